@@ -1,0 +1,7 @@
+# @package _global_
+# The topographic model, intermittent: filters that know the equations against learned ones.
+defaults:
+  - override /flow: regime2
+  - override /filters: [enkbf, enkbf_reduced, lsm, lsm_reduced, lsm_2d, tracer_mean, climatology]
+
+tracers: 6

@@ -1,0 +1,3 @@
+# No filter: the flow's long-run mean and covariance.
+climatology:
+  _target_: lagtorch.filters.climatology.Climatology

@@ -1,0 +1,3 @@
+# Approximate filter I: a diagonal covariance.
+diagonal:
+  _target_: lagtorch.filters.diagonal.DiagonalFilter

@@ -1,0 +1,7 @@
+# The ensemble Kalman-Bucy filter on the true equations cut to the largest modes.
+enkbf_reduced:
+  _target_: lagtorch.filters.enkbf.EnKBF
+  members: 50
+  inflation: 0.0  # growth rate of the spread, per unit time
+  perturbed: false  # perturb the observations instead of halving the gain
+  max_wavenumber: 2

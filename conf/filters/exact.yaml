@@ -1,0 +1,3 @@
+# The exact filter with a linear flow's true parameters.
+exact:
+  _target_: lagtorch.filters.exact.ExactFilter

@@ -1,0 +1,7 @@
+# As lsm, on the largest modes only.
+lsm_reduced:
+  _target_: lagtorch.learning.lsm.LearnedLSM
+  max_wavenumber: 2
+  interval: 0.01
+  rounds: 8
+  model: null  # a saved model to use instead of learning one

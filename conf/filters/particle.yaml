@@ -1,0 +1,5 @@
+# A Rao-Blackwellised particle filter for the topographic model: near the best possible.
+particle:
+  _target_: lagtorch.filters.particle.ParticleFilter
+  particles: 200
+  interval: 0.005  # time between the positions that it uses

@@ -1,0 +1,1 @@
+"""The twin experiment: simulate a truth, filter its tracks, score the estimate."""

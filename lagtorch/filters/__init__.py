@@ -1,0 +1,1 @@
+"""Filters, one to a file, and the time loop that runs them."""

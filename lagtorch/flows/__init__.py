@@ -1,0 +1,1 @@
+"""Flows: a Fourier basis and the stochastic equations of its coefficients."""

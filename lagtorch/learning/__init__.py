@@ -1,0 +1,1 @@
+"""Models learned from tracks, and the filters that use them."""

@@ -1,0 +1,1 @@
+"""Path-wise, probabilistic and information scores."""

@@ -1,0 +1,1 @@
+"""Tracer tracks: their type, their simulation and their files."""
