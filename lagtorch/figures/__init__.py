@@ -1,0 +1,1 @@
+"""Figures and self-contained reports, drawn from stored results."""

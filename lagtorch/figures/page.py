@@ -1,0 +1,53 @@
+"""Self-contained HTML pages: templates that escape every value, and images embedded in the page."""
+
+import base64
+import io
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import jinja2
+from PIL import Image
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG or GIF with the words that go with it."""
+
+    title: str
+    caption: str
+    data: bytes
+
+    @property
+    def uri(self) -> str:
+        kind = "gif" if self.data.startswith(b"GIF") else "png"
+        return f"data:image/{kind};base64,{base64.b64encode(self.data).decode('ascii')}"
+
+    @property
+    def size(self) -> tuple[int, int]:
+        with Image.open(io.BytesIO(self.data)) as image:
+            return image.size
+
+
+def installed_versions(*packages: str) -> dict[str, str]:
+    """The versions of those packages that are installed, found without importing them."""
+    versions = {}
+    for package in packages:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def render_page(template: str, **context: Any) -> bytes:
+    """Fill a file of templates/. Pages extend `base.html` and take their parts from `parts.html`."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("lagtorch.figures"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    # A command line can hold file names that are not valid Unicode.
+    return environment.get_template(template).render(context).encode("utf-8", errors="replace")
