@@ -1,0 +1,1 @@
+"""Reading and cleaning the track files that users have: tables, NetCDF and Zarr."""
