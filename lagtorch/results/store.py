@@ -1,0 +1,239 @@
+"""One file per result, so that jobs never write to the same place and a crash loses nothing that had finished.
+
+    store/<experiment>/<filter>-L<tracers>-<digest>/seed0.json           the record
+                                                   /seed0.<digest>.npz   its arrays
+                                                   /outdated            present once the code or settings have changed
+    store/truths/<fingerprint>.npz
+
+The folder's digest covers the code and the resolved settings, so results of different code never share a folder.
+"""
+
+import hashlib
+import io
+import json
+import logging
+import math
+import os
+import re
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from lagtorch.results.atomic import write_atomically
+
+FORMAT_VERSION = 1
+_OUTDATED = "outdated"
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError)
+_UNREADABLE_ARRAYS = (*_UNREADABLE, zipfile.BadZipFile, zlib.error)
+
+Arrays = dict[str, np.ndarray]
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One filter's result on one seed. `setting` and `options` are labels; `settings` holds every resolved value."""
+
+    experiment: str
+    setting: str
+    tracers: int
+    filter: str
+    options: str
+    seed: int
+    status: str
+    truth: str
+    code: str
+    knows: str
+    causal: bool
+    scores: dict[str, float]
+    seconds: float
+    created: str = ""
+    command: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+
+    @property
+    def row(self) -> tuple[str, str, int, str, str]:
+        """The row of the leaderboard that this result belongs to."""
+        return self.experiment, self.setting, self.tracers, self.filter, self.options
+
+    @property
+    def variant(self) -> str:
+        """A digest of all that decides the scores, but for the seed."""
+        return _digest(_canonical([self.row, self.code, self.settings]))
+
+
+class Store:
+    """The results below `results_dir`. Any number of processes may read and write at once."""
+
+    def __init__(self, results_dir: str | os.PathLike[str]) -> None:
+        self.results_dir = Path(results_dir)
+        self.folder = self.results_dir / "store"
+        self._named: set[Path] = set()
+
+    def lock(self) -> AbstractContextManager[Any]:
+        """Held while files are made from many results. It may be nested, and it dies with its process."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.folder.resolve() / ".lock", is_singleton=True)
+
+    def records(self) -> list[Record]:
+        """The current results. Those of one row all have the same code and settings."""
+        rows = defaultdict(list)
+        for folder in self._variant_folders():
+            if not (folder / _OUTDATED).exists() and (variant := self._read_variant(folder)):
+                rows[variant[0].row].append(variant)
+        # Only jobs that ran at once with different code leave a row with more than one variant.
+        newest = [max(rows[row], key=lambda variant: max(r.created for r in variant)) for row in sorted(rows)]
+        return [record for variant in newest for record in variant]
+
+    def find(self, wanted: Record) -> Record | None:
+        """The stored result with the row, code, settings and seed of `wanted`, if it is finished and undamaged."""
+        stored = self._read(self.path(wanted))
+        if stored is None or stored[0].status == "failed":
+            return None
+        record, arrays_file = stored
+        return None if arrays_file and self._read_arrays(arrays_file) is None else record
+
+    def put(self, record: Record, arrays: Mapping[str, np.ndarray] | None = None) -> None:
+        """Store a result. A failure never replaces a result that finished."""
+        if record.status == "failed" and self.find(record):
+            return
+        path, arrays_name = self.path(record), None
+        previous = self._read(path)
+        if arrays:
+            # The arrays go first and under a new name, so that a record never points to a file that is not its own.
+            data = _pack(arrays)
+            arrays_name = f"{path.stem}.{_digest(data)}.npz"
+            write_atomically(path.with_name(arrays_name), data)
+        write_atomically(path, _encode(record, arrays_name))
+        if previous and previous[1] and previous[1].name != arrays_name:
+            with suppress(OSError):
+                previous[1].unlink()
+
+    def arrays(self, record: Record) -> Arrays:
+        """The series of a result and, where it was kept, its detail. Empty if there are none."""
+        stored = self._read(self.path(record))
+        return (self._read_arrays(stored[1]) or {}) if stored and stored[1] else {}
+
+    def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
+        write_atomically(self._truth_path(truth), _pack({**arrays, "format_version": np.array(FORMAT_VERSION)}))
+
+    def has_truth(self, record: Record) -> bool:
+        return self._truth_path(record.truth).exists()
+
+    def truth_arrays(self, record: Record) -> Arrays | None:
+        """The series of the truth that `record` was scored against, if they were kept."""
+        arrays = self._read_arrays(self._truth_path(record.truth)) if self.has_truth(record) else None
+        if arrays is None or arrays.pop("format_version", None) != FORMAT_VERSION:
+            return None
+        return arrays
+
+    def review(self, is_current: Callable[[Record], bool | None]) -> list[Record]:
+        """Take variants off the tables, or put them back; None leaves one as it is. Nothing is deleted.
+
+        Returns one record of each variant that was taken off just now.
+        """
+        retired = []
+        for folder in self._variant_folders():
+            sample = next(filter(None, map(self._read, folder.glob("seed*.json"))), None)
+            current = is_current(sample[0]) if sample else None
+            marker = folder / _OUTDATED
+            if current:
+                marker.unlink(missing_ok=True)
+            elif sample and current is not None and not marker.exists():
+                marker.touch()
+                retired.append(sample[0])
+        return retired
+
+    def path(self, record: Record) -> Path:
+        variant = f"{safe_name(record.filter)}-L{record.tracers}-{record.variant}"
+        return self.folder / safe_name(record.experiment) / variant / f"seed{record.seed}.json"
+
+    def _truth_path(self, truth: str) -> Path:
+        return self.folder / "truths" / f"{safe_name(truth)}.npz"
+
+    def _variant_folders(self) -> list[Path]:
+        return sorted(path for path in self.folder.glob("*/*") if path.is_dir())
+
+    def _read_variant(self, folder: Path) -> list[Record]:
+        stored = filter(None, map(self._read, folder.glob("seed*.json")))
+        return sorted((record for record, _ in stored), key=lambda record: record.seed)
+
+    def _read(self, path: Path) -> tuple[Record, Path | None] | None:
+        try:
+            record, arrays_name = _decode(path.read_bytes())
+            if self.path(record) != path:
+                raise ValueError("it is a copy of another result")
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except _UNREADABLE as error:
+            self._name_damaged(path, error)
+            return None
+        return record, path.with_name(arrays_name) if arrays_name else None
+
+    def _read_arrays(self, path: Path) -> Arrays | None:
+        try:
+            with zipfile.ZipFile(path) as archive:  # reading a whole member checks its CRC
+                members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+            return {name: np.load(io.BytesIO(data), allow_pickle=False) for name, data in members.items()}
+        except _UNREADABLE_ARRAYS as error:
+            self._name_damaged(path, error)
+            return None
+
+    def _name_damaged(self, path: Path, error: Exception) -> None:
+        if path not in self._named:
+            self._named.add(path)
+            log.warning("%s is damaged (%s). It is left out until a run computes it again.", path, error)
+
+
+def safe_name(name: str) -> str:
+    """`name` as a part of a file name on any system."""
+    return re.sub(r"[^\w.-]+", "_", name).lstrip(".")[:60] or "_"
+
+
+def _canonical(value: Any) -> bytes:
+    return json.dumps(value, sort_keys=True).encode()
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:12]
+
+
+def _encode(record: Record, arrays_name: str | None) -> bytes:
+    # JSON has no NaN or infinity, so they are written as text.
+    scores = {name: float(value) if math.isfinite(value) else str(value) for name, value in record.scores.items()}
+    content = {"format_version": FORMAT_VERSION, **asdict(record), "scores": scores, "arrays": arrays_name}
+    return json.dumps(content | {"checksum": _digest(_canonical(content))}, indent=1).encode() + b"\n"
+
+
+def _decode(data: bytes) -> tuple[Record, str | None]:
+    try:
+        content = json.loads(data)
+    except ValueError:
+        raise ValueError("it is not complete JSON") from None
+    if content["format_version"] != FORMAT_VERSION:
+        raise ValueError(f"its format is {content['format_version']}, and this lagtorch reads {FORMAT_VERSION}")
+    if content.pop("checksum") != _digest(_canonical(content)):
+        raise ValueError("its checksum does not match")
+    del content["format_version"]
+    arrays_name = content.pop("arrays")
+    content["scores"] = {name: float(value) for name, value in content["scores"].items()}
+    return Record(**content), arrays_name
+
+
+def _pack(arrays: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
+    return buffer.getvalue()
