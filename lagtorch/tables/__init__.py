@@ -1,0 +1,1 @@
+"""Delimited text files, read as people and spreadsheets save them."""

@@ -1,0 +1,76 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from lagtorch.errors import LagtorchError
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"\x89HDF": "an HDF5 or NetCDF file",
+    b"%PDF": "a PDF file",
+}
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text of a plain or gzipped file, with "\\n" for every line end, and notes on what was assumed."""
+    text, notes = _decode(_read_bytes(path), str(path), encoding)
+    if "\0" in text:
+        raise LagtorchError(f"{path} is damaged or is not text: it holds zero bytes. Save it again as CSV.")
+    # Files joined end to end keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise LagtorchError(f"Cannot read {path}: {error.strerror}.") from None
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error):
+            raise LagtorchError(f"{path} is a truncated or damaged gzip file. Fetch it again.") from None
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise LagtorchError(f"{path} is {kind}, not a text table. Save it as CSV.")
+    return data
+
+
+def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
+    declared = _marked_encoding(data) or encoding or _unmarked_utf16(data)
+    try:
+        return data.decode(declared or "utf-8"), []
+    except LookupError:
+        raise LagtorchError(f"There is no encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
+    except UnicodeError as error:
+        if declared:
+            raise LagtorchError(f"{name} is truncated or is not {declared} text ({error}).") from None
+    # Nothing in a file tells code pages apart, but they agree on digits and separators.
+    note = f"{name} is not UTF-8 and was read as Windows-1252. If accented names look wrong, save it as UTF-8."
+    return data.decode("cp1252", errors="backslashreplace"), [note]
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """In UTF-16, every other byte of mostly Latin text is zero."""
+    even, odd = data[0:2000:2], data[1:2000:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return encoding
+    return None

@@ -1,0 +1,53 @@
+"""Numbers as they are written in different countries."""
+
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(
+    ["", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nat", "null", "none", "\\n", "missing"]
+    + ["-", "--", "–", "—", "?", "."]
+)
+
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark, group = re.escape(decimal), f"[{_OTHER_MARK[decimal]} ]"
+    plain = rf"(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:e[+-]?\d+)?"
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{mark}\d*)?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped}|inf|infinity)", re.IGNORECASE | re.ASCII)
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER_MARK}
+
+
+def parse_number(text: str, decimal: str) -> float | None:
+    """The value of `text` under that decimal mark, or None if it is no such number."""
+    if not text.isascii() or "'" in text:
+        text = text.translate(_TYPOGRAPHY)
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    return float(text.replace(_OTHER_MARK[decimal], "").replace(" ", "").replace(",", "."))
+
+
+def is_number(text: str) -> bool:
+    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def is_ambiguous(text: str) -> bool:
+    """Whether the decimal mark changes the value, as it does for 1,234."""
+    with_point, with_comma = parse_number(text, "."), parse_number(text, ",")
+    return with_point is not None and with_comma is not None and with_point != with_comma
+
+
+def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
+    """For each decimal mark, the first text that is a number under that mark alone."""
+    evidence: dict[str, str] = {}
+    for text in texts:
+        for decimal, other in _OTHER_MARK.items():
+            if decimal in evidence or not (decimal in text or text.count(other) > 1):
+                continue
+            if parse_number(text, other) is None and parse_number(text, decimal) is not None:
+                evidence[decimal] = text
+    return evidence

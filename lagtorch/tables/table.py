@@ -1,0 +1,73 @@
+"""A table of text cells that remembers where each came from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.errors import LagtorchError
+from lagtorch.tables.numbers import MISSING, decimal_evidence, is_ambiguous, parse_number
+
+_ROWS_SAMPLED = 1000
+
+
+@dataclass(frozen=True)
+class Table:
+    """`cells` holds stripped text, indexed by line number. `header` also lists the columns that were not kept."""
+
+    name: str
+    cells: pd.DataFrame
+    header: list[str] = field(default_factory=list)
+    separator: str | None = None
+    decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
+    final_newline: bool = True
+
+    def where(self, line: object) -> str:
+        return f"{self.name}, line {line}"
+
+    def without(self, lines: Iterable[int]) -> "Table":
+        return replace(self, cells=self.cells.drop(index=list(lines)))
+
+    def numbers(self, column: str, *, strict: bool = True) -> np.ndarray:
+        """The column as float64, NaN where it is missing. Other text is an error if `strict`, and else NaN."""
+        codes, distinct = pd.factorize(self.cells[column].to_numpy(dtype=object))
+        texts: list[str] = distinct.tolist()
+        decimal = self.decimal or self._decimal_mark(column, texts)
+        values = [parse_number(text, decimal) for text in texts]
+        if strict:
+            for text, value in zip(texts, values, strict=True):
+                if value is None and text.casefold() not in MISSING:
+                    raise LagtorchError(f"{self._locate(column, text)}, which is not a number. Correct or empty it.")
+        return np.array(values, dtype=np.float64)[codes]
+
+    def _decimal_mark(self, column: str, texts: list[str]) -> str:
+        evidence = decimal_evidence(texts)
+        if len(evidence) > 1:
+            raise LagtorchError(
+                f"{self._locate(column, evidence[','])}, but elsewhere {evidence['.']!r}. "
+                "Save the file with one decimal mark throughout."
+            )
+        if evidence:
+            return next(iter(evidence))
+        doubtful = next(filter(is_ambiguous, texts), None)
+        return "." if doubtful is None else self._settle(column, doubtful)
+
+    def _settle(self, column: str, doubtful: str) -> str:
+        """The decimal mark of a column in which every mark could also group thousands."""
+        evidence = decimal_evidence(self.cells.head(_ROWS_SAMPLED).to_numpy(dtype=object).ravel())
+        if len(evidence) == 1:
+            return next(iter(evidence))
+        # Semicolons separate cells where the comma is the decimal mark.
+        usual = "," if self.separator == ";" else "."
+        if usual in doubtful:
+            return usual
+        raise LagtorchError(
+            f"{self._locate(column, doubtful)}, whose mark could be decimal or could group thousands. "
+            "Save the file with commas between cells and decimal points, or set decimal=point or decimal=comma."
+        )
+
+    def _locate(self, column: str, text: str) -> str:
+        line = (self.cells[column] == text).idxmax()
+        return f"{self.where(line)}: {column} is {text[:60]!r}"
