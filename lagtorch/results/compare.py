@@ -1,0 +1,149 @@
+"""Has a leaderboard become better or worse?"""
+
+import math
+from dataclasses import dataclass
+
+from lagtorch.errors import LagtorchError, require_positive
+from lagtorch.results.change import NO_INTERVAL, PAIRED, Change, measure_change
+from lagtorch.results.matching import match_rows
+from lagtorch.results.rows import Row, RowKey
+from lagtorch.results.scores import KINDS, in_order, is_score, kind
+from lagtorch.results.statistics import LEVEL, holm
+
+BETTER, WORSE, NO_EVIDENCE = "better", "worse", "no evidence"
+DEFAULT_TOLERANCE = 0.02
+
+# Paired rows whose seeds moved by this much, in root mean square, have the full weight in Holm's correction.
+_FULL_WEIGHT_SIZE = 0.1
+
+
+@dataclass(frozen=True)
+class RowComparison:
+    """`p` is corrected for the number of rows. `remark` gives any reason for the verdict other than the change."""
+
+    key: RowKey
+    change: Change | None
+    p: float
+    verdict: str
+    remark: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    metric: str
+    tolerance: float
+    rows: list[RowComparison]
+    only_old: list[RowKey]
+    only_new: list[RowKey]
+
+    def count(self, verdict: str) -> int:
+        return sum(row.verdict == verdict for row in self.rows)
+
+
+def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: float = DEFAULT_TOLERANCE) -> Comparison:
+    """Judge every row that both sides have. `tolerance` is the smallest change that counts, as a fraction."""
+    require_metric(metric)
+    require_positive("tolerance", tolerance, or_zero=True)
+    pairs, only_old, only_new = match_rows(old, new)
+    if not pairs:
+        raise LagtorchError(_explain_no_match(old, new))
+    pairs.sort(key=lambda pair: pair[0].key.sort_key())
+    changes = [measure_change(before, after, metric) for before, after in pairs]
+    rows = [
+        _judge(before, after, change, p, metric, tolerance)
+        for (before, after), change, p in zip(pairs, changes, _corrected_p_values(changes), strict=True)
+    ]
+    if not any(row.change or row.verdict != NO_EVIDENCE for row in rows):
+        shared = in_order(s for before, after in pairs for s in before.estimates if s in after.estimates and kind(s))
+        raise LagtorchError(
+            f"No matching row has {metric} on both sides. They share: {', '.join(shared) or 'no score'}."
+        )
+    return Comparison(metric, tolerance, rows, _keys(only_old), _keys(only_new))
+
+
+def require_metric(metric: str) -> None:
+    if not is_score(metric) or kind(metric) is None:
+        cause = f"{metric} has no ideal value, so it cannot be better or worse"
+        cause = cause if is_score(metric) else f"There is no score {metric!r}"
+        choices = ", ".join(filter(kind, KINDS))
+        raise LagtorchError(f"{cause}. Choose from: {choices}, rmse_<part>, corr_<part>.")
+
+
+def _keys(rows: list[Row]) -> list[RowKey]:
+    return sorted((row.key for row in rows), key=RowKey.sort_key)
+
+
+def _explain_no_match(old: list[Row], new: list[Row]) -> str:
+    def examples(rows: list[Row]) -> str:
+        named = [f"{key.label} ({key.title})" for key in _keys(rows)]
+        return "; ".join(named[:2]) + (f" and {len(named) - 2} more" if len(named) > 2 else "")
+
+    return (
+        "No row matches in experiment, setting, tracers, filter and options; run both sides with the same ones.\n"
+        f"OLD has {examples(old)}. NEW has {examples(new)}."
+    )
+
+
+def _corrected_p_values(changes: list[Change | None]) -> list[float]:
+    tested = {index: change for index, change in enumerate(changes) if change and change.test != NO_INTERVAL}
+    corrected = holm([change.difference.p for change in tested.values()], list(map(_weight, tested.values())))
+    by_index = dict(zip(tested, corrected, strict=True))
+    return [by_index.get(index, math.nan) for index in range(len(changes))]
+
+
+def _weight(change: Change) -> float:
+    """A row's share in Holm's correction.
+
+    With equal shares and 4 seeds, a table of 45 rows hides most changes of 10%. So rows that hardly moved get less.
+    This is no peeking: where nothing has changed, the mean square of normal differences is independent of their t.
+    """
+    return min(change.size / _FULL_WEIGHT_SIZE, 1) ** 2 if change.test == PAIRED else 1
+
+
+def _judge(old: Row, new: Row, change: Change | None, p: float, metric: str, tolerance: float) -> RowComparison:
+    verdict, remark = NO_EVIDENCE, ""
+    if change is None:
+        lacking = [side for side, row in (("OLD", old), ("NEW", new)) if metric not in row.estimates]
+        remark = f"no {metric} in {' or '.join(lacking)}"
+    elif (change.test == NO_INTERVAL or p < LEVEL) and _counts(change.difference.value, tolerance):
+        verdict = WORSE if change.difference.value > 0 else BETTER
+    if broke := _newly_unfinished(old, new):
+        verdict, remark = WORSE, broke
+    elif verdict != WORSE and _recovered(old, new):
+        verdict, remark = (
+            BETTER,
+            f"{new.unfinished} of {new.seeds} seeds diverged or failed, down from {old.unfinished}",
+        )
+    return RowComparison(old.key, change, p, verdict, remark)
+
+
+def _counts(change: float, tolerance: float) -> bool:
+    """Rounding in the files neither hides a change of just the tolerance nor makes one where there is none."""
+    rounding = 1e-8
+    return abs(change) > max(tolerance - rounding, rounding)
+
+
+def _unfinished_seeds(row: Row) -> set[int]:
+    return {seed for seed, result in row.results.items() if result.status != "ok"}
+
+
+def _newly_unfinished(old: Row, new: Row) -> str:
+    """What diverged or failed in `new` that did not in `old`, in words. Empty if nothing did."""
+    suspects = _unfinished_seeds(new) - _unfinished_seeds(old)
+    if seeds := sorted(suspects & old.results.keys()):
+        return ", ".join(f"seed {seed} {new.results[seed].status}" for seed in seeds)
+    if new.results and not suspects:
+        return ""
+    # Without the same seeds on both sides, there are only the counts to go by.
+    more = new.unfinished > old.unfinished or new.unfinished == new.seeds
+    if more and new.unfinished / new.seeds > old.unfinished / old.seeds:
+        return f"{new.unfinished} of {new.seeds} seeds diverged or failed, against {old.unfinished} of {old.seeds}"
+    return ""
+
+
+def _recovered(old: Row, new: Row) -> bool:
+    if new.unfinished >= old.unfinished:
+        return False
+    if old.results and new.results:
+        return bool(_unfinished_seeds(old) & new.results.keys() - _unfinished_seeds(new))
+    return new.seeds >= old.seeds

@@ -1,0 +1,93 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from lagtorch.results.leaderboards import seeds_table, summary_table, write_leaderboards
+from lagtorch.results.load import load_leaderboard
+from tests.results.boards import VERSION_1, read_csv, results, stored
+
+
+def ranks(records):
+    table = summary_table(records)
+    return list(zip(table["filter"], table["rank"].fillna(0), strict=True))
+
+
+def test_a_summary_holds_means_and_t_intervals(tmp_path):
+    summary, seeds = write_leaderboards(stored(tmp_path, results("lsm", [1.0, 2.0, 3.0, 6.0])))["regime2"]
+    assert (summary, seeds) == (tmp_path / "leaderboards/regime2.csv", tmp_path / "leaderboards/regime2.seeds.csv")
+    (line,) = read_csv(summary)
+    assert ",".join(line.values()).startswith("regime2,default,6,1,lsm,default,modes,true,4,0,3,")
+    assert float(line["rmse_ci"]) == pytest.approx(3.182446 * math.sqrt(14 / 3) / 2)
+    assert (line["nees"], line["nees_ci"], line["seconds"]) == ("", "", "1.5")
+    assert [(line["seed"], line["truth"], line["rmse"]) for line in read_csv(seeds)][2:] == [
+        ("2", "t2", "3"),
+        ("3", "t3", "6"),
+    ]
+
+
+def test_the_columns_of_version_1_are_all_still_written_in_order(tmp_path):
+    store = stored(tmp_path, results("lsm", [0.3], scores={"rmse_u": 0.2}))
+    for path in write_leaderboards(store)["regime2"]:
+        promised = list(read_csv(VERSION_1 / path.name)[0])
+        assert [column for column in read_csv(path)[0] if column in promised] == promised
+
+
+def test_rows_are_ranked_on_the_seeds_they_share():
+    records = results("more_seeds", [0.30, 0.30, 0.9, 0.9]) + results("fewer_seeds", [0.35, 0.35])
+    assert ranks(records) == [("more_seeds", 1), ("fewer_seeds", 2)]
+
+
+def test_rows_that_share_no_seed_are_ranked_on_their_means():
+    assert ranks(results("a", [0.5, 0.5]) + results("b", [0.4, 0.4], first_seed=7)) == [("b", 1), ("a", 2)]
+
+
+def test_unfinished_rows_come_last_and_smoothers_have_no_rank():
+    records = results("smoother", [0.1, 0.1], causal=False) + results("broken", ["failed", "failed"], truth="")
+    records += results("unstable", [0.01, "diverged"]) + results("poor", [0.9, 0.9])
+    assert ranks(records) == [("poor", 1), ("unstable", 2), ("broken", 3), ("smoother", 0)]
+    summary = summary_table(records)
+    assert summary["diverged"].tolist() == [0, 1, 2, 0]
+    assert summary.loc[1, "rmse"] == 0.01 and math.isnan(summary.loc[1, "rmse_ci"])
+    assert seeds_table(records)["status"].tolist()[:2] == ["failed", "failed"]
+
+
+def test_a_diverged_seed_adds_no_score():
+    first, second = results("a", [0.2, 1e30])
+    assert summary_table([first, replace(second, status="diverged")])["rmse"].tolist() == [0.2]
+
+
+def test_equal_scores_share_a_rank():
+    assert ranks(results("a", [0.3]) + results("b", [0.3]) + results("c", [0.4])) == [("a", 1), ("b", 1), ("c", 3)]
+
+
+def test_each_setting_and_tracer_count_is_ranked_apart():
+    records = results("a", [0.1], tracers=12) + results("b", [0.3], setting="amplitude=2") + results("c", [0.5])
+    assert ranks(records) == [("c", 1), ("a", 1), ("b", 1)]
+
+
+def test_separate_runs_add_up(tmp_path):
+    write_leaderboards(stored(tmp_path, results("a", [0.3, 0.4])))
+    later = results("a", [0.5], first_seed=2) + results("a", [0.2], options="members=9")
+    written = write_leaderboards(stored(tmp_path, later + results("a", [0.2], experiment="gb")))
+    assert [(line["options"], line["seeds"]) for line in read_csv(written["regime2"][0])] == [
+        ("members=9", "1"),
+        ("default", "3"),
+    ]
+    assert len(read_csv(written["gb"][1])) == 1
+
+
+def test_tables_of_outdated_results_go_and_other_files_stay(tmp_path):
+    store = stored(tmp_path, results("a", [0.3]))
+    write_leaderboards(store)
+    (tmp_path / "leaderboards/mine.csv").write_text("kept")
+    store.review(lambda record: False)
+    assert write_leaderboards(store) == {}
+    assert [path.name for path in (tmp_path / "leaderboards").iterdir()] == ["mine.csv"]
+
+
+@pytest.mark.parametrize("name", ["=cmd", "+a", "-b", "@c"])
+def test_names_stay_text_and_read_back(tmp_path, name):
+    for path in write_leaderboards(stored(tmp_path, results(name, [0.3], options=name)))["regime2"]:
+        assert read_csv(path)[0]["filter"] == read_csv(path)[0]["options"] == f"'{name}"
+        assert load_leaderboard(path).rows[0].key[3:] == (name, name)
