@@ -78,6 +78,7 @@ class Store:
     def __init__(self, results_dir: str | os.PathLike[str]) -> None:
         self.results_dir = Path(results_dir)
         self.folder = self.results_dir / "store"
+        self._truths = self.folder / "truths"
         self._named: set[Path] = set()
 
     def lock(self) -> AbstractContextManager[Any]:
@@ -159,7 +160,7 @@ class Store:
         return self.folder / safe_name(record.experiment) / variant / f"seed{record.seed}.json"
 
     def _truth_path(self, truth: str) -> Path:
-        return self.folder / "truths" / f"{safe_name(truth)}.npz"
+        return self._truths / f"{safe_name(truth)}.npz"
 
     def _variant_folders(self) -> list[Path]:
         return sorted(path for path in self.folder.glob("*/*") if path.is_dir())
@@ -182,7 +183,10 @@ class Store:
 
     def _read_arrays(self, path: Path) -> Arrays | None:
         try:
-            with zipfile.ZipFile(path) as archive:  # reading a whole member checks its CRC
+            data = path.read_bytes()
+            if path.parent != self._truths and _digest(data) != path.stem.rpartition(".")[2]:
+                raise ValueError("its content does not match the checksum in its name")
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:  # reading a whole member checks its CRC
                 members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
             return {name: np.load(io.BytesIO(data), allow_pickle=False) for name, data in members.items()}
         except _UNREADABLE_ARRAYS as error:
@@ -209,10 +213,14 @@ def _digest(data: bytes) -> str:
 
 
 def _encode(record: Record, arrays_name: str | None) -> bytes:
-    # JSON has no NaN or infinity, so they are written as text.
-    scores = {name: float(value) if math.isfinite(value) else str(value) for name, value in record.scores.items()}
-    content = {"format_version": FORMAT_VERSION, **asdict(record), "scores": scores, "arrays": arrays_name}
+    numbers = {"scores": {name: _number(v) for name, v in record.scores.items()}, "seconds": _number(record.seconds)}
+    content = {"format_version": FORMAT_VERSION, **asdict(record), **numbers, "arrays": arrays_name}
     return json.dumps(content | {"checksum": _digest(_canonical(content))}, indent=1).encode() + b"\n"
+
+
+def _number(value: float) -> float | str:
+    """JSON has no NaN or infinity, so they are written as text."""
+    return float(value) if math.isfinite(value) else str(float(value))
 
 
 def _decode(data: bytes) -> tuple[Record, str | None]:
@@ -227,6 +235,7 @@ def _decode(data: bytes) -> tuple[Record, str | None]:
     del content["format_version"]
     arrays_name = content.pop("arrays")
     content["scores"] = {name: float(value) for name, value in content["scores"].items()}
+    content["seconds"] = float(content["seconds"])
     return Record(**content), arrays_name
 
 
@@ -234,6 +243,6 @@ def _pack(arrays: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w") as member:
+            with archive.open(f"{name}.npy", "w") as member:  # undated, so equal arrays give equal files
                 np.save(member, array, allow_pickle=False)
     return buffer.getvalue()

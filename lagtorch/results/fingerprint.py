@@ -1,0 +1,172 @@
+"""The `code` fingerprint: a digest of the source that a result depends on, and of no other.
+
+Imports are followed without running them, through lagtorch and through the user's own modules. Each module counts by
+its syntax tree without docstrings, so comments and formatting change nothing.
+"""
+
+import ast
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from importlib.machinery import PathFinder
+from pathlib import Path
+from typing import NamedTuple
+
+# Every score passes through these, whatever the filter and the flow.
+BENCHMARK_MODULES = ("lagtorch.benchmark.evaluate", "lagtorch.benchmark.twin")
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_AFTER_SCORING = {"results", "tables", "figures", "cli"}
+_LIBRARIES = {"torch", "numpy", "scipy", "numba", *sys.stdlib_module_names}  # even when built from a checkout
+_INSTALLED = {"site-packages", "dist-packages"}
+
+
+class _Module(NamedTuple):
+    digest: str
+    imports: frozenset[str]  # dotted names, relative ones with their dots; a name's tail may be an attribute
+
+
+class Sources:
+    """The source files as they were when first asked for. `folders` are searched before `sys.path`."""
+
+    def __init__(self, folders: Sequence[str] = (), package: Path = _PACKAGE) -> None:
+        self._folders = list(folders)
+        self._package = package
+        self._texts: dict[Path, bytes] = {}
+        self._tops: dict[str, list[Path]] = {"lagtorch": [package]}
+
+    def text(self, path: Path) -> bytes:
+        if path not in self._texts:
+            self._texts[path] = path.read_bytes()
+        return self._texts[path]
+
+    def exists(self, target: str) -> bool:
+        return any(self._files(target))
+
+    def fingerprint(self, targets: Iterable[str]) -> str:
+        """Of a result made by these `_target_` names: those of its filter and its flow."""
+        modules = self.modules([*targets, *BENCHMARK_MODULES])
+        lines = [f"{name} {_parse(self.text(modules[name])).digest}" for name in sorted(modules)]
+        return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
+
+    def modules(self, targets: Sequence[str]) -> dict[str, Path]:
+        """The file of each module that `targets` import, directly or not, leaving out other libraries."""
+        own = {"lagtorch", *(target.partition(".")[0] for target in targets)}
+        found: dict[str, Path] = {}
+        pending, seen = set(targets), set()
+        while pending:
+            dotted = pending.pop()
+            seen.add(dotted)
+            if not self._is_followed(dotted, own):
+                continue
+            for name, path in self._files(dotted):
+                if name == "lagtorch":
+                    pending |= self._lazy_exports(dotted) - seen
+                elif name not in found:
+                    found[name] = path
+                    package = name if path.name == "__init__.py" else name.rpartition(".")[0]
+                    pending |= {_absolute(entry, package) for entry in _parse(self.text(path)).imports} - seen
+        return found
+
+    def _is_followed(self, dotted: str, own: set[str]) -> bool:
+        top, _, rest = dotted.partition(".")
+        if top == "lagtorch":
+            return rest.partition(".")[0] not in _AFTER_SCORING
+        if top in own:
+            return True
+        return top not in _LIBRARIES and not any(_INSTALLED & set(stem.parts) for stem in self._top(top))
+
+    def _lazy_exports(self, dotted: str) -> set[str]:
+        """Where `lagtorch.Name` is defined. The package itself only forwards, so it is not part of any result."""
+        wanted = dotted.split(".")[1:2]
+        exports = _exports(self.text(self._package / "__init__.py"))
+        return {origin for name, origin in exports.items() if wanted in ([name], ["*"])}
+
+    def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
+        """The modules that importing `dotted` runs, outermost first."""
+        parts = dotted.split(".")
+        stems = self._top(parts[0])
+        for depth in range(1, len(parts) + 1):
+            candidates = (file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")))
+            if path := next((file for file in candidates if file in self._texts or file.is_file()), None):
+                yield ".".join(parts[:depth]), path
+            stems = [stem.joinpath(*parts[depth : depth + 1]) for stem in stems]
+
+    def _top(self, name: str) -> list[Path]:
+        """Where a top-level module is, without `.py`. A package without `__init__.py` may be in several places."""
+        if name not in self._tops:
+            spec = PathFinder.find_spec(name, [*self._folders, *sys.path]) if name.isidentifier() else None
+            if spec is None and name.isidentifier() and getattr(sys.modules.get(name), "__spec__", True):
+                spec = importlib.util.find_spec(name)  # an editable install
+            folders = [Path(folder) for folder in spec.submodule_search_locations or ()] if spec else []
+            file = [Path(spec.origin).with_suffix("")] if spec and spec.has_location and spec.origin else []
+            self._tops[name] = folders or file
+        return self._tops[name]
+
+
+def _absolute(name: str, package: str) -> str:
+    try:
+        return importlib.util.resolve_name(name, package)
+    except ImportError:
+        return ""
+
+
+@cache
+def _parse(text: bytes) -> _Module:
+    try:
+        tree = ast.parse(text)
+    except (SyntaxError, ValueError):  # importing it will say what is wrong
+        return _Module(hashlib.sha256(text).hexdigest(), frozenset())
+    statements = list(_drop_what_never_runs(tree))
+    imports = {name for statement in statements for name in _imported(statement)}
+    if b"import_module" in text or b"__import__" in text or "lagtorch" in imports:
+        imports.update(_imported_in_expressions(tree, statements))
+    # Unlike ast.dump, the text is the same from one version of Python to the next.
+    return _Module(hashlib.sha256(ast.unparse(tree).encode()).hexdigest(), frozenset(imports))
+
+
+def _drop_what_never_runs(node: ast.AST) -> Iterator[ast.AST]:
+    """Remove docstrings and imports for type checkers in place, and yield the statements that remain."""
+    if isinstance(node, ast.If) and ast.unparse(node.test) in ("TYPE_CHECKING", "typing.TYPE_CHECKING"):
+        node.body = []
+    for field in ("body", "orelse", "finalbody", "handlers", "cases"):
+        block = getattr(node, field, [])
+        block[:] = [statement for statement in block if not _is_inert(statement)]
+        for statement in block:
+            yield statement
+            yield from _drop_what_never_runs(statement)
+
+
+def _is_inert(statement: ast.AST) -> bool:
+    is_constant = isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
+    return is_constant or isinstance(statement, ast.Pass)
+
+
+def _imported(statement: ast.AST) -> list[str]:
+    if isinstance(statement, ast.Import):
+        return [alias.name for alias in statement.names]
+    if isinstance(statement, ast.ImportFrom):
+        prefix = "." * statement.level + (f"{statement.module}." if statement.module else "")
+        return [prefix + alias.name for alias in statement.names]
+    return []
+
+
+def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterator[str]:
+    """`import_module("name")`, and `lagtorch.Name`, which imports on first use."""
+    aliases = [alias for statement in statements if isinstance(statement, ast.Import) for alias in statement.names]
+    lazy = {alias.asname or alias.name for alias in aliases if alias.name == "lagtorch"}
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(value=ast.Name(id=name), attr=attribute) if name in lazy:
+                yield f"lagtorch.{attribute}"
+            case ast.Call(func=ast.Name(id=called) | ast.Attribute(attr=called), args=[ast.Constant(str(name)), *_]):
+                if called in ("import_module", "__import__"):
+                    yield name
+
+
+@cache
+def _exports(text: bytes) -> dict[str, str]:
+    imports = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)]
+    return {alias.asname or alias.name: f"{node.module}.{alias.name}" for node in imports for alias in node.names}
