@@ -1,0 +1,54 @@
+"""One velocity field on the periodic square: a shaded scalar, arrows and tracers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.quiver import Quiver
+
+from lagtorch.figures.modes import SIDE, Modes, cell_centres
+from lagtorch.figures.style import INK
+
+EXTENT = (0.0, SIDE, 0.0, SIDE)
+TRACER: dict[str, Any] = {
+    "marker": "o",
+    "markerfacecolor": "#f0e442",
+    "markeredgecolor": INK,
+    "markeredgewidth": 0.6,
+    "linestyle": "none",
+}
+ARROWS = 12
+
+
+class Snapshot(NamedTuple):
+    """`shade` is [y, x], `velocity` is [2, y, x] on the same grid, and `arrows` is the velocity on a coarse one."""
+
+    shade: np.ndarray
+    velocity: np.ndarray
+    arrows: np.ndarray
+
+
+def shade_label(truth: Modes) -> str:
+    return "Cross-flow v" if truth.layered else "Vorticity"
+
+
+def snapshot(modes: Modes, state: np.ndarray, truth: Modes, points: int = 96) -> Snapshot:
+    """`truth` decides which scalar is shaded, so that all filters show the same one."""
+    axis = cell_centres(points)
+    velocity = modes.velocity(state, axis)
+    shade = velocity[1] if truth.layered else modes.vorticity(state, axis)
+    return Snapshot(shade, velocity, modes.velocity(state, cell_centres(ARROWS)))
+
+
+def draw_arrows(axes: Axes, arrows: np.ndarray, fastest: float, color: str = INK) -> Quiver:
+    """The speed `fastest` gets an arrow a little longer than the spacing."""
+    axis = cell_centres(ARROWS)
+    scale = fastest / (1.25 * SIDE / ARROWS)
+    shape: dict[str, Any] = {"width": 0.0052, "headwidth": 4, "headlength": 4, "headaxislength": 3.6, "minlength": 0.5}
+    return axes.quiver(
+        axis, axis, *arrows, angles="xy", scale_units="xy", scale=scale, pivot="mid", color=color, **shape
+    )
+
+
+def tracer_size(count: int) -> float:
+    return float(np.clip(8 * count**-0.22, 1.5, 5.5))
