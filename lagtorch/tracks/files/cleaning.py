@@ -94,9 +94,8 @@ def drop_by_motion(sieve: Sieve, max_speed: float, metric: bool) -> None:
     Without metres and seconds (`metric`), only the rules that need no scale but `max_speed` apply.
     """
     rows = sieve.rows
-    error = rules.POSITION_ERROR if metric else 0.0
-    motion = Motion(rows["track"].to_numpy(), rows["time"].to_numpy(), sieve.places(), max_speed, error)
-    _require_believable(motion, sieve.label, " m/s" if metric else "")
+    motion = Motion(rows["track"].to_numpy(), rows["time"].to_numpy(), sieve.places(), max_speed, metric)
+    _require_believable(motion, sieve.label)
     # Each rule, its reason, and whether the drifter left the flow meanwhile, so that its track breaks there.
     steps: list[tuple[Callable[[Motion], np.ndarray], str, bool]] = [
         (rules.strays, "impossible_speed", False),
@@ -132,10 +131,11 @@ def _break_at_jumps(sieve: Sieve, motion: Motion) -> np.ndarray:
     return legs
 
 
-def _require_believable(motion: Motion, label: str, unit: str) -> None:
+def _require_believable(motion: Motion, label: str) -> None:
     """If most steps are impossible, the fault lies in the units or the ids, and dropping fixes would hide it."""
     fast = motion.too_fast.sum()
     if fast > max(motion.within_track.sum() / 2, 4):
+        unit = " m/s" if motion.metric else ""
         raise LagtorchError(
             f"{label}: most steps are faster than max_speed={motion.max_speed:g}{unit} (the median is "
             f"{np.nanmedian(motion.step_speed):.3g}). Check columns.id, time_unit and coordinates, or raise max_speed."

@@ -3,7 +3,7 @@
 Every rule takes a `Motion` and returns a mask of the fixes to drop. All are vectorised over the tracks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,8 @@ EARTH_RADIUS = 6_371_000.0
 MAX_SPEED = 3.0  # m/s: above the fastest ocean currents, and below a ship under way
 POSITION_ERROR = 30.0  # m: without it, the jitter of fixes a second apart would pass for speed
 LONGEST_STRAY = 5  # fixes in a row
-STILL_RADIUS, STILL_TIME, STILL_STEPS = 150.0, 12 * 3600.0, 4
+STILL_RADIUS, STILL_TIME, STILL_STEPS = 150.0, 12 * 3600.0, 8
+LONGEST_PAUSE = 1800.0  # s, of a ship that is still under way
 SHORT_LEG_TIME, SHORT_LEG_SHARE = 24 * 3600.0, 0.1
 FAR_SHARE, FAR_FACTOR, FAR_DISTANCE = 0.02, 5.0, 500e3
 
@@ -26,10 +27,23 @@ class Motion:
     time: np.ndarray
     place: np.ndarray  # [fixes, 2 or 3], Cartesian, so that neither the date line nor the pole is special
     max_speed: float
-    position_error: float
+    metric: bool  # whether places are in metres and times in seconds
+
+    @property
+    def position_error(self) -> float:
+        return POSITION_ERROR * self.metric
 
     def select(self, keep: np.ndarray) -> "Motion":
-        return Motion(self.track[keep], self.time[keep], self.place[keep], self.max_speed, self.position_error)
+        return replace(self, track=self.track[keep], time=self.time[keep], place=self.place[keep])
+
+    def windows(self, duration: float, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each fix, and the first of its track that is both `duration` and `steps` later, where there is one."""
+        # One clock that runs through all tracks in turn lets a single search find every window's end.
+        clock = np.concatenate([[0.0], np.cumsum(np.where(self.within_track, np.diff(self.time), 0))])
+        start = np.arange(len(clock))
+        end = np.maximum(np.searchsorted(clock, clock + duration), start + steps)
+        whole = (end < len(clock)) & (self.track[np.minimum(end, len(clock) - 1)] == self.track)
+        return start[whole], end[whole]
 
     def distance(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.place[end] - self.place[start], axis=-1)
@@ -60,7 +74,7 @@ def on_sphere(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 
 def strays(motion: Motion) -> np.ndarray:
-    """A few fixes that leave the track and come back, impossibly fast at least one way. The shortest run explains it."""
+    """A few fixes that leave the track and come back, impossibly fast at least one way. Short runs go first."""
     count = len(motion.time)
     drop = np.zeros(count, dtype=bool)
     steps = np.flatnonzero(motion.too_fast)
@@ -81,43 +95,54 @@ def strays(motion: Motion) -> np.ndarray:
 
 
 def loose_ends(motion: Motion) -> np.ndarray:
-    """A track's first or last fix, where it is out of reach of the rest and the rest goes on at a believable speed."""
-    fast, linked = (np.pad(steps, 2) for steps in (motion.too_fast, motion.within_track))
-    first = ~linked[1:-2] & fast[2:-1] & ~fast[3:]
-    last = ~linked[2:-1] & fast[1:-2] & ~fast[:-3]
-    return first | last
+    """A track's first or last few fixes, where they are out of reach of a longer run of fixes next to them."""
+    starts = np.flatnonzero(np.concatenate([[True], motion.too_fast | ~motion.within_track]))
+    sizes = np.diff(starts, append=len(motion.time))
+    linked = np.diff(motion.track[starts]) == 0
+    before, after = np.pad(sizes[:-1] * linked, (1, 0)), np.pad(sizes[1:] * linked, (0, 1))
+    loose = (sizes <= LONGEST_STRAY) & (np.minimum(before, after) == 0) & (np.maximum(before, after) >= 2 * sizes)
+    return np.repeat(loose, sizes)
 
 
 def stationary(motion: Motion) -> np.ndarray:
-    """Half a day or more in one spot: on the quay, ashore or aground."""
-    count = len(motion.time)
-    # One clock that runs through all tracks in turn lets a single search find every window's end.
-    clock = np.concatenate([[0.0], np.cumsum(np.where(motion.within_track, np.diff(motion.time), 0))])
-    start = np.arange(count)
-    end = np.maximum(np.searchsorted(clock, clock + STILL_TIME), start + STILL_STEPS)
-    whole = (end < count) & (motion.track[np.minimum(end, count - 1)] == motion.track)
-    start, end = start[whole], end[whole]
+    """Half a day or more in one spot: on the quay, ashore or aground.
+
+    Sea ice does stop for days, so a halt in mid-track counts only if the track also shows a ride on a ship or in a car.
+    """
+    start, end = motion.windows(STILL_TIME, STILL_STEPS)
     if not len(start):
-        return np.zeros(count, dtype=bool)
+        return np.zeros(len(motion.time), dtype=bool)
     # Tides and inertial circles bring a drifter back in half a day, so look inside the window too.
     reach = np.max([motion.distance(start, start + (end - start) * k // 4) for k in (1, 2, 3, 4)], axis=0)
     still = reach < min(STILL_RADIUS, 0.05 * np.quantile(reach, 0.9))  # in a slow flow, slow is not still
-    edges = np.bincount(start[still], minlength=count + 1) - np.bincount(end[still] + 1, minlength=count + 1)
-    return np.cumsum(edges)[:count] > 0
+    halted = _covered(start[still], end[still] + 1, len(motion.time))
+    first, last = (np.searchsorted(motion.track, motion.track, side) for side in ("left", "right"))
+    index = np.arange(len(halted))
+    at_an_end = np.minimum(index - first, last - 1 - index) < STILL_STEPS
+    handled = np.isin(motion.track, motion.track[1:][motion.too_fast])
+    return _runs_with(halted, at_an_end | handled)
 
 
 def carried(motion: Motion) -> np.ndarray:
-    """Fixes under way: between impossible steps, or the brisk steps around them as a ship gathers and loses speed."""
-    if not motion.too_fast.any():
+    """Fixes under way: between impossible steps, or the brisk steps around them as a ship slows, stops and goes on."""
+    # Between fixes seconds apart, a ship moves less than the position error. Over a minute it does not.
+    start, end = motion.windows(60.0 * motion.metric, 1)
+    beyond = ~motion.reachable(start, end)
+    fast = motion.too_fast | _covered(start[beyond], end[beyond], len(motion.time) - 1) & (
+        motion.step_speed > motion.max_speed
+    )
+    if not fast.any():
         return np.zeros(len(motion.time), dtype=bool)
-    drift = pd.Series(np.where(motion.too_fast, np.nan, motion.step_speed))
-    usual = drift.groupby(motion.track[1:]).transform("median").to_numpy()
-    brisk = motion.too_fast | (motion.step_speed > np.fmax(3 * usual, motion.max_speed / 6))
-    run = np.cumsum(~brisk)
-    under_way = brisk & np.isin(run, run[motion.too_fast])
+    usual = pd.Series(np.where(fast, np.nan, motion.step_speed)).groupby(motion.track[1:]).transform("median")
+    brisk = motion.step_speed > np.fmax(3 * usual.to_numpy(), motion.max_speed / 6)
+    brisk = fast | brisk & (motion.step_length > motion.position_error)
+    earlier, later = np.flatnonzero(brisk)[:-1], np.flatnonzero(brisk)[1:]
+    pause = (motion.track[earlier] == motion.track[later]) & (
+        motion.time[later] - motion.time[earlier + 1] <= LONGEST_PAUSE * motion.metric
+    )
+    under_way = _runs_with(brisk | _covered(earlier[pause], later[pause], len(brisk)), fast)
     # A fix with a drifting step on one side is where the drifter was launched or picked up, and stays.
-    drifting = np.pad(motion.within_track & ~under_way, 1)
-    touched = np.pad(under_way, 1)
+    drifting, touched = np.pad(motion.within_track & ~under_way, 1), np.pad(under_way, 1)
     return (touched[:-1] | touched[1:]) & ~drifting[:-1] & ~drifting[1:]
 
 
@@ -126,9 +151,7 @@ def short_legs(motion: Motion, leg: np.ndarray) -> np.ndarray:
     times = pd.Series(motion.time).groupby(leg)
     duration = times.transform("max") - times.transform("min")
     longest = duration.groupby(motion.track).transform("max")
-    return (
-        (duration < SHORT_LEG_SHARE * longest) & (duration < SHORT_LEG_TIME) | (duration == 0) & (longest > 0)
-    ).values
+    return (duration < np.minimum(SHORT_LEG_SHARE * longest, SHORT_LEG_TIME)).to_numpy()
 
 
 def far_away(motion: Motion) -> np.ndarray:
@@ -137,3 +160,15 @@ def far_away(motion: Motion) -> np.ndarray:
     outer = np.sort(distance)[-int(FAR_SHARE * len(distance)) - 1 :]
     gaps = outer[1:] > np.maximum(FAR_FACTOR * outer[:-1], outer[:-1] + FAR_DISTANCE)
     return distance > (outer[gaps.argmax()] if gaps.any() else np.inf)
+
+
+def _covered(start: np.ndarray, stop: np.ndarray, count: int) -> np.ndarray:
+    """The union of the ranges [start, stop), as a mask."""
+    edges = np.bincount(start, minlength=count + 1) - np.bincount(stop, minlength=count + 1)
+    return np.cumsum(edges)[:count] > 0
+
+
+def _runs_with(mask: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """The unbroken runs of `mask` that hold at least one of `marks`."""
+    run = np.cumsum(~mask)
+    return mask & np.isin(run, run[mask & marks])

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Union
 
-import numpy as np
 import pandas as pd
 
 from lagtorch.errors import LagtorchError

@@ -227,7 +227,7 @@ class TableReader:
         return all(_without_midnight(cell) != cell for cell in self._sample(name))
 
     def _require_whole_last_line(self, used: list[Column]) -> None:
-        """A file cut within its very last cell has all its columns, but a shorter cell than any above and no line end."""
+        """A file cut within its very last cell has all its columns, but no line end and a shorter cell than usual."""
         table = self.table
         if table.final_newline or len(table.cells) < 4 or table.header[-1] not in [column.name for column in used]:
             return

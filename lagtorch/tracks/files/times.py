@@ -69,7 +69,8 @@ def parse_time_unit(text: str, calendar: str | None = None) -> Scales | None:
     if text == "matlab":
         epoch -= 86400  # its first day is day 1
     elif epoch < _GREGORIAN_REFORM and calendar != "proleptic_gregorian":
-        century = int((epoch - _DATE_RANGE[0]) / 86400 / 365.2425 + 5 / 6) // 100  # of a year that starts in March
+        months = int(np.datetime64(int(epoch), "s").astype("datetime64[M]").astype(int)) + 1970 * 12
+        century = (months - 2) // 1200  # of a year that starts in March, after the leap day
         epoch += (century - century // 4 - 2) * 86400  # CF's standard calendar is Julian before the reform
     return Scales(SECONDS[unit.strip()], epoch=epoch) if np.isfinite(epoch) else None
 
