@@ -28,14 +28,13 @@ def table(rmse: np.ndarray, first_seed: int = 0) -> list[Row]:
     ]
 
 
-def draw_scores(rng: np.random.Generator, rows: int, seeds: int, correlation: float = 0) -> np.ndarray:
-    """`correlation` is that between rows, which share their truths."""
-    common, own = rng.standard_normal(seeds), rng.standard_normal((rows, seeds))
-    return 0.3 * np.exp(SEED_SPREAD * (np.sqrt(correlation) * common + np.sqrt(1 - correlation) * own))
+def draw_scores(rng: np.random.Generator, rows: int, seeds: int) -> np.ndarray:
+    """Rows are independent, which gives false alarms more chances than rows that rise and fall together."""
+    return 0.3 * np.exp(SEED_SPREAD * rng.standard_normal((rows, seeds)))
 
 
-def on_other_seeds(rng: np.random.Generator, rows: int, old_seeds: int = 4, correlation: float = 0) -> Comparison:
-    old, new = (draw_scores(rng, rows, seeds, correlation) for seeds in (old_seeds, 4))
+def on_other_seeds(rng: np.random.Generator, rows: int, old_seeds: int = 4) -> Comparison:
+    old, new = draw_scores(rng, rows, old_seeds), draw_scores(rng, rows, 4)
     return compare(table(old), table(new, first_seed=100))
 
 
@@ -78,7 +77,7 @@ CASES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=10_000, help="comparisons for each figure")
+    parser.add_argument("--trials", type=int, default=5000, help="comparisons for each figure")
     trials = parser.parse_args().trials
     print("| rows in the table |", " | ".join(map(str, TABLE_SIZES)), "|")
     print("|---" * (len(TABLE_SIZES) + 1) + "|")

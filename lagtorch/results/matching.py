@@ -1,6 +1,7 @@
 """Finding the same row in two tables, however its key is spelled."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 
@@ -37,12 +38,16 @@ def _match(left: list[Row], right: list[Row], identify: Callable[[RowKey], Hasha
 
 
 def _loosely(key: RowKey) -> Hashable:
-    return key.experiment.casefold(), _settings(key.setting), key.tracers, key.filter.casefold(), _settings(key.options)
+    return _fold(key.experiment), _settings(key.setting), key.tracers, _fold(key.filter), _settings(key.options)
+
+
+def _fold(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def _settings(label: str) -> frozenset[tuple[str, float | str]]:
     """The settings of a label such as "dt=0.01 duration=40", in any order, and with 40 the same as 40.0."""
-    items = (item.partition("=") for item in _BETWEEN_SETTINGS.split(label.casefold()))
+    items = (item.partition("=") for item in _BETWEEN_SETTINGS.split(_fold(label)))
     return frozenset((name, _value(value)) for name, _, value in items)
 
 

@@ -106,6 +106,10 @@ def _lines(table: Table) -> dict[int, Line]:
             cells = _numbers(table, name)
         for number, value in cells.items():
             lines[number][name] = value
+    # Every filter has an rmse, so one that is NaN, and not just left empty, has diverged like one that is infinite.
+    for number, text in table.cells.get("rmse", {}).items():
+        if text.casefold() == "nan":
+            lines[number]["rmse"] = math.inf
     return {number: line for number, line in lines.items() if line}
 
 
@@ -163,8 +167,8 @@ def _from_seeds(key: RowKey, lines: list[tuple[Line, str]]) -> Row:
 
 
 def _from_summary(key: RowKey, line: Line, where: str) -> Row:
-    unfinished = line.get("diverged", 0) or int(line.get("rmse") == math.inf)
-    seeds = line.get("seeds", max(unfinished, 1))
+    unfinished: int = line.get("diverged", 0) or int(line.get("rmse") == math.inf)
+    seeds: int = line.get("seeds", max(unfinished, 1))
     if unfinished > seeds:
         raise LagtorchError(f"{where}: {unfinished} seeds diverged, but there are only {seeds}. Correct the line.")
     estimates = {

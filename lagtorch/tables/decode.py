@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     text, notes = _decode(_read_bytes(path), str(path), encoding)
     if "\0" in text:
         raise LagtorchError(f"{path} is damaged or is not text: it holds zero bytes. Save it again as CSV.")
+    # macOS writes an accent apart from its letter, which would make two names of one.
+    text = unicodedata.normalize("NFC", text)
     # Files joined end to end keep their byte-order marks, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
 
@@ -58,6 +61,17 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str
     except UnicodeError as error:
         if declared:
             raise LagtorchError(f"{name} is truncated or is not {declared} text ({error}).") from None
+    return _decode_unknown(data, name)
+
+
+def _decode_unknown(data: bytes, name: str) -> tuple[str, list[str]]:
+    """For bytes that are not valid UTF-8: either a few are damaged, or they are in a code page."""
+    valid = data.decode("utf-8", errors="ignore")
+    stray = len(data) - len(valid.encode())
+    accented = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    if stray <= accented:
+        note = f"{name} is UTF-8 but for {stray} byte(s), which are shown as codes such as \\xe9."
+        return data.decode("utf-8", errors="backslashreplace"), [note]
     # Nothing in a file tells code pages apart, but they agree on digits and separators.
     note = f"{name} is not UTF-8 and was read as Windows-1252. If accented names look wrong, save it as UTF-8."
     return data.decode("cp1252", errors="backslashreplace"), [note]

@@ -8,7 +8,8 @@ MISSING = frozenset(
     + ["-", "--", "–", "—", "?", "."]
 )
 
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+# Full-width forms, minus signs, and the spaces and apostrophes that group thousands.
+_TYPOGRAPHY = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’'", "0123456789.,+---     ")
 _OTHER_MARK = {".": ",", ",": "."}
 
 

@@ -131,3 +131,10 @@ def test_a_folder_may_hold_other_tables_but_no_row_twice(tmp_path):
     write(folder / "copy.csv", OWN)
     with pytest.raises(LagtorchError, match="both hold enkbf"):
         load_leaderboard(folder)
+
+
+@pytest.mark.parametrize(("cell", "unfinished"), [("NaN", 1), ("inf", 1), ("", 0), ("n/a", 0)])
+@pytest.mark.parametrize("last_column", ["seed", "seeds"])
+def test_an_rmse_that_is_not_finite_has_diverged(tmp_path, cell, unfinished, last_column):
+    (row,) = load_leaderboard(write(tmp_path / "own.csv", f"filter,tracers,rmse,{last_column}\na,6,{cell},1\n")).rows
+    assert (row.unfinished, row.estimates) == (unfinished, {})

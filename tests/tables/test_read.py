@@ -31,6 +31,8 @@ SAME_TABLE = {
     "cr": PLAIN.replace("\n", "\r"),
     "gzip": gzip.compress(PLAIN.encode()),
     **{code: PLAIN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    "accent apart": PLAIN.replace("é", "e\u0301"),
+    "full-width digits": PLAIN.replace("54.25", "５４．２５"),
     "european": EUROPEAN,
     "separator line": "sep=;\n" + EUROPEAN,
     "tabs": PLAIN.replace(",", "\t"),
@@ -147,3 +149,9 @@ def test_doubtful_numbers_are_refused(read, content, cause):
 
 def test_text_is_nan_when_not_strict(read):
     np.testing.assert_array_equal(read("id,lat\na,north\nb,2\n").numbers("lat", strict=False), [np.nan, 2])
+
+
+def test_one_stray_byte_spoils_no_other_name(read):
+    table = read(PLAIN.encode().replace(b"007", b"0\xff7"))
+    assert table.cells["id"].tolist() == ["bouée", "0\\xff7"]
+    assert "1 byte" in table.notes[0]
