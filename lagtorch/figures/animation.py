@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
@@ -13,11 +12,11 @@ from matplotlib.colors import ListedColormap, to_rgb
 from PIL import Image
 
 from lagtorch.figures.cases import Case, Example, Row
-from lagtorch.figures.flow_map import EXTENT, TRACER, draw_arrows, shade_label, snapshot, tracer_size
+from lagtorch.figures.flow_map import EXTENT, SHADES, TRACER, draw_arrows, shade_label, snapshot, tracer_size
 from lagtorch.figures.marks import Chart, frame, headline, largest
 from lagtorch.figures.modes import SIDE, Modes
 from lagtorch.figures.selection import featured, moments
-from lagtorch.figures.style import DIVERGING, GUIDE, INK, freeze_layout, new_figure, plain
+from lagtorch.figures.style import GUIDE, INK, freeze_layout, new_figure, plain
 
 MOST_BYTES = 1_900_000
 _FRAMES = 120
@@ -27,7 +26,7 @@ _PIXELS = 256
 _TAIL = 12  # frames
 _MOST_TAILS = 48
 # Flat bands of colour read as contours, and compress many times better than a smooth shading.
-_BANDS = colormaps[DIVERGING](np.linspace(0.1, 0.9, 15))
+_BANDS = SHADES(np.linspace(0, 1, 15))
 _KNOWS = {"equations": "knows the equations", "modes": "knows the modes", "nothing": "knows only the tracks"}
 
 

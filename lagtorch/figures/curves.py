@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
 from lagtorch.figures.cases import Row
 from lagtorch.figures.glossary import AXIS_LABELS
@@ -15,7 +16,7 @@ from lagtorch.figures.style import INK, WIDTH, new_figure
 
 _LOGARITHMIC = ("rmse", "crps", "nees")
 _CALIBRATED_AT_ONE = ("spread_skill", "nees")
-_STRIP = 0.95  # the height, within a panel, of the marks for rows that did not finish
+_STRIP = 0.955  # the height, within a panel, of the marks for rows that did not finish
 
 
 class Curve(NamedTuple):
@@ -112,6 +113,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         log_axis(axes, "x", swept[0] * np.exp(-0.07 * span), swept[-1] * np.exp(0.07 * span))
     ticks = _spaced(swept, np.log(swept) / span if logarithmic else np.array(swept) / span)
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    if panel.troubled:
+        strip = Rectangle((0, 2 * _STRIP - 1), 1, 2 - 2 * _STRIP, color="#f7efe9", linewidth=0, zorder=1.9)
+        strip.set_transform(axes.transAxes)
+        axes.add_artist(strip)
     axes.set_title(panel.title)
     axes.grid(axis="y")
 

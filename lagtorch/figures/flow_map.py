@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.quiver import Quiver
 
 from lagtorch.figures.modes import SIDE, Modes, cell_centres
-from lagtorch.figures.style import INK
+from lagtorch.figures.style import DIVERGING, ERROR, INK
 
 EXTENT = (0.0, SIDE, 0.0, SIDE)
 TRACER: dict[str, Any] = {
@@ -18,6 +20,9 @@ TRACER: dict[str, Any] = {
     "linestyle": "none",
 }
 ARROWS = 12
+# The darkest ends are left off, so that black arrows show on every colour.
+SHADES = ListedColormap(colormaps[DIVERGING](np.linspace(0.11, 0.89, 255)))
+ERRORS = ListedColormap(colormaps[ERROR](np.linspace(0.0, 0.58, 256)))
 
 
 class Snapshot(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 SIDE = 2 * np.pi
 _CONJUGATE_KIND = {"gravity+": "gravity-", "gravity-": "gravity+"}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 Mode = tuple[int, int, str]
 
@@ -43,6 +44,15 @@ class Modes:
     @property
     def keys(self) -> list[Mode]:
         return [(int(kx), int(ky), str(kind)) for (kx, ky), kind in zip(self.wavenumbers, self.kinds, strict=True)]
+
+    def label(self, index: int) -> str:
+        """The name of an entry of the state."""
+        if index < len(self.mean_axes):
+            return f"Mean flow {'uv'[self.mean_axes[index]]}"
+        mode, part = divmod(index - len(self.mean_axes), 2)
+        kx, ky, kind = self.keys[mode]
+        symbol = f"ψ{kx}".translate(_SUBSCRIPTS) if kind == "shear" and self.layered else f"{kind} ({kx}, {ky})"
+        return f"{('Re', 'Im')[part]} {symbol}"
 
     def coefficients(self, states: np.ndarray) -> np.ndarray:
         """[..., n] -> complex [..., K]."""

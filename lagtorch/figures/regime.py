@@ -31,7 +31,7 @@ def regime(case: Case) -> Iterator[Chart]:
     figure = new_figure(2.8 + 1.3 * len(places))
     grid = figure.subplots(len(places) + 1, 2, width_ratios=(2.4, 1), height_ratios=[*[1] * len(places), 1.6])
     for place, (left, right) in zip(places, grid[:-1], strict=True):
-        label, values = plain(truth["labels"][truth["probes"][place]], 24), truth["probe_states"][:, place]
+        label, values = plain(Modes.of(truth).label(truth["probes"][place]), 24), truth["probe_states"][:, place]
         _draw_record(left, truth, values, label)
         _draw_density(right, values, label)
     _draw_cross_flow(figure, grid[-1, 0], truth)

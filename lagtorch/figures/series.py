@@ -8,6 +8,7 @@ from matplotlib.patches import Patch
 
 from lagtorch.figures.cases import Case, Example, Row
 from lagtorch.figures.marks import ALERT, Chart, headline, key, legend_below, stacked_label
+from lagtorch.figures.modes import Modes
 from lagtorch.figures.selection import featured, moments, probe_groups
 from lagtorch.figures.style import GUIDE, INK, look, new_figure, plain
 
@@ -61,7 +62,7 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: i
         axes.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
         if row is not rows[-1]:
             axes.set_xticks([])
-    column[0].set_title(plain(example.truth["labels"][index], 30))
+    column[0].set_title(plain(Modes.of(example.truth).label(index), 30))
     column[-1].set_xlabel("Time t")
 
 

@@ -126,9 +126,9 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
 def freeze_layout(figure: Figure) -> None:
     """Lay the figure out now and never again. Left alone, matplotlib draws it twice for every file."""
     engine = figure.get_layout_engine()
-    if engine is not None:
+    if engine is not None and figure.axes:
         engine.execute(figure)
-        figure.set_layout_engine(None)
+    figure.set_layout_engine(None)
 
 
 def encode(figure: Figure, file_format: str = "png") -> bytes:

@@ -7,13 +7,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.quiver import Quiver
 
 from lagtorch.figures.cases import Case, Example, Row
-from lagtorch.figures.flow_map import EXTENT, TRACER, Snapshot, draw_arrows, shade_label, snapshot, tracer_size
+from lagtorch.figures.flow_map import (
+    ERRORS,
+    EXTENT,
+    SHADES,
+    TRACER,
+    Snapshot,
+    draw_arrows,
+    shade_label,
+    snapshot,
+    tracer_size,
+)
 from lagtorch.figures.marks import Chart, headline, largest, note, square_axes, stacked_label
 from lagtorch.figures.modes import Modes
 from lagtorch.figures.selection import Moments, featured, moments
-from lagtorch.figures.style import DIVERGING, ERROR, INK, RED, new_figure
+from lagtorch.figures.style import INK, RED, new_figure
 
 _MOST_FILTERS = 3
 
@@ -69,7 +80,7 @@ def _scales(scenes: list[_Scene]) -> _Scales:
     """Set by the truth, so that an estimate that is far off saturates and leaves the others legible."""
     speed = largest(np.hypot(*scene.truth.velocity) for scene in scenes)
     error = largest(scene.error(estimate) for scene in scenes for estimate in scene.estimates.values() if estimate)
-    return _Scales(1.15 * largest(scene.truth.shade for scene in scenes), speed, min(error, 1.5 * speed))
+    return _Scales(largest(scene.truth.shade for scene in scenes), speed, min(error, 1.5 * speed))
 
 
 def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axes]:
@@ -80,6 +91,7 @@ def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axe
     shading = _draw_field(top[0], scene.truth, scene.tracers, scales)
     square_axes(top[0], bottom=False)
     top[0].set_title("truth")
+    _draw_arrow_key(top[0], scales.speed)
     errors = None
     for (row, estimate), upper, lower in zip(scene.estimates.items(), top[1:], bottom[1:], strict=True):
         if estimate is None:
@@ -88,7 +100,7 @@ def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axe
         else:
             _draw_field(upper, estimate, scene.tracers, scales)
             errors = lower.imshow(
-                scene.error(estimate), origin="lower", extent=EXTENT, cmap=ERROR, clim=(0, scales.error)
+                scene.error(estimate), origin="lower", extent=EXTENT, cmap=ERRORS, clim=(0, scales.error)
             )
             draw_arrows(lower, estimate.arrows - scene.truth.arrows, scales.speed)
             _draw_tracers(lower, scene.tracers)
@@ -103,10 +115,18 @@ def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axe
 
 
 def _draw_field(axes: Axes, field: Snapshot, tracers: np.ndarray, scales: _Scales) -> AxesImage:
-    image = axes.imshow(field.shade, origin="lower", extent=EXTENT, cmap=DIVERGING, clim=(-scales.shade, scales.shade))
+    image = axes.imshow(field.shade, origin="lower", extent=EXTENT, cmap=SHADES, clim=(-scales.shade, scales.shade))
     draw_arrows(axes, field.arrows, scales.speed)
     _draw_tracers(axes, tracers)
     return image
+
+
+def _draw_arrow_key(axes: Axes, fastest: float) -> None:
+    speed = float(f"{0.8 * fastest:.1g}")
+    arrows = next(artist for artist in axes.collections if isinstance(artist, Quiver))
+    axes.quiverkey(
+        arrows, 0.42, -0.07, speed, f"speed {speed:g}", labelpos="E", labelsep=0.05, fontproperties={"size": 8}
+    )
 
 
 def _draw_tracers(axes: Axes, tracers: np.ndarray) -> None:

@@ -39,7 +39,6 @@ def truth(kind, tracers):
     window = slice(FRAMES, 2 * FRAMES)
     return arrays | {
         **(parameters(count) if kind != "layered" else {"energy": 1 / np.arange(1.0, count + 1)}),
-        "labels": np.array([f"z{index}" for index in range(size)]),
         "probes": probes,
         "times": times,
         "probe_states": states[:, probes],

@@ -1,0 +1,182 @@
+"""What the figures show, read back from their artists."""
+
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+from lagtorch.figures import learning, standings, sweeps
+from lagtorch.figures.calibration import calibration
+from lagtorch.figures.cases import group_cases
+from lagtorch.figures.modes import Modes
+from lagtorch.figures.regime import regime
+from lagtorch.figures.selection import featured, moments
+from lagtorch.figures.series import time_series
+from lagtorch.figures.style import freeze_layout, look, theme
+from lagtorch.figures.velocity import velocity_fields
+from lagtorch.results.store import Store
+from tests.figures.invented import put, truth
+
+T_TWO_SEEDS = 12.7062  # Student's t at 97.5%, with one degree of freedom
+
+
+def cases_of(store):
+    return group_cases(store, store.records())
+
+
+def draw(painter, subject):
+    with theme():
+        return [chart.content for chart in painter(subject)]
+
+
+def words(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def line_of(axes, name):
+    (line,) = [line for line in axes.lines if (line.get_color(), line.get_marker()) == look(name)]
+    return line
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    store = Store(tmp_path_factory.mktemp("sweep"))
+    for tracers in (3, 12):
+        put(store, "enkbf", 0.9 / tracers, tracers=tracers)
+        put(store, "lsm_2d", 0.5, tracers=tracers, learned=True, statuses=("diverged" if tracers == 3 else "ok", "ok"))
+    return cases_of(store)
+
+
+@pytest.fixture(scope="module")
+def waves(tmp_path_factory):
+    store = Store(tmp_path_factory.mktemp("waves"))
+    put(store, "exact", 0.2, kind="waves")
+    put(store, "lsm", 0.4, kind="waves", learned=True)
+    return cases_of(store)[0]
+
+
+def test_skill_shows_means_and_t_intervals_by_part_on_one_scale(sweep):
+    (figure,) = draw(sweeps.skill_against_tracers, sweep)
+    whole, mean_flow, *_ = figure.axes
+    np.testing.assert_allclose(line_of(whole, "enkbf").get_data(), [[3, 12], [0.3, 0.075]], rtol=0.01)
+    np.testing.assert_allclose(line_of(mean_flow, "enkbf").get_ydata(), [0.15, 0.0375])
+    bar = whole.collections[0].get_segments()[0][:, 1]
+    np.testing.assert_allclose(bar, [0.3 - 0.01 * T_TWO_SEEDS, 0.3 + 0.01 * T_TWO_SEEDS], rtol=1e-4)
+    assert whole.get_ylim() == mean_flow.get_ylim()
+
+
+def test_a_diverged_row_gets_a_cross_and_not_the_mean_of_its_lucky_seeds(sweep):
+    (figure,) = draw(sweeps.skill_against_tracers, sweep)
+    np.testing.assert_allclose(line_of(figure.axes[0], "lsm_2d").get_ydata(), [np.nan, 0.5])
+    (cross,) = [line for line in figure.axes[0].lines if line.get_marker() == "x"]
+    np.testing.assert_allclose(cross.get_xdata(), [3], rtol=0.01)
+    assert "diverged" in words(figure)
+
+
+@pytest.mark.parametrize("painter", [standings.scores, time_series, velocity_fields, calibration])
+def test_close_ups_say_that_a_row_diverged(sweep, painter):
+    with theme():
+        assert any(text.startswith("diverged") for text in words(next(painter(sweep[0])).content))
+
+
+def test_the_guide_has_the_slope_of_the_dispersion_in_ln_l(sweep):
+    (figure,) = draw(sweeps.information_against_tracers, sweep)
+    assert "guide: 7 ln L" in words(figure)
+
+
+def test_a_subset_sweep_includes_the_default_value_and_the_exact_filter(tmp_path):
+    store = Store(tmp_path)
+    put(store, "exact", 0.2)
+    for subset, rmse in {12: 0.3, 1: 0.6, 3: 0.4}.items():
+        options = "default" if subset == 3 else f"subset={subset}"
+        put(store, "random", rmse, options=options, settings={"filter": {"subset": subset, "rescale": False}})
+    (figure,) = draw(sweeps.skill_against_options, cases_of(store)[0])
+    np.testing.assert_allclose(line_of(figure.axes[0], "random").get_data(), [[1, 3, 12], [0.6, 0.4, 0.3]], rtol=0.02)
+    np.testing.assert_allclose(figure.axes[0].lines[-1].get_ydata(), 0.2)
+
+
+def test_the_pareto_front_drops_beaten_unranked_and_diverged_rows(tmp_path):
+    store = Store(tmp_path)
+    for name, rmse, seconds in [("cheap", 0.9, 0.1), ("beaten", 0.5, 5), ("fair", 0.4, 1), ("dear", 0.3, 9)]:
+        put(store, name, rmse, seconds=seconds)
+    put(store, "smoother", 0.1, seconds=0.5, causal=False)
+    put(store, "wild", 0.1, seconds=0.01, statuses=("ok", "diverged"))
+    (figure,) = draw(standings.cost, cases_of(store)[0])
+    (front,) = [line for line in figure.axes[0].lines if line.get_drawstyle() == "steps-post"]
+    np.testing.assert_allclose(front.get_xydata()[:-1], [[0.1, 0.9], [1, 0.4], [9, 0.3]])
+    assert {"wild: diverged", "smoother: not ranked"} <= set(words(figure))
+
+
+def test_the_band_is_two_standard_deviations_about_the_mean(sweep):
+    (figure,) = draw(time_series, sweep[1])
+    mean = (1 - 0.075) * truth("layered", 12)["window_states"][:, 0]
+    band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), mean)
+    np.testing.assert_allclose([band.min(), band.max()], [mean.min() - 0.5, mean.max() + 0.5])
+
+
+def test_fields_share_one_scale_centred_on_zero_and_show_the_true_error(sweep):
+    figures = draw(velocity_fields, sweep[1])
+    ((low, high),) = {axes.images[0].get_clim() for figure in figures for axes in figure.axes[:3]}
+    assert (len(figures), low) == (3, -high)
+    true, _, estimate, _, _, error = (axes.images[0].get_array() if axes.images else None for axes in figures[0].axes)
+    u = np.abs(truth("layered", 12)["window_states"][:, 0]).max()
+    np.testing.assert_allclose(estimate, 0.5 * true, atol=1e-12)
+    np.testing.assert_allclose(error, 0.5 * np.hypot(u, true))
+
+
+def test_moments_follow_the_mean_flow_or_else_the_gravity_waves(sweep, waves):
+    speed, chosen = np.abs(sweep[0].example.truth["window_states"][:, 0]), moments(sweep[0].example).frames
+    assert speed.max() == speed[chosen["strong"]] > speed[chosen["moderate"]] > speed[chosen["weak"]] == speed.min()
+    states, modes = waves.example.truth["window_states"].copy(), Modes.of(waves.example.truth)
+    states[:, :8] = 0
+    energy = [np.sum(modes.energies(state)) for state in states]
+    assert moments(waves.example).frames == {"strong": np.argmax(energy), "weak": np.argmin(energy)}
+
+
+def test_a_uniform_pit_lies_on_the_line_at_one(waves):
+    (figure,) = draw(calibration, waves)
+    np.testing.assert_allclose(figure.axes[0].patches[0].get_data().values, 1.0)
+
+
+def test_true_and_learned_parameters_share_their_scale(waves):
+    balanced, _ = draw(learning.parameter_planes, waves)
+    true, learned = ([axes.images[0] for axes in line] for line in (balanced.axes[:4], balanced.axes[4:]))
+    for first, second in zip(true, learned, strict=True):
+        assert first.get_clim() == second.get_clim()
+        np.testing.assert_allclose(second.get_array().compressed(), 2 * first.get_array().compressed())
+    assert true[2].get_clim() == (-8, 8)
+
+
+def test_the_learning_curve_is_the_stored_history(waves):
+    (figure,) = draw(learning.convergence, waves)
+    np.testing.assert_allclose(line_of(figure.axes[1], "lsm").get_xydata(), [[0, 0.8], [1, 0.3], [2, 0.2]])
+
+
+def test_densities_are_on_a_log_axis_beside_the_gaussian_of_their_moments(sweep):
+    (figure,) = draw(regime, sweep[0])
+    axes, values = figure.axes[1], truth("layered", 3)["probe_states"][:, 0]
+    x, density = axes.lines[1].get_data()
+    assert axes.get_yscale() == "log"
+    assert np.trapezoid(density * (x - values.mean()) ** 2, x) == pytest.approx(values.var(), rel=0.01)
+
+
+def test_close_ups_feature_the_best_the_users_own_and_the_data_driven(tmp_path):
+    store = Store(tmp_path)
+    for rmse, name in enumerate(["ekf", "enkbf", "lsm_2d", "climatology", "mine"], start=2):
+        put(store, name, rmse / 10, learned=name == "lsm_2d")
+    assert [row.filter for row in featured(cases_of(store)[0].rows, 3)] == ["ekf", "lsm_2d", "mine"]
+
+
+@pytest.mark.parametrize("painter", [sweeps.uncertainty_against_tracers, standings.cost, time_series])
+def test_legends_cover_no_panel_and_stay_on_the_page_however_many_rows(tmp_path, painter):
+    store = Store(tmp_path)
+    for tracers in (3, 6):
+        for members in range(10):
+            put(store, "a_long_name" * 9, 0.2 + members / 20, tracers=tracers, options=f"members={members}")
+    cases = cases_of(store)
+    (figure,) = draw(painter, cases if painter is sweeps.uncertainty_against_tracers else cases[0])
+    with theme():
+        freeze_layout(figure)
+        legend = figure.legends[0].get_window_extent()
+        assert not any(legend.overlaps(axes.get_tightbbox()) for axes in figure.axes)
+    assert 0 <= legend.x0 < legend.x1 <= figure.bbox.width
