@@ -41,12 +41,8 @@ def prepare(job: Job, threads: int | str, device: str | None = None) -> Prepared
 
 def check(prepared: Prepared) -> None:
     for name, filter in prepared.filters.items():
-        try:
+        with _blamed_on(name):
             check_filter(name, filter, prepared.problem, prepared.runtime)
-        except LagtorchError:
-            raise
-        except (Exception, SystemExit):
-            continue  # a filter that raises is no reason to hold up the others: it gets its `failed` row
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from typing import Any
 
 from lagtorch.catalog import PROTOCOL_KEYS, unknown_name
 from lagtorch.errors import LagtorchError, require_choice, require_count, require_flag, require_positive
+from lagtorch.figures.formats import check_formats
 
-FIGURE_FORMATS = ("png", "pdf", "svg")
 _MOST_SEEDS = 100_000  # each is a file; more is a slip of the finger
 
 
@@ -86,5 +86,4 @@ class Settings:
             require_flag(key, getattr(self, key))
         if not isinstance(self.figure_formats, list) or not self.figure_formats:
             raise LagtorchError(f"figure_formats must be a list such as [png,pdf], not {self.figure_formats!r}.")
-        for name in self.figure_formats:
-            require_choice("Each of figure_formats", name, FIGURE_FORMATS)
+        check_formats(self.figure_formats)

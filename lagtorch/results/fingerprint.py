@@ -49,7 +49,8 @@ class Sources:
         """Of a result made by these `_target_` names: those of its filter and its flow."""
         modules = self.modules([*targets, *BENCHMARK_MODULES])
         lines = [f"{name} {_parse(self.text(modules[name])).digest}" for name in sorted(modules)]
-        return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
+        # The letter keeps a spreadsheet from taking it for a number.
+        return "c" + hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
 
     def modules(self, targets: Sequence[str]) -> dict[str, Path]:
         """The file of each module that `targets` import, directly or not, leaving out other libraries."""
