@@ -1,1 +1,71 @@
-"""Benchmarks for Lagrangian data assimilation."""
+"""Benchmarks for Lagrangian data assimilation.
+
+The names in `__all__` are the public Python API; the submodules are not. Each loads on first use, so that the
+leaderboard commands start without torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lagtorch.api import learn, run_benchmark, run_filter, sample, score, simulate, smooth
+    from lagtorch.benchmark.twin import Twin
+    from lagtorch.catalog import make_filter, make_flow
+    from lagtorch.errors import LagtorchError
+    from lagtorch.fields.assimilate import assimilate_tracks
+    from lagtorch.filters.interface import Context, Estimate, Observation
+    from lagtorch.filters.posterior import Posterior
+    from lagtorch.flows.basis import Basis, Part
+    from lagtorch.flows.linear import LinearModel
+    from lagtorch.flows.model_file import load_model, save_model
+    from lagtorch.tracks.tracks import Tracks
+
+__all__ = [
+    "Basis",
+    "Context",
+    "Estimate",
+    "LagtorchError",
+    "LinearModel",
+    "Observation",
+    "Part",
+    "Posterior",
+    "Tracks",
+    "Twin",
+    "assimilate_tracks",
+    "learn",
+    "load_model",
+    "make_filter",
+    "make_flow",
+    "run_benchmark",
+    "run_filter",
+    "sample",
+    "save_model",
+    "score",
+    "simulate",
+    "smooth",
+]
+
+_HOMES = {
+    "api": ("learn", "run_benchmark", "run_filter", "sample", "score", "simulate", "smooth"),
+    "benchmark.twin": ("Twin",),
+    "catalog": ("make_filter", "make_flow"),
+    "errors": ("LagtorchError",),
+    "fields.assimilate": ("assimilate_tracks",),
+    "filters.interface": ("Context", "Estimate", "Observation"),
+    "filters.posterior": ("Posterior",),
+    "flows.basis": ("Basis", "Part"),
+    "flows.linear": ("LinearModel",),
+    "flows.model_file": ("load_model", "save_model"),
+    "tracks.tracks": ("Tracks",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"lagtorch.{module}"), name)
+    raise AttributeError(f"module 'lagtorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

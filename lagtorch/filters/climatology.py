@@ -1,0 +1,52 @@
+"""The baseline that ignores the tracks: the flow's long-run law."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.filters.interface import Context, Estimate
+from lagtorch.filters.linear import equilibrium_of
+from lagtorch.flows.flow import Flow
+from lagtorch.flows.linear import LinearModel
+from lagtorch.flows.paths import climate_run
+
+_LONGEST_STEP = 0.01
+
+
+def climate_paths(flow: Flow, context: Context) -> tuple[Tensor, float]:
+    """For each seed a climate run on noise of its own, [B, T, n] on the CPU, and the time between its states."""
+    dt, count = min(context.tracks.dt, _LONGEST_STEP), context.batch
+    runs = [
+        climate_run(flow, key, dt, context.during(index / count, (index + 1) / count).report)
+        for index, key in enumerate(context.streams.keys("climate"))
+    ]
+    return torch.from_numpy(np.stack([states for states, _ in runs])), runs[0][1]
+
+
+def moments(states: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of `states` [B, count, n]."""
+    mean = states.mean(1)
+    anomalies = states - mean[:, None]
+    return mean, anomalies.mT @ anomalies / (states.shape[1] - 1)
+
+
+def long_run_law(flow: Flow, context: Context) -> Estimate:
+    if isinstance(flow, LinearModel):
+        return equilibrium_of(flow, context)
+    mean, covariance = moments(climate_paths(flow, context)[0])
+    return Estimate(context.batched(mean, 1), context.batched(covariance, 2))
+
+
+class Climatology:
+    knows = "equations"
+    full_covariance = False
+
+    def fuses(self, flow: object) -> bool:
+        return True
+
+    def estimates(self, context: Context, steps: np.ndarray) -> Iterator[tuple[int, Estimate]]:
+        self.equilibrium = long_run_law(context.flow, context)
+        for index in range(len(steps)):
+            yield index, self.equilibrium

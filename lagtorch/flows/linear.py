@@ -1,0 +1,183 @@
+"""The linear stochastic model (LSM)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError
+from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.transition import Transition, dense, partners
+
+PARAMETERS = ("damping", "frequency", "forcing", "sigma", "mean_drift", "mean_forcing", "mean_sigma")
+_AXES = (1, 1, 1, 1, 2, 1, 2)
+_CACHED_STEPS = 64
+
+
+class LinearModel:
+    """`dz = ((-damping + i frequency) z + forcing) dt + sigma dW` for each mode, with `dW = (dW1 + i dW2) / sqrt 2`.
+
+    The m components of the mean flow follow `dw = (mean_drift w + mean_forcing) dt + mean_sigma dW`. Mode parameters
+    are [K], `mean_forcing` is [m] and the other two are [m, m]; numbers stand for all modes, or for a multiple of the
+    identity. Parameters may have a leading batch axis and may require gradients. They are kept in double precision,
+    and are not to be changed in place: make a new model with `replace`.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        damping: Any,
+        sigma: Any,
+        frequency: Any = 0.0,
+        forcing: Any = 0.0,
+        mean_drift: Any = -1.0,
+        mean_forcing: Any = 0.0,
+        mean_sigma: Any = 1.0,
+        parts: Mapping[str, Part] | None = None,
+    ) -> None:
+        self.basis, self.parts = basis, dict(parts or {})
+        self.device = damping.device if isinstance(damping, Tensor) else torch.device("cpu")
+        modes, means = len(basis.wavenumbers), len(basis.mean_axes)
+        self.damping = self._vector("damping", damping, modes)
+        self.sigma = self._vector("sigma", sigma, modes)
+        self.frequency = self._vector("frequency", frequency, modes)
+        self.forcing = self._vector("forcing", forcing, modes, torch.complex128)
+        self.mean_forcing = self._vector("mean_forcing", mean_forcing, means)
+        self.mean_drift = self._matrix("mean_drift", mean_drift, means)
+        self.mean_sigma = self._matrix("mean_sigma", mean_sigma, means)
+        values = self.parameters()
+        shapes = {name: value.shape for name, value in values.items()}
+        self.batch_shape = torch.broadcast_shapes(*(s[:-axes] for s, axes in zip(shapes.values(), _AXES, strict=True)))
+        for (name, value), axes in zip(values.items(), _AXES, strict=True):
+            setattr(self, name, value.expand(*self.batch_shape, *value.shape[-axes:]))
+        self._transitions: dict[tuple[float, torch.dtype, torch.device], Transition] = {}
+
+    def _vector(self, name: str, value: Any, size: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        tensor = torch.as_tensor(value, dtype=dtype, device=self.device)
+        if tensor.ndim and tensor.shape[-1] != size:
+            raise LagtorchError(f"{name} must be a number or have {size} entries, not shape {tuple(tensor.shape)}.")
+        return tensor.expand(*tensor.shape[:-1], size)
+
+    def _matrix(self, name: str, value: Any, size: int) -> Tensor:
+        tensor = torch.as_tensor(value, dtype=torch.float64, device=self.device)
+        if tensor.ndim and tensor.shape[-2:] != (size, size):
+            raise LagtorchError(f"{name} must be a number or {size} x {size}, not shape {tuple(tensor.shape)}.")
+        return tensor if tensor.ndim else tensor * torch.eye(size, dtype=tensor.dtype, device=self.device)
+
+    def __repr__(self) -> str:
+        return f"LinearModel({self.basis}, batch_shape={tuple(self.batch_shape)})"
+
+    def parameters(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in PARAMETERS}
+
+    def replace(self, **parameters: Any) -> "LinearModel":
+        return LinearModel(self.basis, **(self.parameters() | parameters), parts=self.parts)
+
+    def select(self, index: int | slice) -> "LinearModel":
+        """Some of a batch of models. A single model stands for any of them."""
+        return self.replace(**{k: v[index] for k, v in self.parameters().items()}) if self.batch_shape else self
+
+    def to(self, device: torch.device) -> "LinearModel":
+        return (
+            self if device == self.device else self.replace(**{k: v.to(device) for k, v in self.parameters().items()})
+        )
+
+    def require_equilibrium(self) -> None:
+        """Refuse parameters with no equilibrium law, which is where truths and filters start."""
+        if not all(value.isfinite().all() for value in self.parameters().values()):
+            raise LagtorchError("A linear model's parameters must be finite.")
+        if (self.damping <= 0).any() or (self.sigma <= 0).any():
+            raise LagtorchError("A linear model needs positive damping and sigma for every mode.")
+        if self.basis.mean_axes and (
+            (torch.linalg.eigvals(self.mean_drift).real >= 0).any()
+            or torch.linalg.cholesky_ex(self._mean_flow_law()[1]).info.any()
+        ):
+            raise LagtorchError("A linear model's mean flow must be damped, with noise that reaches each component.")
+
+    @property
+    def variance(self) -> Tensor:
+        """Each mode's equilibrium E|z - mean|^2."""
+        return self.sigma**2 / (2 * self.damping)
+
+    @property
+    def energy(self) -> Tensor:
+        return self.variance * self.variance.new_tensor(self.basis.squared_speeds)
+
+    def _mean_flow_law(self) -> tuple[Tensor, Tensor]:
+        drift, size = self.mean_drift, len(self.basis.mean_axes)
+        diffusion = self.mean_sigma @ self.mean_sigma.mT
+        if size < 2:
+            return -self.mean_forcing / drift.diagonal(0, -2, -1), -diffusion / (2 * drift)
+        # For 2x2 matrices the inverse and the solution of Lyapunov's equation have closed forms.
+        trace = (drift[..., 0, 0] + drift[..., 1, 1])[..., None, None]
+        determinant = (drift[..., 0, 0] * drift[..., 1, 1] - drift[..., 0, 1] * drift[..., 1, 0])[..., None, None]
+        adjugate = trace * torch.eye(2, dtype=drift.dtype, device=drift.device) - drift
+        covariance = (determinant * diffusion + adjugate @ diffusion @ adjugate.mT) / (-2 * trace * determinant)
+        return (-adjugate @ self.mean_forcing[..., None] / determinant)[..., 0], covariance
+
+    def equilibrium_table(self) -> Tensor:
+        """The table of an endless step: the equilibrium mean is its constant, and the covariance its noise."""
+        mean, covariance = self._mean_flow_law()
+        centre = self.forcing / torch.complex(self.damping, -self.frequency)
+        modes = (torch.zeros_like(centre), centre, self.variance / 2)
+        return _table(modes, (torch.zeros_like(covariance), mean, covariance))
+
+    def equilibrium(self) -> tuple[Tensor, Tensor]:
+        """The mean [..., n] and covariance [..., n, n] that the model settles to."""
+        _, _, mean, variance, other, _, _ = self.equilibrium_table().unbind(-2)
+        return mean, dense(variance, other, partners(self.basis.size, self.device))
+
+    def tables(self, lengths: Tensor) -> Tensor:
+        """The exact transitions over steps of these `lengths` [S]: [S, ..., 7, n]."""
+        dt = lengths.to(self.damping).reshape(-1, *[1] * self.damping.ndim)
+        rate = torch.complex(-self.damping, self.frequency)
+        growth = torch.exp(rate * dt)
+        modes = (growth, (growth - 1) / rate * self.forcing, -torch.expm1(-2 * self.damping * dt) * self.variance / 2)
+        mean, covariance = self._mean_flow_law()
+        exponent = (self.mean_drift * dt[..., None]).contiguous()
+        matrix = torch.linalg.matrix_exp(exponent) if len(self.basis.mean_axes) == 2 else exponent.exp()
+        shift = mean - (matrix @ mean[..., None])[..., 0]
+        return _table(modes, (matrix, shift, covariance - matrix @ covariance @ matrix.mT))
+
+    def transition(self, dt: float, like: Tensor) -> Transition:
+        """The exact step of length `dt`, with the dtype and device of `like`."""
+        key = (dt, like.dtype, like.device)
+        transition = self._transitions.get(key)
+        if transition is None:
+            table = self.tables(torch.tensor([dt], dtype=torch.float64))[0].to(like)
+            transition = Transition(table, partners(self.basis.size, like.device))
+            # A cached graph could be walked backward only once.
+            if len(self._transitions) < _CACHED_STEPS and not self.requires_grad:
+                self._transitions[key] = transition
+        return transition
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(value.requires_grad for value in self.parameters().values())
+
+    def init(self, noise: Tensor) -> Tensor:
+        law = Transition(self.equilibrium_table().to(noise), partners(self.basis.size, noise.device))
+        return law.mean(noise) + law.noise(noise)
+
+    def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
+        transition = self.transition(dt, state)
+        return transition.mean(state) + transition.noise(noise)
+
+
+def _table(modes: tuple[Tensor, Tensor, Tensor], mean_flow: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+    """A transition's table from the (matrix, constant, noise covariance) of the modes and of the mean flow."""
+    growth, constant, variance = modes
+    zero, root = torch.zeros_like(variance), variance.sqrt()
+    real = torch.stack([growth.real, -growth.imag, constant.real, variance, zero, root, zero], -2)
+    imaginary = torch.stack([growth.real, growth.imag, constant.imag, variance, zero, root, zero], -2)
+    table = torch.stack([real, imaginary], -1).flatten(-2)
+    matrix, shift, covariance = mean_flow
+    if not shift.shape[-1]:
+        return table
+    rows = [*_entries(matrix), shift, *_entries(covariance), *_entries(torch.linalg.cholesky_ex(covariance).L)]
+    return torch.cat([torch.stack(rows, -2), table], -1)
+
+
+def _entries(block: Tensor) -> tuple[Tensor, Tensor]:
+    return block.diagonal(0, -2, -1), block.flip(-1).diagonal(0, -2, -1) * (block.shape[-1] - 1)

@@ -1,0 +1,82 @@
+"""Models as JSON files."""
+
+import json
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lagtorch.errors import LagtorchError
+from lagtorch.flows.basis import Basis
+from lagtorch.flows.linear import PARAMETERS, LinearModel
+
+FORMAT, VERSION = "lagtorch linear model", 1
+Model = TypeVar("Model")
+
+
+def _pairs(values: np.ndarray) -> list[Any]:
+    return np.stack([values.real, values.imag], -1).tolist()
+
+
+def _complex(pairs: Any) -> np.ndarray:
+    return np.array(pairs, float).reshape(-1, 2) @ np.array([1, 1j])
+
+
+def basis_to_json(basis: Basis) -> dict[str, Any]:
+    return {
+        "wavenumbers": basis.wavenumbers.tolist(),
+        "vectors": _pairs(basis.vectors),
+        "kinds": list(basis.kinds),
+        "mean_axes": list(basis.mean_axes),
+    }
+
+
+def basis_from_json(content: dict[str, Any]) -> Basis:
+    vectors = _complex(content["vectors"]).reshape(-1, 2)
+    return Basis(content["wavenumbers"], vectors, content["kinds"], content["mean_axes"])
+
+
+def model_to_json(model: LinearModel) -> dict[str, Any]:
+    if model.batch_shape.numel() > 1:
+        raise LagtorchError(f"A file holds one model, and this is a batch of {model.batch_shape[0]}: use .select(i).")
+    values = {name: value.numpy(force=True) for name, value in model.select(0).parameters().items()}
+    parameters = {name: _pairs(value) if name == "forcing" else value.tolist() for name, value in values.items()}
+    return {"format": FORMAT, "version": VERSION, "basis": basis_to_json(model.basis), **parameters}
+
+
+def _model_from_json(content: dict[str, Any]) -> LinearModel:
+    basis = basis_from_json(content["basis"])
+    parameters = {name: content[name] for name in PARAMETERS if basis.mean_axes or not name.startswith("mean_")}
+    model = LinearModel(basis, **(parameters | {"forcing": _complex(content["forcing"])}))
+    model.require_equilibrium()
+    return model
+
+
+def read_model_file(path: str | PathLike[str], kind: str, version: int, build: Callable[[Any], Model]) -> Model:
+    """`build` the content of a file whose `format` is `kind`, in `version` or an older one."""
+    try:
+        content = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise LagtorchError(f"Cannot read the model {path}: {error.strerror}.") from None
+    except (ValueError, TypeError) as error:
+        raise LagtorchError(f"The model {path} is not a JSON file, or is cut short: {error}.") from None
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise LagtorchError(f"{path} does not hold a {kind}.")
+    try:
+        if content["version"] > version:
+            raise LagtorchError(f"its format, version {content['version']}, needs a newer lagtorch.")
+        return build(content)
+    except KeyError as error:
+        raise LagtorchError(f"The model {path} lacks {error}.") from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise LagtorchError(f"Cannot use the model {path}: {error}") from None
+
+
+def save_model(model: LinearModel, path: str | PathLike[str]) -> None:
+    Path(path).write_text(json.dumps(model_to_json(model)), encoding="utf-8")
+
+
+def load_model(path: str | PathLike[str]) -> LinearModel:
+    return read_model_file(path, FORMAT, VERSION, _model_from_json)

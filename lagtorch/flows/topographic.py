@@ -1,0 +1,108 @@
+"""The layered topographic model: a zonal flow u that exchanges energy with waves over a ridge."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
+from lagtorch.flows.basis import Basis, Part
+from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
+
+INITIAL_SPREAD = 0.1
+
+
+@dataclass(eq=False)
+class TopographicModel:
+    """The state is (u, psi_1, ..., psi_K) and the velocity is (u, d psi / dx):
+
+        d psi_k = (-d psi_k + i (beta / k - k u) psi_k + i h_k u / k) dt + sigma_k dW_k
+        du      = (-d u + 2 sum_k k Im(h_k conj psi_k)) dt + sigma_u dW_u
+
+    Modes 1 and 2 have `h_k = topography[k - 1] (1 - i) / 2` and `sigma_k = noise_large[k - 1]`. The others have
+    `h_k = (sin theta_k - i cos theta_k) / (4 k^2)`, with theta from `phases`, and `sigma_k = noise_small / k^2`.
+    """
+
+    noise_u: float
+    noise_large: Sequence[float]
+    noise_small: float
+    modes: int = 6
+    damping: float = 0.0125
+    beta: float = 2.0
+    topography: Sequence[float] = (1.0, 0.5)
+    phases: Sequence[float] = (4.0, 1.7, 0.3, 5.5)
+
+    def __post_init__(self) -> None:
+        self._validate()
+        k = np.arange(1, self.modes + 1)
+        theta = np.array(self.phases[: len(k[2:])], float)
+        small = (np.sin(theta) - 1j * np.cos(theta)) / (4 * k[2:] ** 2)
+        h = np.concatenate([np.array(self.topography) * (1 - 1j) / 2, small])[: self.modes]
+        sigma = np.concatenate([self.noise_large, self.noise_small / k[2:] ** 2])[: self.modes]
+        self.basis = Basis(np.stack([k, 0 * k], 1), np.stack([0 * k, 1j * k], 1), "shear", (0,))
+        self.parts = {"u": Part((0,), ()), "large": Part((0,), ((1, 0), (2, 0)))}
+        # The coefficients of the real equations, laid out as `kernels.topographic` says.
+        self.table = np.zeros((ROWS, self.basis.size))
+        self.table[DAMPING] = self.damping
+        self.table[SIGMA] = [self.noise_u, *np.repeat(sigma / math.sqrt(2), 2)]
+        self.table[WAVE, 1::2] = self.beta / k
+        self.table[PUSH, 1:] = (1j * h / k).view(float)
+        self.table[DRAG, 1:] = (-2j * k * h).view(float)
+        self._operators: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor, Tensor]] = {}
+
+    def _validate(self) -> None:
+        require_count("modes", self.modes)
+        require_number("beta", self.beta)
+        for name in ("noise_u", "noise_small", "damping"):
+            require_positive(name, getattr(self, name), or_zero=True)
+        for name, count in (("topography", 2), ("noise_large", 2), ("phases", max(self.modes - 2, 0))):
+            values = getattr(self, name)
+            if np.ndim(values) != 1 or len(values) < count or (name != "phases" and len(values) > count):
+                raise LagtorchError(f"{name} must be a list of {count} numbers for modes={self.modes}, not {values!r}.")
+            for value in values:
+                require_number(name, value)
+
+    def truncated(self, max_wavenumber: int) -> Self:
+        return replace(self, modes=min(self.modes, max_wavenumber))
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The drift is `(linear + u sweep) x`. Returns those two, transposed, and each component's noise."""
+        if (like.dtype, like.device) not in self._operators:
+            linear = -np.diag(self.table[DAMPING])
+            linear[1:, 0], linear[0, 1:] = self.table[PUSH, 1:], self.table[DRAG, 1:]
+            sweep, real = np.zeros_like(linear), np.arange(1, self.basis.size, 2)
+            for matrix, turn in ((linear, self.table[WAVE, real]), (sweep, -(real + 1) / 2)):
+                matrix[real + 1, real], matrix[real, real + 1] = turn, -turn
+            a, b, c = (like.new_tensor(array.copy()) for array in (linear.T, sweep.T, self.table[SIGMA]))
+            self._operators[like.dtype, like.device] = a, b, c
+        return self._operators[like.dtype, like.device]
+
+    def drift(self, state: Tensor) -> Tensor:
+        linear, sweep, _ = self._matrices(state)
+        return state @ linear + state[..., :1] * (state @ sweep)
+
+    def runge_kutta(self, state: Tensor, dt: float) -> Tensor:
+        first = self.drift(state)
+        second = self.drift(state + dt / 2 * first)
+        third = self.drift(state + dt / 2 * second)
+        fourth = self.drift(state + dt * third)
+        return state + dt / 6 * (first + 2 * (second + third) + fourth)
+
+    def init(self, noise: Tensor) -> Tensor:
+        return INITIAL_SPREAD * noise
+
+    def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
+        return self.runge_kutta(state, dt) + dt**0.5 * self._matrices(state)[2] * noise
+
+    def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The noiseless step, its derivative to second order in dt, and the covariance of the step's noise."""
+        linear, sweep, sigma = self._matrices(state)
+        after = self.runge_kutta(state, dt)
+        middle = (state + after) / 2
+        identity = torch.eye(len(sigma), dtype=state.dtype, device=state.device)
+        jacobian = dt * (linear.T + middle[..., :1, None] * sweep.T + (middle @ sweep)[..., None] * identity[0])
+        return after, identity + jacobian + jacobian @ jacobian / 2, identity * sigma**2 * dt

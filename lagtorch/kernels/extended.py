@@ -1,0 +1,60 @@
+"""The time loop of the extended filter on the topographic model."""
+
+from numpy import ndarray
+
+from lagtorch.kernels.algebra import multiply, set_scaled, symmetrise
+from lagtorch.kernels.jit import kernel, piece
+from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
+from lagtorch.kernels.update import Analysis, update
+
+
+@piece
+def _transposed_jacobian(out: ndarray, state: ndarray, model: ndarray, size: int, dt: float) -> None:
+    """dt times the derivative of the drift: `out[j, i]` is that of component i by component j."""
+    for i in range(U, size):
+        out[i, i] = -model[DAMPING, i] * dt
+    for i in range(2, size, 2):
+        k = i // 2
+        turn = (model[WAVE, i] - k * state[U]) * dt
+        out[i + 1, i], out[i, i + 1] = -turn, turn
+        out[U, i], out[U, i + 1] = (model[PUSH, i] + k * state[i + 1]) * dt, (model[PUSH, i + 1] - k * state[i]) * dt
+        out[i, U], out[i + 1, U] = model[DRAG, i] * dt, model[DRAG, i + 1] * dt
+
+
+@kernel
+def extended_steps(
+    mean: ndarray,
+    covariance: ndarray,
+    model: ndarray,
+    size: int,
+    observer: Observer,
+    analysis: Analysis,
+    record: Record,
+    start: int,
+    stop: int,
+    squares: ndarray,
+    scratch: ndarray,
+) -> None:
+    """`squares` is three arrays like `covariance`, and `scratch` three of [width, LANES]."""
+    jacobian, tangent, product, lane = squares[0], squares[1], squares[2], scratch[2]
+    for step in range(start, stop):
+        dt = record.lengths[step]
+        whiten(observer, record, step, analysis.rows, analysis.values)
+        update(mean, covariance, analysis, 0)
+        for i in range(size):
+            lane[i, 0] = mean[i]
+        runge_kutta(lane, model, size, dt, scratch)
+        for i in range(size):
+            mean[i] = (mean[i] + lane[i, 0]) / 2
+        _transposed_jacobian(jacobian, mean, model, size, dt)
+        for i in range(size):
+            mean[i] = lane[i, 0]
+            set_scaled(tangent[i], 1.0, jacobian[i])
+            tangent[i, i] += 1.0
+        multiply(tangent, jacobian, jacobian[:size], 0.5, True)
+        multiply(product, tangent.T, covariance[:size], 1.0, False)
+        multiply(covariance, product, tangent[:size], 1.0, False)
+        symmetrise(covariance)
+        for i in range(size):
+            covariance[i, i] += model[SIGMA, i] ** 2 * dt

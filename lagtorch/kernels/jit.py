@@ -1,0 +1,106 @@
+"""How kernels are compiled and where the machine code is cached."""
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+_FOLDER = Path(__file__).parent
+# Kernels allocate nothing, so they need no reference counting, whose atomic operations would cost more than the
+# arithmetic of a small step. "nnan" is left out of fastmath because NaN marks a missing tracer.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    """A hash of a kernel module and of those it imports: numba itself notices changes to the first only."""
+    source = (_FOLDER / f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from lagtorch\.kernels\.(\w+) import", source, flags=re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first folder that can be written, if any."""
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
+    chosen = [Path(numba.config.CACHE_DIR) / "lagtorch"] if numba.config.CACHE_DIR else []
+    for folder in [*chosen, _FOLDER / "__pycache__", user_cache / "lagtorch"]:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a loop that Python calls, and cache it on disk."""
+    root = _cache_root()
+    if root is None:
+        return numba.njit(**_OPTIONS)(function)
+    users_choice = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(root / _source_digest(function.__module__.rpartition(".")[2]))
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_choice
+
+
+def piece(function: Callable[..., Any]) -> Any:
+    """Compile a part that only other kernels call. It is inlined into them and cached with them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+class _CompileTimer(event.Listener):
+    """Adds up the time that each thread spends compiling kernels, loading them, or waiting for another that does."""
+
+    def __init__(self) -> None:
+        self.of_thread = threading.local()
+
+    @property
+    def seconds(self) -> float:
+        return getattr(self.of_thread, "seconds", 0.0)
+
+    def _nest(self, change: int) -> None:
+        depth = getattr(self.of_thread, "depth", 0)
+        self.of_thread.depth = depth + change
+        if 0 in (depth, depth + change):
+            self.of_thread.seconds = self.seconds - change * time.perf_counter()
+
+    def on_start(self, _: object) -> None:
+        self._nest(1)
+
+    def on_end(self, _: object) -> None:
+        self._nest(-1)
+
+
+_COMPILING = _CompileTimer()
+event.register("numba:compiler_lock", _COMPILING)
+
+
+def working_clock() -> float:
+    """Seconds on a clock that stands still while this thread waits for the compiler."""
+    return time.perf_counter() - _COMPILING.seconds
+
+
+def round_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def workspace(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,168 @@
+"""The Fourier basis at the tracers' positions.
+
+Kernels lay the state out so that every 2x2 block starts at an even index: an odd state gets an unused slot in front,
+and zeros follow up to a whole number of vectors. `Layout` converts.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from lagtorch.kernels.algebra import cos_sin_of_turns
+from lagtorch.kernels.jit import piece, round_up, workspace
+from lagtorch.kernels.simd import LANES, load, store, zeros
+
+TURN = 2 * math.pi
+
+
+class Layout:
+    """Where the `size` entries of a state lie in a kernel's arrays."""
+
+    def __init__(self, size: int) -> None:
+        self.used = slice(size % 2, size + size % 2)
+        self.width = round_up(self.used.stop, LANES)
+
+    def pad(self, array: ndarray) -> ndarray:
+        padded = workspace(*array.shape[:-1], self.width, dtype=array.dtype)
+        padded[..., self.used] = array
+        return padded
+
+    def pad_square(self, matrix: ndarray) -> ndarray:
+        padded = workspace(self.width, self.width, dtype=matrix.dtype)
+        padded[self.used, self.used] = matrix
+        return padded
+
+
+class Record(NamedTuple):
+    """One seed's tracks."""
+
+    positions: ndarray  # [N + 1, L, 2]; NaN where missing
+    lengths: ndarray  # [N]: each step's dt
+    noise: float
+    midpoint: bool
+
+
+class Observer(NamedTuple):
+    """A basis, and room to evaluate it at the chosen tracers, which lie along the last axis."""
+
+    wavenumbers: ndarray  # [K, 2]
+    vectors: ndarray  # [K, 2, 2]: real and imaginary part of 2 r_k, by velocity component
+    mean_axes: ndarray
+    first_mode: int  # index of Re z_0 in the padded state
+    chosen: ndarray  # the tracers in use
+    places: ndarray  # [2, tracers]
+    moves: ndarray  # [2, tracers]: displacement over the step
+    present: ndarray  # [tracers]: 1 or 0
+    powers: ndarray  # [2, largest wavenumber + 1, 2, LANES]: cos and sin of k x and of k y
+    phases: ndarray  # [K, 2, LANES]: cos and sin of k.x, for one vector of tracers
+
+
+def make_observer(wavenumbers: ndarray, vectors: ndarray, mean_axes: tuple[int, ...], tracers: int) -> Observer:
+    width = round_up(tracers, LANES)
+    return Observer(
+        np.array(wavenumbers, np.int64, order="C"),
+        np.ascontiguousarray(2 * np.stack([vectors.real, vectors.imag], -1)),
+        np.array(mean_axes, np.int64),
+        round_up(len(mean_axes), 2),
+        np.arange(tracers),
+        workspace(2, width),
+        workspace(2, width),
+        workspace(width),
+        workspace(2, int(np.abs(wavenumbers).max(initial=1)) + 1, 2, LANES),
+        workspace(len(wavenumbers), 2, LANES),
+    )
+
+
+@piece
+def mean_slot(observer: Observer, component: int) -> int:
+    return observer.first_mode - len(observer.mean_axes) + component
+
+
+@piece
+def read_step(observer: Observer, record: Record, step: int) -> int:
+    """Take the chosen tracers' places and moves at this step. Returns how many are present."""
+    count = 0
+    for slot in range(len(observer.chosen)):
+        tracer = observer.chosen[slot]
+        x, y = record.positions[step, tracer, 0], record.positions[step, tracer, 1]
+        dx, dy = record.positions[step + 1, tracer, 0] - x, record.positions[step + 1, tracer, 1] - y
+        dx, dy = dx - TURN * np.rint(dx * (1 / TURN)), dy - TURN * np.rint(dy * (1 / TURN))
+        present = not math.isnan(dx + dy)
+        if not present:
+            x = y = dx = dy = 0.0
+        elif record.midpoint:
+            x, y = x + dx / 2, y + dy / 2
+        observer.places[0, slot], observer.places[1, slot] = x, y
+        observer.moves[0, slot], observer.moves[1, slot] = dx, dy
+        observer.present[slot] = present
+        count += present
+    return count
+
+
+@piece
+def compute_phases(observer: Observer, first: int) -> None:
+    """exp(i k.x) for the vector of tracers from `first`, by recurrence from one sine and cosine an axis."""
+    powers = observer.powers
+    for axis in range(2):
+        cos1, sin1 = cos_sin_of_turns(load(observer.places, (axis, first)) * (1 / TURN), 9)
+        cos, sin = zeros(powers) + 1.0, zeros(powers)
+        for k in range(powers.shape[1]):
+            store(powers, (axis, k, 0, 0), cos)
+            store(powers, (axis, k, 1, 0), sin)
+            cos, sin = cos * cos1 - sin * sin1, sin * cos1 + cos * sin1
+    for mode in range(len(observer.wavenumbers)):
+        kx, ky = observer.wavenumbers[mode, 0], observer.wavenumbers[mode, 1]
+        cos_x, sin_x = load(powers, (0, abs(kx), 0, 0)), load(powers, (0, abs(kx), 1, 0)) * math.copysign(1.0, kx)
+        cos_y, sin_y = load(powers, (1, abs(ky), 0, 0)), load(powers, (1, abs(ky), 1, 0)) * math.copysign(1.0, ky)
+        store(observer.phases, (mode, 0, 0), cos_x * cos_y - sin_x * sin_y)
+        store(observer.phases, (mode, 1, 0), sin_x * cos_y + cos_x * sin_y)
+
+
+@piece
+def mode_columns(observer: Observer, mode: int, axis: int) -> tuple[Any, Any]:
+    """The velocity along `axis` that a unit Re z and a unit Im z give at the tracers of `compute_phases`."""
+    cos, sin = load(observer.phases, (mode, 0, 0)), load(observer.phases, (mode, 1, 0))
+    real, imaginary = observer.vectors[mode, axis, 0], observer.vectors[mode, axis, 1]
+    return real * cos - imaginary * sin, -real * sin - imaginary * cos
+
+
+@piece
+def velocity(observer: Observer, state: ndarray, axis: int) -> Any:
+    """The velocity along `axis` at the tracers of `compute_phases`."""
+    from_cos = from_sin = zeros(observer.phases)
+    for component in range(len(observer.mean_axes)):
+        if observer.mean_axes[component] == axis:
+            from_cos += state[mean_slot(observer, component)]
+    for mode in range(len(observer.wavenumbers)):
+        a, b = state[observer.first_mode + 2 * mode], state[observer.first_mode + 2 * mode + 1]
+        real, imaginary = observer.vectors[mode, axis, 0], observer.vectors[mode, axis, 1]
+        from_cos += (a * real - b * imaginary) * load(observer.phases, (mode, 0, 0))
+        from_sin += (a * imaginary + b * real) * load(observer.phases, (mode, 1, 0))
+    return from_cos - from_sin
+
+
+@piece
+def whiten(observer: Observer, record: Record, step: int, rows: ndarray, values: ndarray) -> int:
+    """The step as `values = rows @ state + unit noise`; a missing tracer's rows are zero. Returns how many are not."""
+    count = read_step(observer, record, step)
+    per_move = 1.0 / (record.noise * math.sqrt(record.lengths[step]))
+    phases, vectors = observer.phases, observer.vectors
+    for slot in range(len(observer.chosen)):
+        lane = slot % LANES
+        if lane == 0:
+            compute_phases(observer, slot)
+        scale = observer.present[slot] * per_move * record.lengths[step]
+        for axis in range(2):
+            values[2 * slot + axis] = observer.moves[axis, slot] * per_move
+        for component in range(len(observer.mean_axes)):
+            rows[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
+        for mode in range(len(vectors)):
+            cos, sin = scale * phases[mode, 0, lane], scale * phases[mode, 1, lane]
+            column = np.uint64(observer.first_mode + 2 * mode)  # unsigned: numba then skips its negative-index check
+            for axis in range(2):
+                real, imaginary = vectors[mode, axis, 0], vectors[mode, axis, 1]
+                rows[2 * slot + axis, column] = real * cos - imaginary * sin
+                rows[2 * slot + axis, column + np.uint64(1)] = -real * sin - imaginary * cos
+    return 2 * count

@@ -1,0 +1,159 @@
+"""The time loop of the Rao-Blackwellised particle filter. Particles lie along the last axis."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from lagtorch.kernels.algebra import cos_sin_of_turns
+from lagtorch.kernels.jit import kernel, piece
+from lagtorch.kernels.noise import fill_normal
+from lagtorch.kernels.observe import TURN, Observer, Record, whiten
+from lagtorch.kernels.simd import LANES, convert, load, sqrt, store, zeros
+from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U
+from lagtorch.kernels.update import Analysis
+
+PSI = 2  # where the modes start in the padded state
+
+
+class Cloud(NamedTuple):
+    """Each particle is a column of `table`: u, the n means of psi, then their n x n covariance."""
+
+    count: int
+    n: int
+    table: ndarray  # [1 + n + n^2, padded count]
+    log_weights: ndarray
+    spare: ndarray  # like `log_weights`
+    cross: ndarray  # [n + 1, LANES]
+    parents: ndarray
+
+
+@piece
+def _covariance_row(cloud: Cloud, i: int, k: int) -> int:
+    return 1 + cloud.n * (1 + i) + k
+
+
+@piece
+def _predict_observation(cloud: Cloud, j: int, row: ndarray) -> tuple[Any, Any]:
+    """The mean and variance of `row @ psi`, leaving its covariance with psi in `cross`."""
+    mean = variance = zeros(cloud.table)
+    for i in range(cloud.n):
+        cross = zeros(cloud.table)
+        for k in range(cloud.n):
+            cross += row[PSI + k] * load(cloud.table, (_covariance_row(cloud, i, k), j))
+        store(cloud.cross, (i, 0), cross)
+        mean += row[PSI + i] * load(cloud.table, (1 + i, j))
+        variance += row[PSI + i] * cross
+    return mean, variance
+
+
+@piece
+def _condition(cloud: Cloud, j: int, innovation: Any, variance: Any) -> None:
+    precision = 1.0 / variance
+    for i in range(cloud.n):
+        gain = load(cloud.cross, (i, 0)) * precision
+        store(cloud.table, (1 + i, j), load(cloud.table, (1 + i, j)) + gain * innovation)
+        for k in range(i + 1):
+            entry = load(cloud.table, (_covariance_row(cloud, i, k), j)) - gain * load(cloud.cross, (k, 0))
+            store(cloud.table, (_covariance_row(cloud, i, k), j), entry)
+            store(cloud.table, (_covariance_row(cloud, k, i), j), entry)
+
+
+@piece
+def _weigh(cloud: Cloud, j: int, analysis: Analysis, tracers: int) -> None:
+    u, misfit = load(cloud.table, (0, j)), zeros(cloud.table)
+    for tracer in range(tracers):
+        along = analysis.values[2 * tracer] - analysis.rows[2 * tracer, U] * u
+        mean, variance = _predict_observation(cloud, j, analysis.rows[2 * tracer + 1])
+        across, variance = analysis.values[2 * tracer + 1] - mean, variance + 1.0
+        _condition(cloud, j, across, variance)
+        misfit += along * along + across * across / variance
+        store(cloud.cross, (cloud.n, 0), variance)
+        for lane in range(LANES):
+            cloud.log_weights[j + lane] -= 0.5 * math.log(cloud.cross[cloud.n, lane])
+    store(cloud.log_weights, j, load(cloud.log_weights, j) - 0.5 * misfit)
+
+
+@piece
+def _turn(table: ndarray, j: int, first: int, second: int, cos: Any, sin: Any) -> None:
+    a, b = load(table, (first, j)), load(table, (second, j))
+    store(table, (first, j), cos * a - sin * b)
+    store(table, (second, j), sin * a + cos * b)
+
+
+@piece
+def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Any) -> None:
+    """Draw du/dt from its predictive law, condition psi on it, and carry psi with the step's mean u."""
+    table, u = cloud.table, load(cloud.table, (0, j))
+    drag, variance = _predict_observation(cloud, j, model[DRAG])
+    variance += model[SIGMA, U] ** 2 / dt
+    surprise = sqrt(variance) * draws
+    _condition(cloud, j, surprise, variance)
+    change = (drag + surprise - model[DAMPING, U] * u) * dt
+    store(table, (0, j), u + change)
+    u += 0.5 * change
+    for i in range(0, cloud.n, 2):
+        cos, sin = cos_sin_of_turns((model[WAVE, PSI + i] - (i // 2 + 1) * u) * (dt / 2 / TURN), 9)
+        decay = math.exp(-model[DAMPING, PSI + i] * dt / 2)
+        cos, sin = cos * decay, sin * decay
+        _turn(table, j, 1 + i, 2 + i, cos, sin)
+        for part in range(i, i + 2):
+            store(table, (1 + part, j), load(table, (1 + part, j)) + model[PUSH, PSI + part] * dt * u)
+        _turn(table, j, 1 + i, 2 + i, cos, sin)
+        cos, sin = cos * cos - sin * sin, 2.0 * cos * sin
+        for k in range(cloud.n):
+            _turn(table, j, _covariance_row(cloud, i, k), _covariance_row(cloud, i + 1, k), cos, sin)
+        for k in range(cloud.n):
+            _turn(table, j, _covariance_row(cloud, k, i), _covariance_row(cloud, k, i + 1), cos, sin)
+        for part in range(i, i + 2):
+            row = _covariance_row(cloud, part, part)
+            store(table, (row, j), load(table, (row, j)) + model[SIGMA, PSI + part] ** 2 * dt)
+
+
+@piece
+def _resample_if_uneven(cloud: Cloud, draw: float) -> None:
+    weights, count = cloud.spare, cloud.count
+    largest, total, square = -np.inf, 0.0, 0.0
+    for p in range(count):
+        largest = max(largest, cloud.log_weights[p])
+    for p in range(count):
+        cloud.log_weights[p] -= largest
+        weights[p] = math.exp(cloud.log_weights[p])
+        total, square = total + weights[p], square + weights[p] ** 2
+    if not total**2 < square * count / 2:
+        return
+    offset = 0.5 * math.erfc(-draw / math.sqrt(2.0))
+    parent, reached = 0, float(weights[0])
+    for p in range(count):
+        while reached < (p + offset) / count * total and parent < count - 1:
+            parent += 1
+            reached += weights[parent]
+        cloud.parents[p], cloud.log_weights[p] = parent, 0.0
+    for row in range(len(cloud.table)):
+        for p in range(count):
+            weights[p] = cloud.table[row, cloud.parents[p]]
+        for p in range(count):
+            cloud.table[row, p] = weights[p]
+
+
+@kernel
+def particle_steps(
+    cloud: Cloud,
+    model: ndarray,
+    observer: Observer,
+    analysis: Analysis,
+    record: Record,
+    start: int,
+    stop: int,
+    noise: ndarray,
+    key: np.uint64,
+) -> None:
+    for step in range(start, stop):
+        fill_normal(noise, key, step)
+        whiten(observer, record, step, analysis.rows, analysis.values)
+        for j in range(0, cloud.count, LANES):
+            _weigh(cloud, j, analysis, len(observer.chosen))
+        _resample_if_uneven(cloud, noise[cloud.count])
+        for j in range(0, cloud.count, LANES):
+            _move(cloud, j, model, record.lengths[step], convert(load(noise, j), cloud.table.dtype))

@@ -1,0 +1,182 @@
+"""Explicit vectors for numba.
+
+The loops here are a few dozen numbers long, too short for LLVM's own vectoriser to pay off. A `Vector` is an LLVM
+vector value, which LLVM maps to whatever registers the processor has. Arithmetic is lane by lane, and a scalar operand
+is cast to the lanes' type, so one kernel serves float32 and float64. Nothing checks bounds: callers pad their arrays.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+Intrinsic = tuple[Any, Callable[..., Any]] | None
+_INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), None)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT(0))
+    return _shuffle(builder, first, [0] * vector.lanes)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+    array, index = signature.args[:2]
+    if isinstance(index, types.BaseTuple):
+        pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), index, strict=True)
+    else:
+        pairs = zip([arguments[1]], [index], strict=True)
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
+    view = context.make_array(array)(context, builder, arguments[0])
+    pointer = cgutils.get_item_pointer(context, builder, array, view, indices)
+    return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
+
+
+def _call_llvm(builder: Any, name: str, vector: Vector, result: Any, arguments: list[Any], **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), arguments, **flags)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Intrinsic:
+    """`LANES` entries of a C-ordered array, from `index` (an integer or a tuple) along the last axis."""
+    vector = Vector(array.dtype)
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, vector), align=4)
+
+    return (vector(array, index), code) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Intrinsic:
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, value), align=4)
+
+    return (types.none(array, index, value), code) if array.layout == "C" and array.dtype == value.dtype else None
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Intrinsic:
+    """A vector of zeros with the dtype of the array `like`."""
+    vector = Vector(like.dtype)
+    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+@intrinsic
+def count_to_16(_: Any) -> Intrinsic:
+    vector = Vector(types.uint64, 16)
+    return vector(), lambda context, *_: ir.Constant(context.get_value_type(vector), list(range(16)))
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Intrinsic:
+    """The sum of the lanes."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = arguments[0].type.element
+        operands = [scalar(-0.0), arguments[0]]
+        return _call_llvm(builder, "vector.reduce.fadd", value, scalar, operands, fastmath=("reassoc",))
+
+    return value.dtype(value), code
+
+
+@intrinsic
+def swap_pairs(_: Any, value: Any) -> Intrinsic:
+    """(a, b, c, d, ...) becomes (b, a, d, c, ...)."""
+    order = [lane ^ 1 for lane in range(value.lanes)]
+    return value(value), lambda _, builder, __, arguments: _shuffle(builder, arguments[0], order)
+
+
+@intrinsic
+def convert(_: Any, value: Any, to: Any) -> Intrinsic:
+    """The same numbers as another type, given as a NumPy scalar type or an array's dtype. Integers count as signed."""
+    vector = Vector(to.dtype, value.lanes)
+    narrower = vector.dtype.bitwidth < value.dtype.bitwidth
+    if isinstance(value.dtype, types.Float):
+        instruction = "fptrunc" if narrower else "fpext"
+    else:
+        instruction = "sitofp" if isinstance(vector.dtype, types.Float) else "trunc"
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(arguments[0], context.get_value_type(vector))
+
+    return vector(value, to), code
+
+
+@intrinsic
+def reinterpret(_: Any, value: Any, to: Any) -> Intrinsic:
+    """The same bits as another type of the same width."""
+    vector = Vector(to.dtype, value.lanes)
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(vector))
+
+    return vector(value, to), code
+
+
+def _lanewise(name: str) -> Any:
+    @intrinsic
+    def apply(_: Any, value: Any) -> Intrinsic:
+        return value(value), lambda _, builder, __, args: _call_llvm(builder, name, value, args[0].type, list(args))
+
+    return apply
+
+
+sqrt = _lanewise("sqrt")
+rint = _lanewise("rint")
+
+
+def _define(operators: list[Any], on_floats: str | None, on_integers: str | None) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Intrinsic:
+        vector = left if isinstance(left, Vector) else right
+
+        def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            a, b = (_as_vector(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True))
+            if isinstance(vector.dtype, types.Float):
+                return getattr(builder, str(on_floats))(a, b, flags=("contract",))
+            return getattr(builder, str(on_integers))(a, b)
+
+        return vector(left, right), code
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"forceinline": True})(choose)
+
+
+_define([operator.add, operator.iadd], "fadd", "add")
+_define([operator.sub, operator.isub], "fsub", "sub")
+_define([operator.mul, operator.imul], "fmul", "mul")
+_define([operator.truediv], "fdiv", None)
+_define([operator.xor], None, "xor")
+_define([operator.and_], None, "and_")
+_define([operator.rshift], None, "lshr")
