@@ -1,0 +1,51 @@
+"""From one run's tracks to a swept model."""
+
+import psutil
+import torch
+
+from lagtorch.errors import LagtorchError
+from lagtorch.filters.interface import Context
+from lagtorch.flows.basis import Basis
+from lagtorch.kernels.observe import Layout
+from lagtorch.learning.swept.dynamics import turning_rates
+from lagtorch.learning.swept.fit import Fit
+from lagtorch.learning.swept.fused import FusedPasses
+from lagtorch.learning.swept.model import SweptModel
+from lagtorch.learning.swept.passes import TorchPasses
+from lagtorch.learning.swept.summary import divide_time, summarise
+from lagtorch.learning.swept.terms import Terms
+
+_FIRST_DAMPING = 0.5
+
+
+def stored_numbers(size: int, intervals: int) -> int:
+    """Learning keeps each interval's observation and covariance, and some vectors."""
+    width = Layout(size).width
+    return intervals * width * (2 * width + 12)
+
+
+def _start(basis: Basis, context: Context, interval: float, penalty: float) -> Fit:
+    intervals, fused = divide_time(context.tracks, interval), context.backend == "fused"
+    needed, free = 8 * stored_numbers(basis.size, intervals.number), psutil.virtual_memory().available
+    if needed > free:
+        raise LagtorchError(
+            f"Learning a swept model of {basis.size} coefficients on {intervals.number:,} intervals needs "
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. Raise its interval, or use fewer modes."
+        )
+    if not context.tracks.positions.diff(dim=1).isfinite().all(-1).any():
+        raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
+    summary, terms = summarise(basis, context.tracks, intervals, context.device, fused), Terms(basis)
+    energy = float(summary.covariance[0, 0]) * terms.scales[0] ** 2
+    guess = terms.relaxing(_FIRST_DAMPING, summary.mean.numpy(force=True), energy)
+    rates = torch.as_tensor(turning_rates(basis), device=context.device)
+    return Fit(FusedPasses(summary) if fused else TorchPasses(summary), terms, rates, intervals.length, guess, penalty)
+
+
+def learn_swept(basis: Basis, context: Context, interval: float, rounds: int, penalty: float) -> SweptModel:
+    """`context` holds one run. Learning is in float64, and draws no noise."""
+    fit = _start(basis, context, interval, penalty)
+    for number in range(rounds):
+        context.report(1 - (1 - number / rounds) ** 2)  # most fits end halfway
+        if not fit.improve():
+            break
+    return SweptModel(basis, *fit.terms.assemble(fit.point.parameters), *fit.passes.moments())
