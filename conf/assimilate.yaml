@@ -1,0 +1,44 @@
+tracks: null  # a file, a folder or a glob: CSV, NetCDF or Zarr
+out: null  # the folder to write to
+points: null  # a table of times and places at which to evaluate the field
+dry_run: false  # read, check, and write only tracks.csv and summary.json
+
+# The estimate. A span of time is written 30min, 6h or 1d. A bare number is seconds if the tracks have dates.
+estimate: smoother  # or filter, which uses the past only
+grid: 64  # points a side
+time_step: null  # between the written fields; by default there are at most 500
+holdout: 0.2  # share of the tracks kept out to measure skill; 0 skips this
+seed: 0  # chooses those tracks, and a random filter's noise
+max_gap: null  # no velocity is taken over a longer span; by default 3.5 usual intervals
+min_step: null  # skip fixes to make steps this long; by default only where noise hides the motion
+medium: sea_water  # or sea_ice, for the CF standard names
+threads: auto
+
+# Simulated tracks on the periodic square
+flow: null  # such as regime2; by default a model is learned from the tracks
+flow_options: {}
+tracer_noise: null  # by default the flow's
+filter: null  # by default exact on a linear flow, and otherwise lsm
+filter_options: {}  # as in filter_options.members=100
+
+# Which fixes to keep
+region: null  # [west,east,south,north]
+period: null  # [start,end]
+max_speed: null  # m/s
+clean: true  # drop stray fixes, and time on deck or aground
+
+# Whatever the file leaves open
+columns:
+  id: null
+  time: null
+  x: null
+  y: null
+coordinates: null  # geographic or planar
+length_unit: null  # such as km
+time_unit: null  # such as hours, unix or 'days since 1950-01-01'
+date_order: null  # dmy, mdy or ymd
+time_format: null  # such as %d.%m.%Y
+timezone: null  # such as Europe/Berlin; by default UTC
+encoding: null
+separator: null
+decimal: null

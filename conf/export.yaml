@@ -1,0 +1,15 @@
+# Write a twin experiment's tracks.csv and truth.nc
+flow: null  # such as regime2
+out: null  # the folder to write to
+tracers: 6
+seed: 0
+duration: null  # by default the flow's, like dt and tracer_noise
+dt: null
+tracer_noise: null
+flow_options: {}
+every: 1  # write the position at every such step
+wrap: false  # fold the positions into the square
+
+# Or score an estimate of one
+truth: null  # the truth.nc
+estimate: null  # NetCDF, Zarr or CSV with u and v, and perhaps u_std and v_std, over time, y and x

@@ -1,0 +1,78 @@
+"""python -m lagtorch.export: a twin experiment as files, and the scores of an estimate of it."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from lagtorch import catalog
+from lagtorch.cli.composer import Composer
+from lagtorch.cli.display import Display
+from lagtorch.cli.single import Settings, require_given, require_writable_folder, run_command, users_entry
+from lagtorch.errors import LagtorchError, require_count, require_flag
+
+_EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and score that tool's estimate.
+
+  python -m lagtorch.export flow=regime2 duration=40 out=twin/
+  python -m lagtorch.export truth=twin/truth.nc estimate=flow/velocity.nc
+
+Add --config-dir DIR for a flow of your own."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit code."""
+    return run_command("export", _EXAMPLES, ("flow",), _run, sys.argv[1:] if argv is None else argv)
+
+
+def _run(settings: Settings, composer: Composer, display: Display) -> None:
+    if not (settings["truth"] or settings["estimate"]):
+        _export(settings, composer, display)
+        return
+    if settings["flow"] or settings["out"]:
+        raise LagtorchError("Either export with flow= and out=, or score with truth= and estimate=, but not both.")
+    truth = require_given(settings, "truth", "twin/truth.nc")
+    estimate = require_given(settings, "estimate", "flow/velocity.nc")
+    from lagtorch.fields.twin_files import score_field
+
+    for name, value in score_field(estimate, truth).items():
+        display.line(f"{name:<14}{value:.4f}")
+
+
+def _export(settings: Settings, composer: Composer, display: Display) -> None:
+    name, out = require_given(settings, "flow", "regime2"), require_given(settings, "out", "twin/")
+    require_count("seed", settings["seed"], minimum=0)
+    require_count("every", settings["every"])
+    require_flag("wrap", settings["wrap"])
+    if not isinstance(settings["flow_options"], dict):
+        raise LagtorchError("flow_options holds named options, as in flow_options.damping=0.02.")
+    require_writable_folder(out)
+    if Path(out, "tracks.csv").exists() and not Path(out, "truth.nc").exists():
+        raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
+    flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]
+    protocol = {key: flow.get(key) if settings[key] is None else settings[key] for key in catalog.PROTOCOL_KEYS}
+
+    from lagtorch.benchmark.preflight import plan_batches
+    from lagtorch.benchmark.problem import Problem
+    from lagtorch.benchmark.twin import simulate_twin
+    from lagtorch.fields.twin_files import export_twin
+    from lagtorch.runtime import Runtime
+
+    problem, runtime = Problem(catalog.build_flow(name, flow), settings["tracers"], **protocol), Runtime("cpu")
+    rows = _count_rows(problem.steps, problem.tracers, settings["every"])
+    plan_batches(problem, [], [settings["seed"]], runtime)
+    with display.progress("simulating") as progress:
+        twin = simulate_twin(problem, [settings["seed"]], runtime, progress)
+    export_twin(twin, out, name, settings["every"], settings["wrap"])
+    display.line(f"Wrote tracks.csv ({rows:,} fixes) and truth.nc to {out}")
+
+
+def _count_rows(steps: int, tracers: int, every: int) -> int:
+    from lagtorch.tracks.files.limits import LIMITS
+
+    if every > steps:
+        raise LagtorchError(f"every={every} is more than the run's {steps:,} steps. Lower it.")
+    rows = (steps // every + 1) * tracers
+    if rows > LIMITS["rows"]:
+        raise LagtorchError(
+            f"That is {rows:,} fixes, and a file may hold {LIMITS['rows']:,}. Raise every, or lower duration."
+        )
+    return rows

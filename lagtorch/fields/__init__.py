@@ -1,0 +1,1 @@
+"""From a user's tracks to a velocity field with error bars."""

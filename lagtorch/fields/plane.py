@@ -1,0 +1,117 @@
+"""The plane in which a field is estimated, and the way to and from the coordinates that the user gave."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyproj
+
+from lagtorch.errors import LagtorchError
+
+MAX_SPAN = 3.0e6  # metres; at this size the projection stretches lengths by up to 2%
+_EARTH_RADIUS = 6.371e6
+_ELLIPSOID = pyproj.Geod(ellps="WGS84")
+
+
+class FlatPlane:
+    """Coordinates that are already x and y."""
+
+    def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.stack([x, y], axis=-1).astype(float)
+
+    def stretch(self, positions: np.ndarray) -> np.ndarray:
+        return np.ones(len(positions))
+
+    def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.broadcast_to([0.0, 1.0], (len(x), 2))
+
+
+@dataclass(frozen=True)
+class LocalPlane:
+    """A stereographic projection in metres. It keeps angles, and has no trouble at a pole or the date line."""
+
+    longitude: float
+    latitude: float
+
+    @classmethod
+    def around(cls, lon: np.ndarray, lat: np.ndarray) -> "LocalPlane":
+        """The plane centred on these fixes, which may span at most MAX_SPAN."""
+        points = _unit_vectors(lon, lat)
+        span = _span(points)
+        if span > MAX_SPAN:
+            raise LagtorchError(
+                f"The tracks span {span / 1e3:,.0f} km, and one local plane may span {MAX_SPAN / 1e3:,.0f} km.\n"
+                "Choose a part with region=[west,east,south,north] or period=[start,end]."
+            )
+        x, y, z = points.min(axis=0) + points.max(axis=0)
+        return cls(
+            round(float(np.degrees(np.arctan2(y, x))), 4), round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 4)
+        )
+
+    @cached_property
+    def _projection(self) -> pyproj.Proj:
+        return pyproj.Proj(proj="stere", lon_0=self.longitude, lat_0=self.latitude, ellps="WGS84")
+
+    def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Positions [P, 2] of longitudes `x` and latitudes `y`; NaN for places that the plane cannot represent."""
+        positions = np.stack(self._projection(x, y), axis=-1)
+        positions[~(np.hypot(*positions.T) <= MAX_SPAN)] = np.nan
+        return positions
+
+    def unproject(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._projection(positions[:, 0], positions[:, 1], inverse=True)
+
+    def stretch(self, positions: np.ndarray) -> np.ndarray:
+        """Length in the plane per length on the ground."""
+        return 1 + (positions**2).sum(axis=-1) / (2 * _EARTH_RADIUS) ** 2
+
+    def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Unit vectors [P, 2] towards the north. At a pole, that is the limit along the given meridian."""
+        nudge = np.where(y > 0, -1e-3, 1e-3)  # towards the equator, so as never to pass a pole
+        along = np.stack(self._projection(x, y + nudge), axis=-1) - np.stack(self._projection(x, y), axis=-1)
+        return along * (np.sign(nudge) / np.hypot(*along.T))[:, None]
+
+    @property
+    def inertial_frequency(self) -> float:
+        """Radians per second, anticlockwise: minus the Coriolis parameter."""
+        return float(-2 * 7.2921e-5 * np.sin(np.radians(self.latitude)))
+
+    def grid_mapping(self) -> dict[str, object]:
+        """The attributes of a CF grid mapping variable."""
+        return {
+            "grid_mapping_name": "stereographic",
+            "longitude_of_projection_origin": self.longitude,
+            "latitude_of_projection_origin": self.latitude,
+            "scale_factor_at_projection_origin": 1.0,
+            "false_easting": 0.0,
+            "false_northing": 0.0,
+            "semi_major_axis": _ELLIPSOID.a,
+            "inverse_flattening": 1 / _ELLIPSOID.f,
+            "crs_wkt": self._projection.crs.to_wkt(),
+        }
+
+
+Plane = FlatPlane | LocalPlane
+
+
+def to_compass(mean: np.ndarray, covariance: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eastward and northward means and variances [P, 2], from a mean [P, 2] and covariance [P, 2, 2] in the plane."""
+    axes = np.stack([north[:, ::-1] * [1, -1], north], axis=1)
+    return np.einsum("pij,pj->pi", axes, mean), ((axes @ covariance) * axes).sum(axis=-1)
+
+
+def _unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def _span(points: np.ndarray) -> float:
+    """The greatest distance between two points, found among those that stick out furthest in a set of directions."""
+    directions = np.random.default_rng(0).normal(size=(64, 3))
+    directions -= np.outer(directions @ points[0], points[0])
+    outermost = []
+    for direction in (*directions, points[0]):
+        reach = points @ direction
+        outermost += [points[reach.argmin()], points[reach.argmax()]]
+    corners = np.array(outermost)
+    return float(_EARTH_RADIUS * np.arccos(np.clip((corners @ corners.T).min(), -1, 1)))
