@@ -17,6 +17,7 @@ from lagtorch.cli.arguments import parse_arguments, show_information
 from lagtorch.cli.composer import Composer
 from lagtorch.cli.display import Display, choose_display
 from lagtorch.cli.failures import describe, describe_write_error, require_writable
+from lagtorch.cli.imports import importing
 from lagtorch.cli.jobs import Command, Job, make_job, plural, share_out, targets
 from lagtorch.cli.labels import Labels
 from lagtorch.cli.launch import Launcher
@@ -71,8 +72,8 @@ class _Run:
             self._check(work, self._launcher.workers(pending))
         require_writable(str(self._store.results_dir))
         try:
-            if retired := retire_outdated(self._store, self._jobs, self._composer, self._labels):
-                finish.replace_outdated_tables(self._store, {record.experiment for record in retired})
+            if retire_outdated(self._store, self._jobs, self._composer, self._labels):
+                finish.write_tables(self._store)  # now, in case this command is killed
             self._announce(work)
             status = self._compute(pending)
             self._finish(status)
@@ -102,7 +103,8 @@ class _Run:
         return jobs, Launcher(composer, config, is_sweep)
 
     def _check(self, work: list[dict[str, list[int]]], workers: int) -> None:
-        from lagtorch.cli.prepare import check, prepare
+        with importing():
+            from lagtorch.cli.prepare import check, prepare
 
         is_local = self._launcher.is_local
         for job, seeds in zip(self._jobs, work, strict=True):

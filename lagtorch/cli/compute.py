@@ -58,7 +58,7 @@ class Computation:
 
     def _run_filter(self, name: str, twin: Twin) -> None:
         filter, start = self._prepared.filters[name], time.perf_counter()
-        row = replace(self._job.rows[name], knows=filter.knows, causal=_is_ranked(filter))
+        row = replace(self._job.rows[name], knows=filter.knows, causal=bool(getattr(filter, "causal", True)))
         try:
             with self._display.progress(self._prefix + name) as progress:
                 outcomes = evaluate(filter, twin, self._prepared.runtime, progress)
@@ -111,10 +111,6 @@ def model_path(results_dir: Path, record: Record) -> Path:
         # A safe name may be cut short, or shared by two labels.
         parts += [safe_name(labels), hashlib.sha256(labels.encode()).hexdigest()[:4]]
     return results_dir / "models" / safe_name(record.experiment) / f"{'-'.join(parts)}-seed{record.seed}.json"
-
-
-def _is_ranked(filter: Any) -> bool:
-    return bool(getattr(filter, "causal", True) and getattr(filter, "ranked", True))
 
 
 def _summary(outcomes: list[Outcome]) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lagtorch.cli.display import Display
+from lagtorch.cli.imports import importing
 from lagtorch.cli.jobs import Job
 from lagtorch.cli.settings import Settings
 from lagtorch.results.atomic import remove_abandoned
@@ -17,7 +18,8 @@ log = logging.getLogger(__name__)
 
 def show_tables(store: Store, jobs: Sequence[Job], display: Display) -> None:
     """Print the rows that `jobs` belong among, whichever command computed them, and write the CSV files."""
-    from lagtorch.results.display import render
+    with importing():
+        from lagtorch.results.display import render
 
     groups = {job.group for job in jobs}
     if records := [record for record in store.records() if record.row[:3] in groups]:
@@ -32,23 +34,16 @@ def show_tables(store: Store, jobs: Sequence[Job], display: Display) -> None:
 
 
 def write_tables(store: Store) -> dict[str, tuple[Path, Path]]:
-    from lagtorch.results.leaderboards import write_leaderboards
+    with importing():
+        from lagtorch.results.leaderboards import write_leaderboards
 
     return write_leaderboards(store)
 
 
-def replace_outdated_tables(store: Store, experiments: set[str]) -> None:
-    """Write the tables without the retired rows. One that has no row left gets a name that nothing reads."""
-    with store.lock():
-        for experiment in experiments - write_tables(store).keys():
-            for name in (f"{experiment}.csv", f"{experiment}.seeds.csv"):
-                if (path := store.results_dir / "leaderboards" / name).exists():
-                    path.replace(path.with_name(f"{name}.outdated"))
-
-
 def draw(store: Store, settings: Settings, display: Display) -> None:
     with display.waiting("figures"):
-        from lagtorch.figures.build import build_report
+        with importing():
+            from lagtorch.figures.build import build_report
 
         report = build_report(store, formats=tuple(settings.figure_formats), animation=settings.animation)
     display.line(f"Report:      {report}")

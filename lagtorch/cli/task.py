@@ -15,6 +15,8 @@ from omegaconf import DictConfig
 
 from lagtorch.cli.display import Display, attached_display
 from lagtorch.cli.failures import describe, describe_write_error, require_writable
+from lagtorch.cli.finish import write_tables
+from lagtorch.cli.imports import importing
 from lagtorch.cli.jobs import Command, Job, refreshed
 from lagtorch.cli.relay import Relay
 from lagtorch.errors import LagtorchError
@@ -66,17 +68,16 @@ class Task:
         if not (work := missing(job, store)):  # another sweep was quicker
             return
         # After the fingerprints, so that an edit made meanwhile is never credited with these results.
-        from lagtorch.cli.compute import Computation
-        from lagtorch.cli.prepare import prepare
+        with importing():
+            from lagtorch.cli.compute import Computation
+            from lagtorch.cli.prepare import prepare
 
         prepared = prepare(job, threads_for(job.settings.threads, self.workers))
         computation = Computation(job, prepared, self.command, display, prefix)
         report.failed = computation.failed
         computation.run(work, self.workers)
         if len(self.jobs) > 1 or self.parent is None:  # the command may be gone before its last job ends
-            from lagtorch.results.leaderboards import write_leaderboards
-
-            write_leaderboards(store)
+            write_tables(store)
 
 
 def _describe(error: Exception, results_dir: str) -> str:

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.machinery import PathFinder
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ class Sources:
         self._folders = list(folders)
         self._package = package
         self._texts: dict[Path, bytes] = {}
+        self._paths: dict[str, Path | None] = {}
         self._tops: dict[str, list[Path]] = {"lagtorch": [package]}
 
     def text(self, path: Path) -> bytes:
@@ -87,13 +89,16 @@ class Sources:
 
     def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
         """The modules that importing `dotted` runs, outermost first."""
-        parts = dotted.split(".")
-        stems = self._top(parts[0])
-        for depth in range(1, len(parts) + 1):
-            candidates = (file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")))
-            if path := next((file for file in candidates if file in self._texts or file.is_file()), None):
-                yield ".".join(parts[:depth]), path
-            stems = [stem.joinpath(*parts[depth : depth + 1]) for stem in stems]
+        for name in accumulate(dotted.split("."), "{}.{}".format):
+            if name not in self._paths:
+                top, *below = name.split(".")
+                stems = [stem.joinpath(*below) for stem in self._top(top)]
+                candidates = (file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")))
+                self._paths[name] = next(filter(Path.is_file, candidates), None)
+            if path := self._paths[name]:
+                yield name, path
+                if path.name != "__init__.py":  # what follows is an attribute
+                    return
 
     def _top(self, name: str) -> list[Path]:
         """Where a top-level module is, without `.py`. A package without `__init__.py` may be in several places."""
