@@ -1,11 +1,12 @@
 """The swept model's prediction (half a turn, the matrix, half a turn) and its filter's time loop."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled, symmetrise
+from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.observe import Observer, Record, whiten
 from lagtorch.kernels.update import Analysis, update
@@ -31,19 +32,25 @@ class Stages(NamedTuple):
     scratch: ndarray  # [width, width]
 
 
-@piece
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A `piece` that is called, not inlined. A step has a dozen matrix products, and each copy would be compiled."""
+    compiled = piece(function)
+    compiled.targetoptions["forceinline"] = False
+    return compiled
+
+
+@subroutine
 def copy(out: ndarray, matrix: ndarray) -> None:
     for i in range(len(out)):
         set_scaled(out[i], 1.0, matrix[i])
 
 
-@kernel
+@subroutine
 def product(out: ndarray, left: ndarray, right: ndarray) -> None:
-    """out = left @ right. Called, not inlined: a step has a dozen of these, and each copy would have to be compiled."""
     multiply(out, left, right, 1.0, False)
 
 
-@kernel
+@subroutine
 def transposed_product(out: ndarray, left: ndarray, right: ndarray) -> None:
     multiply(out, left.T, right, 1.0, False)
 
@@ -60,7 +67,7 @@ def _set_entry(jacobian: ndarray, i: int, j: int, value: float) -> None:
     jacobian[0, i, j] = jacobian[1, j, i] = value
 
 
-@piece
+@subroutine
 def turn_mean(out: ndarray, jacobian: ndarray, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
     """The mean after half a turn, and the turn's Jacobian."""
     components = sweep.angles.shape[1]
@@ -92,7 +99,7 @@ def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: in
         copy(out, covariance)
 
 
-@kernel
+@subroutine
 def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
     means, covariances, jacobians, scratch = stages
     turn_mean(means[0], jacobians[0], mean, covariance, sweep)
@@ -109,7 +116,6 @@ def predict(mean: ndarray, covariance: ndarray, sweep: Sweep, stages: Stages) ->
     fill_stages(stages, mean, covariance, sweep)
     set_scaled(mean, 1.0, stages.means[2])
     _turn_covariance(covariance, stages.covariances[1], stages, 1, sweep)
-    symmetrise(covariance)
 
 
 @kernel

@@ -18,6 +18,7 @@ from lagtorch.kernels.swept import (
     fill_stages,
     predict,
     product,
+    subroutine,
     transposed_product,
 )
 from lagtorch.kernels.update import Analysis, update
@@ -83,7 +84,7 @@ def filter_intervals(
     return log_likelihood
 
 
-@piece
+@subroutine
 def _apply_transposed(out: ndarray, matrix: ndarray, vector: ndarray) -> None:
     set_scaled(out, vector[0], matrix[0])
     for i in range(1, len(matrix)):
@@ -97,7 +98,7 @@ def _average_with_transpose(matrix: ndarray) -> None:
             matrix[i, j] = matrix[j, i] = (matrix[i, j] + matrix[j, i]) / 2
 
 
-@kernel
+@subroutine
 def _pull_back_turn(
     by_mean: ndarray,
     by_covariance: ndarray,

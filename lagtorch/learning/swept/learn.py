@@ -30,10 +30,8 @@ def _start(basis: Basis, context: Context, interval: float, penalty: float) -> F
     if needed > free:
         raise LagtorchError(
             f"Learning a swept model of {basis.size} coefficients on {intervals.number:,} intervals needs "
-            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. Raise its interval, or use fewer modes."
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. Raise interval or use fewer modes."
         )
-    if not context.tracks.positions.diff(dim=1).isfinite().all(-1).any():
-        raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
     summary, terms = summarise(basis, context.tracks, intervals, context.device, fused), Terms(basis)
     energy = float(summary.covariance[0, 0]) * terms.scales[0] ** 2
     guess = terms.relaxing(_FIRST_DAMPING, summary.mean.numpy(force=True), energy)

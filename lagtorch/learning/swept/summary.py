@@ -13,6 +13,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from lagtorch.errors import LagtorchError
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.observe import Layout
@@ -99,6 +100,8 @@ def summarise(basis: Basis, tracks: Tracks, intervals: Intervals, device: torch.
     """Of the first run of `tracks`."""
     inputs = basis, tracks, intervals, _offsets(tracks, intervals, basis.mean_axes)
     information, pull = _fused_sums(*inputs) if fused else _torch_sums(*inputs, device)
+    if not information.any():
+        raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
     scales = torch.as_tensor(energy_scales(basis), device=device)
     information += torch.diag(_JITTER * intervals.length * (scales / tracks.noise) ** 2)
     mean, covariance = _first_law(information, pull, scales, len(basis.mean_axes))
