@@ -53,7 +53,8 @@ def find_layout(text: str, known: Callable[[str], bool], separators: Sequence[st
     layout = None
     for depth in _LINES_SEARCHED:
         lines = list(islice(iterate_lines(text), depth))
-        candidates = [candidate for separator in separators for candidate in _candidates(lines, separator, known)]
+        present = [separators[0], *(mark for mark in separators[1:] if mark == BLANKS or mark in "".join(lines))]
+        candidates = [candidate for separator in present for candidate in _candidates(lines, separator, known)]
         layout = max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
         if layout and layout.recognised > 2 and not _is_comment(lines[layout.line - 1]):
             break
@@ -67,6 +68,7 @@ def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) 
         names = header_names(row)
         below = [_width(rows[i][1]) for i in range(index + 1, min(index + 60, len(rows))) if not commented[i]]
         width_below = median_high(below[:_ROWS_CHECKED] or [len(names)])
+        names += [""] * (min(len(row), width_below) - len(names))  # nameless last columns that hold values
         hits = len({name for name in names if name and known(name)})
         tabular = min(len(names), width_below) > 1
         merit = (hits if tabular and hits > 1 else 0, tabular, separator != BLANKS, not commented[index])

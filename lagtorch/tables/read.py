@@ -94,7 +94,7 @@ def _data_rows(text: str, layout: Layout, source: str, notes: list[str]) -> Iter
         alone = not (len(row) > 1 and row[1].strip()) and not "".join(row[1:]).strip()
         if (alone and not first) or (first.startswith(COMMENT_MARKS) and (alone or _is_comment(row, width))):
             continue
-        if first == first_name and header_names(row) == layout.header:
+        if first == first_name and header_names(row) == header_names(layout.header):
             continue
         if len(row) > width:
             row = _narrowed(row, layout, f"{source}, line {line}")
