@@ -1,5 +1,6 @@
 """From rows as read to sorted tracks, with every dropped row counted under one reason."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 
@@ -59,6 +60,15 @@ def require_tracks(sieve: Sieve) -> None:
     raise LagtorchError(f"{sieve.label} has no track with two usable fixes (dropped: {counts}). {advice}")
 
 
+def note_similar_ids(sieve: Sieve) -> None:
+    """`Alpha` and `alpha.` may be one drifter typed twice, but only the user can tell."""
+    first_spelling: dict[str, str] = {}
+    for name in sieve.rows["id"].unique():
+        plain = unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").strip(" .").lstrip("0")
+        if (other := first_spelling.setdefault(plain, name)) != name:
+            sieve.notes.append(f"The ids {other!r} and {name!r} look alike, and were kept as two drifters.")
+
+
 def drop_repeated_times(sieve: Sieve, has_ids: bool) -> None:
     """Keep one fix per track and time: where they disagree, the one nearest to the fixes before and after."""
     sieve.drop(sieve.rows.duplicated(["track", "time", "x", "y"]), "repeated_time")
@@ -69,7 +79,7 @@ def drop_repeated_times(sieve: Sieve, has_ids: bool) -> None:
         raise LagtorchError(
             f"{sieve.label}: track {sieve.rows['id'].iloc[repeats.argmax()]!r} is in several places at once "
             f"({repeats.sum():,} such rows). Name the column that tells the drifters apart with columns.id=, "
-            "or one with the full time with columns.time=."
+            "or one with the full time with columns.time= (or two, as DATE+CLOCK)."
         )
     track, place = sieve.rows["track"].to_numpy(), sieve.places()
     group, firsts = np.cumsum(~repeats) - 1, np.flatnonzero(~repeats)

@@ -41,7 +41,7 @@ class DatasetReader:
         self._require_trajectories()
 
     def columns(self, default_id: str, several_files: bool = False) -> Columns:
-        require_within_limit(self.label, self.variables[self.x].size, "array cells")
+        require_within_limit(self.label, self.variables[self.x].size, "array cells" if len(self.dims) == 2 else "rows")
         x, y = self._flat(self.x), self._flat(self.y)
         placed = ~(_absent(x) & _absent(y)) & self._seeded()
         time = self._flat(self.time)
@@ -106,7 +106,7 @@ class DatasetReader:
             usual = names.time_rank(name)
             if not (marked or dated or usual is not None):
                 return None
-            return 100 * (not marked) + 30 * (not dated) + (25 if usual is None else usual)
+            return 1000 * (not marked) + 200 * (not dated) + (100 if usual is None else usual)
 
         along = [name for name, variable in self.variables.items() if set(variable.dims) & set(self.dims)]
         if (name := names.best(along, rank, "time", self.label)) is None:

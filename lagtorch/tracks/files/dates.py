@@ -7,6 +7,7 @@ of the group, and the order of day and month is decided once for the whole colum
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -30,7 +31,9 @@ _DATES = (
     r"(?P<first>00?)[-/.] ?(?P<middle>00?)[-/.] ?(?P<last>0000|00)",
 )
 _FRACTION = r"(?:[.,](?P<fraction>0{1,9})0*)?"
-_CLOCK = rf"(?P<hour>00?)(?:[:.h-](?P<minute>00?)(?:[:.-](?P<second>00?){_FRACTION})?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+_HALF = r" ?(?:(?P<half>[ap])\.?m\.?)?"
+_COLON = r"(?:[:h]|[.-](?=00[.-]00))"  # 10.50 alone could be a decimal hour
+_CLOCK = rf"(?P<hour>00?)(?:{_COLON}(?P<minute>00?)(?:[:.-](?P<second>00?){_FRACTION})?)?{_HALF}"
 _PACKED_CLOCK = rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<second>00){_FRACTION})?)?"
 _ZONE = r" ?\(?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?\)?"
 _SPELLINGS = [
@@ -46,8 +49,9 @@ _SPELLINGS = [
     re.compile(rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>0000)"),
 ]
 _DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)
-_NUMBERS = ("year", "month", "day", "first", "middle", "last", "hour", "minute", "second", "zone_hour", "zone_minute")
+_DATE_FIELDS = ("year", "month", "day", "first", "middle", "last")
 _LONGEST = 64
+_BLOCK = 100_000  # cells at a time, which bounds the memory for their copies
 
 
 @dataclass(frozen=True)
@@ -144,10 +148,8 @@ def _only_order(readings: dict[str, np.ndarray], indices: np.ndarray) -> str:
 
 
 def _fields(cells: np.ndarray, zone_given: bool) -> dict[str, np.ndarray]:
-    texts = np.array([_plain(cell) for cell in cells], dtype=object)
-    shapes = pd.Series([text.translate(_DIGITS_TO_ZERO) for text in texts], dtype=object)
-    fields = {name: np.full(len(cells), np.nan) for name in (*_NUMBERS[:6], "time", "offset")}
-    for shape, rows in shapes.groupby(shapes, sort=False).indices.items():
+    fields = {name: np.full(len(cells), np.nan) for name in (*_DATE_FIELDS, "time", "offset")}
+    for shape, rows, texts in _by_shape(cells):
         match = next(filter(None, (spelling.fullmatch(shape) for spelling in _SPELLINGS)), None)
         if match is None:
             continue
@@ -155,9 +157,18 @@ def _fields(cells: np.ndarray, zone_given: bool) -> dict[str, np.ndarray]:
         if zone and zone not in ZONES and not match["sign"] and not zone_given and match["hour"]:
             message = "names an unknown or ambiguous time zone. Set timezone=, for example timezone=Europe/London."
             raise AmbiguousDateError(message, rows[0])
-        for name, values in _read_shape(match, texts[rows]).items():
+        for name, values in _read_shape(match, texts).items():
             fields[name][rows] = values
     return fields
+
+
+def _by_shape(cells: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each shape, with the indices and the plain text of cells that have it."""
+    for start in range(0, len(cells), _BLOCK):
+        texts = np.array([_plain(cell) for cell in cells[start : start + _BLOCK]], dtype=object)
+        shapes = pd.Series("\n".join(texts).translate(_DIGITS_TO_ZERO).split("\n"), dtype=object)
+        for shape, rows in shapes.groupby(shapes, sort=False).indices.items():
+            yield shape, start + rows, texts[rows]
 
 
 def _plain(cell: str) -> str:
@@ -174,7 +185,7 @@ def _read_shape(match: re.Match[str], texts: np.ndarray) -> dict[str, np.ndarray
         start, end = match.span(name) if name in found else (0, 0)
         return (characters[:, start:end] - ord("0")) @ 10.0 ** np.arange(end - start)[::-1]
 
-    fields: dict[str, np.ndarray | float] = {name: number(name) for name in _NUMBERS[:6] if name in found}
+    fields: dict[str, np.ndarray | float] = {name: number(name) for name in _DATE_FIELDS if name in found}
     if found.get("year") == "00":
         fields["year"] = full_year(number("year"))
     if "name" in found:

@@ -1,4 +1,4 @@
-"""How much the reader takes on. Each limit is checked before the data behind it is parsed or loaded."""
+"""How much the reader takes on. The limits are checked before any value is interpreted."""
 
 import gzip
 import zlib

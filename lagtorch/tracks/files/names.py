@@ -44,7 +44,8 @@ _CALENDAR = {
     "second": _set("second sec ss"),
 }
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
-_SINCE = re.compile(r"[a-z]+[ _]since[ _].*", re.IGNORECASE)
+_SINCE = re.compile(rf"(?<![a-z])(?:{'|'.join(SECONDS)})[ _]since[ _].*", re.IGNORECASE)
+_RUN_TOGETHER = re.compile(rf"\b({'|'.join(_DRIFTERS | _TRANSMITTERS)})(id|name|number)\b")
 
 Rank = Callable[[str], int | None]  # of a name for a role: the lowest is the likeliest, and None is no match
 
@@ -55,8 +56,7 @@ def words(name: str) -> tuple[str, ...]:
     name = _SINCE.sub("", _BRACKETS.sub("", unicodedata.normalize("NFKC", name)))
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
     name = re.sub(r"\b(date|time|unix)[\W_]+(?:and[\W_]+)?(time|stamp)", r"\1\2", name).replace("unixtime", "unix ")
-    name = re.sub(rf"\b({'|'.join(_DRIFTERS | _TRANSMITTERS)})(id|name|number)\b", r"\1 \2", name)
-    return tuple(re.findall(r"[^\W\d_]+|\d+", name))
+    return tuple(re.findall(r"[^\W\d_]+|\d+", _RUN_TOGETHER.sub(r"\1 \2", name)))
 
 
 def stated_unit(name: str) -> str | None:
@@ -95,39 +95,46 @@ def id_rank(name: str) -> int | None:
 
 
 def time_rank(name: str) -> int | None:
+    """Below 100. Plain names come first, in the order of `_TIMES`, and UTC before local time."""
     found = set(words(name))
     if found & (_OTHER - {"min"}) or found & {"unit", "units"}:
         return None
-    for rank, word in enumerate(_TIMES):
+    for place, word in enumerate(_TIMES):
         if word in found:
+            rank = place + 20 * ("local" in name.lower())
             if all(other in _TIME_PLAIN or other in _TIMES or other.isdigit() for other in found):
                 return rank
-            return None if word == "t" else len(_TIMES) + rank
+            return None if word == "t" else 40 + rank
     if _SINCE.search(name) or found == {"utc"}:
-        return 2 * len(_TIMES)
-    return 2 * len(_TIMES) + 1 if found and found - {"elapsed"} <= {"seconds", "minutes", "hours", "days"} else None
+        return 80
+    return 90 if found and found - {"elapsed"} <= {"seconds", "minutes", "hours", "days"} else None
 
 
-def date_and_clock(names: Iterable[str], chosen: str) -> tuple[str, str] | None:
-    """The pair that `chosen` belongs to, such as `Date (UTC)` and `Time (UTC)`, if there is one."""
+def date_beside(names: Iterable[str], clock: str) -> str | None:
+    """The column that pairs with `clock`, as `GPS date` does with `GPS time`."""
 
     def without(name: str, word: str) -> set[str] | None:
         return set(words(name)) - {word} - _TIME_PLAIN if word in words(name) else None
 
-    stem = without(chosen, "time")
-    dates = [name for name in names if stem is not None and name != chosen and without(name, "date") == stem]
-    return (dates[0], chosen) if dates else None
+    stem = without(clock, "time")
+    dates = [name for name in names if stem is not None and name != clock and without(name, "date") == stem]
+    return min(dates, key=lambda name: "local" in name.lower(), default=None)
+
+
+def parts(names: Sequence[str], wanted: str) -> list[str]:
+    """The columns in a setting such as `date+clock`, unless that is the name of one."""
+    return [wanted] if wanted in names else wanted.split("+")
 
 
 def calendar_columns(names: Iterable[str]) -> dict[str, str]:
     """The columns of a date that is spread over year, month, day and so on. Empty if there is no such date."""
-    parts = {
+    found = {
         part: name
         for name in names
         for part, usual in _CALENDAR.items()
         if "".join(word for word in words(name) if word not in ZONES) in usual
     }
-    return parts if "year" in parts and ({"month", "day"} <= set(parts) or "day of year" in parts) else {}
+    return found if "year" in found and ({"month", "day"} <= set(found) or "day of year" in found) else {}
 
 
 def best(names: Iterable[str], rank: Rank, role: str, label: str) -> str | None:
@@ -181,6 +188,12 @@ def position_names(
     return found[0], found[1], recognised and x_axis == "longitude"
 
 
+def counts_towards(heading: str, side: str) -> bool:
+    """Whether a heading says that its degrees count towards `side`, as `lon (°W)` does for west."""
+    rest = set(re.findall("[a-z]+", heading.lower())) - _AXES["longitude"] - _AXES["latitude"]
+    return rest - {"deg", "degree", "degrees"} in ({side}, {side[0]})
+
+
 def companions(names: Iterable[str], name: str) -> list[str]:
     """The columns that complete a coordinate: `lat_deg` may have its minutes in `lat_min` and its sign in `N/S`."""
     axis = "longitude" if axis_rank("longitude")(name) is not None else "latitude"
@@ -193,8 +206,11 @@ def companions(names: Iterable[str], name: str) -> list[str]:
     return minutes[:1] + signs[:1]
 
 
+@lru_cache(maxsize=4096)
 def is_known(name: str) -> bool:
     """Whether a column of this name could matter."""
+    if not re.match(r"[\W\d]{0,2}[^\W\d]", name):  # quick, for the many values met in search of the header
+        return False
     found = set(words(name))
     return (
         any(found & usual for usual in (*_AXES.values(), *_CALENDAR.values()))

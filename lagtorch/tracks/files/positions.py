@@ -8,7 +8,7 @@ import numpy as np
 from lagtorch.errors import LagtorchError
 from lagtorch.tracks.files.columns import Column, Columns
 from lagtorch.tracks.files.fills import is_angle_fill, is_fill, is_null_island
-from lagtorch.tracks.files.names import words
+from lagtorch.tracks.files.names import counts_towards
 from lagtorch.tracks.files.options import ReadOptions
 from lagtorch.tracks.files.units import METRES
 
@@ -77,8 +77,7 @@ def _geographic(columns: Columns, options: ReadOptions) -> Positions:
 def _degrees(columns: Columns, column: Column, sides: str, limit: float) -> tuple[np.ndarray, np.ndarray]:
     """Signed degrees, and where they are unreadable. `sides` holds the letters of the positive and negative side."""
     degrees = column.numbers.copy()
-    heading = {*words(column.name), *words(column.unit or "")}
-    if heading & {sides[1], {"w": "west", "s": "south"}[sides[1]]} and sides[0] not in heading:
+    if counts_towards(f"{column.name} {column.unit or ''}", "west" if sides == "ew" else "south"):
         if (degrees < 0).any():
             columns.notes.append(f"{column.name!r} has negative values, so its signs were taken as they are.")
         else:
@@ -87,7 +86,6 @@ def _degrees(columns: Columns, column: Column, sides: str, limit: float) -> tupl
     degrees[spelled] = [_angle(text, sides) for text in column.values[spelled]]
     unreadable = spelled & np.isnan(degrees)
     columns.tolerate(column, unreadable, "is not in degrees", "Mend it, or set decimal=, columns.x= or columns.y=.")
-    # Among longitudes that were mistaken for latitudes, 99 is no fill, but then the others are refused anyway.
     degrees[is_angle_fill(degrees, limit)] = np.nan
     return degrees, unreadable
 

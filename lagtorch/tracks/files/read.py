@@ -40,6 +40,11 @@ class _Rows:
     dated: bool
     scales: Scales
 
+    def as_fixes(self) -> Fixes:
+        length_unit = "m" if self.scales.metres else None
+        time_unit = "s" if self.dated or self.scales.seconds else None
+        return Fixes(self.table, self.geographic, self.dated, length_unit, time_unit, given=self.scales)
+
     def kind(self) -> str:
         places = "longitude and latitude" if self.geographic else "lengths" if self.scales.metres else "plain x and y"
         times = "dates" if self.dated else "elapsed times" if self.scales.seconds else "plain times"
@@ -57,24 +62,18 @@ def read_fixes(source: Source, options: ReadOptions | None = None) -> Fixes:
     if not parts:
         raise LagtorchError(f"{label} holds no fixes.")
     rows = _combine([_interpret(part, options) for part in parts], parts)
+    notes += [note for part in parts for note in part.notes]
+    has_ids = all(part.has_ids for part in parts)
+    del parts  # their text is most of the memory
     sieve = cleaning.Sieve(rows.table, rows.geographic, label)
-    _clean(sieve, rows, options, has_ids=all(part.has_ids for part in parts))
+    _clean(sieve, rows, options, has_ids)
     if empty_tracks:
         sieve.dropped["empty_track"] = empty_tracks
-    notes += [note for part in parts for note in part.notes] + sieve.notes
+    notes += sieve.notes
     if not rows.geographic and rows.dated and not rows.scales.metres:
         notes.append("x and y state no unit. Set length_unit=m or km, or coordinates=geographic if they are degrees.")
-    table = sieve.rows[["id", "time", "x", "y"]].assign(leg=pd.factorize(sieve.rows["leg"])[0])
-    return Fixes(
-        table.reset_index(drop=True),
-        rows.geographic,
-        rows.dated,
-        length_unit="m" if rows.scales.metres else None,
-        time_unit="s" if rows.dated or rows.scales.seconds else None,
-        dropped=dict(sieve.dropped),
-        notes=_shortened(notes),
-        given=rows.scales,
-    )
+    table = sieve.rows[["id", "time", "x", "y"]].assign(leg=pd.factorize(sieve.rows["leg"])[0]).reset_index(drop=True)
+    return replace(rows.as_fixes(), table=table, dropped=dict(sieve.dropped), notes=_shortened(notes))
 
 
 def read_points(source: Source, options: ReadOptions | None = None, like: Fixes | None = None) -> Points:
@@ -87,7 +86,7 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
     present = {
         role: name
         for role, name in options.columns.items()
-        if all(names.lookup(table.header, part) for part in name.split("+"))
+        if all(names.lookup(table.header, part) for part in names.parts(table.header, name))
     }
     options = replace(options, columns=present)
     reader = TableReader(table, options if like is None or like.geographic else replace(options, coordinates="planar"))
@@ -168,9 +167,7 @@ def _points_table(source: Source, options: ReadOptions) -> Table:
 def _dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -> Table:
     """A dataset's elements as the rows of a table like tracks.csv."""
     rows = _interpret(DatasetReader(dataset, label, options).columns(default_id="0"), options)
-    units = {"length_unit": "m" if rows.scales.metres else None, "time_unit": "s" if rows.scales.seconds else None}
-    frame = Fixes(rows.table, rows.geographic, rows.dated, **units, given=rows.scales).to_frame()
-    return replace(frame_table(frame), name=label)
+    return replace(frame_table(rows.as_fixes().to_frame()), name=label)
 
 
 def _interpret(columns: Columns, options: ReadOptions, like: Scales | None = None) -> _Rows:
@@ -208,6 +205,7 @@ def _clean(sieve: cleaning.Sieve, rows: _Rows, options: ReadOptions, has_ids: bo
     if options.period is not None and len(sieve.rows):
         select_period(sieve, options, rows.dated, rows.scales)
     sieve.sort()
+    cleaning.note_similar_ids(sieve)
     cleaning.drop_repeated_times(sieve, has_ids)
     cleaning.drop_single_fixes(sieve)
     metric = bool((rows.geographic or rows.scales.metres) and (rows.dated or rows.scales.seconds))

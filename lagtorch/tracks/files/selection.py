@@ -1,5 +1,6 @@
 """The `region` and `period` settings."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real
 
@@ -61,7 +62,7 @@ def _instant(value: object, options: ReadOptions, dated: bool, scales: Scales, e
     except AmbiguousDateError:
         seconds = np.nan
     if np.isfinite(seconds):
-        whole_day = end and ":" not in text and not any(mark in text[8:] for mark in "Tt")
+        whole_day = end and not re.search(r":|\d[Tt]\d|\d{10}", text)
         return seconds + (86400 - 1e-6) * whole_day
     if number and scales.epoch is not None:
         return float(scales.to_seconds(np.array(value, dtype=float)))

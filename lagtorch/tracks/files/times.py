@@ -126,7 +126,7 @@ def _scales(columns: Columns, numbers: np.ndarray, options: ReadOptions, fallbac
         return stated
     if stated and (stated.epoch is not None or options.time_unit):
         return stated
-    if stated is None and fallback is not None and (fallback.seconds or not columns.geographic):
+    if stated is None and fallback is not None and fallback.seconds:
         return fallback
     return _unix_scales(columns, numbers, stated) or stated or Scales()
 
@@ -179,8 +179,11 @@ def _in_utc(columns: Columns, parsed: dates.Dates, options: ReadOptions) -> np.n
     column = columns.time
     zone = _zone_in(f"{column.name} {column.unit or ''}") or chosen_zone(options)
     if zone is None and (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any():
-        if "local" in f"{column.name} {column.unit}".lower():
-            raise LagtorchError(f"{columns.files[0]}: {column.name!r} is local time. Set timezone=, as Europe/Berlin.")
+        if "local" in column.name.lower() or re.fullmatch(r"(?i:local.*)|LT|[A-Z]{1,3}[SD]T", column.unit or ""):
+            raise LagtorchError(
+                f"{columns.files[0]}: {column.name!r} is local time in a zone that is not clear. "
+                "Set timezone=, for example timezone=Europe/London."
+            )
         columns.notes.append("Dates that name no time zone were taken as UTC; if not, set timezone=.")
     seconds = dates.to_utc(parsed, zone)
     if (np.isnan(seconds) & np.isfinite(parsed.clock)).any():

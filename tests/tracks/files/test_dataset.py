@@ -214,3 +214,27 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(LagtorchError, match=r"needs xarray.*lagtorch\[drifters\]"):
         read(tmp_path / "a.nc")
+
+
+def test_a_damaged_zarr_chunk_is_refused(tmp_path):
+    padded().to_zarr(tmp_path / "run.zarr", zarr_format=2)
+    chunk = tmp_path / "run.zarr" / "lon" / "0.0"
+    chunk.write_bytes(chunk.read_bytes()[:5])
+    with pytest.raises(LagtorchError, match="run.zarr is truncated, damaged or not Zarr"):
+        read(tmp_path / "run.zarr")
+
+
+def test_a_classic_file_cut_within_its_records_is_refused(tmp_path):
+    dataset = indexed().assign(which=lambda data: data["which"].astype("i4"))
+    dataset.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=["obs"])
+    assert rows(read(path)) == EXPECTED
+    path.write_bytes(path.read_bytes()[:-28])
+    with pytest.raises(LagtorchError, match="truncated"):
+        read(path)
+
+
+def test_opendrift_particles_count_from_their_release():
+    status = (("trajectory", "time"), [[0, 0, 0], [-1, -1, -1], [-1, 0, 0]])
+    dataset = shared_clock().assign(status=status).assign_attrs(opendrift_class="OceanDrift")
+    dataset["lon"][2, 0], dataset["lat"][2, 0] = 11, 55
+    assert rows(read(dataset)) == EXPECTED

@@ -17,6 +17,10 @@ SAVED = {
     "blanks": PLAIN.replace(",", "  ").replace("T1", " 1").replace("Z", "").encode(),
     "comments and empty rows": f"# by ship, in April\n{HEADER}\n\n{BODY},,,\n".encode(),
     "ERDDAP": f"ID,time,longitude,latitude\n,UTC,degrees_east,degrees_north\n{BODY}".encode(),
+    "dashes for units": f"{HEADER}\n,,-,-\n{BODY}".encode(),
+    "a row of totals": f"{PLAIN}Total,,-40.720,217.520\n".encode(),
+    "semicolons with decimal points": PLAIN.replace(",", ";").encode(),
+    "a nameless last column": (HEADER + ",\n" + BODY.replace("\n", ",1\n")).encode(),
     "unsorted": "\n".join([HEADER, *LINES[::-1]]).encode(),
     "columns reversed": "\n".join(",".join(line.split(",")[::-1]) for line in PLAIN.splitlines()).encode(),
     "hemisphere letters": PLAIN.replace(",-", ",W ").replace("5\n", "5°N\n").encode(),
@@ -43,6 +47,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
         "Platform ID,Date/Time,GPS Longitude,GPS Latitude",
         "deviceName,Time Stamp,lng,lat",
         "IMEI,GPS_time,lon_dd,lat_dd",
+        "id,time,lon (west negative),lat",
         "name,t,decimalLongitude,decimalLatitude",
     ],
 )
@@ -51,8 +56,13 @@ def test_columns_are_found_by_their_usual_names(tmp_path, header):
 
 
 def test_look_alike_columns_are_passed_over(tmp_path):
-    decoys = "x,y,err_lon,deploy_lat,start_time,obs_id,WMO,"
-    text = decoys + HEADER + "\n" + "".join(f"1,2,3,4,2001-01-01,{n},9,{line}\n" for n, line in enumerate(LINES))
+    decoys = "x,y,err_lon,deploy_lat,start_time,obs_id,WMO,time_local,time_since_fix,"
+    text = (
+        decoys
+        + HEADER
+        + "\n"
+        + "".join(f"1,2,3,4,2001-01-01,{n},9,2001-01-01,5,{line}\n" for n, line in enumerate(LINES))
+    )
     assert rows(read_text(tmp_path, text)) == PLAIN_ROWS
 
 
@@ -102,6 +112,20 @@ def test_ids_stay_text(tmp_path):
     ids = ["007", "7", "1e5", "2020_00084", "300234068704730", "NA", "é"]
     text = "id,t,x,y\n" + "".join(f"{name},{t},0,{t}\n" for name in ids for t in (0, 1))
     assert sorted(set(read_text(tmp_path, text).table["id"])) == sorted(ids)
+
+
+def test_ids_that_look_alike_are_pointed_out(tmp_path):
+    fixes = read_text(tmp_path, PLAIN + BODY.replace("b,", "B,"))
+    assert set(fixes.table["id"]) == {"007", "b", "B"}
+    assert fixes.notes == ["The ids 'B' and 'b' look alike, and were kept as two drifters."]
+
+
+def test_a_column_that_numbers_the_rows_is_no_id(tmp_path):
+    assert set(read_text(tmp_path, "No.,t,x,y\n1,0,0,0\n2,1,0,1\n3,2,0,2\n").table["id"]) == {"tracks"}
+
+
+def test_a_shorter_last_number_alone_is_no_sign_of_truncation(tmp_path):
+    assert read_text(tmp_path, PLAIN[:-2]).table["y"].iloc[-1] == 54.43
 
 
 def test_metres_called_longitude_are_refused_until_settled(tmp_path):

@@ -48,7 +48,8 @@ def test_the_usual_spellings_of_a_date(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["2023-02-29", "2023-13-01", "2023-04-20 25:00", "20-Foo-2023", "now", "10:00", "2023", ""]
+    "text",
+    ["2023-02-29", "2023-13-01", "2023-04-20 25:00", "2023-04-20 10.50", "20-Foo-2023", "now", "10:00", "2023", ""],
 )
 def test_what_is_no_date_is_not_read_as_one(text):
     assert np.isnan(parse_dates(np.array([text])).clock[0])
@@ -146,6 +147,7 @@ def test_epochs_agree_with_cftime(unit, calendar):
         (["2023-04-20 10:00 IST", "2023-04-20 11:00 IST"], "time", {}, "timezone="),
         (["2023-04-20 10:00", "2023-04-20 11:00"], "local_time", {}, "timezone="),
         (["2023-04-20 10:00", "2023-04-20 11:00"], "time", {"timezone": "Mars/Olympus"}, "no timezone"),
+        (["2023-04-20 10:00", "2023-04-20 11:00"], "time (CST)", {}, "timezone="),
         (["10:00", "11:00"], "time", {}, "is not a date"),
         ([45036.4, 45036.5], "time", {}, "no unit.*time_unit="),
         ([1, 2], "time (months since 2020-01-01)", {}, "not understood"),
