@@ -147,7 +147,7 @@ def learn(
     flow = _flow(basis)
     modes, learner = flow if isinstance(flow, Basis) else flow.basis, LearnedLSM(interval=interval, rounds=rounds)
     models = _in_batches(learner.choose_model, learner, modes, tracks, seed, Runtime(**runtime))
-    batch = LinearModel(modes, **{name: torch.cat([getattr(model, name) for model in models]) for name in PARAMETERS})
+    batch = models[0].replace(**{name: torch.cat([getattr(model, name) for model in models]) for name in PARAMETERS})
     return batch if tracks.batch > 1 else batch.select(0)
 
 

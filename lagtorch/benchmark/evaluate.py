@@ -1,6 +1,7 @@
 """Run a filter on a twin experiment's tracks and score it against the truth."""
 
 import math
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +22,11 @@ from lagtorch.scores.scorer import Scorer, is_sound, mean_and_spread
 
 @dataclass
 class Outcome:
-    """One filter on one seed. `seconds` covers learning and filtering, and neither scoring nor compiling kernels."""
+    """One filter on one seed.
+
+    `seconds` covers learning and filtering, not scoring. It is processor time, less compilation, on the fused back end,
+    and the seed's share of its batch's elapsed time on the others.
+    """
 
     seed: int
     status: str
@@ -74,6 +79,8 @@ class _Judge:
             return
         history = [model.select(self.row).to(torch.device("cpu")) for model in filter.history or [filter.model]]
         outcome.detail |= model_series(history[-1])
+        if hasattr(filter, "recipe"):
+            self.twin.learned[outcome.seed, filter.recipe] = history
         if isinstance(flow, LinearModel) and flow.basis == history[-1].basis:
             for score, name in (("error_d", "damping"), ("error_sigma", "sigma")):
                 errors = [relative_error(getattr(model, name), getattr(flow, name)) for model in history]
@@ -89,15 +96,16 @@ def _evaluate_batch(filter: Any, twin: Twin, runtime: Runtime, report: Progress)
     snapshots, frames = ({step: i for i, step in enumerate(s.tolist())} for s in (problem.snapshots, problem.window))
     steps = sorted(snapshots | frames)
     judges: list[_Judge] = []
-    seconds, resumed = 0.0, working_clock()
+    clock = working_clock if run.context.backend == "fused" else time.perf_counter
+    seconds, resumed = 0.0, clock()
     for index, estimate in run.estimates(twin.tracks.times.numpy()[steps]):
-        seconds += working_clock() - resumed
+        seconds += clock() - resumed
         judges = judges or [_Judge(run, twin, row) for row in range(len(twin.seeds))]
         for judge in judges:
             judge.add(estimate, snapshots.get(steps[index]), frames.get(steps[index]))
         if all(judge.diverged for judge in judges):
             break
-        resumed = working_clock()
+        resumed = clock()
     outcomes = [judge.outcome(seconds / len(judges)) for judge in judges]
     report(1.0)
     return outcomes

@@ -21,7 +21,9 @@ class FreeRun(Diagnostic, LearnedLSM):
         super().__init__(None, interval, rounds, midpoint, model)
 
     def estimates(self, context: Context, steps: np.ndarray) -> Iterator[tuple[int, Estimate]]:
-        self.model = self.choose_model(context).to(torch.device("cpu"))
+        known = self.twin.learned.get((self.twin.seeds[0], self.recipe)) if context.batch == 1 else None
+        self.history = known or []
+        self.model = (known[-1] if known else self.choose_model(context)).to(torch.device("cpu"))
         paths = [
             states_at(
                 self.model.select(run), truth_key(seed), steps, context.tracks.dt, self.twin.states[run, 0].numpy()

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from lagtorch.benchmark.problem import Problem
 from lagtorch.errors import LagtorchError
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.paths import has_kernel
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
@@ -29,6 +30,8 @@ class Twin:
     tracks: Tracks
     steps: np.ndarray = field(repr=False)
     states: Tensor = field(repr=False)
+    # What filters have learned, by seed and recipe, so that a diagnostic need not learn it again.
+    learned: dict[tuple[int, Any], list[LinearModel]] = field(default_factory=dict, repr=False)
 
     @property
     def basis(self) -> Basis:

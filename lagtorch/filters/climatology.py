@@ -1,6 +1,8 @@
 """The baseline that ignores the tracks: the flow's long-run law."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +12,7 @@ from lagtorch.filters.interface import Context, Estimate
 from lagtorch.filters.linear import equilibrium_of
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
-from lagtorch.flows.paths import climate_run
+from lagtorch.flows.paths import climate_run, has_kernel
 
 _LONGEST_STEP = 0.01
 
@@ -37,6 +39,22 @@ def long_run_law(flow: Flow, context: Context) -> Estimate:
         return equilibrium_of(flow, context)
     mean, covariance = moments(climate_paths(flow, context)[0])
     return Estimate(context.batched(mean, 1), context.batched(covariance, 2))
+
+
+class EquationFilter:
+    """What the filters that step a flow's own equations share. `init` sets `context` and `flow`."""
+
+    knows = "equations"
+    context: Context
+    flow: Any
+
+    def fuses(self, flow: object) -> bool:
+        return has_kernel(flow) and not getattr(flow, "requires_grad", False)
+
+    @cached_property
+    def equilibrium(self) -> Estimate | None:
+        """For the information scores. A climate run of a flow with no kernel would take longer than the filter."""
+        return long_run_law(self.flow, self.context.during(0, 0)) if has_kernel(self.flow) else None
 
 
 class Climatology:

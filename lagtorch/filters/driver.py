@@ -172,6 +172,9 @@ class Run:
 
 
 def _compiled(step: Callable[[Any, Observation], Any]) -> Callable[[Any, Observation], Any]:
-    # Filters share step functions, and torch stops compiling a function that it has seen with too many shapes.
-    torch.compiler.reset()
-    return torch.compile(step, dynamic=False)
+    def call(state: Any, observation: Observation) -> Any:
+        return step(state, observation)
+
+    # torch stops compiling a code object that it has seen with too many shapes, so each run gets its own.
+    call.__code__ = call.__code__.replace()
+    return torch.compile(call, dynamic=False)

@@ -5,14 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lagtorch.filters.climatology import long_run_law
+from lagtorch.filters.climatology import EquationFilter
 from lagtorch.filters.exact import ExactFilter
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Estimate, Observation
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
-from lagtorch.flows.paths import has_kernel
 from lagtorch.flows.topographic import TopographicModel
 from lagtorch.kernels.extended import extended_steps
 from lagtorch.kernels.simd import LANES
@@ -30,21 +29,15 @@ def linearise(flow: Flow, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Ten
     return after, by_state.transpose(0, 1), by_noise @ by_noise.mT
 
 
-class ExtendedFilter:
+class ExtendedFilter(EquationFilter):
     """The discrete Kalman update, then `P <- F P F' + Q` with F the derivative of the flow's step.
 
     That form keeps the covariance positive, where Euler steps of the Riccati equation lose it and blow up. On a linear
     flow this is the exact filter.
     """
 
-    knows = "equations"
-
-    def fuses(self, flow: object) -> bool:
-        return has_kernel(flow) and not getattr(flow, "requires_grad", False)
-
     def init(self, context: Context) -> Estimate:
         self.context, self.flow = context, context.flow
-        self.equilibrium = long_run_law(self.flow, context.during(0, 0)) if has_kernel(self.flow) else None
         self.exact = ExactFilter() if type(self.flow) is LinearModel else None
         if self.exact:
             return self.exact.init(context)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive
-from lagtorch.filters.climatology import long_run_law, moments
+from lagtorch.filters.climatology import EquationFilter, moments
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Estimate, Observation
 from lagtorch.filters.kalman import kalman_update, matvec
-from lagtorch.flows.paths import has_kernel
 from lagtorch.flows.topographic import INITIAL_SPREAD
 from lagtorch.kernels.ensemble import Ensemble, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
@@ -24,15 +23,13 @@ class Members(NamedTuple):
     states: Tensor  # [B, members, n]
 
 
-class EnKBF:
+class EnKBF(EquationFilter):
     """Each member takes `U_i += K (dX - A (U_i + mean) dt / 2)`, and then a step of the flow with its own noise.
 
-    The gain `K = P A' (sigma_x^2 I + dt A P A')^-1` tends to `P A' / sigma_x^2` as dt shrinks, and unlike that one it is
+    The gain `K = P A' (sigma_x^2 I + dt A P A')^-1` tends to `P A' / sigma_x^2` as dt shrinks, and unlike that one is
     stable for any number of tracers. `perturbed` uses `dX + noise - A U_i dt` instead. The spread grows at the rate
     `inflation`. With `max_wavenumber`, the flow's equations are cut to the modes up to it.
     """
-
-    knows = "equations"
 
     def __init__(
         self, members: int = 50, inflation: float = 0.0, perturbed: bool = False, max_wavenumber: int | None = None
@@ -51,9 +48,6 @@ class EnKBF:
                 "it cuts the equations to their largest modes, and this flow has no `truncated` method."
             )
 
-    def fuses(self, flow: object) -> bool:
-        return has_kernel(flow) and not getattr(flow, "requires_grad", False)
-
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return 8 * self.members * (size + 2 * tracers)
 
@@ -61,8 +55,6 @@ class EnKBF:
         flow: Any = context.flow
         self.context, self.flow = context, flow.truncated(self.max_wavenumber) if self.max_wavenumber else flow
         self.basis = self.flow.basis
-        # A climate run of a flow with no kernel would take longer than the filter.
-        self.equilibrium = long_run_law(self.flow, context.during(0, 0)) if has_kernel(self.flow) else None
         # The noise is laid out as the kernel's is: a row for each padded component, then for each observation.
         self.used = Layout(self.basis.size).used
         self.perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.filters.climatology import long_run_law
+from lagtorch.filters.climatology import EquationFilter
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Estimate, Observation
 from lagtorch.filters.kalman import kalman_update, matvec
@@ -29,14 +29,12 @@ class Particles(NamedTuple):
     log_weights: Tensor  # [B, P]
 
 
-class ParticleFilter:
+class ParticleFilter(EquationFilter):
     """Given the path of u, the psi are linear and Gaussian. So each particle carries u and a Kalman filter for them.
 
     A step weighs the particles by both components of the displacements, resamples systematically if fewer than half
     are effective, draws each change of u from its predictive law, and conditions psi on that draw too.
     """
-
-    knows = "equations"
 
     def __init__(self, particles: int = 200, interval: float = 0.005) -> None:
         require_count("particles", particles, 2)
@@ -48,9 +46,6 @@ class ParticleFilter:
         if type(flow) is not TopographicModel or not flow.noise_u:
             raise LagtorchError("it is built on the topographic model's equations, with noise in u. Use enkbf or ekf.")
 
-    def fuses(self, flow: object) -> bool:
-        return True
-
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return 8 * self.particles * size * (size + tracers)
 
@@ -58,9 +53,7 @@ class ParticleFilter:
         return tracks.thinned(self.interval)
 
     def init(self, context: Context) -> Particles:
-        assert isinstance(context.flow, TopographicModel)
         self.context, self.flow = context, context.flow
-        self.equilibrium = long_run_law(self.flow, context.during(0, 0))
         u = INITIAL_SPREAD * context.streams.normal("particles", self.particles)
         psi = context.zeros(self.particles, self.flow.basis.size - 1)
         self.table = u.new_tensor(self.flow.table)

@@ -33,7 +33,7 @@ class Basis:
             given, self.vectors = given.reshape(0, 2), self.vectors.reshape(0, 2)
         if given.ndim != 2 or given.shape[1] != 2 or self.vectors.shape != given.shape:
             raise LagtorchError(
-                f"A basis needs wavenumbers and vectors of one shape [K, 2], not {given.shape} and {self.vectors.shape}."
+                f"A basis needs wavenumbers and vectors of shape [K, 2], not {given.shape} and {self.vectors.shape}."
             )
         if (given != np.round(given)).any() or not given.any(1).all():
             raise LagtorchError("A basis needs whole wavenumbers, and none of (0, 0): use mean_axes for a mean flow.")
@@ -138,7 +138,7 @@ def project(states: Tensor, source: Basis, target: Basis) -> Tensor:
             if not (columns := sources.get((sign * kx, sign * ky))):
                 continue
             given = source.vectors[columns] if sign == 1 else source.vectors[columns].conj()
-            same = np.isclose(target.vectors[rows][:, None], given).all(-1)
+            same: np.ndarray = np.all(np.isclose(target.vectors[rows][:, None], given), axis=-1)
             weights = same.astype(complex) if same.any(1).all() else np.linalg.pinv(target.vectors[rows].T) @ given.T
             for (i, j), weight in np.ndenumerate(weights):
                 row, column = len(target.mean_axes) + 2 * rows[i], len(source.mean_axes) + 2 * columns[j]

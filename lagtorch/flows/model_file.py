@@ -49,7 +49,8 @@ def model_to_json(model: LinearModel) -> dict[str, Any]:
 def _model_from_json(content: dict[str, Any]) -> LinearModel:
     basis = basis_from_json(content["basis"])
     parameters = {name: content[name] for name in PARAMETERS if basis.mean_axes or not name.startswith("mean_")}
-    model = LinearModel(basis, **(parameters | {"forcing": _complex(content["forcing"])}))
+    parameters["forcing"] = _complex(content["forcing"])
+    model = LinearModel(basis, **parameters)
     model.require_equilibrium()
     return model
 

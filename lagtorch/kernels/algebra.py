@@ -6,7 +6,7 @@ from typing import Any
 from numpy import ndarray
 
 from lagtorch.kernels.jit import piece
-from lagtorch.kernels.simd import LANES, load, rint, store, total, zeros
+from lagtorch.kernels.simd import LANES, load, rint, store, total, transposed, zeros
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
@@ -79,7 +79,25 @@ def multiply(out: ndarray, left: ndarray, right: ndarray, scale: float, add: boo
 
 
 @piece
-def symmetrise(matrix: ndarray) -> None:
-    for i in range(len(matrix)):
-        for j in range(i):
-            matrix[j, i] = matrix[i, j]
+def _write_symmetric_tile(out: ndarray, i: int, j: int, tile: Any) -> None:
+    mirrored = transposed(tile)
+    for k in range(LANES):
+        if i == j:
+            store(out, (i + k, j), 0.5 * (tile[k] + mirrored[k]))
+        else:
+            store(out, (i + k, j), tile[k])
+            store(out, (j + k, i), mirrored[k])
+
+
+@piece
+def subtract_gram(out: ndarray, rows: ndarray) -> None:
+    """out -= rows' rows, for a symmetric `out`. Half the tiles are computed, and the result is exactly symmetric."""
+    for i in range(0, len(out), LANES):
+        for j in range(0, i + 1, LANES):
+            a0, a1, a2, a3 = load(out, (i, j)), load(out, (i + 1, j)), load(out, (i + 2, j)), load(out, (i + 3, j))
+            a4, a5, a6, a7 = load(out, (i + 4, j)), load(out, (i + 5, j)), load(out, (i + 6, j)), load(out, (i + 7, j))
+            for k in range(len(rows)):
+                b, x = load(rows, (k, j)), rows[k, i:]
+                a0, a1, a2, a3 = a0 - x[0] * b, a1 - x[1] * b, a2 - x[2] * b, a3 - x[3] * b
+                a4, a5, a6, a7 = a4 - x[4] * b, a5 - x[5] * b, a6 - x[6] * b, a7 - x[7] * b
+            _write_symmetric_tile(out, i, j, (a0, a1, a2, a3, a4, a5, a6, a7))

@@ -16,7 +16,7 @@ from lagtorch.kernels.update import Analysis, update
 
 
 class Ensemble(NamedTuple):
-    count: int
+    population: int
     members: ndarray  # [width, padded count]
     real: ndarray  # [padded count]: 1 for a member, 0 for padding
     mean: ndarray
@@ -46,7 +46,7 @@ def make_ensemble(count: int, size: int, width: int, perturbed_rows: int, dtype:
 def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
     """The mean, the inflated anomalies (in `scratch[0]`) and their covariance."""
     members, anomalies, covariance = ensemble.members, ensemble.scratch[0], ensemble.squares[0]
-    per_member, per_freedom = 1.0 / ensemble.count, 1.0 / (ensemble.count - 1)
+    per_member, per_freedom = 1.0 / ensemble.population, 1.0 / (ensemble.population - 1)
     for i in range(size):
         mean = dot(members[i], ensemble.real) * per_member
         ensemble.mean[i] = mean

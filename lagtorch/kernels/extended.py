@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import multiply, set_scaled, symmetrise
+from lagtorch.kernels.algebra import multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.observe import Observer, Record, whiten
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
@@ -55,6 +55,5 @@ def extended_steps(
         multiply(tangent, jacobian, jacobian[:size], 0.5, True)
         multiply(product, tangent.T, covariance[:size], 1.0, False)
         multiply(covariance, product, tangent[:size], 1.0, False)
-        symmetrise(covariance)
         for i in range(size):
             covariance[i, i] += model[SIGMA, i] ** 2 * dt

@@ -63,7 +63,7 @@ def piece(function: Callable[..., Any]) -> Any:
 
 
 class _CompileTimer(event.Listener):
-    """Adds up the time that each thread spends compiling kernels, loading them, or waiting for another that does."""
+    """Adds up the processor time that each thread spends compiling kernels or loading them."""
 
     def __init__(self) -> None:
         self.of_thread = threading.local()
@@ -76,7 +76,7 @@ class _CompileTimer(event.Listener):
         depth = getattr(self.of_thread, "depth", 0)
         self.of_thread.depth = depth + change
         if 0 in (depth, depth + change):
-            self.of_thread.seconds = self.seconds - change * time.perf_counter()
+            self.of_thread.seconds = self.seconds - change * time.thread_time()
 
     def on_start(self, _: object) -> None:
         self._nest(1)
@@ -90,8 +90,8 @@ event.register("numba:compiler_lock", _COMPILING)
 
 
 def working_clock() -> float:
-    """Seconds on a clock that stands still while this thread waits for the compiler."""
-    return time.perf_counter() - _COMPILING.seconds
+    """This thread's processor time, less compilation. Other work on the machine hardly moves it."""
+    return time.thread_time() - _COMPILING.seconds
 
 
 def round_up(size: int, multiple: int) -> int:

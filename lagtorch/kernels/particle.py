@@ -20,7 +20,7 @@ PSI = 2  # where the modes start in the padded state
 class Cloud(NamedTuple):
     """Each particle is a column of `table`: u, the n means of psi, then their n x n covariance."""
 
-    count: int
+    population: int
     n: int
     table: ndarray  # [1 + n + n^2, padded count]
     log_weights: ndarray
@@ -113,7 +113,7 @@ def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Any) -> None:
 
 @piece
 def _resample_if_uneven(cloud: Cloud, draw: float) -> None:
-    weights, count = cloud.spare, cloud.count
+    weights, count = cloud.spare, cloud.population
     largest, total, square = -np.inf, 0.0, 0.0
     for p in range(count):
         largest = max(largest, cloud.log_weights[p])
@@ -152,8 +152,8 @@ def particle_steps(
     for step in range(start, stop):
         fill_normal(noise, key, step)
         whiten(observer, record, step, analysis.rows, analysis.values)
-        for j in range(0, cloud.count, LANES):
+        for j in range(0, cloud.population, LANES):
             _weigh(cloud, j, analysis, len(observer.chosen))
-        _resample_if_uneven(cloud, noise[cloud.count])
-        for j in range(0, cloud.count, LANES):
+        _resample_if_uneven(cloud, noise[cloud.population])
+        for j in range(0, cloud.population, LANES):
             _move(cloud, j, model, record.lengths[step], convert(load(noise, j), cloud.table.dtype))

@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 8
 Intrinsic = tuple[Any, Callable[..., Any]] | None
 _INT = ir.IntType(32)
+intrinsic: Callable[[Callable[..., Intrinsic]], Any] = extending.intrinsic  # callers omit the typing context
 
 
 class Vector(types.Type):
@@ -110,6 +111,22 @@ def swap_pairs(_: Any, value: Any) -> Intrinsic:
     """(a, b, c, d, ...) becomes (b, a, d, c, ...)."""
     order = [lane ^ 1 for lane in range(value.lanes)]
     return value(value), lambda _, builder, __, arguments: _shuffle(builder, arguments[0], order)
+
+
+@intrinsic
+def transposed(_: Any, rows: Any) -> Intrinsic:
+    """A tuple of `LANES` vectors, read as a square, transposed."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = list(cgutils.unpack_tuple(builder, arguments[0]))
+        for span in (1, 2, 4):  # swap the off-diagonal blocks of this size
+            upper = [LANES + lane - span if lane & span else lane for lane in range(LANES)]
+            orders = [ir.Constant(ir.VectorType(_INT, LANES), [lane + shift for lane in upper]) for shift in (0, span)]
+            for i in (i for i in range(LANES) if not i & span):
+                values[i], values[i + span] = [builder.shuffle_vector(values[i], values[i + span], o) for o in orders]
+        return context.make_tuple(builder, rows, values)
+
+    return rows(rows), code
 
 
 @intrinsic

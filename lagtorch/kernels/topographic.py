@@ -9,7 +9,7 @@ from lagtorch.kernels.simd import LANES, load, store
 
 U = 1  # the row of u; Re psi_k is row 2k
 # The model is a table with a column for each row of the state. DAMPING is d; SIGMA is the noise of that component.
-# At Re psi_k, WAVE is beta / k. PUSH is i h_k / k, by which u forces psi_k, and DRAG is du/dt per unit of the component.
+# At Re psi_k, WAVE is beta / k. PUSH is i h_k / k, by which u forces psi_k, and DRAG is du/dt per unit of psi.
 DAMPING, SIGMA, WAVE, PUSH, DRAG = range(5)
 ROWS = 7  # as many as a linear model's table, so that one loop takes either
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
+from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled, subtract_gram
 from lagtorch.kernels.jit import piece, round_up, workspace
 
 MAX_BLOCK = 12
@@ -61,7 +61,7 @@ def update(mean: ndarray, covariance: ndarray, analysis: Analysis, k: int) -> fl
             analysis.scales[k, i], analysis.innovations[k, i] = scale, innovation * scale
             determinant *= variance
             misfit += innovation * innovation * precision
-        multiply(covariance, factors[first:last].T, factors[first:last], -1.0, True)
+        subtract_gram(covariance, factors[first:last])
         misfit += math.log(determinant)
     return -0.5 * misfit
 

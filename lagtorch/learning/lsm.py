@@ -39,6 +39,19 @@ class LearnedLSM(ExactFilter):
         self.learning_share = 0.0 if self.saved else 0.6
         self.history: list[LinearModel] = []
 
+    @property
+    def recipe(self) -> tuple[Any, ...]:
+        """Filters with the same recipe learn the same model from the same tracks."""
+        return (
+            type(self).choose_model,
+            self.knows,
+            self.max_wavenumber,
+            self.interval,
+            self.rounds,
+            self.midpoint,
+            self.saved,
+        )
+
     def check(self, flow: Any) -> None:
         if self.saved and flow is not None and self.saved.basis != self.modes(getattr(flow, "basis", flow)):
             raise LagtorchError(

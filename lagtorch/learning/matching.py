@@ -1,7 +1,9 @@
 """The linear stochastic model whose statistics match those of a path."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -47,7 +49,7 @@ def fit_exponential(correlation: Tensor, spacing: float) -> Tensor:
     lags = correlation.shape[-1]
     t = spacing * torch.arange(lags, dtype=torch.float64, device=correlation.device)
     # The misfit has many minima in the frequency, so search a grid first: for each damping, one FFT tries them all.
-    dampings = torch.logspace(*map(math.log10, DAMPING_RANGE), 9, dtype=t.dtype, device=t.device)
+    dampings = t.new_tensor(np.geomspace(*DAMPING_RANGE, 9))
     envelopes, size = torch.exp(-dampings[:, None] * t), next_fast_len(4 * lags)
     overlap = torch.fft.fft(correlation[..., None, :] * envelopes, size).real
     best = (2 * overlap - envelopes.square().sum(-1, keepdim=True)).flatten(-2).argmax(-1)
@@ -75,7 +77,7 @@ def _within_range(rate: Tensor) -> Tensor:
     return torch.complex(rate.real.clamp(-DAMPING_RANGE[1], -DAMPING_RANGE[0]), rate.imag)
 
 
-def _match_mean_flow(path: Tensor, lag: int, elapsed: float) -> dict[str, Tensor]:
+def _match_mean_flow(path: Tensor, lag: int, elapsed: float) -> dict[str, Any]:
     identity = torch.eye(path.shape[-1], dtype=path.dtype, device=path.device)
     mean = path.mean(1)
     anomalies = path - mean[:, None]
