@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from lagtorch.figures.cases import Case, Row
-from lagtorch.figures.marks import Chart, guide_line, headline, largest, note, stacked_label
-from lagtorch.figures.style import WIDTH, look, new_figure
+from lagtorch.figures.marks import Chart, headline, largest, note, stacked_label
+from lagtorch.figures.style import INK, WIDTH, look, new_figure
 
 _MOST_COLUMNS = 5
 
@@ -33,7 +33,7 @@ def calibration(case: Case) -> Iterator[Chart]:
         if row in densities:
             edges = np.linspace(0, 1, len(densities[row]) + 1)
             axes.stairs(densities[row], edges, fill=True, color=look(row.filter).color, linewidth=0, zorder=0.5)
-            guide_line(axes, 1.0)
+            axes.axhline(1.0, color=INK, linewidth=0.8, linestyle="--")
         else:
             note(axes, row.trouble_note.replace(" on ", "\non "))
         axes.set(title=stacked_label(row), xlim=(0, 1), ylim=(0, top), ylabel="" if index % columns else "Density")

@@ -83,7 +83,7 @@ def scale_scores(axes: Axes, which: Literal["x", "y"], panels: Sequence[Panel]) 
     usable = means > 0 if logarithmic else np.isfinite(means)
     means, halves = (means[usable], np.nan_to_num(halves[usable])) if usable.any() else (np.ones(1), np.zeros(1))
     if logarithmic:
-        low = np.log(max((means - halves).min(), means.min() / 1.4))
+        low = np.log(max((means - halves).min(), means.min() / 1.7))
         high = np.log(min((means + halves).max(), means.max() * 1.4))
     else:
         slack = 0.2 * max(np.ptp(means), 0.2 * np.abs(means).max())
@@ -94,7 +94,7 @@ def scale_scores(axes: Axes, which: Literal["x", "y"], panels: Sequence[Panel]) 
     if logarithmic:
         log_axis(axes, which, np.exp(low - margin), np.exp(high + margin + strip))
     else:
-        axes.set(**{f"{which}lim": (low - margin if low else 0.0, high + margin + strip)})
+        axes.set(**{f"{which}lim": (low - margin / 2, high + margin + strip)})
         axes.locator_params(axis=which, nbins=5, steps=[1, 2, 5, 10])
 
 
@@ -126,7 +126,9 @@ def _draw_curve(axes: Axes, x: np.ndarray, rows: list[Row], column: str, style: 
     axes.plot(x, means, **style)
     known = np.isfinite(means + halves)
     if known.any():
-        axes.vlines(x[known], (means - halves)[known], (means + halves)[known], color=style["color"], linewidth=0.9)
+        axes.vlines(
+            x[known], (means - halves)[known], (means + halves)[known], color=style["color"], linewidth=0.9, alpha=0.5
+        )
     lost = x[[bool(row.trouble) for row in rows]]
     if lost.size:
         top = axes.get_xaxis_transform()

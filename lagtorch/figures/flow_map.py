@@ -19,10 +19,11 @@ TRACER: dict[str, Any] = {
     "markeredgewidth": 0.6,
     "linestyle": "none",
 }
-ARROWS = 12
+_ARROWS = 12
+_POINTS = 96
 # The darkest ends are left off, so that black arrows show on every colour.
 SHADES = ListedColormap(colormaps[DIVERGING](np.linspace(0.11, 0.89, 255)))
-ERRORS = ListedColormap(colormaps[ERROR](np.linspace(0.0, 0.58, 256)))
+ERRORS = ListedColormap(colormaps[ERROR](np.linspace(0.0, 0.8, 256)))
 
 
 class Snapshot(NamedTuple):
@@ -37,22 +38,22 @@ def shade_label(truth: Modes) -> str:
     return "Cross-flow v" if truth.layered else "Vorticity"
 
 
-def snapshot(modes: Modes, state: np.ndarray, truth: Modes, points: int = 96) -> Snapshot:
+def shade(modes: Modes, state: np.ndarray, truth: Modes, axis: np.ndarray) -> np.ndarray:
     """`truth` decides which scalar is shaded, so that all filters show the same one."""
-    axis = cell_centres(points)
-    velocity = modes.velocity(state, axis)
-    shade = velocity[1] if truth.layered else modes.vorticity(state, axis)
-    return Snapshot(shade, velocity, modes.velocity(state, cell_centres(ARROWS)))
+    return modes.velocity(state, axis)[1] if truth.layered else modes.vorticity(state, axis)
 
 
-def draw_arrows(axes: Axes, arrows: np.ndarray, fastest: float, color: str = INK) -> Quiver:
+def snapshot(modes: Modes, state: np.ndarray, truth: Modes) -> Snapshot:
+    fine, coarse = cell_centres(_POINTS), cell_centres(_ARROWS)
+    return Snapshot(shade(modes, state, truth, fine), modes.velocity(state, fine), modes.velocity(state, coarse))
+
+
+def draw_arrows(axes: Axes, arrows: np.ndarray, fastest: float) -> Quiver:
     """The speed `fastest` gets an arrow a little longer than the spacing."""
-    axis = cell_centres(ARROWS)
-    scale = fastest / (1.25 * SIDE / ARROWS)
+    axis = cell_centres(_ARROWS)
+    scale = fastest / (1.25 * SIDE / _ARROWS)
     shape: dict[str, Any] = {"width": 0.0052, "headwidth": 4, "headlength": 4, "headaxislength": 3.6, "minlength": 0.5}
-    return axes.quiver(
-        axis, axis, *arrows, angles="xy", scale_units="xy", scale=scale, pivot="mid", color=color, **shape
-    )
+    return axes.quiver(axis, axis, *arrows, angles="xy", scale_units="xy", scale=scale, pivot="mid", color=INK, **shape)
 
 
 def tracer_size(count: int) -> float:

@@ -13,6 +13,7 @@ AXIS_LABELS = {
     "error_d": "Relative error in damping d",
     "error_sigma": "Relative error in noise σ",
 }
+KNOWLEDGE = {"equations": "knows the equations", "modes": "knows the modes", "nothing": "knows only the tracks"}
 _PARTS = {
     "": "Whole flow",
     "u": "Mean flow u",
@@ -52,5 +53,6 @@ def readings(columns: set[str]) -> dict[str, str]:
     lines = {score: reading for score, reading in _READINGS.items() if score in columns}
     for part in parts_of("rmse", columns)[1:]:
         lines[f"…_{part}"] = f"The same score for one part of the flow: {part_title(part).lower()}."
+    lines["knows"] = "What the filter is told of the flow beside the tracks: its equations, only its modes, or nothing."
     lines["seconds"] = "Wall time for one seed, learning included. It depends on the machine."
     return lines

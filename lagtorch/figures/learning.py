@@ -18,8 +18,8 @@ from lagtorch.figures.spectra import draw_spectra, model_energy, spectrum
 from lagtorch.figures.style import DIVERGING, INK, SEQUENTIAL, WIDTH, new_figure, plain
 
 _PARAMETERS = {"damping": "Damping d", "sigma": "Noise σ", "frequency": "Frequency ω", "forcing": "Forcing |f|"}
-_NO_MODE = "#c8c8c8"
-_DECADES = 5
+_NO_MODE = "#dcdcdc"
+_DECADES = 4
 
 
 def convergence(case: Case) -> Iterator[Chart]:
@@ -41,7 +41,7 @@ def convergence(case: Case) -> Iterator[Chart]:
         axes.set(xlabel="Iteration", ylabel=AXIS_LABELS[name])
         axes.locator_params(axis="x", integer=True)
         axes.grid(axis="y")
-    top = max(axes.get_ylim()[1] for axes in grid)
+    top = 1.04 * max(axes.get_ylim()[1] for axes in grid)
     for axes in grid:
         axes.set_ylim(0, top)
     headline(figure, f"{case.heading}: learning")
@@ -88,9 +88,9 @@ def energy_plane(case: Case) -> Iterator[Chart]:
     shown = {"truth": example.truth} | {stacked_label(row, 28): example.estimates[row] for row in featured(rows, 2)}
     reach = _reach([Modes.of(arrays) for arrays in shown.values()])
     planes = [_energy_plane(Modes.of(arrays), model_energy(arrays), reach) for arrays in shown.values()]
-    top = 10 ** np.ceil(np.log10(largest(planes)))
+    top = largest(planes)
     norm = LogNorm(top / 10**_DECADES, top, clip=True)
-    figure = new_figure(3.3, 1.4 + 2.53 * len(shown))
+    figure = new_figure(3.45, 1.4 + 2.53 * len(shown))
     for index, (title, axes) in enumerate(zip(shown, figure.subplots(1, len(shown)), strict=True)):
         image = _draw_plane(axes, planes[index], SEQUENTIAL, norm, left=index == 0)
         axes.set_title(title)
@@ -114,7 +114,7 @@ def parameter_planes(case: Case) -> Iterator[Chart]:
 def _parameter_chart(case: Case, example: Example, rows: list[Row], kind: str, named: bool) -> Chart:
     shown = {"truth": example.truth} | {stacked_label(row, 22): example.estimates[row] for row in rows}
     reach = _reach([Modes.of(arrays) for arrays in shown.values()])
-    figure = new_figure(1.35 + 2.0 * len(shown))
+    figure = new_figure(1.5 + 2.0 * len(shown))
     grid = figure.subplots(len(shown), len(_PARAMETERS))
     for index, (name, column) in enumerate(zip(_PARAMETERS, grid.T, strict=True)):
         signed = name == "frequency"
@@ -127,7 +127,13 @@ def _parameter_chart(case: Case, example: Example, rows: list[Row], kind: str, n
             colors = DIVERGING if signed else SEQUENTIAL
             image = _draw_plane(axes, plane, colors, norm, left=index == 0, bottom=axes is column[-1])
         scale = column[0].inset_axes((0, 1.05, 1, 0.06))
-        figure.colorbar(image, cax=scale, location="top", label=_PARAMETERS[name], ticks=MaxNLocator(4, prune="both"))
+        figure.colorbar(
+            image,
+            cax=scale,
+            location="top",
+            label=_PARAMETERS[name],
+            ticks=MaxNLocator(5, steps=[1, 2, 5, 10], prune="both"),
+        )
     for label, axes in zip(shown, grid[:, 0], strict=True):
         axes.set_ylabel(f"{label}\n$k_y$")
     subject = f"parameters of the {kind} modes" if named else "parameters"

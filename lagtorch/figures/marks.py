@@ -1,13 +1,14 @@
 """Small pieces that many figures use: a row's line, legends, axes and notes."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -51,11 +52,30 @@ def key(label: str, **style: Any) -> Line2D:
 
 def legend_below(figure: Figure, handles: Sequence[Artist]) -> None:
     """Outside the axes, so that it covers no data. The figure grows to make room."""
-    longest = max(len(str(handle.get_label())) for handle in handles)
-    most = max(1, int(figure.get_figwidth() / (0.6 + 0.068 * longest)))
-    lines = -(-len(handles) // most)
-    figure.legend(handles=handles, loc="outside lower center", ncols=-(-len(handles) // lines), columnspacing=1.6)
+    widths = [0.6 + 0.068 * len(str(handle.get_label())) for handle in handles]
+    most = len(handles) if sum(widths) < figure.get_figwidth() else max(1, int(figure.get_figwidth() / max(widths)))
+    _place_legend(figure, handles, lines=-(-len(handles) // most))
+
+
+def grouped_legend_below(figure: Figure, groups: Mapping[str, Sequence[Line2D]]) -> None:
+    """A column for each group, under its name, if there is room."""
+    widths = [0.6 + 0.068 * max(len(str(k.get_label())) for k in [key(name), *keys]) for name, keys in groups.items()]
+    if sum(widths) > figure.get_figwidth():
+        legend_below(figure, [entry for keys in groups.values() for entry in keys])
+        return
+    depth = max(map(len, groups.values()))
+    handles = []
+    for name, keys in groups.items():
+        handles += [key(name, linestyle="none"), *keys, *[key(" ", linestyle="none")] * (depth - len(keys))]
+    for text in _place_legend(figure, handles, lines=depth + 1).get_texts()[:: depth + 1]:
+        text.set(color=GUIDE, style="italic")
+
+
+def _place_legend(figure: Figure, handles: Sequence[Artist], lines: int) -> Legend:
     figure.set_figheight(figure.get_figheight() + 0.1 + 0.19 * lines)
+    return figure.legend(
+        handles=handles, loc="outside lower center", ncols=-(-len(handles) // lines), columnspacing=1.6
+    )
 
 
 def headline(figure: Figure, text: str) -> None:
@@ -84,7 +104,8 @@ def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
     if decades < 0.6:
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
-        steps = (1, 2, 3, 5) if decades < 1.2 and which == "y" else (1, 2, 5) if decades < 1.8 else (1,)
+        room = 1.0 if which == "y" else 0.7  # numbers are wider than they are tall
+        steps = (1, 2, 3, 5) if decades < 1.3 * room else (1, 2, 5) if decades < 2.1 * room else (1,)
         axis.set_major_locator(LogLocator(subs=steps, numticks=7))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if decades < 3.5 else _power(value)))
     axis.set_minor_locator(NullLocator())

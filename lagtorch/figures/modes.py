@@ -51,8 +51,8 @@ class Modes:
             return f"Mean flow {'uv'[self.mean_axes[index]]}"
         mode, part = divmod(index - len(self.mean_axes), 2)
         kx, ky, kind = self.keys[mode]
-        symbol = f"ψ{kx}".translate(_SUBSCRIPTS) if kind == "shear" and self.layered else f"{kind} ({kx}, {ky})"
-        return f"{('Re', 'Im')[part]} {symbol}"
+        symbol = f"ψ{kx}".translate(_SUBSCRIPTS) if kind == "shear" and self.layered else f"z({kx}, {ky})"
+        return f"{('Re', 'Im')[part]} {symbol}" + f", {kind}" * (len(set(self.kinds)) > 1)
 
     def coefficients(self, states: np.ndarray) -> np.ndarray:
         """[..., n] -> complex [..., K]."""

@@ -72,12 +72,12 @@ def experiment_sheets(cases: Sequence[Case]) -> list[Sheet]:
 
 
 def overview_sheets(experiments: Collection[Sequence[Case]]) -> list[Sheet]:
-    """Sweeps of several experiments side by side, where they share a setting and a kind of flow."""
+    """Sweeps of several experiments side by side, where they share a setting and their filters."""
     groups = defaultdict(list)
     for cases in experiments:
         for setting, members in _by_setting(cases).items():
             if len(members) > 1:
-                groups[setting, members[0].records[0].settings.get("flow", {}).get("_target_")].append(members)
+                groups[setting, _line_up(members)].append(members)
     sheets = []
     for (setting, _), group in groups.items():
         if len(group := group[:_MOST_PANELS]) > 1:
@@ -92,6 +92,13 @@ def reference_case(cases: Sequence[Case]) -> Case:
     name = cases[0].experiment
     own = catalog.experiment(name).tracers if name in catalog.names("experiment") else 0
     return min(cases, key=lambda case: (case.setting != DEFAULT, abs(case.tracers - own)))
+
+
+def _line_up(cases: Sequence[Case]) -> frozenset[str]:
+    """A built-in experiment's own filters, whichever were run; else those that were run."""
+    if cases[0].experiment in catalog.names("experiment"):
+        return frozenset(catalog.experiment(cases[0].experiment).filters)
+    return frozenset(row.filter for case in cases for row in case.rows)
 
 
 def _by_setting(cases: Sequence[Case]) -> dict[str, list[Case]]:

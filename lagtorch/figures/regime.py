@@ -51,7 +51,7 @@ def _draw_record(axes: Axes, truth: Arrays, values: np.ndarray, label: str) -> N
     times = truth["times"]
     axes.axvspan(*truth["window_times"][[0, -1]], color="#e6edf2", linewidth=0)
     axes.plot(times, values, color=INK, linewidth=0.5)
-    axes.set(xlim=(0, times[-1]), ylabel=label)
+    axes.set(xlim=(0, times[-1]), ylabel=label.replace("), ", ")\n"))
     axes.set_xlabel("Time t", labelpad=1)
     axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
 

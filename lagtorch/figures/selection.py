@@ -8,7 +8,7 @@ from lagtorch import catalog
 from lagtorch.figures.cases import Example, Row
 from lagtorch.figures.modes import Modes
 
-_BASELINES = ("climatology", "tracer_mean", "free_run")
+BASELINES = ("climatology", "tracer_mean", "free_run")
 
 
 class Moments(NamedTuple):
@@ -43,7 +43,7 @@ def featured(rows: list[Row], count: int) -> list[Row]:
     further options come last.
     """
     built_in = set(catalog.names("filters"))
-    contenders = [row for row in rows if row.filter not in _BASELINES]
+    contenders = [row for row in rows if row.filter not in BASELINES]
     best_of_filter = [row for row in contenders if row is next(r for r in contenders if r.filter == row.filter)]
     levels = {row.records[0].knows: row for row in reversed(contenders) if row.ranked}
     wanted = [

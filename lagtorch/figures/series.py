@@ -13,6 +13,7 @@ from lagtorch.figures.selection import featured, moments, probe_groups
 from lagtorch.figures.style import GUIDE, INK, look, new_figure, plain
 
 _MOST_FILTERS = 7
+_FRAMES = 150
 
 
 def time_series(case: Case) -> Iterator[Chart]:
@@ -20,10 +21,11 @@ def time_series(case: Case) -> Iterator[Chart]:
     if example is None or not example.holding("probe_mean"):
         return
     holding = example.holding("probe_mean")
-    rows = featured([row for row in example.estimates if row in holding or row.trouble], _MOST_FILTERS)
+    rows = [row for row in example.estimates if row in holding or row.trouble]
+    rows = featured([row for row in rows if row.filter != "climatology"] or rows, _MOST_FILTERS)
     groups = probe_groups(example)
     for family, places in groups.items():
-        figure = new_figure(0.9 + 0.95 * len(rows))
+        figure = new_figure(0.9 + 1.05 * len(rows))
         grid = figure.subplots(len(rows), len(places), squeeze=False)
         for place, column in zip(places, grid.T, strict=True):
             _draw_column(column, example, rows, place)
@@ -47,18 +49,25 @@ def time_series(case: Case) -> Iterator[Chart]:
         )
 
 
+def _span(example: Example) -> tuple[slice, list[int]]:
+    """Few enough frames to read, around the strongest moment; and the places among them that the fields show."""
+    frames = moments(example).frames
+    start = max(0, min(frames["strong"] - _FRAMES // 2, len(example.truth["window_times"]) - _FRAMES))
+    return slice(start, start + _FRAMES), [frame - start for frame in frames.values() if 0 <= frame - start < _FRAMES]
+
+
 def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: int) -> None:
     index = example.truth["probes"][place]
-    times, truth = example.truth["window_times"], example.truth["window_states"][:, index]
-    marked = list(moments(example).frames.values())
+    span, marked = _span(example)
+    times, truth = example.truth["window_times"][span], example.truth["window_states"][span, index]
     # The truth sets the scale, so that one wild filter does not flatten the others.
-    margin = 0.3 * np.ptp(truth) or 1.0
+    margin = 0.25 * np.ptp(truth) or 1.0
     for row, axes in zip(rows, column, strict=True):
-        _draw_posterior(axes, row, example, place)
+        _draw_posterior(axes, row, example, span, place)
         axes.plot(times, truth, color=INK, linewidth=0.7)
         axes.plot(times[marked], truth[marked], "s", color=INK, markersize=3.5, clip_on=False)
         axes.set(xlim=(times[0], times[-1]), ylim=(truth.min() - margin, truth.max() + margin))
-        axes.locator_params(axis="y", nbins=3, steps=[1, 2, 5, 10])
+        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
         axes.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
         if row is not rows[-1]:
             axes.set_xticks([])
@@ -66,15 +75,15 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: i
     column[-1].set_xlabel("Time t")
 
 
-def _draw_posterior(axes: Axes, row: Row, example: Example, place: int) -> None:
-    arrays, times, color = example.estimates[row], example.truth["window_times"], look(row.filter).color
-    present = "probe_mean" in arrays and np.isfinite(arrays["probe_mean"][:, place]).any()
+def _draw_posterior(axes: Axes, row: Row, example: Example, span: slice, place: int) -> None:
+    arrays, times, color = example.estimates[row], example.truth["window_times"][span], look(row.filter).color
+    present = "probe_mean" in arrays and np.isfinite(arrays["probe_mean"][span, place]).any()
     if row.trouble or not present:
         words, shade = (row.trouble_note, ALERT) if row.trouble else ("not in this filter's model", GUIDE)
         axes.text(0.02, 1, words, color=shade, style="italic", size=8, va="top", transform=axes.transAxes)
     if present:
-        mean = arrays["probe_mean"][:, place]
+        mean = arrays["probe_mean"][span, place]
         if "probe_std" in arrays:
-            band = 2 * arrays["probe_std"][:, place]
+            band = 2 * arrays["probe_std"][span, place]
             axes.fill_between(times, mean - band, mean + band, color=color, alpha=0.28, linewidth=0)
         axes.plot(times, mean, color=color, linewidth=1.1)

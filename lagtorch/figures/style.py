@@ -11,6 +11,7 @@ import matplotlib.style
 import seaborn as sns
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 WIDTH = 9.0  # inches: a full-width figure
 DPI = 150
@@ -18,7 +19,7 @@ INK = "#1a1a1a"  # the truth, and text
 GUIDE = "#777777"  # reference lines
 DIVERGING = "RdBu_r"  # signed fields; give it limits that are symmetric about zero
 SEQUENTIAL = "mako_r"  # magnitudes, light at zero
-ERROR = "rocket_r"  # sizes of errors, light at zero
+ERROR = "Purples"  # sizes of errors, light at zero
 
 # From the colour-blind-safe schemes of Okabe and Ito, and of Paul Tol.
 BLUE, SKY, GREEN, ORANGE, RED, PINK = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
@@ -51,7 +52,7 @@ _LOOKS = {
     "random_rescaled": Look(PINK, "v"),
     "free_run": Look(OLIVE, ">"),
     "tracer_mean": Look(OLIVE, "<"),
-    "climatology": Look(GREY, "X"),
+    "climatology": Look(GREY, "*"),
 }
 _SPARE_LOOKS = [
     Look(color, marker)
@@ -118,7 +119,7 @@ def theme() -> Iterator[None]:
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
     """A figure that pyplot does not know of: it needs no screen and no closing."""
-    figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
+    figure = Figure(figsize=(width, height), dpi=DPI, layout=ConstrainedLayoutEngine(h_pad=0.06, w_pad=0.05))
     FigureCanvasAgg(figure)
     return figure
 

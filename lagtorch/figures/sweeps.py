@@ -6,17 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from lagtorch.figures.cases import DEFAULT, Case, Row, listing_order, setting_heading
 from lagtorch.figures.curves import Curve, Panel, curve_keys, draw_grid
-from lagtorch.figures.glossary import column, part_title, parts_of
-from lagtorch.figures.marks import GUIDE_LINE, Chart, headline, key, legend_below, line_style
+from lagtorch.figures.glossary import KNOWLEDGE, column, part_title, parts_of
+from lagtorch.figures.marks import GUIDE_LINE, Chart, grouped_legend_below, headline, key, legend_below, line_style
+from lagtorch.figures.selection import BASELINES
 from lagtorch.figures.style import GUIDE, plain
 
 _TRACERS = "Number of tracers L"
 _INTERVALS = (
     "Points are means over seeds and bars are 95% intervals, shifted a little sideways so that ties show. "
-    "A cross at the top marks a row with a seed that did not finish."
+    "Errors and counts are on logarithmic axes."
 )
 _MOST_PARTS = 4
 
@@ -58,7 +60,7 @@ def skill_by_experiment(sweeps: Sequence[Sequence[Case]]) -> Iterator[Chart]:
     panels = [Panel(plain(_heading(cases), 36), "rmse", "rmse", _tracer_curves(cases)) for cases in sweeps]
     figure, _ = draw_grid([panels], _TRACERS)
     headline(figure, "Velocity error against the number of tracers")
-    legend_below(figure, curve_keys(panels))
+    grouped_legend_below(figure, _by_knowledge(panels))
     yield Chart("skill", "Skill by regime", _INTERVALS, figure)
 
 
@@ -80,6 +82,20 @@ def skill_against_options(case: Case) -> Iterator[Chart]:
 def swept_options(case: Case) -> list[str]:
     options = sorted({option for row in case.rows for option in _numeric_options(row)})
     return [option for option in options if _option_curves(case, option)]
+
+
+def _by_knowledge(panels: Sequence[Panel]) -> dict[str, list[Line2D]]:
+    """A legend's entries, grouped by what the filters know."""
+    levels = {
+        curve.label: "" if row.filter in BASELINES else row.records[0].knows
+        for panel in panels
+        for curve in panel.curves
+        for row in curve.points.values()
+    }
+    groups: dict[str, list[Line2D]] = {name: [] for name in (*KNOWLEDGE.values(), "for reference")}
+    for entry in curve_keys(panels):
+        groups[KNOWLEDGE.get(levels.get(str(entry.get_label()), ""), "for reference")].append(entry)
+    return {name: keys for name, keys in groups.items() if keys}
 
 
 def _heading(cases: Sequence[Case]) -> str:
@@ -145,7 +161,7 @@ def _side_by_side(scores: Sequence[str], curves: list[Curve]) -> list[Panel]:
 
 
 def _draw_log_guide(axes: Axes, panel: Panel) -> bool:
-    """c ln L + constant, with c fitted to the most accurate filter and the line set a little below it."""
+    """c ln L + constant, with c fitted to the most accurate filter and the line set a little apart from it."""
     usable = [{x: row for x, row in curve.points.items() if row.has(panel.column)} for curve in panel.curves]
     usable = [points for points in usable if len(points) > 1]
     if panel.score != "dispersion" or not usable:
@@ -153,6 +169,7 @@ def _draw_log_guide(axes: Axes, panel: Panel) -> bool:
     best = min(usable, key=lambda points: np.mean([row.mean("rmse") for row in points.values()]))
     tracers = np.array(sorted(best))
     slope, intercept = np.polyfit(np.log(tracers), [best[count].mean(panel.column) for count in tracers], 1)
-    axes.plot(tracers, slope * np.log(tracers) + intercept - 0.08 * np.ptp(axes.get_ylim()), **GUIDE_LINE)
+    fitted, gap = slope * np.log(tracers) + intercept, 0.07 * np.ptp(axes.get_ylim())
+    axes.plot(tracers, fitted + (gap if fitted.max() + gap < axes.get_ylim()[1] else -gap), **GUIDE_LINE)
     axes.set_title(f"guide: {slope:.3g} ln L", loc="right", fontsize=8, color=GUIDE)
     return True

@@ -24,7 +24,7 @@ from lagtorch.figures.flow_map import (
 from lagtorch.figures.marks import Chart, headline, largest, note, square_axes, stacked_label
 from lagtorch.figures.modes import Modes
 from lagtorch.figures.selection import Moments, featured, moments
-from lagtorch.figures.style import INK, RED, new_figure
+from lagtorch.figures.style import GUIDE, INK, new_figure
 
 _MOST_FILTERS = 3
 
@@ -104,10 +104,10 @@ def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axe
             )
             draw_arrows(lower, estimate.arrows - scene.truth.arrows, scales.speed)
             _draw_tracers(lower, scene.tracers)
+            lower.set_title(f"error, RMS {np.sqrt(np.mean(scene.error(estimate) ** 2)):.3g}")
         square_axes(upper, left=False, bottom=False)
         square_axes(lower, left=False)
         upper.set_title(stacked_label(row, 24))
-        lower.set_title("error")
     figure.colorbar(shading, cax=top[-1].inset_axes((1.05, 0, 0.06, 1)), label=label)
     if errors:
         figure.colorbar(errors, cax=bottom[-1].inset_axes((1.05, 0, 0.06, 1)), label="Size of velocity error")
@@ -130,13 +130,13 @@ def _draw_arrow_key(axes: Axes, fastest: float) -> None:
 
 
 def _draw_tracers(axes: Axes, tracers: np.ndarray) -> None:
-    axes.plot(*tracers.T, markersize=tracer_size(len(tracers)), **TRACER)
+    axes.plot(*tracers.T, markersize=tracer_size(len(tracers)), clip_on=False, in_layout=False, zorder=3, **TRACER)
 
 
 def _draw_timeline(axes: Axes, example: Example, chosen: Moments, level: str) -> None:
     times, frame = example.truth["window_times"], chosen.frames[level]
-    axes.plot(times, chosen.strength, color=INK, linewidth=0.8)
-    axes.plot(times[frame], chosen.strength[frame], "s", color=RED, clip_on=False, zorder=3)
+    axes.plot(times, chosen.strength, color=GUIDE, linewidth=0.8)
+    axes.plot(times[frame], chosen.strength[frame], "s", color=INK, clip_on=False, zorder=3)
     axes.set(xlim=(times[0], times[-1]), ylim=(0, None), ylabel=chosen.axis_label, box_aspect=1)
     axes.set_xlabel("Time t", labelpad=1)
     axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
