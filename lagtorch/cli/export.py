@@ -48,7 +48,9 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     if Path(out, "tracks.csv").exists() and not Path(out, "truth.nc").exists():
         raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
     flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]
-    protocol = {key: flow.get(key) if settings[key] is None else settings[key] for key in catalog.PROTOCOL_KEYS}
+    protocol: Settings = {
+        key: flow.get(key) if settings[key] is None else settings[key] for key in catalog.PROTOCOL_KEYS
+    }
 
     from lagtorch.benchmark.preflight import plan_batches
     from lagtorch.benchmark.problem import Problem

@@ -9,8 +9,10 @@ from torch import Tensor
 from lagtorch.fields.model import BandModel, Lags, StepPairs, as_points
 from lagtorch.fields.steps import Steps
 
+_SINGLE_PRECISION_NOISE = 1e-4  # of the flow's variance
 _REWEIGHTINGS = 2
 _BELIEVABLE = 2.0  # squared error, in variances
+_MOST_SURPRISE = 25.0  # likewise; one bad fix must not widen the intervals all around it
 _POINTS_AT_ONCE = 128  # keeps the work in the processor's cache
 _LOCAL_SHARE = 0.9  # the most say that the neighbours have in the local error level
 
@@ -29,6 +31,8 @@ class Conditioned:
     The steps are ordered by their ends, so a leading block of the Cholesky factor belongs to each such past.
     """
 
+    _factor: Tensor
+
     def __init__(self, model: BandModel, steps: Steps, causal: bool) -> None:
         steps = steps.select(np.argsort(steps.end, kind="stable"))
         self._model, self._causal = model, causal
@@ -44,7 +48,10 @@ class Conditioned:
             variance = (variance - excess).maximum(self._noise / 100)
             excess = (squared_error / _BELIEVABLE - variance).clamp(min=0)
             self._whiten(covariance, excess)
-        self._surprise = squared_error / variance
+        self._surprise = (squared_error / variance).clamp(max=_MOST_SURPRISE)
+        # Single precision is twice as fast, and is enough unless the steps pin the flow down very tightly.
+        if self._noise.min() > _SINGLE_PRECISION_NOISE * model.total_variance:
+            self._factor = self._factor.float()
 
     def _whiten(self, covariance: Tensor, excess: Tensor) -> None:
         self._factor = torch.linalg.cholesky(covariance + torch.diag(excess.repeat_interleave(2)))
@@ -63,17 +70,21 @@ class Conditioned:
 
     def predict(self, position: np.ndarray, time: np.ndarray, known_by: np.ndarray) -> Prediction:
         points, limits = as_points(position, time), torch.from_numpy(known_by)
-        chunks = zip(points.split(_POINTS_AT_ONCE), limits.split(_POINTS_AT_ONCE), strict=True)
-        parts = [self._predict(*chunk) for chunk in chunks]
-        return Prediction(*(torch.cat(columns).numpy() for columns in zip(*parts, strict=True)))
+        whole = Prediction(np.empty((len(time), 2)), np.empty((len(time), 2, 2)), np.empty(len(time)))
+        for first in range(0, len(time), _POINTS_AT_ONCE):
+            rows = slice(first, first + _POINTS_AT_ONCE)
+            for array, values in zip(whole, self._predict(points[rows], limits[rows]), strict=True):
+                array[rows] = values.numpy()
+        return whole
 
     def _predict(self, points: Tensor, known_by: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         prior = self._model.total_variance
         cross = self._model.field_covariance(Lags.between(points[:, None], self._points))
-        gains = torch.linalg.solve_triangular(self._factor, cross.T, upper=False).T.reshape(len(points), 2, -1)
         # Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. The steps most
         # like the point, by the expected square of their difference from it, tell which, as far as they know about it.
-        likeness = (prior + self._noise - (cross[::2, ::2] + cross[1::2, 1::2]) / 2).reciprocal()
+        likeness = (prior + self._noise - (cross[::2, ::2] + cross[1::2, 1::2]) / 2) ** -3
+        gains = torch.linalg.solve_triangular(self._factor, cross.to(self._factor.dtype).T, upper=False)
+        gains = gains.T.double().reshape(len(points), 2, -1)
         if self._causal:
             known = self._end <= known_by[:, None]
             gains, likeness = gains * known.repeat_interleave(2, dim=1)[:, None], likeness * known

@@ -1,5 +1,6 @@
 """The flow anywhere, from a learned model and the steps near the place and time in question."""
 
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ COVERAGE = 0.9
 INTERVAL = float(norm.ppf((1 + COVERAGE) / 2))  # half-width in standard deviations
 
 _CELL_CAPACITY = 80
+_POINTS_BETWEEN_REPORTS = 8192
 _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 192, 400
 _FOLDS, _MOST_TRIALS, _FEWEST_ERRORS = 5, 150, 40
 
@@ -38,21 +40,24 @@ class LearnedField:
         self, position: np.ndarray, time: np.ndarray, progress: Progress = silent, known_by: np.ndarray | None = None
     ) -> Prediction:
         """The flow at P points. A filter uses the steps that have ended by `known_by`, which defaults to `time`."""
-        located = self._cells.locate(position, time)
-        known_by = time if known_by is None else known_by
-        mean, covariance, level = np.empty((len(time), 2)), np.empty((len(time), 2, 2)), np.empty(len(time))
+        limits = time if known_by is None else known_by
+        total = Prediction(np.zeros((len(time), 2)), np.zeros((len(time), 2, 2)), np.zeros(len(time)))
+        lock = threading.Lock()
 
-        def fill(cell: int, report: Progress) -> None:
-            inside = located[cell]
+        def add(located: tuple[int, np.ndarray, np.ndarray], report: Progress) -> None:
+            cell, inside, weights = located
             local = Conditioned(self.model, self._steps_for(cell), self._causal)
-            mean[inside], covariance[inside], level[inside] = local.predict(
-                position[inside], time[inside], known_by[inside]
-            )
-            report(1.0)
+            for first in range(0, len(inside), _POINTS_BETWEEN_REPORTS):
+                chunk = slice(first, first + _POINTS_BETWEEN_REPORTS)
+                rows = inside[chunk]
+                part = local.predict(position[rows], time[rows], limits[rows])
+                with lock:
+                    for sums, values, factor in zip(total, part, (1, *[self.calibration**2] * 2), strict=True):
+                        sums[rows] += (values.T * (factor * weights[chunk])).T
+                report((first + len(rows)) / len(inside))
 
-        map_in_threads(fill, list(located), self._threads, progress)
-        covariance *= self.calibration**2
-        return Prediction(mean, covariance, level * self.calibration**2)
+        map_in_threads(add, self._cells.locate(position, time), self._threads, progress)
+        return total
 
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance [S, 2] of the velocities of other tracers' steps, with their noise."""

@@ -32,6 +32,7 @@ class _Prior:
     tracer: Tensor  # logarithms of smoothing, tracer noise, position error, slip and slip time
     frequency: float
     frequency_spread: float
+    travel: float  # of a typical step, which averages out anything finer: that belongs to the tracer's noise
 
     @property
     def size(self) -> int:
@@ -42,6 +43,7 @@ class _Prior:
         bands = self.bands + deviation[:-6].view(-1, 4) * deviation.new_tensor([3.0, 1.0, 2.0, 2.0])
         tracer = self.tracer + deviation[-6:-1] * 2.0
         variance, length, time_scale = bands[:, :3].exp().T
+        length = (length**2 + self.travel**2).sqrt()
         share = torch.cat([bands[:-1, 3].sigmoid(), deviation.new_tensor([0.5])])
         frequency = self.frequency + deviation[-1] * self.frequency_spread
         return BandModel(variance, length, time_scale, share, frequency, *tracer.exp())
@@ -126,7 +128,9 @@ def _first_guess(steps: Steps, blocks: np.ndarray, inertial_frequency: float | N
     scales.append((extent / 2, 2 / spread, 0.03))
     bands = [[share * speed**2 * (length / extent) ** (2 / 3), length, time, 1.0] for length, time, share in scales]
     tracer = [duration, 0.07 * speed * duration**0.5, 0.02 * speed * duration, 0.05 * speed, 5 * duration]
-    return _Prior(torch.from_numpy(np.log(bands)), torch.from_numpy(np.log(tracer)), frequency, spread)
+    return _Prior(
+        torch.from_numpy(np.log(bands)), torch.from_numpy(np.log(tracer)), frequency, spread, speed * duration
+    )
 
 
 def _spacing(blocks: Steps) -> float:

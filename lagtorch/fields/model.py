@@ -1,8 +1,8 @@
 """A linear stochastic model on the unbounded plane, and the covariances that it gives to velocities.
 
 Every wavenumber k has a rotational and a divergent mode in each of a few bands, and each mode is an
-Ornstein-Uhlenbeck process, smoothed over a short time. A band of length l spreads its energy over k as k^3 exp(-(k l)^2 / 2). The sum over modes
-then has a closed form, so there is no box, no grid of wavenumbers and no finest scale.
+Ornstein-Uhlenbeck process, smoothed over a short time. A band of length l spreads its energy over k as
+k^3 exp(-(k l)^2 / 2). The sum over modes then has a closed form, so there is no box and no grid of wavenumbers.
 """
 
 from dataclasses import dataclass
@@ -105,8 +105,11 @@ class BandModel:
         return squared / ((squared + self.smoothing**2).sqrt() + self.smoothing)
 
     def _assemble(self, lags: Lags, own: Tensor | float) -> Tensor:
-        """A band's covariance is V exp(-q r^2 - age(t) / age(T)) ((1 - q r^2) I + (1 - 2 share) q S), where q = 1 / (2 l^2)
-        and S = [[dx^2 - dy^2, 2 dx dy], [2 dx dy, dy^2 - dx^2]]. The sums over bands are matrix products."""
+        """A band's covariance is V exp(-q r^2 - age(t) / age(T)) ((1 - q r^2) I + (1 - 2 share) q S).
+
+        Here q = 1 / (2 l^2) and S = [[dx^2 - dy^2, 2 dx dy], [2 dx dy, dy^2 - dx^2]]. The sums over bands are matrix
+        products.
+        """
         shape = lags.time.shape
         sharpness = 0.5 / self.length**2
         rates = -torch.stack([sharpness, 1 / self._age(self.time_scale)], dim=1)

@@ -1,5 +1,7 @@
 """Which steps matter where: cells that tile space and time, and the steps around each of them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
@@ -9,6 +11,7 @@ from lagtorch.fields.steps import Steps
 # Large eddies come and go quickly for their size and small ones linger, so no one exchange rate between time and
 # distance suits all bands. Neighbours are taken in turn at each of these multiples of the tracers' speed.
 _SPEED_FACTORS = (300.0, 10.0, 0.3)
+_OVERLAP = 0.3  # share of the smaller side of a cut
 
 
 class Neighbours:
@@ -38,10 +41,19 @@ class Neighbours:
         return np.reshape(found, (len(indices), -1))
 
 
+class _Cut(NamedTuple):
+    axis: int
+    threshold: float
+    margin: float  # within this distance of the threshold, both sides have a say
+    lower: "_Cut | int"  # a further cut, or a cell's number
+    upper: "_Cut | int"
+
+
 class Cells:
     """A tiling of all space and time in which no cell holds more than `capacity` steps.
 
-    Time is cut first. Space is cut only where more steps than that are under way at once.
+    Time is cut first. Space is cut only where more steps than that are under way at once, and there the cells overlap
+    and fade into each other, so that a map has no seams.
     """
 
     def __init__(self, steps: Steps, capacity: int) -> None:
@@ -51,34 +63,37 @@ class Cells:
         self.last_time: list[float] = []
         self._root = self._split(np.arange(len(steps)), np.inf)
 
-    def _split(self, indices: np.ndarray, last_time: float) -> int | tuple:
-        """A cell's number, or (axis, threshold, what lies below, what lies above)."""
+    def _split(self, indices: np.ndarray, last_time: float) -> _Cut | int:
         points = self._points[indices]
         extent = np.ptp(points, axis=0)
         if len(indices) <= self._capacity or not extent.any():
             self.members.append(indices[: self._capacity])
             self.last_time.append(last_time)
             return len(self.members) - 1
-        axis = 2 if extent[2] > 0.75 * self._duration or not extent[:2].any() else int(extent[:2].argmax())
+        in_time = extent[2] > 0.75 * self._duration or not extent[:2].any()
+        axis = 2 if in_time else int(extent[:2].argmax())
         threshold = _threshold(points[:, axis])
-        below = points[:, axis] <= threshold
-        earlier = self._split(indices[below], threshold if axis == 2 else last_time)
-        return axis, threshold, earlier, self._split(indices[~below], last_time)
+        offset = points[:, axis] - threshold
+        margin = 0.0 if in_time else _OVERLAP * min(-offset.min(), offset.max())
+        lower = self._split(indices[offset <= 0], threshold if in_time else last_time)
+        return _Cut(axis, threshold, margin, lower, self._split(indices[offset > 0], last_time))
 
-    def locate(self, position: np.ndarray, time: np.ndarray) -> dict[int, np.ndarray]:
-        """For each cell that holds any of these points, their indices."""
-        points, found = np.column_stack([position, time]), {}
-        pending = [(self._root, np.arange(len(time)))]
+    def locate(self, position: np.ndarray, time: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Each cell that holds any of these points, with their indices and weights. A point's weights sum to one."""
+        coordinates, found = (*position.T, time), []
+        pending = [(self._root, np.arange(len(time)), np.ones(len(time)))]
         while pending:
-            node, indices = pending.pop()
+            node, indices, weights = pending.pop()
             if not len(indices):
                 continue
             if isinstance(node, int):
-                found[node] = indices
+                found.append((node, indices, weights))
                 continue
-            axis, threshold, lower, upper = node
-            below = points[indices, axis] <= threshold
-            pending += [(upper, indices[~below]), (lower, indices[below])]
+            offset = coordinates[node.axis][indices] - node.threshold
+            above = (1 + np.sin(np.clip(offset / node.margin, -1, 1) * np.pi / 2)) / 2 if node.margin else offset > 0
+            for side, share in ((node.upper, above), (node.lower, 1 - above)):
+                inside = share > 0
+                pending.append((side, indices[inside], (weights * share)[inside]))
         return found
 
 

@@ -118,7 +118,7 @@ def tracks_on_clock(paths: Paths, links: np.ndarray, clock: np.ndarray, numbers:
         span = np.arange(np.searchsorted(clock, time[0]), np.searchsorted(clock, time[-1], side="right"))
         before = np.searchsorted(time, clock[span], side="right") - 1
         is_known = joined[own][before] | (time[before] == clock[span])
-        # The fix that opens a gap is dropped if the next tick is already across it.
+        # A gap that lies between two ticks would not show, so the tick before it goes.
         is_known[:-1] &= joined[own][before[:-1]] | (np.diff(before) == 0)
         for axis in range(2):
             positions[span[is_known], column, axis] = np.interp(clock[span[is_known]], time, paths.position[own, axis])
@@ -174,8 +174,8 @@ class PeriodicField:
         size = (getattr(getattr(filter, "exact", filter), "basis", None) or self._named.flow.basis).size
         if isinstance(filter, Smoother) and times * size**2 > _MAX_KEPT_NUMBERS:
             raise LagtorchError(
-                f"The smoother can keep {_MAX_KEPT_NUMBERS // size**2:,} distinct times of this model, and the grid and "
-                f"the points have {times:,}. Ask for fewer, or use estimate=filter."
+                f"The smoother can keep {_MAX_KEPT_NUMBERS // size**2:,} distinct times of this model, and the "
+                f"grid and the points have {times:,}. Ask for fewer, or use estimate=filter."
             )
 
 

@@ -49,7 +49,7 @@ def why_not_held_out(steps: Steps, share: float) -> str | None:
 
 
 def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period: float | None = None) -> HeldOut:
-    """Hide that share of the tracks, and predict their steps from the rest. `period` is the side of a periodic square."""
+    """Hide that share of the tracks, and predict their steps from the rest. `period` is a periodic square's side."""
     random = np.random.default_rng(seed)
     tracks = np.unique(steps.track)
     hidden = np.sort(random.permutation(tracks)[: np.clip(round(share * len(tracks)), 1, len(tracks) - 2)])
@@ -61,7 +61,7 @@ def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period
 
 
 def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple[dict[str, np.ndarray], int]:
-    """Zero, and the plain and the 1/distance^2 weighted means of the given steps under way at each wanted step's middle.
+    """Zero, and the plain and 1/distance^2 weighted means of the given steps under way at each wanted step's middle.
 
     Where none is under way the means are zero too. The number of such steps comes second.
     """

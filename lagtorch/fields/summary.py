@@ -18,7 +18,9 @@ _FEW_TRACKS, _FEW_STEPS = 3, 100
 def summarise(record: Record, model: dict[str, Any] | None, held_out: HeldOut | None) -> dict[str, Any]:
     fixes, plane, settings = record.fixes, record.plane, record.settings
     ends = np.array([record.paths.time.min(), record.paths.time.max()])
-    skill = held_out and held_out.describe() | {"seed": settings.seed, "ids": [record.ids[i] for i in held_out.tracks]}
+    skill = None
+    if held_out:
+        skill = held_out.describe() | {"seed": settings.seed, "ids": [record.ids[i] for i in held_out.tracks]}
     return {
         "format": FORMAT_VERSION,
         "lagtorch": version("lagtorch"),

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
 from lagtorch.fields.learned import INTERVAL
@@ -43,7 +44,8 @@ def busiest_frame(drawing: Drawing) -> int:
 def map_figure(velocity: xr.Dataset, drawing: Drawing, frame: int, units: Units, periodic: bool) -> Figure:
     field = velocity.isel(time=frame)
     x, y = (field[name].to_numpy() / units.length_size for name in "xy")
-    figure = new_figure(float(np.clip(2.7 * np.ptp(y) / np.ptp(x), 1.2, 5.5)) + 1.3)
+    figure = new_figure(float(np.clip(2.7 * np.ptp(y) / np.ptp(x), 1.2, 5.0)) + 1.3)
+    figure.set_layout_engine("compressed")
     left, middle, right = figure.subplots(1, 3, sharex=True, sharey=True)
     places = (drawing.paths.position % math.tau if periodic else drawing.paths.position) / units.length_size
     _draw_tracks(left, drawing, places)
@@ -145,7 +147,7 @@ def track_figure(held_out: HeldOut, ids: list[str], units: Units) -> Figure:
     own = held_out.steps.track == number
     steps, mean = held_out.steps.select(own), held_out.predictions["model"][own]
     time = (steps.time - steps.start[0]) / units.time_size
-    gaps = np.flatnonzero(np.diff(time) > 10 * np.median(np.diff(time))) + 1 if len(time) > 1 else []
+    gaps = np.flatnonzero(np.diff(time) > 10 * np.median(np.diff(time, prepend=0))) + 1
 
     def broken(values: np.ndarray) -> np.ndarray:
         return np.insert(values, gaps, np.nan)
@@ -202,5 +204,5 @@ def field_spectrum_figure(velocity: xr.Dataset) -> Figure:
     axes = figure.subplots()
     axes.plot(live, shells[live], "o-", color=RED)
     axes.set(xlabel="wavenumber", ylabel="kinetic energy", yscale="log" if len(live) else "linear")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
