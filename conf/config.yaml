@@ -4,7 +4,7 @@ defaults:
   - filters: []
   - override hydra/help: lagtorch
   - override hydra/job_logging: file
-  - override hydra/hydra_logging: none
+  - override hydra/hydra_logging: quiet
 
 tracers: 6
 seed: 0  # the first of the seeds

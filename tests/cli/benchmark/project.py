@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ class Nudge:
 
 ODD = '''
 import os, time
+from math import inf
 from pathlib import Path
 import torch
 from lagtorch.filters.interface import Estimate
@@ -76,6 +78,8 @@ class Diverges(Zero):
 
 class Waits(Zero):
     """Holds the real run for as long as the file `hold` exists."""
+
+    learning_share = 1.0
 
     def init(self, context):
         while len(context.tracks.times) > 50 and (HERE / "hold").exists():
@@ -127,6 +131,7 @@ tracers: 4
 seeds: 2
 duration: 6
 dt: 0.1
+threads: 1
 figures: false
 flow:
   max_wavenumber: 1
@@ -207,7 +212,7 @@ class Project:
         return Store(self.results)
 
     def rmse(self) -> dict[tuple, float]:
-        return {(*record.row[1:], record.seed): record.scores.get("rmse") for record in self.store.records()}
+        return {(*record.row[1:], record.seed): record.scores.get("rmse", inf) for record in self.store.records()}
 
     def table(self, name: str = "tiny") -> list[dict[str, str]]:
         with (self.results / "leaderboards" / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -220,7 +225,7 @@ class Project:
         return "".join(path.read_text(encoding="utf-8") for path in self.results.glob("logs/**/lagtorch.log"))
 
 
-def wait_until(condition, patience: float = 600.0) -> None:
+def wait_until(condition, patience: float = 120.0) -> None:
     deadline = time.monotonic() + patience
     while not condition():
         assert time.monotonic() < deadline, "it never happened"

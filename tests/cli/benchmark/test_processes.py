@@ -49,7 +49,7 @@ def assert_same_as_serial(project, *launcher):
 
 
 def test_joblib_gives_the_serial_scores_and_shares_the_cores(project):
-    records = assert_same_as_serial(project, *JOBLIB)
+    records = assert_same_as_serial(project, *JOBLIB, "threads=auto")
     assert {record.provenance["threads"] for record in records} == {max(1, task.cores() // 2)}
 
 
@@ -58,7 +58,8 @@ def test_slurm_gives_the_serial_scores(project):
     if not has_slurm():
         pytest.skip("needs a Slurm cluster that shares the temporary folder")
     results = project.results
-    records = assert_same_as_serial(project, "hydra/launcher=submitit_slurm", "hydra.launcher.cpus_per_task=1")
+    slurm = ["hydra/launcher=submitit_slurm", "hydra.launcher.cpus_per_task=1", "threads=auto"]
+    records = assert_same_as_serial(project, *slurm)
 
     (script,) = results.glob("logs/*/.submitit/*/*_submission.sh")
     assert all(f"#SBATCH --{flag}\n" in script.read_text() for flag in ("cpus-per-task=1", "mem=8GB", "time=240"))
@@ -128,7 +129,7 @@ def test_ctrl_c_on_a_terminal_keeps_what_finished(project, launcher):
     workers = project.waiting(2 if launcher else 1)
     wait_until(lambda: b"50%" in screen)
     os.killpg(process.pid, signal.SIGINT)
-    assert process.wait(timeout=300) == 130
+    assert process.wait(timeout=120) == 130
     watcher.join()
     os.close(ours)
 

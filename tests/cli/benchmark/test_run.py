@@ -38,7 +38,7 @@ def test_a_run_prints_its_table_and_stores_what_the_library_computes(project):
 
 def test_labels_list_what_differs(project):
     project.run("filters=nudge")
-    same = ["duration=6.0", "flow.max_wavenumber=1", "filters.nudge.gain=1", "backend=torch", "threads=1"]
+    same = ["duration=6.0", "flow.max_wavenumber=1", "filters.nudge.gain=1", "backend=torch", "threads=2"]
     assert "2 already stored, 0 to compute" in project.run("filters=nudge", *same).out
 
     project.run("filters=nudge", "duration=7.0", "dtype=float32", "flow.damping=0.4", "filters.nudge.gain=2.0")
