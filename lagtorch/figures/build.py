@@ -40,7 +40,7 @@ def build_report(
             if due and (animation or sheet.kind != ANIMATION) and (force or not gallery.is_current(sheet, formats)):
                 gallery.draw(sheet, formats)
         gallery.keep_only([sheet.key for sheet in sheets if gallery.shows(sheet)])
-        left_out = sum(sheet.kind == CLOSE_UP and not gallery.shows(sheet) for sheet in sheets)
+        left_out = {s.cases[0].key for s in sheets if s.kind == CLOSE_UP and s.key not in gallery.entries}
         write_atomically(path, render_report(records, _sections(sheets, gallery), left_out))
     return path
 

@@ -25,7 +25,10 @@ def calibration(case: Case) -> Iterator[Chart]:
     rows = [row for row in case.rows if row in densities or row.trouble]
     lines = -(-len(rows) // _MOST_COLUMNS)
     columns = -(-len(rows) // lines)
-    figure = new_figure(0.65 + 1.5 * lines, min(WIDTH, max(5.5, 0.8 + 2.1 * columns)))
+    figure = new_figure(
+        0.65 + (1.55 + 0.17 * max(stacked_label(row).count("\n") for row in rows)) * lines,
+        min(WIDTH, max(5.5, 0.8 + 2.1 * columns)),
+    )
     top = max(2.0, 1.05 * largest(densities.values()))
     grid = figure.add_gridspec(lines, columns)
     for index, row in enumerate(rows):

@@ -95,6 +95,10 @@ class Case:
         return [record for row in self.rows for record in row.records]
 
     @property
+    def key(self) -> tuple[str, str, int]:
+        return self.experiment, self.setting, self.tracers
+
+    @property
     def heading(self) -> str:
         return f"{setting_heading(self.experiment, self.setting)}, {self.tracers} tracer{'s' * (self.tracers != 1)}"
 

@@ -95,7 +95,10 @@ def scale_scores(axes: Axes, which: Literal["x", "y"], panels: Sequence[Panel]) 
         log_axis(axes, which, np.exp(low - margin), np.exp(high + margin + strip))
     else:
         axes.set(**{f"{which}lim": (low - margin / 2, high + margin + strip)})
-        axes.locator_params(axis=which, nbins=5, steps=[1, 2, 5, 10])
+        axes.locator_params(axis=which, nbins=6, steps=[1, 2, 5, 10])
+    if strip:  # a number beside the crosses would give them a value
+        bottom, top = axes.get_ylim()[0], np.exp(high + margin) if logarithmic else high + margin
+        axes.set_yticks([tick for tick in axes.get_yticks() if bottom <= tick <= top])
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:
@@ -114,7 +117,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     ticks = _spaced(swept, np.log(swept) / span if logarithmic else np.array(swept) / span)
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     if panel.troubled:
-        strip = Rectangle((0, 2 * _STRIP - 1), 1, 2 - 2 * _STRIP, color="#f7efe9", linewidth=0, zorder=1.9)
+        strip = Rectangle((0, 2 * _STRIP - 1), 1, 2 - 2 * _STRIP, color="#f7efe9", linewidth=0, zorder=2.1)
         strip.set_transform(axes.transAxes)
         axes.add_artist(strip)
     axes.set_title(panel.title)
@@ -132,7 +135,9 @@ def _draw_curve(axes: Axes, x: np.ndarray, rows: list[Row], column: str, style: 
     lost = x[[bool(row.trouble) for row in rows]]
     if lost.size:
         top = axes.get_xaxis_transform()
-        axes.plot(lost, np.full(lost.size, _STRIP), "x", color=style["color"], markeredgewidth=1.6, transform=top)
+        axes.plot(
+            lost, np.full(lost.size, _STRIP), "x", color=style["color"], markeredgewidth=1.6, zorder=3, transform=top
+        )
 
 
 def _spaced(values: list[float], places: np.ndarray) -> list[float]:

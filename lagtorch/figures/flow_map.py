@@ -49,7 +49,8 @@ def snapshot(modes: Modes, state: np.ndarray, truth: Modes) -> Snapshot:
 
 
 def draw_arrows(axes: Axes, arrows: np.ndarray, fastest: float) -> Quiver:
-    """The speed `fastest` gets an arrow a little longer than the spacing."""
+    """The speed `fastest` gets an arrow a little longer than the spacing. Far longer ones are left out."""
+    arrows = np.where(np.hypot(*arrows) < 4 * fastest, arrows, np.nan)
     axis = cell_centres(_ARROWS)
     scale = fastest / (1.25 * SIDE / _ARROWS)
     shape: dict[str, Any] = {"width": 0.0052, "headwidth": 4, "headlength": 4, "headaxislength": 3.6, "minlength": 0.5}

@@ -1,7 +1,8 @@
 """The benchmark's page: leaderboards, how to read them, figures, and what made them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -9,6 +10,10 @@ from lagtorch.figures.glossary import readings
 from lagtorch.figures.page import Picture, installed_versions, render_page
 from lagtorch.results.display import FormattedTable, formatted_tables
 from lagtorch.results.store import Record
+
+_FURTHER = ("rmse_", "corr_", "signal", "dispersion")
+_MOST_OPEN = 3  # tables; of more, only those with close-ups are open at first
+_PRIVATE = ("cwd", "folders")  # the page may be passed on
 
 
 class Section(NamedTuple):
@@ -18,48 +23,58 @@ class Section(NamedTuple):
 
 
 class _Board(NamedTuple):
-    """A leaderboard's main scores, and the scores of parts of the flow if it has any."""
+    """A leaderboard's main scores, and its further ones if it has any."""
 
     main: FormattedTable
-    parts: FormattedTable | None
+    further: FormattedTable | None
     errors: list[str]
+    folded: bool
 
 
-def render_report(records: Sequence[Record], sections: dict[str, list[Section]], left_out: int) -> bytes:
-    """`sections` is by experiment, with "" for figures that span several. `left_out` counts cases with no close-ups."""
+def render_report(
+    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[tuple[str, str, int]]
+) -> bytes:
+    """`sections` is by experiment, "" for figures that span several. `left_out` holds the cases with no close-ups."""
     tables = formatted_tables(records)
-    meanings = readings({name for table in tables for name in table.header})
-    boards = defaultdict(list)
-    for table in tables:
-        boards[table.experiment].append(_board(table, records))
+    folded = left_out if len(tables) > _MOST_OPEN else ()
     return render_page(
         "report.html",
         title="lagtorch report",
-        boards=boards,
+        boards=[_board(table, records, folded) for table in tables],
         legend=list(dict.fromkeys(line for table in tables for line in table.legend)),
-        readings=meanings,
+        readings=readings({name for table in tables for name in table.header}),
         sections=sections,
-        left_out=left_out,
+        left_out=len(left_out),
         commands=list(dict.fromkeys(r.command for r in sorted(records, key=lambda r: r.created) if r.command)),
         provenance=_provenance(records),
     )
 
 
-def _board(table: FormattedTable, records: Sequence[Record]) -> _Board:
-    parts = [name for name in table.header if name.startswith(("rmse_", "corr_", "signal_", "dispersion_"))]
-    main = table.select(name for name in table.header if name not in parts)
-    own = [record for record in records if record.row[:3] == (table.experiment, table.setting, table.tracers)]
-    errors = dict.fromkeys(f"{record.filter} {record.status}: {record.error}" for record in own if record.error)
-    return _Board(main, table.select(["filter", *parts]) if parts else None, list(errors))
+def _board(table: FormattedTable, records: Sequence[Record], folded: Collection[tuple[str, str, int]]) -> _Board:
+    case = (table.experiment, table.setting, table.tracers)
+    further = [name for name in table.header if name.startswith(_FURTHER)]
+    # The score that decides the rank comes early, to be in view on a phone.
+    first = [name for name in ("rank", "filter", "rmse", "seeds") if name in table.header]
+    main = _columns(table, [*first, *(name for name in table.header if name not in first + further)])
+    errors = dict.fromkeys(f"{r.filter} {r.status}: {r.error}" for r in records if r.error and r.row[:3] == case)
+    return _Board(main, _columns(table, ["filter", *further]) if further else None, list(errors), case in folded)
+
+
+def _columns(table: FormattedTable, names: list[str]) -> FormattedTable:
+    places = [table.header.index(name) for name in names]
+    rows = [[row[place] for place in places] for row in table.rows]
+    return replace(table, header=names, rows=rows, numeric=[table.numeric[place] for place in places])
 
 
 def _provenance(records: Sequence[Record]) -> dict[str, str]:
     """Every value that the results were made with, since they may come from several runs."""
-    values: dict[str, dict[str, None]] = defaultdict(dict)
+    values: dict[str, set[str]] = defaultdict(set)
     for record in records:
         for name, value in record.provenance.items():
-            for inner, text in value.items() if isinstance(value, dict) else [(name, value)]:
-                values[inner][str(text)] = None
-    drawn_with = ", ".join(" ".join(pair) for pair in installed_versions("lagtorch", "matplotlib", "seaborn").items())
-    written = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, with {drawn_with}"
-    return {name: ", ".join(texts) for name, texts in values.items()} | {"this page": written}
+            if name not in _PRIVATE:
+                values[name].add(str(value))
+    drawing = installed_versions("lagtorch", "matplotlib", "seaborn")
+    return {
+        "Results": ", ".join(f"{name} {' and '.join(sorted(texts))}" for name, texts in values.items()),
+        "This page": ", ".join([f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC", *map(" ".join, drawing.items())]),
+    }

@@ -9,6 +9,7 @@ from lagtorch.figures.cases import Example, Row
 from lagtorch.figures.modes import Modes
 
 BASELINES = ("climatology", "tracer_mean", "free_run")
+_SPIN_UP = 3.0  # as in the scores: until then a filter is still forgetting its start
 
 
 class Moments(NamedTuple):
@@ -23,17 +24,18 @@ class Moments(NamedTuple):
 def moments(example: Example) -> Moments:
     """Judged by the mean flow if there is one, else by the gravity waves, else by the whole flow."""
     modes, states = Modes.of(example.truth), example.truth["window_states"]
-    gravity = modes.families == "gravity"
+    gravity, energies = modes.families == "gravity", modes.energies(states)
     if modes.mean_axes.size:
-        speed = np.linalg.norm(modes.mean_flow(states), axis=-1)
-        middle = int(np.abs(speed - (speed.max() + speed.min()) / 2).argmin())
-        frames = {"strong": int(speed.argmax()), "moderate": middle, "weak": int(speed.argmin())}
-        return Moments("mean flow", "Speed of mean flow", speed, frames)
-    energy = modes.energies(states)[:, gravity if gravity.any() else slice(None)].sum(axis=1)
-    frames = {"strong": int(energy.argmax()), "weak": int(energy.argmin())}
-    if gravity.any():
-        return Moments("gravity waves", "Gravity wave energy", energy, frames)
-    return Moments("flow", "Kinetic energy", energy, frames)
+        names, strength = ("mean flow", "Speed of mean flow"), np.linalg.norm(modes.mean_flow(states), axis=-1)
+    elif gravity.any():
+        names, strength = ("gravity waves", "Gravity wave energy"), energies[:, gravity].sum(axis=1)
+    else:
+        names, strength = ("flow", "Kinetic energy"), energies.sum(axis=1)
+    first = min(int(np.searchsorted(example.truth["window_times"], _SPIN_UP)), len(strength) - 1)
+    high, low = strength[first:].max(), strength[first:].min()
+    levels = {"strong": high, **({"moderate": (high + low) / 2} if modes.mean_axes.size else {}), "weak": low}
+    frames = {name: first + int(np.abs(strength[first:] - level).argmin()) for name, level in levels.items()}
+    return Moments(*names, strength, frames)
 
 
 def featured(rows: list[Row], count: int) -> list[Row]:

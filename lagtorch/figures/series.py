@@ -63,10 +63,10 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: i
     # The truth sets the scale, so that one wild filter does not flatten the others.
     margin = 0.25 * np.ptp(truth) or 1.0
     for row, axes in zip(rows, column, strict=True):
+        axes.set(xlim=(times[0], times[-1]), ylim=(truth.min() - margin, truth.max() + margin))
         _draw_posterior(axes, row, example, span, place)
         axes.plot(times, truth, color=INK, linewidth=0.7)
         axes.plot(times[marked], truth[marked], "s", color=INK, markersize=3.5, clip_on=False)
-        axes.set(xlim=(times[0], times[-1]), ylim=(truth.min() - margin, truth.max() + margin))
         axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
         axes.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
         if row is not rows[-1]:
@@ -77,13 +77,19 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: i
 
 def _draw_posterior(axes: Axes, row: Row, example: Example, span: slice, place: int) -> None:
     arrays, times, color = example.estimates[row], example.truth["window_times"][span], look(row.filter).color
-    present = "probe_mean" in arrays and np.isfinite(arrays["probe_mean"][span, place]).any()
-    if row.trouble or not present:
-        words, shade = (row.trouble_note, ALERT) if row.trouble else ("not in this filter's model", GUIDE)
-        axes.text(0.02, 1, words, color=shade, style="italic", size=8, va="top", transform=axes.transAxes)
-    if present:
-        mean = arrays["probe_mean"][span, place]
-        if "probe_std" in arrays:
-            band = 2 * arrays["probe_std"][span, place]
-            axes.fill_between(times, mean - band, mean + band, color=color, alpha=0.28, linewidth=0)
-        axes.plot(times, mean, color=color, linewidth=1.1)
+    mean = arrays["probe_mean"][span, place] if "probe_mean" in arrays else np.full(len(times), np.nan)
+    if "probe_std" in arrays:
+        band = 2 * arrays["probe_std"][span, place]
+        axes.fill_between(times, mean - band, mean + band, color=color, alpha=0.28, linewidth=0)
+    axes.plot(times, mean, color=color, linewidth=1.1)
+    low, high = axes.get_ylim()
+    if row.trouble:
+        _remark(axes, row.trouble_note, ALERT)
+    elif np.isnan(mean).all():
+        _remark(axes, "not in this filter's model", GUIDE)
+    elif np.mean((low < mean) & (mean < high)) < 0.5:
+        _remark(axes, "off the scale", ALERT)
+
+
+def _remark(axes: Axes, words: str, color: str) -> None:
+    axes.text(0.02, 1, words, color=color, style="italic", size=8, va="top", transform=axes.transAxes)

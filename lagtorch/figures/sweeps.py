@@ -16,10 +16,8 @@ from lagtorch.figures.selection import BASELINES
 from lagtorch.figures.style import GUIDE, plain
 
 _TRACERS = "Number of tracers L"
-_INTERVALS = (
-    "Points are means over seeds and bars are 95% intervals, shifted a little sideways so that ties show. "
-    "Errors and counts are on logarithmic axes."
-)
+_INTERVALS = "Points are means over seeds and bars are 95% intervals, shifted a little sideways so that ties show."
+_LOGARITHMIC = f"Error and tracer count are on logarithmic axes. {_INTERVALS}"
 _MOST_PARTS = 4
 
 
@@ -29,7 +27,7 @@ def skill_against_tracers(cases: Sequence[Case]) -> Iterator[Chart]:
         figure, _ = draw_grid(grid, _TRACERS)
         headline(figure, f"{_heading(cases)}: skill of the posterior mean")
         legend_below(figure, curve_keys(grid[0]))
-        yield Chart("skill", "Skill against the number of tracers", _INTERVALS, figure)
+        yield Chart("skill", "Skill against the number of tracers", _LOGARITHMIC, figure)
 
 
 def information_against_tracers(cases: Sequence[Case]) -> Iterator[Chart]:
@@ -61,7 +59,7 @@ def skill_by_experiment(sweeps: Sequence[Sequence[Case]]) -> Iterator[Chart]:
     figure, _ = draw_grid([panels], _TRACERS)
     headline(figure, "Velocity error against the number of tracers")
     grouped_legend_below(figure, _by_knowledge(panels))
-    yield Chart("skill", "Skill by regime", _INTERVALS, figure)
+    yield Chart("skill", "Skill by regime", _LOGARITHMIC, figure)
 
 
 def skill_against_options(case: Case) -> Iterator[Chart]:

@@ -79,14 +79,17 @@ def _scene(example: Example, rows: list[Row], frame: int) -> _Scene:
 def _scales(scenes: list[_Scene]) -> _Scales:
     """Set by the truth, so that an estimate that is far off saturates and leaves the others legible."""
     speed = largest(np.hypot(*scene.truth.velocity) for scene in scenes)
-    error = largest(scene.error(estimate) for scene in scenes for estimate in scene.estimates.values() if estimate)
-    return _Scales(largest(scene.truth.shade for scene in scenes), speed, min(error, 1.5 * speed))
+    errors = [scene.error(estimate) for scene in scenes for estimate in scene.estimates.values() if estimate]
+    error = largest([error for error in errors if error.max() < 2 * speed] or errors)
+    return _Scales(largest(scene.truth.shade for scene in scenes), speed, error)
 
 
 def _draw_scene(scene: _Scene, scales: _Scales, label: str) -> tuple[Figure, Axes]:
     """Returns the figure, and the free panel below the truth."""
     columns = 1 + len(scene.estimates)
-    figure = new_figure(4.85, 1.4 + 1.9 * columns)
+    figure = new_figure(
+        4.85 + 0.17 * max(stacked_label(row, 24).count("\n") for row in scene.estimates), 1.4 + 1.9 * columns
+    )
     top, bottom = figure.subplots(2, columns)
     shading = _draw_field(top[0], scene.truth, scene.tracers, scales)
     square_axes(top[0], bottom=False)

@@ -16,6 +16,7 @@ from lagtorch.results.store import Store
 from tests.figures.browser import check_page
 from tests.figures.invented import put
 
+KINDS = {"regime", "scores", "cost", "series", "fields", "calibration", "learning", "parameters", "spectra", "energy"}
 HOSTILE = '_$\\bad{$ <img src="missing.png"><script>console.log(1)</script>'
 
 
@@ -53,18 +54,7 @@ def test_the_page_shows_every_figure_offline_and_a_hostile_name_as_text(store, c
     report = build_report(store)
     assert not caplog.records
     kinds = {Path(name).name.split("_")[0] for name in files(store)}
-    assert kinds == {
-        "regime",
-        "scores",
-        "cost",
-        "series",
-        "fields",
-        "calibration",
-        "learning",
-        "parameters",
-        "spectra",
-        "energy",
-    }
+    assert kinds == KINDS
     assert {path.name for path in store.results_dir.iterdir()} == {"store", "figures", "report.html"}
 
     images, text = check_page(report)
@@ -90,7 +80,9 @@ def test_only_what_changed_is_drawn_again(store, drawn):
 def test_a_sweep_gets_close_ups_at_the_experiments_own_count_and_at_the_newest(store, drawn):
     for tracers in (3, 6, 12, 24):
         put(store, "enkbf", 0.3, experiment="regime2", tracers=tracers)
-    assert "the 2 other tables" in build_report(store).read_text(encoding="utf-8")
+    page = build_report(store).read_text(encoding="utf-8")
+    assert "the 2 other tables" in page
+    assert page.count("<details open>") == 2
     assert files(store) == ["regime2/blank_L24.png", "regime2/blank_L6.png"]
     assert "--every-case" not in build_report(store, every_case=True).read_text(encoding="utf-8")
     build_report(store)
@@ -186,3 +178,13 @@ def test_drawing_needs_neither_torch_nor_a_screen(store):
     )
     subprocess.run([sys.executable, "-c", script, store.results_dir], check=True)
     assert "toy/scores_L6.png" in files(store)
+
+
+def test_every_figure_can_be_drawn_from_a_real_run(tmp_path, caplog):
+    overrides = ["+experiment=estimation", "flow.max_wavenumber=2", "duration=12", "dt=0.01", "seeds=1", "tracers=4"]
+    command = [sys.executable, "-m", "lagtorch", *overrides, "figures=false", f"results_dir={tmp_path}"]
+    subprocess.run(command, check=True, capture_output=True)
+    store = Store(tmp_path)
+    build_report(store)
+    assert not caplog.records
+    assert {Path(name).name.split("_")[0] for name in files(store)} == KINDS - {"energy"}
