@@ -2,7 +2,12 @@
 
 import sys
 
-from lagtorch.cli.benchmark import main
+from lagtorch.cli.interrupt import INTERRUPTED, leave
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        from lagtorch.cli.benchmark import main
+
+        leave(main())
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

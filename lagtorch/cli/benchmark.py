@@ -18,6 +18,7 @@ from lagtorch.cli.composer import Composer
 from lagtorch.cli.display import Display, choose_display
 from lagtorch.cli.failures import describe, describe_write_error, require_writable
 from lagtorch.cli.imports import importing
+from lagtorch.cli.interrupt import INTERRUPTED
 from lagtorch.cli.jobs import Command, Job, make_job, plural, share_out, targets
 from lagtorch.cli.labels import Labels
 from lagtorch.cli.launch import Launcher
@@ -28,7 +29,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.results.fingerprint import Sources
 from lagtorch.results.store import Store
 
-OK, FAILED, REFUSED, INTERRUPTED = 0, 1, 2, 130
+OK, FAILED, REFUSED = 0, 1, 2
 
 log = logging.getLogger(__name__)
 

@@ -12,6 +12,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from numba.core import event
+
 from lagtorch.benchmark.evaluate import Outcome, evaluate
 from lagtorch.benchmark.series import truth_series
 from lagtorch.benchmark.twin import Twin, simulate_twin
@@ -40,12 +42,15 @@ class Computation:
 
     def run(self, work: dict[str, list[int]], workers: int) -> None:
         """Compute the seeds that `work` lists for each filter."""
-        for batch in self._prepared.batches(work, workers):
-            twin = self._simulate(batch)
-            for name, seeds in work.items():
-                if wanted := [seed for seed in batch if seed in seeds]:
-                    self._run_filter(name, twin if wanted == batch else twin.select(wanted))
-            del twin  # or two batches would be in memory while the next is simulated
+        with event.install_listener("numba:compile", _CompileNotice(self._prefix)):
+            for batch in self._prepared.batches(work, workers):
+                self._run_batch(batch, work)
+
+    def _run_batch(self, batch: list[int], work: dict[str, list[int]]) -> None:
+        twin = self._simulate(batch)
+        for name, seeds in work.items():
+            if wanted := [seed for seed in batch if seed in seeds]:
+                self._run_filter(name, twin if wanted == batch else twin.select(wanted))
 
     def _simulate(self, seeds: list[int]) -> Twin:
         start = time.perf_counter()
@@ -103,6 +108,22 @@ class Computation:
     def _provenance(self) -> dict[str, Any]:
         where = {"cwd": self._command.cwd, "folders": list(self._command.folders)}
         return {"versions": _versions(), "machine": platform.machine(), **self._prepared.runtime.describe(), **where}
+
+
+class _CompileNotice(event.Listener):
+    """Says why a first run's bars stand still."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self._is_given = False
+
+    def on_start(self, _: object) -> None:
+        if not self._is_given:
+            self._is_given = True
+            log.info("%scompiling kernels; later runs load them from the cache", self._prefix)
+
+    def on_end(self, _: object) -> None:
+        pass
 
 
 def model_path(results_dir: Path, record: Record) -> Path:

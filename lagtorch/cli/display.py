@@ -1,6 +1,7 @@
 """What the user sees while jobs run: log lines, with progress bars on a terminal and plain lines elsewhere."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -127,7 +128,7 @@ class Bars(Display):
 
 
 def choose_display() -> Display:
-    return Bars() if sys.stdout.isatty() else Display()
+    return Bars() if sys.stdout.isatty() and os.environ.get("TERM") != "dumb" else Display()
 
 
 def attached_display() -> Display | None:

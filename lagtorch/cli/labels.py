@@ -11,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from lagtorch.catalog import PROTOCOL_KEYS
 from lagtorch.cli.composer import Composer, plain
-from lagtorch.cli.overrides import is_file, quote
+from lagtorch.cli.overrides import is_file, key_of, quote
 
 DEFAULT = "default"
 _ABSENT = object()
@@ -54,7 +54,7 @@ class Labels:
             changes.append(f"flow={settings['flow_name']}")
             standard = self._protocol(experiment, settings["flow_name"])
         changes += _differences({key: settings[key] for key in standard}, standard)
-        return " ".join(sorted(changes)) or DEFAULT
+        return " ".join(sorted(changes, key=key_of)) or DEFAULT
 
     def options(self, name: str, tracers: int, settings: Mapping[str, Any]) -> str:
         standard = self.filter_file(name)
@@ -62,7 +62,7 @@ class Labels:
             standard = {"_target_": settings["filter"].get("_target_")}
         elif "${" in json.dumps(standard, default=str):
             standard = _interpolated(name, standard, {**settings, "tracers": tracers})
-        return " ".join(sorted(_differences(settings["filter"], canonical(standard)))) or DEFAULT
+        return " ".join(sorted(_differences(settings["filter"], canonical(standard)), key=key_of)) or DEFAULT
 
     def filter_file(self, name: str) -> dict[str, Any] | None:
         """What filters/`name`.yaml holds under its top key."""

@@ -4,7 +4,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from lagtorch.catalog import CONF_DIR
 from lagtorch.cli.composer import CONFIG_NAME, Composer
 from lagtorch.cli.display import Display
+from lagtorch.cli.interrupt import insistent_interrupts
 from lagtorch.cli.jobs import Command, Job, plural
 from lagtorch.cli.overrides import key_of
 from lagtorch.cli.relay import following
@@ -72,7 +73,8 @@ class Launcher:
             folder = Path(hydra.sweep.dir if self._is_sweep else hydra.run.dir).absolute()
         task = Task(list(jobs), command, workers, folder / "progress", os.getpid() if self.is_local else None)
         context = HydraContext(self._composer.loader, Callbacks(self._config))
-        with _restoring_log_handlers():
+        # Workers of other processes are killed, and that must not be interrupted in its turn.
+        with _restoring_log_handlers(), insistent_interrupts() if workers == 1 else nullcontext():
             if not self._is_sweep:
                 return self._run_one(task, context)
             with following(task.relay_folder, display):

@@ -9,11 +9,15 @@ import hashlib
 import importlib.util
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache
 from importlib.machinery import PathFinder
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
+
+from lagtorch import catalog
+from lagtorch.errors import LagtorchError
 
 # Every score passes through these, whatever the filter and the flow.
 BENCHMARK_MODULES = ("lagtorch.benchmark.evaluate", "lagtorch.benchmark.twin")
@@ -22,6 +26,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _AFTER_SCORING = {"results", "tables", "figures", "cli"}
 _LIBRARIES = {"torch", "numpy", "scipy", "numba", *sys.stdlib_module_names}  # even when built from a checkout
 _INSTALLED = {"site-packages", "dist-packages"}
+_IMPORTERS = ("import_module", "__import__")
+_MAKERS = {"make_filter": catalog.filter_settings, "make_flow": catalog.flow_settings}
 
 
 class _Module(NamedTuple):
@@ -127,7 +133,7 @@ def _parse(text: bytes) -> _Module:
         return _Module(hashlib.sha256(text).hexdigest(), frozenset())
     statements = list(_drop_what_never_runs(tree))
     imports = {name for statement in statements for name in _imported(statement)}
-    if b"import_module" in text or b"__import__" in text or "lagtorch" in imports:
+    if "lagtorch" in imports or any(name.encode() in text for name in (*_IMPORTERS, *_MAKERS)):
         imports.update(_imported_in_expressions(tree, statements))
     # Unlike ast.dump, the text is the same from one version of Python to the next.
     return _Module(hashlib.sha256(ast.unparse(tree).encode()).hexdigest(), frozenset(imports))
@@ -160,7 +166,7 @@ def _imported(statement: ast.AST) -> list[str]:
 
 
 def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterator[str]:
-    """`import_module("name")`, and `lagtorch.Name`, which imports on first use."""
+    """`import_module("name")`, `make_filter("name")`, and `lagtorch.Name`, which imports on first use."""
     aliases = [alias for statement in statements if isinstance(statement, ast.Import) for alias in statement.names]
     lazy = {alias.asname or alias.name for alias in aliases if alias.name == "lagtorch"}
     for node in ast.walk(tree):
@@ -168,8 +174,11 @@ def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterat
             case ast.Attribute(value=ast.Name(id=name), attr=attribute) if name in lazy:
                 yield f"lagtorch.{attribute}"
             case ast.Call(func=ast.Name(id=called) | ast.Attribute(attr=called), args=[ast.Constant(str(name)), *_]):
-                if called in ("import_module", "__import__"):
+                if called in _IMPORTERS:
                     yield name
+                elif called in _MAKERS:
+                    with suppress(LagtorchError):
+                        yield _MAKERS[called](name)["_target_"]
 
 
 @cache

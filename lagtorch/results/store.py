@@ -1,4 +1,4 @@
-"""One file per result, so that jobs never write to the same place and a crash loses nothing that had finished.
+"""One file per result, so that a crash loses nothing that had finished.
 
     store/<experiment>/<filter>-L<tracers>-<digest>/seed0.json           the record
                                                    /seed0.<digest>.npz   its arrays
@@ -82,7 +82,7 @@ class Store:
         self._named: set[Path] = set()
 
     def lock(self) -> AbstractContextManager[Any]:
-        """Held while files are made from many results. It may be nested, and it dies with its process."""
+        """Held while a result or a table is written. It may be nested, and it dies with its process."""
         self.folder.mkdir(parents=True, exist_ok=True)
         return FileLock(self.folder.resolve() / ".lock", is_singleton=True)
 
@@ -106,19 +106,9 @@ class Store:
 
     def put(self, record: Record, arrays: Mapping[str, np.ndarray] | None = None) -> None:
         """Store a result. A failure never replaces a result that finished."""
-        if record.status == "failed" and self.find(record):
-            return
-        path, arrays_name = self.path(record), None
-        previous = self._read(path)
-        if arrays:
-            # The arrays go first and under a new name, so that a record never points to a file that is not its own.
-            data = _pack(arrays)
-            arrays_name = f"{path.stem}.{_digest(data)}.npz"
-            write_atomically(path.with_name(arrays_name), data)
-        write_atomically(path, _encode(record, arrays_name))
-        if previous and previous[1] and previous[1].name != arrays_name:
-            with suppress(OSError):
-                previous[1].unlink()
+        with self.lock():  # a second sweep may be writing the same result
+            if record.status != "failed" or not self.find(record):
+                self._replace(record, arrays)
 
     def arrays(self, record: Record) -> Arrays:
         """The series of a result and, where it was kept, its detail. Empty if there are none."""
@@ -158,6 +148,19 @@ class Store:
     def path(self, record: Record) -> Path:
         variant = f"{safe_name(record.filter)}-L{record.tracers}-{record.variant}"
         return self.folder / safe_name(record.experiment) / variant / f"seed{record.seed}.json"
+
+    def _replace(self, record: Record, arrays: Mapping[str, np.ndarray] | None) -> None:
+        path, arrays_name = self.path(record), None
+        previous = self._read(path)
+        if arrays:
+            # The arrays go first and under a new name, so that a record never points to a file that is not its own.
+            data = _pack(arrays)
+            arrays_name = f"{path.stem}.{_digest(data)}.npz"
+            write_atomically(path.with_name(arrays_name), data)
+        write_atomically(path, _encode(record, arrays_name))
+        if previous and previous[1] and previous[1].name != arrays_name:
+            with suppress(OSError):
+                previous[1].unlink()
 
     def _truth_path(self, truth: str) -> Path:
         return self._truths / f"{safe_name(truth)}.npz"

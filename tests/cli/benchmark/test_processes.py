@@ -5,12 +5,14 @@ import shutil
 import signal
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import psutil
 import pytest
 
 from lagtorch.cli import task
+from lagtorch.cli.interrupt import insistent_interrupts
 from tests.cli.benchmark.project import wait_until
 
 pty = pytest.importorskip("pty", reason="needs POSIX signals and terminals")
@@ -137,3 +139,16 @@ def test_ctrl_c_on_a_terminal_keeps_what_finished(project, launcher):
     assert "Stopped" in text and "Traceback" not in text and not any(map(is_running, workers))
     assert text.rindex("\x1b[?25h") > text.rindex("\x1b[?25l")  # the cursor is back
     assert set(project.rows("filter", "seeds")) == {("nudge", "2")}
+
+
+def test_ctrl_c_does_not_wait_for_a_thread_that_is_stuck():
+    release, before = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), insistent_interrupts(), ThreadPoolExecutor(1) as pool:
+            stuck = pool.submit(release.wait, 120)
+            signal.raise_signal(signal.SIGINT)
+        assert not stuck.done()
+        assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, before)

@@ -61,8 +61,8 @@ def test_a_users_flow_gets_rows(project):
     project.edit("experiment/tiny.yaml", "flow:\n  max_wavenumber: 1\n", "")
     assert project.run("flow=decay", "flow.rate=1").code == 0
     assert project.rows("setting", "rank", "filter") == [
-        ("flow.rate=1 flow=decay", "1", "nudge"),
-        ("flow.rate=1 flow=decay", "2", "zero"),
+        ("flow=decay flow.rate=1", "1", "nudge"),
+        ("flow=decay flow.rate=1", "2", "zero"),
     ]
 
 
