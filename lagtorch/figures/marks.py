@@ -102,7 +102,7 @@ def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis, decades = getattr(axes, f"{which}axis"), np.log10(high / low)
     if decades < 0.6:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6 if which == "y" else 4, steps=[1, 2, 5, 10]))
     else:
         room = 1.0 if which == "y" else 0.7  # numbers are wider than they are tall
         steps = (1, 2, 3, 5) if decades < 1.3 * room else (1, 2, 5) if decades < 2.1 * room else (1,)

@@ -53,7 +53,10 @@ class Sheet(NamedTuple):
 
 def experiment_sheets(cases: Sequence[Case]) -> list[Sheet]:
     """The sheets of one experiment, in the order of the report."""
-    close_ups = {reference_case(cases), max(cases, key=lambda case: max(r.created for r in case.records))}
+    close_ups = {
+        reference_case(cases),
+        max(cases, key=lambda case: (max(r.created for r in case.records), case.tracers)),
+    }
     sheets = []
     for setting, members in _by_setting(cases).items():
         heading, suffix = setting_heading(cases[0].experiment, setting), _setting_suffix(setting)

@@ -70,7 +70,7 @@ def _draw_density(axes: Axes, values: np.ndarray, label: str) -> None:
     z = np.linspace(-reach, reach, 200)
     axes.plot(mean + z * std, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), "--", color=RED, linewidth=1.0)
     log_axis(axes, "y", min(density[density > 0].min() / 2, density.max() / 200), 2 * density.max())
-    axes.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
+    axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     shape = f"skewness {np.mean(standard**3):z.2f}, kurtosis {np.mean(standard**4):.2f}"
     axes.set_title(shape.replace("-", "−"), fontsize=8)
 

@@ -11,7 +11,7 @@ from lagtorch.figures.page import Picture, installed_versions, render_page
 from lagtorch.results.display import FormattedTable, formatted_tables
 from lagtorch.results.store import Record
 
-_FURTHER = ("rmse_", "corr_", "signal", "dispersion")
+_FURTHER = ("rmse_", "corr_", "signal", "dispersion", "error_")
 _MOST_OPEN = 3  # tables; of more, only those with close-ups are open at first
 _PRIVATE = ("cwd", "folders")  # the page may be passed on
 
@@ -70,7 +70,8 @@ def _provenance(records: Sequence[Record]) -> dict[str, str]:
     """Every value that the results were made with, since they may come from several runs."""
     values: dict[str, set[str]] = defaultdict(set)
     for record in records:
-        for name, value in record.provenance.items():
+        facts = dict(record.provenance)
+        for name, value in (facts.pop("versions", {}) | facts).items():
             if name not in _PRIVATE:
                 values[name].add(str(value))
     drawing = installed_versions("lagtorch", "matplotlib", "seaborn")

@@ -41,11 +41,11 @@ def moments(example: Example) -> Moments:
 def featured(rows: list[Row], count: int) -> list[Row]:
     """Up to `count` of `rows`, in their order.
 
-    The best filter comes first, then users' own, then the best at each level of knowledge. Baselines and a filter's
-    further options come last.
+    The best filter comes first, then users' own, then the best at each level of knowledge. A filter's further
+    options come last, and baselines only if there is nothing else.
     """
     built_in = set(catalog.names("filters"))
-    contenders = [row for row in rows if row.filter not in BASELINES]
+    contenders = [row for row in rows if row.filter not in BASELINES] or rows
     best_of_filter = [row for row in contenders if row is next(r for r in contenders if r.filter == row.filter)]
     levels = {row.records[0].knows: row for row in reversed(contenders) if row.ranked}
     wanted = [
@@ -54,7 +54,6 @@ def featured(rows: list[Row], count: int) -> list[Row]:
         *(levels[level] for level in ("nothing", "modes", "equations") if level in levels),
         *best_of_filter,
         *contenders,
-        *rows,
     ]
     chosen = list(dict.fromkeys(wanted))[:count]
     return [row for row in rows if row in chosen]

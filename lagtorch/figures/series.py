@@ -13,7 +13,8 @@ from lagtorch.figures.selection import featured, moments, probe_groups
 from lagtorch.figures.style import GUIDE, INK, look, new_figure, plain
 
 _MOST_FILTERS = 7
-_FRAMES = 150
+_FRAMES = (150, 120, 90, 60)
+_MOST_CROSSINGS = 28
 
 
 def time_series(case: Case) -> Iterator[Chart]:
@@ -21,11 +22,10 @@ def time_series(case: Case) -> Iterator[Chart]:
     if example is None or not example.holding("probe_mean"):
         return
     holding = example.holding("probe_mean")
-    rows = [row for row in example.estimates if row in holding or row.trouble]
-    rows = featured([row for row in rows if row.filter != "climatology"] or rows, _MOST_FILTERS)
+    rows = featured([row for row in example.estimates if row in holding or row.trouble], _MOST_FILTERS)
     groups = probe_groups(example)
     for family, places in groups.items():
-        figure = new_figure(0.9 + 1.05 * len(rows))
+        figure = new_figure(0.9 + 1.15 * len(rows))
         grid = figure.subplots(len(rows), len(places), squeeze=False)
         for place, column in zip(places, grid.T, strict=True):
             _draw_column(column, example, rows, place)
@@ -49,19 +49,25 @@ def time_series(case: Case) -> Iterator[Chart]:
         )
 
 
-def _span(example: Example) -> tuple[slice, list[int]]:
-    """Few enough frames to read, around the strongest moment; and the places among them that the fields show."""
-    frames = moments(example).frames
-    start = max(0, min(frames["strong"] - _FRAMES // 2, len(example.truth["window_times"]) - _FRAMES))
-    return slice(start, start + _FRAMES), [frame - start for frame in frames.values() if 0 <= frame - start < _FRAMES]
+def readable_span(values: np.ndarray, centre: int) -> slice:
+    """Frames of `values` [W, p] around `centre`: fewer where they oscillate so fast that the lines would merge."""
+    for count in _FRAMES:
+        start = max(0, min(centre - count // 2, len(values) - count))
+        shown = values[start : start + count]
+        if np.diff(shown > shown.mean(axis=0), axis=0).sum(axis=0).max() <= _MOST_CROSSINGS:
+            break
+    return slice(start, start + len(shown))
 
 
 def _draw_column(column: np.ndarray, example: Example, rows: list[Row], place: int) -> None:
     index = example.truth["probes"][place]
-    span, marked = _span(example)
+    # A strong mean flow sweeps the modes round too fast to read.
+    frames = moments(example).frames
+    span = readable_span(example.truth["window_states"][:, example.truth["probes"]], frames["weak"])
+    marked = [frame - span.start for frame in frames.values() if span.start <= frame < span.stop]
     times, truth = example.truth["window_times"][span], example.truth["window_states"][span, index]
     # The truth sets the scale, so that one wild filter does not flatten the others.
-    margin = 0.25 * np.ptp(truth) or 1.0
+    margin = 0.35 * np.ptp(truth) or 1.0
     for row, axes in zip(rows, column, strict=True):
         axes.set(xlim=(times[0], times[-1]), ylim=(truth.min() - margin, truth.max() + margin))
         _draw_posterior(axes, row, example, span, place)

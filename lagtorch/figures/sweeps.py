@@ -109,7 +109,10 @@ def _tracer_curves(cases: Sequence[Case]) -> list[Curve]:
     swept = {name for (name, _), rows in points.items() if len(rows) > 1}
     names = [name for name, rows in points.items() if len(rows) > 1 or name[1] == DEFAULT or name[0] not in swept]
     samples = {name: next(iter(points[name].values())) for name in sorted(names, key=listing_order)}
-    return [Curve(row.label, line_style(row), points[name]) for name, row in samples.items()]
+    return [
+        Curve(row.label + ", not ranked" * (not row.records[0].causal), line_style(row), points[name])
+        for name, row in samples.items()
+    ]
 
 
 def _numeric_options(row: Row) -> dict[str, float]:

@@ -71,7 +71,7 @@ def put(store: Store, name, rmse, *, kind="layered", tracers=6, statuses=("ok", 
             "seconds": 1 / rmse,
             "created": f"2026-01-01T00:00:00.{next(_clock):06d}",
             "command": "python -m lagtorch +experiment=toy",
-            "provenance": {"torch": "9.8.7"},
+            "provenance": {"versions": {"torch": "9.8.7"}, "cwd": "/private"},
             "error": "RuntimeError: <b>broken</b>" if status == "failed" else None,
         }
         record = Record(

@@ -60,8 +60,9 @@ def test_the_page_shows_every_figure_offline_and_a_hostile_name_as_text(store, c
     images, text = check_page(report)
     assert images == len(files(store))
     assert text.index("Leaderboard") < text.index("0.20") < text.index("0 is perfect") < text.index("The regime.")
-    for expected in (HOSTILE, "1/2 diverged", "RuntimeError: <b>broken</b>", "9.8.7", "matplotlib"):
+    for expected in (HOSTILE, "1/2 diverged", "RuntimeError: <b>broken</b>", "torch 9.8.7", "matplotlib"):
         assert expected in text
+    assert "/private" not in text
 
 
 def test_only_what_changed_is_drawn_again(store, drawn):

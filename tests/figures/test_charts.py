@@ -10,7 +10,7 @@ from lagtorch.figures.cases import group_cases
 from lagtorch.figures.modes import Modes
 from lagtorch.figures.regime import regime
 from lagtorch.figures.selection import featured, moments
-from lagtorch.figures.series import time_series
+from lagtorch.figures.series import readable_span, time_series
 from lagtorch.figures.style import freeze_layout, look, theme
 from lagtorch.figures.velocity import velocity_fields
 from lagtorch.results.store import Store
@@ -112,6 +112,12 @@ def test_the_band_is_two_standard_deviations_about_the_mean(sweep):
     band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), mean)
     np.testing.assert_allclose([band.min(), band.max()], [mean.min() - 0.5, mean.max() + 0.5])
+
+
+def test_fast_oscillations_get_a_shorter_window():
+    frames = np.arange(300)[:, None]
+    assert readable_span(np.sin(frames / 10), centre=290) == slice(150, 300)
+    assert readable_span(np.sin(frames * 0.9), centre=100) == slice(55, 145)
 
 
 def test_fields_share_one_scale_centred_on_zero_and_show_the_true_error(sweep):
