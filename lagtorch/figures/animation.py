@@ -27,6 +27,7 @@ _MILLISECONDS = 90
 _DPI = 100
 _PIXELS = 240
 _GLIDE = 0.17  # how far a typical tracer moves from one frame to the next
+_TITLE = 34  # characters
 _TAIL = 12  # frames
 _MOST_TAILS = 48
 # Flat bands of colour read as contours, and compress many times better than smooth shading or arrows would.
@@ -139,8 +140,9 @@ def _stage(case: Case, example: Example, rows: list[Row], times: np.ndarray) -> 
     views = [_View(panels[0], "truth", true, limit)]
     levels = {row.records[0].knows for row in rows}
     for row, axes in zip(rows, panels[1:], strict=True):
-        title = f"{row.name}: {KNOWLEDGE.get(row.records[0].knows, '')}" if len(levels) > 1 else row.name
-        views.append(_View(axes, plain(title, 32), shading(example.estimates[row], "window_mean"), limit))
+        told = f"{row.name}: {KNOWLEDGE.get(row.records[0].knows, '')}"
+        title = told if len(levels) > 1 and len(told) <= _TITLE else row.name
+        views.append(_View(axes, plain(title, _TITLE), shading(example.estimates[row], "window_mean"), limit))
     figure.colorbar(views[0].image, cax=panels[-1].inset_axes((1.04, 0, 0.045, 1)), label=shade_label(truth))
     headline(figure, case.heading)
     freeze_layout(figure)
