@@ -14,6 +14,9 @@ from lagtorch.learning.swept.selection import select
 from lagtorch.learning.swept.terms import Terms
 
 _PRIOR_PRECISION = 0.1  # about the first guess; it only matters for what the tracks say nothing about
+# On a short record the likelihood may peak at no noise at all, and the filter would then trust that mode blindly. A
+# prior in proportion to the noise's variance keeps it about one standard error from zero.
+_NOISE_LIFT = 1.0
 _CANDIDATES = 32  # terms outside the model whose curvature is computed in a round
 _TOLERANCE = 0.1  # of the log-likelihood
 _TRIALS = 7
@@ -46,6 +49,7 @@ class Fit:
     ) -> None:
         self.passes, self.terms, self.rates, self.interval, self.guess = passes, terms, rates, interval, guess
         self.costs = ~terms.required * penalty * (1 + math.log(max(np.sum(~terms.required), 1)))
+        self.lift = _NOISE_LIFT * (np.arange(terms.count) >= terms.coefficients)
         self.damping = 0.03
         self.point = self._evaluate(guess, terms.required)
 
@@ -73,8 +77,8 @@ class Fit:
             arrays = self.terms.assemble(parameters)
             self.leaves = [torch.tensor(array, device=self.rates.device, requires_grad=True) for array in arrays]
             self.step = discretise(self.leaves[0], self.leaves[1], self.leaves[2], self.rates, self.interval)
-        prior = _PRIOR_PRECISION * np.sum((parameters - self.guess) ** 2) / 2
-        objective = self.passes.log_likelihood(self.step) - prior - self.costs[kept].sum()
+        log_prior = self.lift @ parameters - _PRIOR_PRECISION * np.sum((parameters - self.guess) ** 2) / 2
+        objective = self.passes.log_likelihood(self.step) + log_prior - self.costs[kept].sum()
         return Point(parameters, kept, objective if math.isfinite(objective) else -math.inf)
 
     def _quadratic(self) -> Quadratic:
@@ -83,7 +87,7 @@ class Fit:
         by_generator, by_forcing, by_diffusion = (part.cpu().numpy() for part in by_leaves)
         diffusion = self.leaves[2].detach().cpu().numpy()
         gradient = self.terms.pull_back(by_generator, by_forcing, by_diffusion * diffusion)
-        gradient -= _PRIOR_PRECISION * (self.point.parameters - self.guess)
+        gradient += self.lift - _PRIOR_PRECISION * (self.point.parameters - self.guess)
         chosen = self._shortlist(gradient, pulled)
         sources = np.column_stack([pulled.states, np.ones(len(pulled.states)), pulled.scores])
         curvature = self.passes.curvature(sources, self._drives(chosen, diffusion), len(chosen))

@@ -96,7 +96,7 @@ class TorchPasses:
                 states.append((first[0] + first[1] @ (score @ step.matrix) + middle[0] + middle[1] @ score) / 2)
                 scores.append(score)
         states_array, scores_array = (torch.stack(series[::-1]).cpu().numpy() for series in (states, scores))
-        return Gradient((totals[0], totals[1], totals[2]), states_array, scores_array)
+        return Gradient((totals[0], totals[1], (totals[2] + totals[2].mT) / 2), states_array, scores_array)
 
     @torch.no_grad()
     def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:

@@ -1,0 +1,1 @@
+"""The linear stochastic model that makes the tracks most likely."""
