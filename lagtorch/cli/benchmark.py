@@ -10,8 +10,6 @@ from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 
-from hydra.types import RunMode
-
 from lagtorch.cli import finish
 from lagtorch.cli.arguments import parse_arguments, show_information
 from lagtorch.cli.composer import Composer
@@ -23,7 +21,6 @@ from lagtorch.cli.jobs import Command, Job, make_job, plural, share_out, targets
 from lagtorch.cli.labels import Labels
 from lagtorch.cli.launch import Launcher
 from lagtorch.cli.outdated import retire_outdated
-from lagtorch.cli.overrides import parse
 from lagtorch.cli.task import Report, missing, threads_for
 from lagtorch.errors import LagtorchError
 from lagtorch.results.fingerprint import Sources
@@ -84,24 +81,13 @@ class _Run:
         return status
 
     def _compose(self, overrides: list[str], is_sweep: bool) -> tuple[list[Job], Launcher]:
-        composer = self._composer
-        if not is_sweep and (swept := [entry for entry in overrides if parse(entry).is_sweep_override()]):
-            key, _, values = swept[0].partition("=")
-            as_list = f", or write '{key}=[{values}]' for a list" if key in ("filters", "figure_formats") else ""
-            raise LagtorchError(f"{swept[0]} is a sweep. Add -m to run a job for each value{as_list}.")
-        config = composer.compose(overrides, RunMode.MULTIRUN if is_sweep else RunMode.RUN)
-        # Hydra would ignore a launcher without -m, and a Slurm job would run on the login node.
-        is_sweep |= config.hydra.mode == RunMode.MULTIRUN or config.hydra.runtime.choices["hydra/launcher"] != "basic"
-        if is_sweep:
-            composed = [(entries, composer.compose(entries)) for entries in composer.expand(overrides, config)]
-        else:
-            composed = [(overrides, config)]
-        jobs = [make_job(entries, config, composer, self._labels, self._command) for entries, config in composed]
+        composition = self._composer.compose_command(overrides, is_sweep)
+        jobs = [make_job(*job, self._composer, self._labels, self._command) for job in composition.jobs]
         if len({job.settings.results_dir for job in jobs}) > 1:
             raise LagtorchError("The jobs of a sweep must share one results_dir.")
-        if is_sweep:  # a swept experiment is not part of the sweep's own settings, and it may set the folder
-            config.results_dir = jobs[0].settings.results_dir
-        return jobs, Launcher(composer, config, is_sweep)
+        if composition.is_sweep:  # for Hydra's logs
+            composition.config.results_dir = jobs[0].settings.results_dir
+        return jobs, Launcher(self._composer, composition.config, composition.is_sweep)
 
     def _check(self, work: list[dict[str, list[int]]], workers: int) -> None:
         with importing():
@@ -133,7 +119,7 @@ class _Run:
         except (LagtorchError, OSError):
             raise
         except Exception as error:  # a worker was killed, or the cluster refused or ended a job
-            self._failures = [f"The launcher stopped: {describe(error)}", "Run the same command again to go on."]
+            self._failures = [f"Error: the launcher stopped. {describe(error)}", self._how_to_resume()]
             return FAILED
         self._failures = [_failure(report) for report in reports if report.failed or report.error]
         return FAILED if self._failures else OK
@@ -141,14 +127,17 @@ class _Run:
     def _finish(self, status: int) -> None:
         finish.show_tables(self._store, self._jobs, self._display)
         if status == INTERRUPTED:
-            queued = " Jobs sent to Slurm go on unless you scancel them." if self._launcher.is_slurm else ""
-            log.warning("Stopped. What had finished is stored, and the same command computes the rest.%s", queued)
+            log.warning("Stopped. %s", self._how_to_resume())
             return
         if drawn := [job.settings for job in self._jobs if job.settings.figures]:
             finish.draw(self._store, drawn[0], self._display)
         self._warn_of_edits()
         for failure in self._failures:
             log.error(failure)
+
+    def _how_to_resume(self) -> str:
+        queued = " Any jobs still in Slurm's queue go on." if self._launcher.is_slurm else ""
+        return f"What had finished is stored, and the same command computes the rest.{queued}"
 
     def _warn_of_edits(self) -> None:
         now = Sources(self._command.folders)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from hydra import version
@@ -26,6 +26,12 @@ from lagtorch.errors import LagtorchError
 
 CONFIG_NAME = "config"
 _NOUNS = {"flow": "flow", "filters": "filter", "experiment": "experiment", "hydra/launcher": "launcher"}
+
+
+class Composition(NamedTuple):
+    config: DictConfig  # the command's own, which names the launcher
+    jobs: list[tuple[list[str], DictConfig]]  # the overrides of each, and what they give
+    is_sweep: bool
 
 
 class Composer:
@@ -59,8 +65,24 @@ class Composer:
         with self.explained(overrides):
             return self.loader.load_configuration(CONFIG_NAME, list(overrides), mode)
 
-    def expand(self, overrides: Sequence[str], config: DictConfig) -> list[list[str]]:
+    def compose_command(self, overrides: Sequence[str], is_sweep: bool) -> Composition:
+        if is_sweep:
+            # A value such as flow.beta has no place to go until a swept experiment is chosen.
+            outline = [entry for entry in overrides if not key_of(entry).startswith(("flow.", "filters."))]
+            config = self.compose(outline, RunMode.MULTIRUN)
+        else:
+            _refuse_sweeps(overrides)
+            config = self.compose(overrides)
+            # Hydra would ignore a launcher without -m, and a Slurm job would run on the login node.
+            if config.hydra.mode != RunMode.MULTIRUN and config.hydra.runtime.choices["hydra/launcher"] == "basic":
+                return Composition(config, [(list(overrides), config)], is_sweep=False)
+        jobs = [(entries, self.compose(entries)) for entries in self._expand(overrides, config)]
+        return Composition(config, jobs, is_sweep=True)
+
+    def _expand(self, overrides: Sequence[str], config: DictConfig) -> list[list[str]]:
         """The overrides of each job of a sweep. `config` is the sweep's own."""
+        for override in overrides:  # for its message, if one cannot be read
+            parse(override)
         if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
             raise LagtorchError("Only Hydra's basic sweeper is supported: list the values, as in tracers=3,6,12.")
         stated = [f"{key}={values}" for key, values in (config.hydra.sweeper.params or {}).items()]
@@ -127,6 +149,14 @@ class Composer:
             f"{key} is an option of {name}, which a job does not run. Name it in one list, as in "
             f"'filters=[{name},...]'; a sweep over the option then computes the other filters only once."
         )
+
+
+def _refuse_sweeps(overrides: Sequence[str]) -> None:
+    for override in overrides:
+        if parse(override).is_sweep_override():
+            key, _, values = override.partition("=")
+            as_list = f", or write '{key}=[{values}]' for a list" if key in ("filters", "figure_formats") else ""
+            raise LagtorchError(f"{override} is a sweep. Add -m to run a job for each value{as_list}.")
 
 
 def _summary(error: BaseException) -> str:

@@ -58,7 +58,7 @@ def test_joblib_gives_the_serial_scores_and_shares_the_cores(project):
 def test_slurm_gives_the_serial_scores(project):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     if not has_slurm():
-        pytest.skip("needs a Slurm cluster that shares the temporary folder")
+        pytest.skip("needs Slurm")
     results = project.results
     slurm = ["hydra/launcher=submitit_slurm", "hydra.launcher.cpus_per_task=1", "threads=auto"]
     records = assert_same_as_serial(project, *slurm)
