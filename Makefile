@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+RESULTS ?= results/published
+SWEEP := $(BIN)/python -m lagtorch -m results_dir=$(RESULTS)
+REGIMES := +experiment=regime1,regime2 seeds=8
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint reproduce leaderboards benchmarks
 
 run: $(VENV)/.run
 	$(BIN)/python -m lagtorch +experiment=regime2
@@ -18,6 +21,31 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The sweeps behind each result of the paper. Run it again to resume.
+reproduce: $(VENV)/.run
+	$(SWEEP) +experiment=gb tracers=3,6,12,24,36,48 figures=false
+	$(SWEEP) +experiment=gb tracers=48 filters=random filters.random.subset=1,6,12 figures=false
+	$(SWEEP) +experiment=gb tracers=48 filters=random_rescaled filters.random_rescaled.subset=1,6,12 figures=false
+	$(SWEEP) +experiment=shallow_water tracers=12,30,48,84,156 figures=false
+	$(SWEEP) +experiment=shallow_water tracers=48 filters=random filters.random.subset=1,6,12 figures=false
+	$(SWEEP) +experiment=shallow_water tracers=48 filters=random_rescaled filters.random_rescaled.subset=1,6,12 figures=false
+	$(SWEEP) +experiment=estimation tracers=6,12,24,60,96 figures=false
+	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 figures=false
+	$(SWEEP) $(REGIMES) tracers=6 filters=lsm_2d_wide
+
+# The published tables: those sweeps, the references beyond the paper, and the pages made from them.
+leaderboards: reproduce
+	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
+	$(SWEEP) +experiment=estimation tracers=12 filters=lsm_ml
+	cp $(RESULTS)/leaderboards/*.csv leaderboards/
+	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
+	$(BIN)/python benchmarks/pages.py
+
+benchmarks: $(VENV)/.run
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/whole_runs.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from lagtorch.catalog import make_filter, make_flow
     from lagtorch.errors import LagtorchError
     from lagtorch.fields.assimilate import assimilate_tracks
+    from lagtorch.fields.twin_files import export_twin, score_field
+    from lagtorch.figures.drifters import write_drifter_report
     from lagtorch.filters.interface import Context, Estimate, Observation
     from lagtorch.filters.posterior import Posterior
     from lagtorch.flows.basis import Basis, Part
@@ -32,6 +34,7 @@ __all__ = [
     "Tracks",
     "Twin",
     "assimilate_tracks",
+    "export_twin",
     "learn",
     "load_model",
     "make_filter",
@@ -41,8 +44,10 @@ __all__ = [
     "sample",
     "save_model",
     "score",
+    "score_field",
     "simulate",
     "smooth",
+    "write_drifter_report",
 ]
 
 _HOMES = {
@@ -51,6 +56,8 @@ _HOMES = {
     "catalog": ("make_filter", "make_flow"),
     "errors": ("LagtorchError",),
     "fields.assimilate": ("assimilate_tracks",),
+    "fields.twin_files": ("export_twin", "score_field"),
+    "figures.drifters": ("write_drifter_report",),
     "filters.interface": ("Context", "Estimate", "Observation"),
     "filters.posterior": ("Posterior",),
     "flows.basis": ("Basis", "Part"),

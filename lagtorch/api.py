@@ -17,7 +17,7 @@ from lagtorch.benchmark.preflight import check_filter, plan_batches
 from lagtorch.benchmark.problem import Problem
 from lagtorch.benchmark.twin import Diagnostic, Twin, simulate_twin
 from lagtorch.errors import LagtorchError, require_count
-from lagtorch.filters.driver import batches, choose_backend, make_context
+from lagtorch.filters.driver import make_context, map_runs
 from lagtorch.filters.interface import Context
 from lagtorch.filters.posterior import Posterior, check_batch, choose_times, compute_posterior, flow_for
 from lagtorch.filters.smoother import Smoother, sample_path
@@ -25,7 +25,7 @@ from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.learning.lsm import LearnedLSM
-from lagtorch.parallel import Progress, map_in_threads
+from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
 from lagtorch.tracks.tracks import Tracks
 
@@ -67,7 +67,7 @@ def _in_batches(work: Any, filter: Any, flow: Any, tracks: Tracks, seed: int, ru
     def on(runs: slice, report: Progress) -> Any:
         return work(make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report))
 
-    return map_in_threads(on, batches(tracks.batch, choose_backend(filter, flow, runtime)), runtime.threads)
+    return map_runs(on, filter, flow, tracks.batch, runtime)
 
 
 def simulate(

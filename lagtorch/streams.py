@@ -31,8 +31,10 @@ class Streams:
 
     def by_step(self, purpose: str, shape: Sequence[int], start: int, stop: int) -> Tensor:
         """Standard normals for each step from `start` to `stop`: [steps, batch, *shape]."""
-        draws = np.stack([normal(key, start, stop, math.prod(shape)) for key in self.keys(purpose)], 1)
-        return torch.from_numpy(draws).reshape(*draws.shape[:2], *shape).to(self.device, self.dtype)
+        draws = torch.empty(stop - start, len(self.seeds), math.prod(shape), dtype=self.dtype)
+        for run, key in enumerate(self.keys(purpose)):
+            draws[:, run] = torch.from_numpy(normal(key, start, stop, math.prod(shape)))
+        return draws.reshape(*draws.shape[:2], *shape).to(self.device)
 
     def normal(self, purpose: str, *shape: int) -> Tensor:
         """Standard normals, [batch, *shape]. The same purpose gives the same numbers."""

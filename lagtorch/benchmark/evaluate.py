@@ -10,11 +10,11 @@ import torch
 
 from lagtorch.benchmark.series import WindowSeries, model_series
 from lagtorch.benchmark.twin import Diagnostic, Twin
-from lagtorch.filters.driver import Run, batches, choose_backend, make_context
+from lagtorch.filters.driver import Run, make_context, map_runs
 from lagtorch.filters.interface import Estimate
 from lagtorch.flows.linear import LinearModel
 from lagtorch.kernels.jit import working_clock
-from lagtorch.parallel import Progress, map_in_threads
+from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
 from lagtorch.scores.information import relative_error
 from lagtorch.scores.scorer import Scorer, is_sound, mean_and_spread
@@ -113,9 +113,9 @@ def _evaluate_batch(filter: Any, twin: Twin, runtime: Runtime, report: Progress)
 
 def evaluate(filter: Any, twin: Twin, runtime: Runtime, progress: Progress | None = None) -> list[Outcome]:
     """One outcome for each seed. Divergence is a status; an exception of the filter's is raised."""
-    backend = choose_backend(filter, twin.problem.flow, runtime)
-    groups = [twin.select(twin.seeds[runs]) for runs in batches(len(twin.seeds), backend)]
-    results = map_in_threads(
-        lambda group, report: _evaluate_batch(filter, group, runtime, report), groups, runtime.threads, progress
-    )
+
+    def work(runs: slice, report: Progress) -> list[Outcome]:
+        return _evaluate_batch(filter, twin.select(twin.seeds[runs]), runtime, report)
+
+    results = map_runs(work, filter, twin.problem.flow, len(twin.seeds), runtime, progress)
     return [outcome for outcomes in results for outcome in outcomes]

@@ -76,7 +76,7 @@ def simulate_twin(problem: Problem, seeds: Sequence[int], runtime: Runtime, prog
             )
         return states
 
-    threads = runtime.threads if has_kernel(problem.flow) else 1
+    threads = min(runtime.threads, len(seeds)) if has_kernel(problem.flow) else 1
     states = np.stack(map_in_threads(simulate, range(len(seeds)), threads, progress))
     fingerprints = [_fingerprint(states[run], positions[run, kept]) for run in range(len(seeds))]
     tracks = Tracks(np.arange(problem.steps + 1) * dt, positions, problem.tracer_noise)

@@ -1,7 +1,7 @@
 """The baseline that ignores the tracks: the flow's long-run law."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from lagtorch.filters.linear import equilibrium_of
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.paths import climate_run, has_kernel
+from lagtorch.parallel import silent
 
 _LONGEST_STEP = 0.01
 
@@ -51,10 +52,10 @@ class EquationFilter:
     def fuses(self, flow: object) -> bool:
         return has_kernel(flow) and not getattr(flow, "requires_grad", False)
 
-    @cached_property
+    @property
     def equilibrium(self) -> Estimate | None:
         """For the information scores. A climate run of a flow with no kernel would take longer than the filter."""
-        return long_run_law(self.flow, self.context.during(0, 0)) if has_kernel(self.flow) else None
+        return long_run_law(self.flow, replace(self.context, report=silent)) if has_kernel(self.flow) else None
 
 
 class Climatology:

@@ -14,13 +14,15 @@ from lagtorch.errors import LagtorchError
 from lagtorch.filters.interface import KNOWS, Context, Estimate, Observation
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
-from lagtorch.parallel import Progress, silent
+from lagtorch.parallel import Progress, Result, map_in_threads, silent
 from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
 from lagtorch.tracks.tracks import Tracks
 
 STEP_NOISE = "step"
-_CHUNK_STEPS, _CHUNK_NUMBERS, _CHUNK_OPERATIONS = 2000, 500_000, 2e9
+Step = Callable[[Any, Observation], Any]
+_WORTH_THREADS = 50_000
+_CHUNK_STEPS, _CHUNK_NUMBERS, _CHUNK_OPERATIONS = 2000, 250_000, 2e9
 
 
 def _defined_at(filter: object, name: str) -> float:
@@ -57,9 +59,22 @@ def check_applies(name: str, filter: Any, flow: Flow | Basis | None) -> None:
             raise LagtorchError(f"The filter {name} does not apply here: {error}") from None
 
 
-def batches(count: int, backend: str) -> list[slice]:
-    """Kernels take one run each, side by side in threads. Torch takes all as one batch."""
-    return [slice(run, run + 1) for run in range(count)] if backend == "fused" else [slice(0, count)]
+def map_runs(
+    work: Callable[[slice, Progress], Result],
+    filter: Any,
+    flow: Flow | Basis | None,
+    count: int,
+    runtime: Runtime,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """`work(runs, report)` for `count` runs. Kernels take one each, side by side; torch takes all as one batch."""
+    if choose_backend(filter, flow, runtime) == "fused":
+        singles = [slice(run, run + 1) for run in range(count)]
+        return map_in_threads(work, singles, min(runtime.threads, count), progress)
+    basis = getattr(filter, "basis", None) or getattr(flow, "basis", flow)
+    # On small tensors torch's threads only wait for each other, and on a busy machine they wait very long.
+    small = isinstance(basis, Basis) and count * basis.size**2 < _WORTH_THREADS
+    return map_in_threads(work, [slice(0, count)], 1 if small else runtime.threads, progress)
 
 
 def make_context(
@@ -142,7 +157,7 @@ class Run:
     def _stepper(self, context: Context) -> Callable[[Any, int, int], Any]:
         eager, noise_shape = self.filter.step, getattr(self.filter, "noise_shape", None)
         # Each new step length would be compiled anew.
-        later = _compiled(eager) if context.backend == "compile" and context.tracks.even else eager
+        later = _compiled(eager, context.device) if context.backend == "compile" and context.tracks.even else eager
 
         def advance(state: Any, start: int, stop: int) -> Any:
             for step, observation in enumerate(observations(context, self.basis, start, stop, noise_shape), start):
@@ -171,10 +186,11 @@ class Run:
         return estimate
 
 
-def _compiled(step: Callable[[Any, Observation], Any]) -> Callable[[Any, Observation], Any]:
+def _compiled(step: Step, device: torch.device) -> Step:
     def call(state: Any, observation: Observation) -> Any:
         return step(state, observation)
 
     # torch stops compiling a code object that it has seen with too many shapes, so each run gets its own.
     call.__code__ = call.__code__.replace()
-    return torch.compile(call, dynamic=False)
+    # Between such small loops, the Python that calls them would take a third of the time.
+    return torch.compile(call, dynamic=False, options={"cpp_wrapper": device.type == "cpu"})

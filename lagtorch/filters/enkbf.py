@@ -11,7 +11,7 @@ from lagtorch.errors import LagtorchError, require_count, require_flag, require_
 from lagtorch.filters.climatology import EquationFilter, moments
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Estimate, Observation
-from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.kalman import kalman_update, matmul, matvec
 from lagtorch.flows.topographic import INITIAL_SPREAD
 from lagtorch.kernels.ensemble import Ensemble, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
@@ -20,7 +20,7 @@ from lagtorch.kernels.simd import LANES
 
 
 class Members(NamedTuple):
-    states: Tensor  # [B, members, n]
+    states: Tensor  # [B, n, members]: members last, so that compiled loops run along them
 
 
 class EnKBF(EquationFilter):
@@ -59,22 +59,22 @@ class EnKBF(EquationFilter):
         self.used = Layout(self.basis.size).used
         self.perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
         self.noise_shape = (self.used.stop + self.perturbed_rows, round_up(self.members, LANES))
-        return Members(INITIAL_SPREAD * context.streams.normal("members", self.members, self.basis.size))
+        return Members(INITIAL_SPREAD * context.streams.normal("members", self.basis.size, self.members))
 
     def step(self, state: Members, observation: Observation) -> Members:
         assert observation.noise is not None
-        noise = observation.noise[..., : self.members].mT
+        noise = observation.noise[..., : self.members]
         rows, values = observation.whitened()
-        mean = state.states.mean(1)
-        anomalies = (state.states - mean[:, None]) * math.exp(self.inflation * observation.dt)
-        update = kalman_update(anomalies.mT @ anomalies / (self.members - 1), rows, values - matvec(rows, mean))
-        seen = anomalies @ rows.mT
-        pull = noise[..., self.used.stop : self.used.stop + rows.shape[1]] - seen if self.perturbed else -seen / 2
-        members = (mean + update.shift)[:, None] + anomalies + pull @ update.gain.mT
-        return Members(self.flow.step(members, observation.dt, noise[..., self.used]))
+        mean = state.states.mean(-1)
+        anomalies = (state.states - mean[..., None]) * math.exp(self.inflation * observation.dt)
+        update = kalman_update(anomalies @ anomalies.mT / (self.members - 1), rows, values - matvec(rows, mean))
+        seen = matmul(rows, anomalies)
+        pull = noise[:, self.used.stop : self.used.stop + rows.shape[1]] - seen if self.perturbed else -seen / 2
+        members = (mean + update.shift)[..., None] + anomalies + matmul(update.gain, pull)
+        return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous())
 
     def estimate(self, state: Members) -> Estimate:
-        return Estimate(*moments(state.states))
+        return Estimate(*moments(state.states.mT))
 
     @cached_property
     def _fused(self) -> tuple[Bridge, Ensemble]:
@@ -85,7 +85,7 @@ class EnKBF(EquationFilter):
 
     def advance(self, state: Members, start: int, stop: int) -> Members:
         bridge, ensemble = self._fused
-        members = ensemble.members[self.used, : self.members].T
+        members = ensemble.members[self.used, : self.members]
         members[:] = state.states.numpy()[0]
         inputs = bridge.observer, bridge.analysis, bridge.record
         ensemble_steps(

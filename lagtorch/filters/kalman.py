@@ -8,6 +8,8 @@ from torch import Tensor
 
 from lagtorch.filters.interface import Observation
 
+_LARGEST_UNROLLED, _SMALL_PRODUCT = 16, 10_000
+
 
 class Update(NamedTuple):
     shift: Tensor  # of the mean: [..., n]
@@ -20,8 +22,31 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. The compiler's own loops beat a call to BLAS while the matrices are small."""
+    if torch.compiler.is_compiling() and left.shape[-2] * left.shape[-1] * right.shape[-1] <= _SMALL_PRODUCT:
+        return (left[..., None] * right[..., None, :, :]).sum(-2)
+    return left @ right
+
+
 def _plus_identity(matrix: Tensor) -> Tensor:
     return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution, and the pivots whose product is the determinant."""
+    factors, order, _ = torch.linalg.lu_factor_ex(matrix)
+    return torch.linalg.lu_solve(factors, order, right), factors.diagonal(0, -2, -1)
+
+
+def _eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """`_solve` for a small positive definite matrix, in plain arithmetic that the compiler turns into one loop nest."""
+    size, system, pivots = matrix.shape[-1], torch.cat([matrix, right], -1), []
+    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    for k in range(size):
+        pivots.append(system[..., k, k, None])
+        system = system - ((system[..., k] - identity[k]) / pivots[-1])[..., None] * system[..., k, None, :]
+    return system[..., size:], torch.cat(pivots, -1)
 
 
 def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Update:
@@ -31,17 +56,17 @@ def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Updat
     leaves the rest of the batch alone.
     """
     if rows.shape[-2] < rows.shape[-1]:
-        cross = rows @ covariance
-        factors, pivots, _ = torch.linalg.lu_factor_ex(_plus_identity(cross @ rows.mT))
-        gain = torch.linalg.lu_solve(factors, pivots, cross).mT
-        updated = covariance - gain @ cross
+        cross = matmul(rows, covariance)
+        solve = _eliminate if torch.compiler.is_compiling() and rows.shape[-2] <= _LARGEST_UNROLLED else _solve
+        weighted, pivots = solve(_plus_identity(matmul(cross, rows.mT)), cross)
+        gain = weighted.mT
+        updated = covariance - matmul(gain, cross)
     else:
-        factors, pivots, _ = torch.linalg.lu_factor_ex(_plus_identity(covariance @ (rows.mT @ rows)))
-        updated = torch.linalg.lu_solve(factors, pivots, covariance)
+        updated, pivots = _solve(_plus_identity(covariance @ (rows.mT @ rows)), covariance)
         gain = updated @ rows.mT
     shift = matvec(gain, innovation)
     misfit = (innovation * (innovation - matvec(rows, shift))).sum(-1)
-    log_determinant = factors.diagonal(0, -2, -1).abs().log().sum(-1)
+    log_determinant = pivots.abs().log().sum(-1)
     return Update(shift, (updated + updated.mT) / 2, gain, -(misfit + log_determinant) / 2)
 
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.driver import Run, batches, check_applies, choose_backend, make_context
+from lagtorch.filters.driver import Run, check_applies, make_context, map_runs
 from lagtorch.filters.interface import Estimate
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
-from lagtorch.parallel import Progress, map_in_threads
+from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
 from lagtorch.tracks.tracks import Tracks, as_numbers
 
@@ -114,8 +114,7 @@ def compute_posterior(
             found = {index: _join([each], torch.cat, 0) for index, each in run.estimates(times)}
         return run, _join([found[index] for index in range(len(times))], torch.stack, 1)
 
-    groups = batches(tracks.batch, choose_backend(filter, flow, runtime))
-    runs, estimates = zip(*map_in_threads(work, groups, runtime.threads, progress), strict=True)
+    runs, estimates = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
     priors = [prior for run in runs if (prior := getattr(run.filter, "equilibrium", None))]
     return Posterior(
         runs[0].basis,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,22 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
 from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.transition import dense, partners
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
 
 INITIAL_SPREAD = 0.1
+
+
+class _Terms(NamedTuple):
+    """The drift is `(wave + sweep u) x[partner] + push u - d x + first (drag . x)`. Each is [n]."""
+
+    wave: Tensor
+    sweep: Tensor
+    push: Tensor
+    drag: Tensor
+    first: Tensor
+    sigma: Tensor
+    partner: Tensor
 
 
 @dataclass(eq=False)
@@ -52,7 +65,7 @@ class TopographicModel:
         self.table[WAVE, 1::2] = self.beta / k
         self.table[PUSH, 1:] = (1j * h / k).view(float)
         self.table[DRAG, 1:] = (-2j * k * h).view(float)
-        self._operators: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor, Tensor]] = {}
+        self._placed: dict[tuple[torch.dtype, torch.device], _Terms] = {}
 
     def _validate(self) -> None:
         require_count("modes", self.modes)
@@ -69,21 +82,21 @@ class TopographicModel:
     def truncated(self, max_wavenumber: int) -> Self:
         return replace(self, modes=min(self.modes, max_wavenumber))
 
-    def _matrices(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The drift is `(linear + u sweep) x`. Returns those two, transposed, and each component's noise."""
-        if (like.dtype, like.device) not in self._operators:
-            linear = -np.diag(self.table[DAMPING])
-            linear[1:, 0], linear[0, 1:] = self.table[PUSH, 1:], self.table[DRAG, 1:]
-            sweep, real = np.zeros_like(linear), np.arange(1, self.basis.size, 2)
-            for matrix, turn in ((linear, self.table[WAVE, real]), (sweep, -(real + 1) / 2)):
-                matrix[real + 1, real], matrix[real, real + 1] = turn, -turn
-            a, b, c = (like.new_tensor(array.copy()) for array in (linear.T, sweep.T, self.table[SIGMA]))
-            self._operators[like.dtype, like.device] = a, b, c
-        return self._operators[like.dtype, like.device]
+    def _terms(self, like: Tensor) -> _Terms:
+        if (like.dtype, like.device) not in self._placed:
+            index = np.arange(self.basis.size)
+            k, sign = (index + 1) // 2, (-1.0) ** index
+            wave = sign * self.table[WAVE, np.maximum(2 * k - 1, 0)]
+            rows = [wave, -sign * k, self.table[PUSH], self.table[DRAG], index == 0, self.table[SIGMA]]
+            terms = [like.new_tensor(row) for row in rows] + [partners(self.basis.size, like.device)]
+            self._placed[like.dtype, like.device] = _Terms(*terms)
+        return self._placed[like.dtype, like.device]
 
     def drift(self, state: Tensor) -> Tensor:
-        linear, sweep, _ = self._matrices(state)
-        return state @ linear + state[..., :1] * (state @ sweep)
+        terms, u = self._terms(state), state[..., :1]
+        turned = (terms.wave + terms.sweep * u) * state[..., terms.partner]
+        dragged = terms.first * (terms.drag * state).sum(-1, keepdim=True)
+        return -self.damping * state + turned + terms.push * u + dragged
 
     def runge_kutta(self, state: Tensor, dt: float) -> Tensor:
         first = self.drift(state)
@@ -96,13 +109,15 @@ class TopographicModel:
         return INITIAL_SPREAD * noise
 
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
-        return self.runge_kutta(state, dt) + dt**0.5 * self._matrices(state)[2] * noise
+        return self.runge_kutta(state, dt) + dt**0.5 * self._terms(state).sigma * noise
 
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
         """The noiseless step, its derivative to second order in dt, and the covariance of the step's noise."""
-        linear, sweep, sigma = self._matrices(state)
-        after = self.runge_kutta(state, dt)
+        terms, after = self._terms(state), self.runge_kutta(state, dt)
         middle = (state + after) / 2
-        identity = torch.eye(len(sigma), dtype=state.dtype, device=state.device)
-        jacobian = dt * (linear.T + middle[..., :1, None] * sweep.T + (middle @ sweep)[..., None] * identity[0])
-        return after, identity + jacobian + jacobian @ jacobian / 2, identity * sigma**2 * dt
+        turn = terms.wave + terms.sweep * middle[..., :1]
+        by_u = terms.push + terms.sweep * middle[..., terms.partner]
+        local = dense(torch.full_like(turn, -self.damping), turn, terms.partner)
+        jacobian = dt * (local + by_u[..., None] * terms.first + terms.first[:, None] * terms.drag)
+        identity = torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)
+        return after, identity + jacobian + jacobian @ jacobian / 2, identity * terms.sigma**2 * dt

@@ -79,6 +79,22 @@ def multiply(out: ndarray, left: ndarray, right: ndarray, scale: float, add: boo
 
 
 @piece
+def _read_tile(matrix: ndarray, i: int, j: int) -> Any:
+    upper = load(matrix, (i, j)), load(matrix, (i + 1, j)), load(matrix, (i + 2, j)), load(matrix, (i + 3, j))
+    lower = load(matrix, (i + 4, j)), load(matrix, (i + 5, j)), load(matrix, (i + 6, j)), load(matrix, (i + 7, j))
+    return upper + lower
+
+
+@piece
+def transpose_into(out: ndarray, matrix: ndarray) -> None:
+    for i in range(0, len(matrix), LANES):
+        for j in range(0, len(out), LANES):
+            tile = transposed(_read_tile(matrix, i, j))
+            for k in range(LANES):
+                store(out, (j + k, i), tile[k])
+
+
+@piece
 def _write_symmetric_tile(out: ndarray, i: int, j: int, tile: Any) -> None:
     mirrored = transposed(tile)
     for k in range(LANES):
@@ -94,8 +110,7 @@ def subtract_gram(out: ndarray, rows: ndarray) -> None:
     """out -= rows' rows, for a symmetric `out`. Half the tiles are computed, and the result is exactly symmetric."""
     for i in range(0, len(out), LANES):
         for j in range(0, i + 1, LANES):
-            a0, a1, a2, a3 = load(out, (i, j)), load(out, (i + 1, j)), load(out, (i + 2, j)), load(out, (i + 3, j))
-            a4, a5, a6, a7 = load(out, (i + 4, j)), load(out, (i + 5, j)), load(out, (i + 6, j)), load(out, (i + 7, j))
+            a0, a1, a2, a3, a4, a5, a6, a7 = _read_tile(out, i, j)
             for k in range(len(rows)):
                 b, x = load(rows, (k, j)), rows[k, i:]
                 a0, a1, a2, a3 = a0 - x[0] * b, a1 - x[1] * b, a2 - x[2] * b, a3 - x[3] * b

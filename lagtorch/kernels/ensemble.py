@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import dot, multiply
+from lagtorch.kernels.algebra import dot, multiply, set_scaled, subtract_gram, transpose_into
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
@@ -22,6 +22,7 @@ class Ensemble(NamedTuple):
     mean: ndarray
     squares: ndarray  # [3, width, width]: the covariance, H'H, and their product
     scratch: ndarray  # two arrays like `members`
+    by_member: ndarray  # the anomalies, transposed
     noise: ndarray
     perturbations: ndarray  # [observations, padded count], or no rows
 
@@ -37,6 +38,7 @@ def make_ensemble(count: int, size: int, width: int, perturbed_rows: int, dtype:
         workspace(width, dtype=dtype),
         workspace(3, width, width, dtype=dtype),
         workspace(2, width, columns, dtype=dtype),
+        workspace(columns, width, dtype=dtype),
         noise_buffer((size + perturbed_rows) * columns),
         workspace(perturbed_rows, columns, dtype=dtype),
     )
@@ -52,9 +54,11 @@ def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
         ensemble.mean[i] = mean
         for j in range(0, members.shape[1], LANES):
             store(anomalies, (i, j), (load(members, (i, j)) - mean) * (growth * load(ensemble.real, j)))
+        set_scaled(covariance[i], 0.0, covariance[i])
+    transpose_into(ensemble.by_member, anomalies)
+    subtract_gram(covariance, ensemble.by_member[: ensemble.population])
     for i in range(size):
-        for k in range(i + 1):
-            covariance[i, k] = covariance[k, i] = dot(anomalies[i], anomalies[k]) * per_freedom
+        set_scaled(covariance[i], -per_freedom, covariance[i])
 
 
 @piece

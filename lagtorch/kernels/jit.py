@@ -16,9 +16,11 @@ import numpy as np
 from numba.core import event
 
 _FOLDER = Path(__file__).parent
+_CONFIG: Any = numba.config  # its names are made at run time
 # Kernels allocate nothing, so they need no reference counting, whose atomic operations would cost more than the
 # arithmetic of a small step. "nnan" is left out of fastmath because NaN marks a missing tracer.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @functools.cache
@@ -33,7 +35,7 @@ def _source_digest(module: str) -> str:
 def _cache_root() -> Path | None:
     """The first folder that can be written, if any."""
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
-    chosen = [Path(numba.config.CACHE_DIR) / "lagtorch"] if numba.config.CACHE_DIR else []
+    chosen = [Path(_CONFIG.CACHE_DIR) / "lagtorch"] if _CONFIG.CACHE_DIR else []
     for folder in [*chosen, _FOLDER / "__pycache__", user_cache / "lagtorch"]:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -49,17 +51,22 @@ def kernel(function: Callable[..., Any]) -> Any:
     root = _cache_root()
     if root is None:
         return numba.njit(**_OPTIONS)(function)
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(root / _source_digest(function.__module__.rpartition(".")[2]))
+    users_choice = _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = str(root / _source_digest(function.__module__.rpartition(".")[2]))
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = users_choice
+        _CONFIG.CACHE_DIR = users_choice
 
 
 def piece(function: Callable[..., Any]) -> Any:
     """Compile a part that only other kernels call. It is inlined into them and cached with them."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A `piece` that is called, not inlined: for one that is used many times, where each copy would be compiled."""
+    return numba.njit(forceinline=False, **_INNER_OPTIONS)(function)
 
 
 class _CompileTimer(event.Listener):

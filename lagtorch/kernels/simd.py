@@ -47,7 +47,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
     array, index = signature.args[:2]
     if isinstance(index, types.BaseTuple):
-        pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), index, strict=True)
+        pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), list(signature.args[1]), strict=True)
     else:
         pairs = zip([arguments[1]], [index], strict=True)
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]

@@ -1,13 +1,12 @@
 """The swept model's prediction (half a turn, the matrix, half a turn) and its filter's time loop."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
-from lagtorch.kernels.jit import kernel, piece
+from lagtorch.kernels.jit import kernel, piece, subroutine
 from lagtorch.kernels.observe import Observer, Record, whiten
 from lagtorch.kernels.update import Analysis, update
 
@@ -30,13 +29,6 @@ class Stages(NamedTuple):
     covariances: ndarray  # [2, width, width]
     jacobians: ndarray  # [2, 2, width, width]: each half turn's, and its transpose; they start as identities
     scratch: ndarray  # [width, width]
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """A `piece` that is called, not inlined. A step has a dozen matrix products, and each copy would be compiled."""
-    compiled = piece(function)
-    compiled.targetoptions["forceinline"] = False
-    return compiled
 
 
 @subroutine

@@ -16,10 +16,13 @@ def first_guess(basis: Basis, tracks: Tracks) -> LinearModel:
     """One model for each run. Modes share the tracers' velocity variance as pairs of tracers suggest."""
     runs = [_statistics(basis, tracks.select(slice(run, run + 1))) for run in range(tracks.batch)]
     mean, mean_variance, variance = (torch.stack(values) for values in zip(*runs, strict=True))
+    # A mean flow that varies carries each mode out of phase, which a linear model can only see as damping.
+    along = torch.from_numpy(basis.wavenumbers[:, list(basis.mean_axes)]).double()
+    damping = _DAMPING + (mean_variance @ along.square().T).sqrt()
     return LinearModel(
         basis,
-        _DAMPING,
-        (2 * _DAMPING * variance).sqrt(),
+        damping,
+        (2 * damping * variance).sqrt(),
         mean_drift=-_DAMPING,
         mean_forcing=_DAMPING * mean,
         mean_sigma=torch.diag_embed((2 * _DAMPING * mean_variance).sqrt()),

@@ -17,7 +17,7 @@ def as_numbers(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().to("cpu", torch.float64)
     try:
-        filled = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values
+        filled = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
         return torch.from_numpy(np.require(filled, np.float64, ["C", "W"]))
     except (TypeError, ValueError) as error:
         raise LagtorchError(f"{name} must be an array of numbers: {error}.") from None

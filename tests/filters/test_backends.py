@@ -1,0 +1,109 @@
+import shutil
+
+import pytest
+import torch
+
+import lagtorch
+from lagtorch.filters.driver import Run, choose_backend, make_context
+from lagtorch.filters.enkbf import EnKBF
+from lagtorch.runtime import Runtime
+from tests.models import assert_same_posterior, ragged_tracks, small_model
+
+LINEAR = [
+    ("exact", {}),
+    ("smoother", {}),
+    ("diagonal", {}),
+    ("constant", {}),
+    ("random", {}),
+    ("random_rescaled", {"subset": 1}),
+    ("enkbf", {"members": 11}),
+    ("enkbf", {"members": 20, "perturbed": True, "inflation": 0.3}),
+    ("ekf", {}),
+    ("climatology", {}),
+]
+TOPOGRAPHIC = [
+    ("enkbf", {}),
+    ("enkbf", {"members": 9, "perturbed": True}),
+    ("enkbf_reduced", {}),
+    ("ekf", {}),
+    ("particle", {"particles": 21}),
+    ("lsm", {"rounds": 2}),
+    ("lsm_reduced", {"rounds": 1}),
+    ("lsm_2d", {"rounds": 1, "max_wavenumber": 2}),
+    ("lsm_climate", {}),
+    ("tracer_mean", {}),
+]
+CASES = pytest.mark.parametrize(
+    ("flow", "name", "options"),
+    [(small_model((0, 1)), *case) for case in LINEAR]
+    + [(small_model((0,), 6), *case) for case in LINEAR[2:8]]
+    + [("regime2", *case) for case in TOPOGRAPHIC],
+)
+
+
+@CASES
+def test_fused_equals_torch_on_the_same_noise(flow, name, options):
+    filter, tracks = lagtorch.make_filter(name, **options), ragged_tracks(80, 11, batch=2, dt=0.01)
+    fused, eager = (lagtorch.run_filter(filter, tracks, flow, backend=backend) for backend in ("fused", "torch"))
+    assert_same_posterior(fused, eager, 1e-5 if name.startswith("lsm") else 1e-9)
+
+
+@CASES
+def test_torch_path_stays_on_a_device_that_is_not_the_cpu(flow, name, options):
+    """Meta tensors have no values, so this also fails on any branch or `.item()` inside a filter."""
+    filter, tracks, runtime = lagtorch.make_filter(name, **options), ragged_tracks(4, batch=2), Runtime(backend="torch")
+    runtime.device, runtime.dtype = torch.device("meta"), torch.float32
+    flow = lagtorch.make_flow(flow) if isinstance(flow, str) else flow
+    run = Run(filter, make_context(filter, flow, tracks, [0, 1], runtime))
+    (_, estimate), *_ = run.estimates(tracks.times.numpy()[-1:])
+    assert all(tensor.is_meta and tensor.dtype == torch.float32 for tensor in estimate[:3] if tensor is not None)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@CASES
+def test_cuda_equals_the_cpu(flow, name, options):
+    filter, tracks = lagtorch.make_filter(name, **options), ragged_tracks(40, batch=2, dt=0.01)
+    on_gpu, on_cpu = (lagtorch.run_filter(filter, tracks, flow, device=device) for device in ("cuda", "cpu"))
+    torch.testing.assert_close(on_gpu.mean.cpu(), on_cpu.mean, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_float32_is_close_to_float64(backend):
+    tracks = ragged_tracks(60, 6, dt=0.01)
+    single, double = (
+        lagtorch.run_filter("exact", tracks, "gb", backend=backend, dtype=dtype) for dtype in ("float32", "float64")
+    )
+    assert single.mean.dtype == torch.float32
+    torch.testing.assert_close(single.mean.double(), double.mean, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+@pytest.mark.parametrize(("flow", "name"), [("regime2", "enkbf"), ("gb", "exact"), ("gb", "diagonal")])
+def test_compile_equals_torch(flow, name):
+    tracks = lagtorch.simulate(flow, seeds=2, duration=5, dt=0.01).tracks
+    assert_same_posterior(*(lagtorch.run_filter(name, tracks, flow, backend=b) for b in ("compile", "torch")), 1e-7)
+
+
+def test_a_subclass_with_its_own_step_is_not_run_by_the_inherited_kernel():
+    class Frozen(EnKBF):
+        def step(self, state, observation):
+            return state
+
+    flow = lagtorch.make_flow("regime2")
+    assert choose_backend(EnKBF(), flow, Runtime("cpu")) == "fused"
+    mean = lagtorch.run_filter(Frozen(), ragged_tracks(), flow).mean
+    assert torch.equal(mean[:, 0], mean[:, -1])
+
+
+@pytest.mark.parametrize("knows", ["nothing", "modes"])
+def test_a_filter_is_given_no_more_than_it_knows(knows):
+    filter = type("Curious", (), {"knows": knows})()
+    context = make_context(filter, small_model(), ragged_tracks(), [0], Runtime())
+    with pytest.raises(lagtorch.LagtorchError, match="equations"):
+        _ = context.flow
+    if knows == "nothing":
+        with pytest.raises(lagtorch.LagtorchError, match="modes"):
+            _ = context.basis
+    else:
+        assert context.basis == small_model().basis
