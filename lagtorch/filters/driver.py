@@ -157,7 +157,7 @@ class Run:
     def _stepper(self, context: Context) -> Callable[[Any, int, int], Any]:
         eager, noise_shape = self.filter.step, getattr(self.filter, "noise_shape", None)
         # Each new step length would be compiled anew.
-        later = _compiled(eager, context.device) if context.backend == "compile" and context.tracks.even else eager
+        later = _compiled(eager) if context.backend == "compile" and context.tracks.even else eager
 
         def advance(state: Any, start: int, stop: int) -> Any:
             for step, observation in enumerate(observations(context, self.basis, start, stop, noise_shape), start):
@@ -186,11 +186,11 @@ class Run:
         return estimate
 
 
-def _compiled(step: Step, device: torch.device) -> Step:
+def _compiled(step: Step) -> Step:
     def call(state: Any, observation: Observation) -> Any:
         return step(state, observation)
 
     # torch stops compiling a code object that it has seen with too many shapes, so each run gets its own.
     call.__code__ = call.__code__.replace()
-    # Between such small loops, the Python that calls them would take a third of the time.
-    return torch.compile(call, dynamic=False, options={"cpp_wrapper": device.type == "cpu"})
+    # The loops are a few vectors long, and a masked last vector takes as long as all the others.
+    return torch.compile(call, dynamic=False, options={"cpp.enable_loop_tail_vec": False, "size_asserts": False})
