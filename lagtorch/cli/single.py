@@ -104,6 +104,10 @@ def _users_folder(config_dir: str | None) -> Iterator[Composer]:
     code = UserCode.of("single job", composer.folders)
     try:
         yield composer
+    except Exception as error:
+        if config_dir is None:
+            raise
+        raise LagtorchError(describe(error)) from None  # it names the line of the user's file
     finally:
         code.uninstall()
 

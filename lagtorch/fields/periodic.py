@@ -20,6 +20,7 @@ from lagtorch.filters.smoother import Smoother
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.model_file import model_to_json
+from lagtorch.learning.likelihood.filter import LikelihoodLSM
 from lagtorch.parallel import Progress, limited_threads, silent
 from lagtorch.runtime import Runtime
 from lagtorch.tracks.tracks import Tracks
@@ -66,9 +67,16 @@ class NamedFlow:
             raise LagtorchError(
                 f"{self.filter_name} uses later tracks too. Choose another filter, or estimate=smoother."
             )
-        if not isinstance(filter, ExactFilter) or type(filter).step is not ExactFilter.step:
+        if not _is_plain_kalman(filter):
             raise LagtorchError(f"{self.filter_name} has no smoother. Add estimate=filter, or use filter=lsm.")
         return _Smoothed(filter)
+
+
+def _is_plain_kalman(filter: Any) -> bool:
+    """Whether it is the exact filter of some linear model, with the tracer noise as given."""
+    if isinstance(filter, LikelihoodLSM):
+        return not filter.learn_noise
+    return isinstance(filter, ExactFilter) and type(filter).step is ExactFilter.step
 
 
 def _build(noun: str, given: Any, options: Mapping[str, Any] | None, make: Any) -> tuple[str, Any]:

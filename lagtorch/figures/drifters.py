@@ -61,7 +61,7 @@ def _pictures(result: Assimilation, units: plots.Units) -> Iterator[tuple[str, P
     else:
         caption = (
             "The learned kinetic energy by wavelength, and each band's time scale; a dot's area shows its energy. "
-            "Waves much longer than the region act as a uniform flow."
+            "The bumps come from having few bands. Waves much longer than the region act as a uniform flow."
         )
         figure = plots.model_spectrum_figure(summary["model"]["bands"], units)
     yield "spectrum", Picture("Spectrum", caption, encode(figure))

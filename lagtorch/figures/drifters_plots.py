@@ -54,7 +54,7 @@ def map_figure(velocity: xr.Dataset, drawing: Drawing, frame: int, units: Units,
         (right, "Uncertainty", np.hypot(field["u_std"], field["v_std"]), ERROR, "standard error"),
     )
     for axes, title, values, colours, label in panels:
-        top = float(values.max()) * 1.25 if np.isfinite(values).any() else 1.0  # the darkest shades would hide marks
+        top = float(values.max()) * 1.4 if np.isfinite(values).any() else 1.0  # the darkest shades would hide marks
         mesh = axes.pcolormesh(x, y, values, cmap=colours, vmin=0, vmax=top or 1.0, rasterized=True)
         figure.colorbar(mesh, ax=axes, location="bottom", label=label + units.speed, aspect=25, shrink=0.9)
         axes.set_title(title if np.isfinite(values).any() else "This filter gives no uncertainty")
@@ -109,7 +109,7 @@ def _draw_graticule(axes: Axes, field: xr.Dataset, plane: LocalPlane, x: np.ndar
     # Meridians crowd together near a pole, and longitude jumps behind it.
     lon = np.ma.masked_where((np.abs(lon) > 170) | (90 - np.abs(lat) < np.ptp(lat) / 10), lon + plane.longitude)
     for degrees, signs in ((lat, "NS"), (lon, "EW")):
-        lines = axes.contour(x, y, degrees, levels=4, colors=GUIDE, linewidths=0.4, linestyles="solid", zorder=1)
+        lines = axes.contour(x, y, degrees, levels=3, colors=GUIDE, linewidths=0.4, linestyles="solid", zorder=1)
         values = {level: (level + 180) % 360 - 180 for level in np.asarray(lines.levels).tolist()}
         labels = {level: f"{abs(value):.6g}°{signs[value < 0]}" for level, value in values.items()}
         axes.clabel(lines, fmt=labels, fontsize=6.5)

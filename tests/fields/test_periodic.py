@@ -70,7 +70,12 @@ def test_skill_and_points_with_a_named_flow(twin):
 
 @pytest.mark.parametrize(
     ("name", "options", "estimate"),
-    [("enkbf", {"members": 30}, "filter"), ("diagonal", {}, "filter"), ("lsm", {"rounds": 1}, "smoother")],
+    [
+        ("enkbf", {"members": 30}, "filter"),
+        ("diagonal", {}, "filter"),
+        ("lsm", {"rounds": 1}, "smoother"),
+        ("lsm_ml", {"rounds": 2}, "smoother"),
+    ],
 )
 def test_other_filters_recover_the_flow(twin, name, options, estimate):
     result = assimilate_tracks(tracks_table(twin), filter=name, filter_options=options, estimate=estimate, **SMALL)
