@@ -32,6 +32,7 @@ reproduce: $(VENV)/.run
 	$(SWEEP) +experiment=shallow_water tracers=48 filters=random filters.random.subset=1,6,12 figures=false
 	$(SWEEP) +experiment=shallow_water tracers=48 filters=random_rescaled filters.random_rescaled.subset=1,6,12 figures=false
 	$(SWEEP) +experiment=estimation tracers=6,12,24,60,96 figures=false
+	$(SWEEP) +experiment=estimation tracers=24 filters=lsm filters.lsm.rounds=0,1,2,4 figures=false
 	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 figures=false
 	$(SWEEP) $(REGIMES) tracers=6 filters=lsm_2d_wide
 

@@ -1,0 +1,125 @@
+"""Time whole commands, and measure how time and memory grow and what float32 changes. Linux only.
+
+python benchmarks/whole_runs.py [commands] [cheap] [growth] [float32]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from baselines import numpy_enkbf
+
+import lagtorch
+from lagtorch.parallel import limited_threads
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+    table: pd.DataFrame
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} | {self.gigabytes:.2f}"
+
+
+def run(overrides: str, cores: int = 2) -> Cost:
+    """`python -m lagtorch` into an empty folder, on this many cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "lagtorch", *overrides.split(), f"results_dir={folder}"]
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - started, status
+        if status:
+            raise SystemExit(f"Failed: {overrides}")
+        return Cost(
+            seconds, usage.ru_maxrss * 1024 / 1e9, pd.read_csv(next(Path(folder).glob("leaderboards/*.seeds.csv")))
+        )
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def commands() -> None:
+    for experiment in ("regime2", "gb"):
+        run(f"+experiment={experiment} duration=5 seeds=1 figures=false")  # compiles the kernels
+    twin = lagtorch.simulate("regime2", duration=40)
+    with limited_threads(1):
+        started = time.perf_counter()
+        list(numpy_enkbf(twin.problem.flow, twin.tracks, [twin.tracks.steps]))
+        numpy_seconds = 40 * (time.perf_counter() - started)
+    header("command", "cores", "seconds", "GB")
+    default, bare = "+experiment=regime2", "+experiment=regime2 figures=false"
+    cases = [
+        (default, 2),
+        (bare, 2),
+        (bare, 1),
+        *((f"+experiment={name}", 2) for name in ("gb", "shallow_water", "estimation")),
+    ]
+    seconds = {}
+    for overrides, cores in cases:
+        cost = run(overrides, cores)
+        seconds[overrides, cores] = cost.seconds
+        row(f"`{overrides}`", cores, cost)
+    print(f"\nNumPy's EnKBF alone for 4 seeds, from a fortieth of the steps: {numpy_seconds:.0f} s")
+    print(f"The default run against that: {numpy_seconds / seconds[default, 2]:.2f}×")
+    print(f"Two cores against one: {seconds[bare, 1] / seconds[bare, 2]:.2f}×")
+
+
+def cheap() -> None:
+    header("flow, 24 tracers", "filter", "seconds a seed", "GB of the run")
+    common = "+experiment=estimation tracers=24 seeds=1 figures=false"
+    for label, overrides in [
+        ("n = 120", "filters=[exact,diagonal,constant]"),
+        ("n = 3,720", "filters=[diagonal,constant] flow.max_wavenumber=30"),
+    ]:
+        cost = run(f"{common} {overrides}")
+        for each in cost.table.itertuples():
+            row(label, f"`{each.filter}`", f"{each.seconds:.2f}", f"{cost.gigabytes:.2f}")
+
+
+def growth() -> None:
+    common = "+experiment=regime2 filters=[enkbf,lsm] seeds=2 figures=false"
+    usual = run(common)
+    header("ten times the", "`enkbf` time", "`lsm` time", "seconds", "GB")
+    row("(as usual)", "1×", "1×", usual)
+    for change in ("duration=4000", "tracers=60", "filters.enkbf.members=500", "seeds=20"):
+        cost = run(f"{common.replace('seeds=2 ', '') if change.startswith('seeds') else common} {change}")
+        ratios = cost.table.groupby("filter").seconds.sum() / usual.table.groupby("filter").seconds.sum()
+        row(f"`{change}`", f"{ratios['enkbf']:.1f}×", f"{ratios['lsm']:.1f}×", cost)
+
+
+def float32() -> None:
+    header("experiment", "filter", "change of rmse", "of nees")
+    for experiment, more in [("regime2", "+filters=particle"), ("shallow_water", "")]:
+        common = f"+experiment={experiment} seeds=2 figures=false {more}"
+        double, single = (
+            run(f"{common} dtype={name}").table.set_index(["filter", "seed"]) for name in ("float64", "float32")
+        )
+        changes = (single[["rmse", "nees"]] / double[["rmse", "nees"]] - 1).abs().groupby("filter").max()
+        for name, change in changes.iterrows():
+            diverged = (single.status[name] != "ok").any()
+            row(experiment, f"`{name}`", "diverged" if diverged else f"{change.rmse:.0e}", f"{change.nees:.0e}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (commands, cheap, growth, float32)}
+    if not set(sys.argv[1:]) <= set(parts):
+        raise SystemExit(__doc__)
+    for name in sys.argv[1:] or parts:
+        parts[name]()
