@@ -7,7 +7,8 @@ import argparse
 import importlib.util
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from lagtorch.filters.driver import Run, make_context
 from lagtorch.flows.paths import states_at
 from lagtorch.flows.presets import balanced_basis
 from lagtorch.parallel import limited_threads
+from lagtorch.results.digits import significant
 from lagtorch.runtime import Runtime
 from lagtorch.tracks.simulate import truth_key
 
@@ -26,21 +28,25 @@ SEED, BATCH = 1000, 8
 SAME_SKILL = {"enkbf": 0.25, "exact": 1e-6}  # ensembles draw different noise in NumPy and DAPPER
 
 
-class Timing(NamedTuple):
-    microseconds: float  # per step and seed
-    setup: float  # seconds that the first stretch took beyond the others: mostly compiling
-    means: np.ndarray
+class Contestant:
+    """Yields its mean after each stretch of one time unit, for this many `seeds` at once."""
 
+    def __init__(self, means: Iterator[np.ndarray], seeds: int = 1) -> None:
+        self.means, self.seeds = means, seeds
+        self.found: list[np.ndarray] = []
+        self.seconds: list[float] = []
 
-def timed(means: Iterator[np.ndarray], steps: list[int], seeds: int = 1) -> Timing:
-    """The median over stretches of one time unit."""
-    marks, found = [time.perf_counter()], []
-    for mean in means:
-        marks.append(time.perf_counter())
-        found.append(mean)
-    spans = np.diff(marks)
-    per_step = float(np.median(spans[1:] / np.diff(steps)))
-    return Timing(1e6 * per_step / seeds, max(spans[0] - per_step * steps[0], 0), np.array(found))
+    def take_turn(self) -> None:
+        started = time.perf_counter()
+        self.found.append(next(self.means))
+        self.seconds.append(time.perf_counter() - started)
+
+    def microseconds(self, steps: list[int]) -> np.ndarray:
+        """A step and seed, in each stretch but the first, which also sets up."""
+        return 1e6 * np.array(self.seconds[1:]) / np.diff(steps) / self.seeds
+
+    def setup_seconds(self, steps: list[int]) -> float:
+        return max(self.seconds[0] - np.median(self.microseconds(steps)) * self.seeds * steps[0] / 1e6, 0)
 
 
 @torch.no_grad()
@@ -51,45 +57,52 @@ def ours(name: str, flow: Any, twin: lagtorch.Twin, times: np.ndarray, backend: 
         yield estimate.mean[0].numpy().copy()
 
 
-def time_dapper(twin: lagtorch.Twin, steps: list[int]) -> Timing:
+def dapper(twin: lagtorch.Twin, steps: list[int]) -> Iterator[np.ndarray]:
+    """DAPPER owns its time loop. Its first turn filters the whole record, and the others time as many steps again."""
     flow, tracks = twin.problem.flow, twin.tracks
     truth = states_at(flow, truth_key(SEED), np.arange(tracks.steps + 1), tracks.dt)
-    started = time.perf_counter()
     means = dapper_enkbf(flow, tracks, truth)
-    return Timing(1e6 * (time.perf_counter() - started) / tracks.steps, 0, means[steps])
+    yield means[steps[0]]
+    for before, step in pairwise(steps):
+        head = slice(step - before + 2)
+        dapper_enkbf(flow, lagtorch.Tracks(tracks.times[head], tracks.positions[:, head], tracks.noise), truth[head])
+        yield means[step]
 
 
 def compare(title: str, name: str, flow: Any, twins: lagtorch.Twin, with_dapper: bool = False) -> bool:
-    one = twins.select([SEED])
-    times = twins.scored_times.numpy()
+    one, times = twins.select([SEED]), twins.scored_times
     steps = twins.tracks.steps_at(times).tolist()
-    baseline = numpy_enkbf if name == "enkbf" else numpy_exact
-    timings = {"NumPy": timed(baseline(flow, one.tracks, steps), steps)}
-    if with_dapper:
-        timings["DAPPER"] = time_dapper(one, steps)
-    for backend, twin in [("torch", one), ("torch", twins), ("compile", one), ("compile", twins), ("fused", one)]:
+    field = {"NumPy": Contestant((numpy_enkbf if name == "enkbf" else numpy_exact)(flow, one.tracks, steps))}
+    for backend, twin in [("fused", one), ("compile", one), ("compile", twins), ("torch", one), ("torch", twins)]:
         if flow.basis.size < 100 or twin is one:
-            label = backend if twin is one else f"{backend}, {BATCH} seeds"
-            timings[label] = timed(ours(name, flow, twin, times, backend), steps, len(twin.seeds))
+            label = f"`{backend}`" + ("" if twin is one else f", {BATCH} seeds")
+            field[label] = Contestant(ours(name, flow, twin, times.numpy(), backend), len(twin.seeds))
+    if with_dapper:
+        field["DAPPER"] = Contestant(dapper(one, steps))
+    # They take turns, so that a machine whose speed drifts slows them all alike.
+    for _ in steps:
+        for contestant in field.values():
+            contestant.take_turn()
+
+    def speed_up(label: str, baseline: str) -> float:
+        return float(np.median(field[baseline].microseconds(steps) / field[label].microseconds(steps)))
 
     print(f"\n{title}\n\n| | µs a step and seed | against NumPy | set-up, s | rmse |\n|---|--:|--:|--:|--:|")
     errors = []
-    for label, timing in timings.items():
-        posterior = lagtorch.Posterior(flow.basis, torch.from_numpy(times), torch.from_numpy(timing.means[None]))
+    for label, each in field.items():
+        posterior = lagtorch.Posterior(flow.basis, times, torch.from_numpy(np.array([each.found])))
         errors.append(lagtorch.score(posterior, one).rmse[0])
-        ratio = timings["NumPy"].microseconds / timing.microseconds
-        print(
-            f"| {label} | {timing.microseconds:.3g} | {ratio:.3g}× | {timing.setup:.1f} | {errors[-1]:.3f} |",
-            flush=True,
-        )
+        setup = f"{each.setup_seconds(steps):.1f}" if label.startswith("`") else ""
+        cost, ratio = significant(np.median(each.microseconds(steps)), 2), significant(speed_up(label, "NumPy"), 2)
+        print(f"| {label} | {cost} | {ratio}× | {setup} | {errors[-1]:.3f} |", flush=True)
     if with_dapper:
-        print(f"\nfused against DAPPER: {timings['DAPPER'].microseconds / timings['fused'].microseconds:.0f}×")
+        print(f"\nfused against DAPPER: {speed_up('`fused`', 'DAPPER'):.0f}×")
     return bool(np.allclose(errors, errors[0], rtol=SAME_SKILL[name]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--duration", type=int, default=12, help="time units of 1,000 steps (default: 12)")
+    parser.add_argument("--duration", type=int, default=20, help="time units of 1,000 steps (default: 20)")
     parser.add_argument("--only", choices=["enkbf", "13", "170"], help="run one of the three comparisons")
     arguments = parser.parse_args()
     # Half a unit more, since DAPPER needs the move after the last scored step.
