@@ -36,10 +36,9 @@ reproduce: $(VENV)/.run
 	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 figures=false
 	$(SWEEP) $(REGIMES) tracers=6 filters=lsm_2d_wide
 
-# The published tables: those sweeps, the references beyond the paper, and the pages made from them.
+# The published tables: those sweeps, the particle filter, and the pages made from them.
 leaderboards: reproduce
-	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
-	$(SWEEP) +experiment=estimation tracers=12 filters=lsm_ml
+	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/
 	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
 	$(BIN)/python benchmarks/pages.py

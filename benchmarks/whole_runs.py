@@ -106,7 +106,7 @@ def growth() -> None:
 
 def float32() -> None:
     header("experiment", "filter", "change of rmse", "of nees")
-    for experiment, more in [("regime2", "+filters=particle"), ("shallow_water", "")]:
+    for experiment, more in [("regime2", "+filters=particle"), ("gb", "")]:
         common = f"+experiment={experiment} seeds=2 figures=false {more}"
         double, single = (
             run(f"{common} dtype={name}").table.set_index(["filter", "seed"]) for name in ("float64", "float32")
