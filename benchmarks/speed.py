@@ -102,7 +102,7 @@ def compare(title: str, name: str, flow: Any, twins: lagtorch.Twin, with_dapper:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--duration", type=int, default=20, help="time units of 1,000 steps (default: 20)")
+    parser.add_argument("--duration", type=int, default=12, help="time units of 1,000 steps (default: 12)")
     parser.add_argument("--only", choices=["enkbf", "13", "170"], help="run one of the three comparisons")
     arguments = parser.parse_args()
     # Half a unit more, since DAPPER needs the move after the last scored step.

@@ -176,7 +176,7 @@ def test_a_full_disk_keeps_the_earlier_result(store, monkeypatch, room):
 
 
 WRITER = """
-import itertools, sys
+import itertools, sys, time
 import numpy as np
 from lagtorch.results.store import Record, Store
 store = Store(sys.argv[1])
@@ -186,6 +186,7 @@ for count in itertools.count():
         store.put(record, {"pit": np.full(50_000, count)})
     if count == 2:
         print(flush=True)
+    time.sleep(0.001)  # the lock is not fair, so leave the other writer a gap
 """
 
 
