@@ -20,7 +20,7 @@ _CONFIG: Any = numba.config  # its names are made at run time
 # Kernels allocate nothing, so they need no reference counting, whose atomic operations would cost more than the
 # arithmetic of a small step. "nnan" is left out of fastmath because NaN marks a missing tracer.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @functools.cache
