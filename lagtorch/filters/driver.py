@@ -11,7 +11,9 @@ import numpy as np
 import torch
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.interface import KNOWS, Context, Estimate, Observation
+from lagtorch.filters.compiled import CompiledSteps
+from lagtorch.filters.interface import KNOWS, Context, Estimate
+from lagtorch.filters.observations import observations
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.parallel import Progress, Result, map_in_threads, silent
@@ -19,10 +21,8 @@ from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
 from lagtorch.tracks.tracks import Tracks
 
-STEP_NOISE = "step"
-Step = Callable[[Any, Observation], Any]
 _WORTH_THREADS = 50_000
-_CHUNK_STEPS, _CHUNK_NUMBERS, _CHUNK_OPERATIONS = 2000, 250_000, 2e9
+_CHUNK_STEPS, _CHUNK_OPERATIONS = 2000, 2e9
 
 
 def _defined_at(filter: object, name: str) -> float:
@@ -96,29 +96,6 @@ def make_context(
     )
 
 
-def observations(
-    context: Context,
-    basis: Basis,
-    start: int,
-    stop: int,
-    noise_shape: Sequence[int] | None = None,
-    purpose: str = STEP_NOISE,
-) -> Iterator[Observation]:
-    """The steps from `start` to `stop`, prepared and moved to the device many at a time."""
-    tracks = context.tracks
-    numbers = tracks.batch * (2 * tracks.tracers * basis.size + math.prod(noise_shape or ()))
-    length = max(_CHUNK_NUMBERS // numbers, 1)
-    for first in range(start, stop, length):
-        last = min(first + length, stop)
-        places, moves, mask = (tensor.transpose(0, 1).contiguous() for tensor in tracks.moves(first, last))
-        places, moves = (tensor.to(context.device, context.dtype) for tensor in (places % math.tau, moves))
-        mask = mask.to(context.device)
-        matrices = basis.matrix(places) * mask.repeat_interleave(2, -1)[..., None]
-        noise = context.streams.by_step(purpose, noise_shape, first, last) if noise_shape else [None] * (last - first)
-        for *step, dt, draws in zip(places, moves, mask, matrices, tracks.lengths[first:last], noise, strict=True):
-            yield Observation(*step, float(dt), tracks.noise, draws)  # type: ignore[call-arg]
-
-
 def chunk_length(size: int, tracers: int) -> int:
     """Steps that take well under a second, so that progress moves and Ctrl-C is heard."""
     return int(min(max(_CHUNK_OPERATIONS / (4 * tracers * size**2), 16), _CHUNK_STEPS))
@@ -155,14 +132,14 @@ class Run:
             yield index, self._estimate(state)
 
     def _stepper(self, context: Context) -> Callable[[Any, int, int], Any]:
-        eager, noise_shape = self.filter.step, getattr(self.filter, "noise_shape", None)
+        step, noise_shape = self.filter.step, getattr(self.filter, "noise_shape", None)
         # Each new step length would be compiled anew.
-        later = _compiled(eager) if context.backend == "compile" and context.tracks.even else eager
+        if context.backend == "compile" and context.tracks.even:
+            return CompiledSteps(step, context, self.basis, noise_shape)
 
         def advance(state: Any, start: int, stop: int) -> Any:
-            for step, observation in enumerate(observations(context, self.basis, start, stop, noise_shape), start):
-                # The first step fills the caches that the compiled one only reads.
-                state = (later if step else eager)(state, observation)
+            for observation in observations(context, self.basis, start, stop, noise_shape):
+                state = step(state, observation)
             return state
 
         return advance
@@ -184,13 +161,3 @@ class Run:
                 found = list(value.shape) if isinstance(value, torch.Tensor) else type(value).__name__
                 raise LagtorchError(f"{name}: the state's {field} must be a tensor of shape {shape}, not {found}.")
         return estimate
-
-
-def _compiled(step: Step) -> Step:
-    def call(state: Any, observation: Observation) -> Any:
-        return step(state, observation)
-
-    # torch stops compiling a code object that it has seen with too many shapes, so each run gets its own.
-    call.__code__ = call.__code__.replace()
-    # The loops are a few vectors long, and a masked last vector takes as long as all the others.
-    return torch.compile(call, dynamic=False, options={"cpp.enable_loop_tail_vec": False, "size_asserts": False})

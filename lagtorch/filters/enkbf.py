@@ -11,7 +11,7 @@ from lagtorch.errors import LagtorchError, require_count, require_flag, require_
 from lagtorch.filters.climatology import EquationFilter, moments
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Estimate, Observation
-from lagtorch.filters.kalman import kalman_update, matmul, matvec
+from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.flows.topographic import INITIAL_SPREAD
 from lagtorch.kernels.ensemble import Ensemble, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
@@ -68,9 +68,10 @@ class EnKBF(EquationFilter):
         mean = state.states.mean(-1)
         anomalies = (state.states - mean[..., None]) * math.exp(self.inflation * observation.dt)
         update = kalman_update(anomalies @ anomalies.mT / (self.members - 1), rows, values - matvec(rows, mean))
-        seen = matmul(rows, anomalies)
-        pull = noise[:, self.used.stop : self.used.stop + rows.shape[1]] - seen if self.perturbed else -seen / 2
-        members = (mean + update.shift)[..., None] + anomalies + matmul(update.gain, pull)
+        pull = update.gain @ rows @ anomalies * (1.0 if self.perturbed else 0.5)
+        if self.perturbed:
+            pull = pull - update.gain @ noise[:, self.used.stop : self.used.stop + rows.shape[1]]
+        members = (mean + update.shift)[..., None] + anomalies - pull
         return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous())
 
     def estimate(self, state: Members) -> Estimate:

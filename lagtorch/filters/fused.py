@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.driver import STEP_NOISE
 from lagtorch.filters.interface import Context
+from lagtorch.filters.observations import STEP_NOISE
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.paths import dynamics

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lagtorch.filters.interface import Observation
 
-_LARGEST_UNROLLED, _SMALL_PRODUCT = 16, 10_000
+_LARGEST_UNROLLED = 16
 
 
 class Update(NamedTuple):
@@ -20,13 +20,6 @@ class Update(NamedTuple):
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
-
-
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. The compiler's own loops beat a call to BLAS while the matrices are small."""
-    if torch.compiler.is_compiling() and left.shape[-2] * left.shape[-1] * right.shape[-1] <= _SMALL_PRODUCT:
-        return (left[..., None] * right[..., None, :, :]).sum(-2)
-    return left @ right
 
 
 def _plus_identity(matrix: Tensor) -> Tensor:
@@ -56,11 +49,11 @@ def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Updat
     leaves the rest of the batch alone.
     """
     if rows.shape[-2] < rows.shape[-1]:
-        cross = matmul(rows, covariance)
+        cross = rows @ covariance
         solve = _eliminate if torch.compiler.is_compiling() and rows.shape[-2] <= _LARGEST_UNROLLED else _solve
-        weighted, pivots = solve(_plus_identity(matmul(cross, rows.mT)), cross)
+        weighted, pivots = solve(_plus_identity(cross @ rows.mT), cross)
         gain = weighted.mT
-        updated = covariance - matmul(gain, cross)
+        updated = covariance - gain @ cross
     else:
         updated, pivots = _solve(_plus_identity(covariance @ (rows.mT @ rows)), covariance)
         gain = updated @ rows.mT

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.driver import observations
 from lagtorch.filters.exact import NO_NOISE
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context
 from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.observations import observations
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition
 from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -68,12 +69,17 @@ class Basis:
 
     def matrix(self, positions: Tensor) -> Tensor:
         """A(X): [..., L, 2] to [..., 2L, n]. Rows are u and v of the first tracer, then of the second, and so on."""
-        phases = (positions @ positions.new_tensor(self.wavenumbers).T)[..., None, :]
-        cos, sin = phases.cos(), phases.sin()
-        real, imaginary = (positions.new_tensor(2 * part.T) for part in (self.vectors.real, self.vectors.imag))
-        modes = torch.stack([real * cos - imaginary * sin, -real * sin - imaginary * cos], -1).flatten(-2)
-        mean = positions.new_tensor(np.eye(2)[:, list(self.mean_axes)]).expand(*modes.shape[:-1], -1)
-        return torch.cat([mean, modes], -1).flatten(-3, -2)
+        wavenumbers, phases, amplitudes = map(positions.new_tensor, self._waves)
+        entries = amplitudes * torch.nn.functional.linear(positions, wavenumbers, phases).cos()
+        return entries.unflatten(-1, (2, self.size)).flatten(-3, -2)
+
+    @cached_property
+    def _waves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each of a tracer's 2n entries of A(X) is `amplitude cos(k.x + phase)`: k, the phase and the amplitude."""
+        modes = 2 * np.stack([self.vectors.T, 1j * self.vectors.T], -1).reshape(2, -1)
+        entries = np.hstack([np.eye(2)[:, list(self.mean_axes)], modes]).ravel()
+        wavenumbers = np.vstack([np.zeros((len(self.mean_axes), 2)), self.wavenumbers.repeat(2, 0)])
+        return np.tile(wavenumbers, (2, 1)), np.angle(entries), np.abs(entries)
 
     def velocity(self, state: Tensor, positions: Tensor) -> Tensor:
         """The velocity of `state` [..., n] at `positions` [..., L, 2]: [..., L, 2]."""

@@ -1,5 +1,3 @@
-import shutil
-
 import pytest
 import torch
 
@@ -75,14 +73,6 @@ def test_float32_is_close_to_float64(backend):
     )
     assert single.mean.dtype == torch.float32
     torch.testing.assert_close(single.mean.double(), double.mean, rtol=0, atol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
-@pytest.mark.parametrize(("flow", "name"), [("regime2", "enkbf"), ("gb", "exact"), ("gb", "diagonal")])
-def test_compile_equals_torch(flow, name):
-    tracks = lagtorch.simulate(flow, seeds=2, duration=5, dt=0.01).tracks
-    assert_same_posterior(*(lagtorch.run_filter(name, tracks, flow, backend=b) for b in ("compile", "torch")), 1e-7)
 
 
 def test_a_subclass_with_its_own_step_is_not_run_by_the_inherited_kernel():

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lagtorch.filters.driver import observations
 from lagtorch.filters.exact import NO_NOISE
 from lagtorch.filters.fused import Bridge
 from lagtorch.filters.interface import Context, Observation
 from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
+from lagtorch.filters.observations import observations
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition, partners

@@ -8,7 +8,7 @@ import torch
 from lagtorch import api, catalog
 from lagtorch.benchmark.evaluate import evaluate
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.driver import observations
+from lagtorch.filters.observations import observations
 from lagtorch.flows.linear import LinearModel
 from lagtorch.learning.swept.filter import SweptLSM
 from lagtorch.learning.swept.model import SweptModel, load_swept_model
