@@ -1,7 +1,7 @@
 """The `compile` back end: a filter's `step` under `torch.compile`."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -71,7 +71,7 @@ class CompiledSteps:
             state = self._one(state, observation)
         return state
 
-    def _observations(self, start: int, stop: int) -> Any:
+    def _observations(self, start: int, stop: int) -> Iterator[Observation]:
         return observations(self._context, self._basis, start, stop, self._noise_shape)
 
     def _block(self, start: int, count: int) -> Block:
@@ -90,8 +90,8 @@ class CompiledSteps:
             return type(state)(*(given.get(field) for field in state._fields))
 
         def body(index: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
-            *seen, noise = (None if steps is None else steps.index_select(0, index[None])[0] for steps in block)
-            after = self._step(filled(parts), Observation(*seen, self._dt, self._tracer_noise, noise))  # type: ignore[call-arg]
+            row: list[Any] = [None if steps is None else steps.index_select(0, index[None])[0] for steps in block]
+            after = self._step(filled(parts), Observation._make([*row[:-1], self._dt, self._tracer_noise, row[-1]]))
             return index + 1, *(part.clone(memory_format=torch.contiguous_format) for part in after if part is not None)
 
         first = torch.zeros_like(count), *(part for part in state if part is not None)
