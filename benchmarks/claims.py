@@ -133,10 +133,10 @@ def learning(results: Results) -> Iterator[Claim]:
 
 def topographic(results: Results) -> Iterator[Claim]:
     cases = {
-        f"`{name}` on `{regime}` with {tracers}": results.mean(regime, name)[tracers]
+        f"`{name}` on `{regime}` with {tracers}": rmse
         for name in ("lsm", "lsm_reduced", "lsm_2d")
         for regime in REGIMES
-        for tracers in (12, 24, 36)
+        for tracers, rmse in results.mean(regime, name).loc[7:].items()
     }
     above = ", ".join(f"{case} ({value:.3f})" for case, value in cases.items() if value >= 0.3)
     yield Claim(

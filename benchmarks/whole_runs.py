@@ -55,30 +55,33 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
-def commands() -> None:
-    for experiment in ("regime2", "gb"):
-        run(f"+experiment={experiment} duration=5 seeds=1 figures=false")  # compiles the kernels
-    twin = lagtorch.simulate("regime2", duration=40)
+def numpy_seconds() -> float:
+    """NumPy's EnKBF for 4 whole seeds on one core, from an eightieth of their steps."""
+    twin = lagtorch.simulate("regime2", duration=20)
     with limited_threads(1):
         started = time.perf_counter()
         list(numpy_enkbf(twin.problem.flow, twin.tracks, [twin.tracks.steps]))
-        numpy_seconds = 40 * (time.perf_counter() - started)
+        return 80 * (time.perf_counter() - started)
+
+
+def commands() -> None:
+    for experiment in ("regime2", "gb"):
+        run(f"+experiment={experiment} duration=5 seeds=1 figures=false")  # compiles the kernels
     header("command", "cores", "seconds", "GB")
-    default, bare = "+experiment=regime2", "+experiment=regime2 figures=false"
-    cases = [
-        (default, 2),
-        (bare, 2),
-        (bare, 1),
-        *((f"+experiment={name}", 2) for name in ("gb", "shallow_water", "estimation")),
-    ]
-    seconds = {}
-    for overrides, cores in cases:
+
+    def timed(overrides: str, cores: int = 2) -> float:
         cost = run(overrides, cores)
-        seconds[overrides, cores] = cost.seconds
         row(f"`{overrides}`", cores, cost)
-    print(f"\nNumPy's EnKBF alone for 4 seeds, from a fortieth of the steps: {numpy_seconds:.0f} s")
-    print(f"The default run against that: {numpy_seconds / seconds[default, 2]:.2f}×")
-    print(f"Two cores against one: {seconds[bare, 1] / seconds[bare, 2]:.2f}×")
+        return cost.seconds
+
+    # Before and after, since a shared machine's speed drifts.
+    before, default, after = numpy_seconds(), timed("+experiment=regime2"), numpy_seconds()
+    two, one = (timed("+experiment=regime2 figures=false", cores) for cores in (2, 1))
+    for name in ("gb", "shallow_water", "estimation"):
+        timed(f"+experiment={name}")
+    print(f"\nNumPy's EnKBF alone for 4 seeds: {before:.0f} s before the default run, {after:.0f} s after")
+    print(f"The default run against their mean: {(before + after) / 2 / default:.2f}×")
+    print(f"Two cores against one: {one / two:.2f}×")
 
 
 def cheap() -> None:
