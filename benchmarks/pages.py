@@ -35,7 +35,6 @@ def beside_the_paper(results: Results) -> str:
                 )
             ]
             for row in rows.itertuples()
-            if row.tracers in results.mean(experiment, row.filter).index
         ]
         header = ["filter", "tracers", "rmse", "published", "corr", "published"]
         sections.append(f"## `{experiment}` beside the published figures\n\n{markdown(header, cells)}")
