@@ -5,7 +5,6 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 RESULTS ?= results/published
 SWEEP := $(BIN)/python -m lagtorch -m results_dir=$(RESULTS)
 REGIMES := +experiment=regime1,regime2 seeds=8 hydra/launcher=joblib
-ALL_BUT_2D := enkbf,enkbf_reduced,ekf,lsm,lsm_reduced,lsm_swept,tracer_mean,climatology
 
 .PHONY: run test test-slow lint reproduce leaderboards benchmarks
 
@@ -34,8 +33,7 @@ reproduce: $(VENV)/.run
 	$(SWEEP) +experiment=shallow_water tracers=48 filters=random_rescaled filters.random_rescaled.subset=1,6,12 figures=false
 	$(SWEEP) +experiment=estimation tracers=6,12,24,60,96 figures=false
 	$(SWEEP) +experiment=estimation tracers=24 filters=lsm filters.lsm.rounds=0,1,2,4 figures=false
-	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 'filters=[$(ALL_BUT_2D)]' figures=false
-	$(SWEEP) $(REGIMES) tracers=3,6,12 filters=lsm_2d figures=false
+	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 figures=false
 	$(SWEEP) $(REGIMES) tracers=6 filters=lsm_2d_wide
 
 # The published tables: those sweeps, the particle filter, and the pages made from them.
