@@ -1,6 +1,6 @@
 """Time whole commands, and measure how time and memory grow and what float32 changes. Linux only.
 
-python benchmarks/whole_runs.py [commands] [cheap] [growth] [float32]
+python benchmarks/whole_runs.py [commands] [cores] [cheap] [growth] [float32]
 """
 
 import os
@@ -64,24 +64,37 @@ def numpy_seconds() -> float:
         return 80 * (time.perf_counter() - started)
 
 
-def commands() -> None:
-    for experiment in ("regime2", "gb"):
-        run(f"+experiment={experiment} duration=5 seeds=1 figures=false")  # compiles the kernels
-    header("command", "cores", "seconds", "GB")
+def compile_kernels(*experiments: str) -> None:
+    for experiment in experiments:
+        run(f"+experiment={experiment} duration=5 seeds=1 figures=false")
 
-    def timed(overrides: str, cores: int = 2) -> float:
-        cost = run(overrides, cores)
-        row(f"`{overrides}`", cores, cost)
+
+def commands() -> None:
+    compile_kernels("regime2", "gb")
+    header("command", "seconds", "GB")
+
+    def timed(overrides: str) -> float:
+        cost = run(overrides)
+        row(f"`{overrides}`", cost)
         return cost.seconds
 
     # Before and after, since a shared machine's speed drifts.
     before, default, after = numpy_seconds(), timed("+experiment=regime2"), numpy_seconds()
-    two, one = (timed("+experiment=regime2 figures=false", cores) for cores in (2, 1))
     for name in ("gb", "shallow_water", "estimation"):
         timed(f"+experiment={name}")
     print(f"\nNumPy's EnKBF alone for 4 seeds: {before:.0f} s before the default run, {after:.0f} s after")
     print(f"The default run against their mean: {(before + after) / 2 / default:.2f}×")
-    print(f"Two cores against one: {one / two:.2f}×")
+
+
+def cores() -> None:
+    compile_kernels("regime2")
+    header("cores", "seconds", "GB", "seconds in the filters")
+    seconds = {1: 0.0, 2: 0.0}
+    for count in (2, 1, 1, 2):  # a steady drift in the machine's speed cancels in this order
+        cost = run("+experiment=regime2 figures=false", count)
+        row(count, cost, f"{cost.table.seconds.sum():.0f}")
+        seconds[count] += cost.seconds
+    print(f"\nTwo cores against one: {seconds[1] / seconds[2]:.2f}×")
 
 
 def cheap() -> None:
@@ -121,7 +134,7 @@ def float32() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (commands, cheap, growth, float32)}
+    parts = {part.__name__: part for part in (commands, cores, cheap, growth, float32)}
     if not set(sys.argv[1:]) <= set(parts):
         raise SystemExit(__doc__)
     for name in sys.argv[1:] or parts:
