@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from lagtorch.drifters.io.read import read_fixes
+from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.skill import why_not_held_out
+from lagtorch.drifters.settings import FieldSettings
 from lagtorch.errors import LagtorchError
-from lagtorch.fields.record import Record
-from lagtorch.fields.settings import FieldSettings
-from lagtorch.fields.skill import why_not_held_out
-from lagtorch.tracks.files.read import read_fixes
 
 
 def score_splits(record: Record, seeds: range) -> pd.DataFrame:

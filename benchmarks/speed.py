@@ -16,13 +16,13 @@ from baselines import dapper_enkbf, numpy_enkbf, numpy_exact
 from threadpoolctl import threadpool_info
 
 import lagtorch
-from lagtorch.filters.driver import Run, make_context
+from lagtorch.filters.runner import Run, make_context
 from lagtorch.flows.paths import states_at
 from lagtorch.flows.presets import balanced_basis
 from lagtorch.parallel import limited_threads
 from lagtorch.results.digits import significant
 from lagtorch.runtime import Runtime
-from lagtorch.tracks.simulate import truth_key
+from lagtorch.tracers.simulate import truth_key
 
 SEED, BATCH = 1000, 8
 SAME_SKILL = {"enkbf": 0.25, "exact": 1e-6}  # ensembles draw different noise in NumPy and DAPPER

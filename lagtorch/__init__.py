@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lagtorch.api import learn, run_benchmark, run_filter, sample, score, simulate, smooth
-    from lagtorch.benchmark.twin import Twin
     from lagtorch.catalog import make_filter, make_flow
+    from lagtorch.drifters.assimilate import assimilate_tracks
+    from lagtorch.drifters.report.page import write_drifter_report
+    from lagtorch.drifters.twin_files import export_twin, score_field
     from lagtorch.errors import LagtorchError
-    from lagtorch.fields.assimilate import assimilate_tracks
-    from lagtorch.fields.twin_files import export_twin, score_field
-    from lagtorch.figures.drifters import write_drifter_report
-    from lagtorch.filters.interface import Context, Estimate, Observation
+    from lagtorch.experiments.twin import Twin
+    from lagtorch.filters.base import Context, Estimate, Observation
     from lagtorch.filters.posterior import Posterior
     from lagtorch.flows.basis import Basis, Part
     from lagtorch.flows.linear import LinearModel
     from lagtorch.flows.model_file import load_model, save_model
-    from lagtorch.tracks.tracks import Tracks
+    from lagtorch.tracers.tracks import Tracks
 
 __all__ = [
     "Basis",
@@ -52,18 +52,18 @@ __all__ = [
 
 _HOMES = {
     "api": ("learn", "run_benchmark", "run_filter", "sample", "score", "simulate", "smooth"),
-    "benchmark.twin": ("Twin",),
+    "experiments.twin": ("Twin",),
     "catalog": ("make_filter", "make_flow"),
     "errors": ("LagtorchError",),
-    "fields.assimilate": ("assimilate_tracks",),
-    "fields.twin_files": ("export_twin", "score_field"),
-    "figures.drifters": ("write_drifter_report",),
-    "filters.interface": ("Context", "Estimate", "Observation"),
+    "drifters.assimilate": ("assimilate_tracks",),
+    "drifters.twin_files": ("export_twin", "score_field"),
+    "drifters.report.page": ("write_drifter_report",),
+    "filters.base": ("Context", "Estimate", "Observation"),
     "filters.posterior": ("Posterior",),
     "flows.basis": ("Basis", "Part"),
     "flows.linear": ("LinearModel",),
     "flows.model_file": ("load_model", "save_model"),
-    "tracks.tracks": ("Tracks",),
+    "tracers.tracks": ("Tracks",),
 }
 
 

@@ -11,23 +11,23 @@ import torch
 from torch import Tensor
 
 from lagtorch import catalog
-from lagtorch.benchmark.evaluate import evaluate
-from lagtorch.benchmark.offline import score_posterior
-from lagtorch.benchmark.preflight import check_filter, plan_batches
-from lagtorch.benchmark.problem import Problem
-from lagtorch.benchmark.twin import Diagnostic, Twin, simulate_twin
 from lagtorch.errors import LagtorchError, require_count
-from lagtorch.filters.driver import make_context, map_runs
-from lagtorch.filters.interface import Context
+from lagtorch.experiments.evaluate import evaluate
+from lagtorch.experiments.offline import score_posterior
+from lagtorch.experiments.preflight import check_filter, plan_batches
+from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.twin import Diagnostic, Twin, simulate_twin
+from lagtorch.filters.base import Context
+from lagtorch.filters.learned.lsm import LearnedLSM
+from lagtorch.filters.linear.smoother import Smoother, sample_path
 from lagtorch.filters.posterior import Posterior, check_batch, choose_times, compute_posterior, flow_for
-from lagtorch.filters.smoother import Smoother, sample_path
+from lagtorch.filters.runner import make_context, map_runs
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import PARAMETERS, LinearModel
-from lagtorch.learning.lsm import LearnedLSM
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracks.tracks import Tracks
+from lagtorch.tracers.tracks import Tracks
 
 _OWN_FLOW_PROTOCOL = {"duration": 400, "dt": 0.002, "tracer_noise": 0.25}
 

@@ -1,3 +1,3 @@
 # Approximate filter II: a diagonal, constant covariance.
 constant:
-  _target_: lagtorch.filters.diagonal.ConstantFilter
+  _target_: lagtorch.filters.linear.diagonal.ConstantFilter

@@ -1,3 +1,3 @@
 # Approximate filter I: a diagonal covariance.
 diagonal:
-  _target_: lagtorch.filters.diagonal.DiagonalFilter
+  _target_: lagtorch.filters.linear.diagonal.DiagonalFilter

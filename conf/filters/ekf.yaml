@@ -1,3 +1,3 @@
 # The extended Kalman-Bucy filter on the true equations.
 ekf:
-  _target_: lagtorch.filters.ekf.ExtendedFilter
+  _target_: lagtorch.filters.nonlinear.extended.ExtendedFilter

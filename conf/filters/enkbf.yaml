@@ -1,6 +1,6 @@
 # The ensemble Kalman-Bucy filter on the true equations.
 enkbf:
-  _target_: lagtorch.filters.enkbf.EnKBF
+  _target_: lagtorch.filters.ensemble.enkbf.EnKBF
   members: 50
   inflation: 0.0  # growth rate of the spread, per unit time
   perturbed: false  # perturb the observations instead of halving the gain

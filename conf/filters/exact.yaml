@@ -1,3 +1,3 @@
 # The exact filter with a linear flow's true parameters.
 exact:
-  _target_: lagtorch.filters.exact.ExactFilter
+  _target_: lagtorch.filters.linear.exact.ExactFilter

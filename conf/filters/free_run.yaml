@@ -1,6 +1,6 @@
 # A diagnostic: the model that lsm learns, driven by the truth's own noise. It gets no rank.
 free_run:
-  _target_: lagtorch.benchmark.free_run.FreeRun
+  _target_: lagtorch.experiments.free_run.FreeRun
   interval: 0.01
   rounds: 8
   model: null  # a saved model to use instead of learning one

@@ -1,6 +1,6 @@
 # A linear stochastic model on the flow's own modes, learned from the tracks.
 lsm:
-  _target_: lagtorch.learning.lsm.LearnedLSM
+  _target_: lagtorch.filters.learned.lsm.LearnedLSM
   interval: 0.01  # time between the positions that learning uses
   rounds: 8
   model: null  # a saved model to use instead of learning one

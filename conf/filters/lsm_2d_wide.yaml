@@ -1,6 +1,6 @@
 # As lsm_2d, with one more wavenumber.
 lsm_2d_wide:
-  _target_: lagtorch.learning.lsm.DataDrivenLSM
+  _target_: lagtorch.filters.learned.lsm.DataDrivenLSM
   max_wavenumber: 7
   interval: 0.02
   rounds: 8

@@ -1,6 +1,6 @@
 # As lsm, fitted by maximum likelihood.
 lsm_ml:
-  _target_: lagtorch.learning.likelihood.filter.LikelihoodLSM
+  _target_: lagtorch.filters.learned.likelihood.filter.LikelihoodLSM
   interval: 0.01  # time between the positions that learning uses
   rounds: 30
   learn_noise: false  # learn the tracer noise too, instead of taking it as given

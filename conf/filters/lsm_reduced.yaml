@@ -1,6 +1,6 @@
 # As lsm, on the largest modes only.
 lsm_reduced:
-  _target_: lagtorch.learning.lsm.LearnedLSM
+  _target_: lagtorch.filters.learned.lsm.LearnedLSM
   max_wavenumber: 2
   interval: 0.01
   rounds: 8

@@ -1,5 +1,5 @@
 # A Rao-Blackwellised particle filter for the topographic model: near the best possible.
 particle:
-  _target_: lagtorch.filters.particle.ParticleFilter
+  _target_: lagtorch.filters.nonlinear.particle.ParticleFilter
   particles: 200
   interval: 0.005  # time between the positions that it uses

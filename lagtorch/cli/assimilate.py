@@ -35,14 +35,14 @@ def _assimilate(settings: Settings, composer: Composer, display: Display) -> Non
     require_writable_folder(out)
     _protect_inputs(settings, Path(out))
     _build_users_own(settings, composer)
-    from lagtorch.fields.assimilate import assimilate_tracks
+    from lagtorch.drifters.assimilate import assimilate_tracks
 
     options = {key: value for key, value in settings.items() if key != "out"}
     with display.progress("estimating") as progress:
         result = assimilate_tracks(**options, progress=progress)
     written = result.save(out)
     if result.velocity is not None:
-        from lagtorch.figures.drifters import write_drifter_report
+        from lagtorch.drifters.report.page import write_drifter_report
 
         written.append(write_drifter_report(result, Path(out, "report.html"), source=tracks))
     for note in result.summary["notes"]:
@@ -55,7 +55,7 @@ def _assimilate(settings: Settings, composer: Composer, display: Display) -> Non
 
 
 def _protect_inputs(settings: Settings, out: Path) -> None:
-    from lagtorch.tracks.files.sources import find_files
+    from lagtorch.drifters.io.sources import find_files
 
     outputs = {(out / name).resolve() for name in _OUTPUTS}
     for key in ("tracks", "points"):

@@ -14,14 +14,14 @@ from typing import Any
 
 from numba.core import event
 
-from lagtorch.benchmark.evaluate import Outcome, evaluate
-from lagtorch.benchmark.series import truth_series
-from lagtorch.benchmark.twin import Twin, simulate_twin
 from lagtorch.cli.display import Display
 from lagtorch.cli.failures import describe
 from lagtorch.cli.jobs import Command, Job, plural
 from lagtorch.cli.labels import DEFAULT
 from lagtorch.cli.prepare import Prepared
+from lagtorch.experiments.evaluate import Outcome, evaluate
+from lagtorch.experiments.series import truth_series
+from lagtorch.experiments.twin import Twin, simulate_twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.store import Record, Store, safe_name
 

@@ -31,7 +31,7 @@ def _run(settings: Settings, composer: Composer, display: Display) -> None:
         raise LagtorchError("Either export with flow= and out=, or score with truth= and estimate=, but not both.")
     truth = require_given(settings, "truth", "twin/truth.nc")
     estimate = require_given(settings, "estimate", "flow/velocity.nc")
-    from lagtorch.fields.twin_files import score_field
+    from lagtorch.drifters.twin_files import score_field
 
     for name, value in score_field(estimate, truth).items():
         display.line(f"{name:<14}{value:.4f}")
@@ -52,10 +52,10 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
         key: flow.get(key) if settings[key] is None else settings[key] for key in catalog.PROTOCOL_KEYS
     }
 
-    from lagtorch.benchmark.preflight import plan_batches
-    from lagtorch.benchmark.problem import Problem
-    from lagtorch.benchmark.twin import simulate_twin
-    from lagtorch.fields.twin_files import export_twin
+    from lagtorch.drifters.twin_files import export_twin
+    from lagtorch.experiments.preflight import plan_batches
+    from lagtorch.experiments.problem import Problem
+    from lagtorch.experiments.twin import simulate_twin
     from lagtorch.runtime import Runtime
 
     problem, runtime = Problem(catalog.build_flow(name, flow), settings["tracers"], **protocol), Runtime("cpu")
@@ -68,7 +68,7 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
 
 
 def _count_rows(steps: int, tracers: int, every: int) -> int:
-    from lagtorch.tracks.files.limits import LIMITS
+    from lagtorch.drifters.io.limits import LIMITS
 
     if every > steps:
         raise LagtorchError(f"every={every} is more than the run's {steps:,} steps. Lower it.")

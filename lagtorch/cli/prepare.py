@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from lagtorch import catalog
-from lagtorch.benchmark.preflight import check_filter, plan_batches
-from lagtorch.benchmark.problem import Problem
 from lagtorch.cli.failures import describe
 from lagtorch.cli.jobs import Job
 from lagtorch.errors import LagtorchError
+from lagtorch.experiments.preflight import check_filter, plan_batches
+from lagtorch.experiments.problem import Problem
 from lagtorch.runtime import Runtime
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.interface import Context, Estimate
-from lagtorch.filters.linear import equilibrium_of
+from lagtorch.filters.base import Context, Estimate
+from lagtorch.filters.linear.base import equilibrium_of
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.paths import climate_run, has_kernel

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lagtorch.filters.interface import Context, Observation
+from lagtorch.filters.base import Context, Observation
 from lagtorch.filters.observations import Block, block_length, observations, prepare
 from lagtorch.flows.basis import Basis
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.interface import Context
+from lagtorch.filters.base import Context
 from lagtorch.filters.observations import STEP_NOISE
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow

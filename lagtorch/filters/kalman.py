@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lagtorch.filters.interface import Observation
+from lagtorch.filters.base import Observation
 
 _LARGEST_UNROLLED = 16
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lagtorch.filters.interface import Context, Observation
+from lagtorch.filters.base import Context, Observation
 from lagtorch.flows.basis import Basis
 
 STEP_NOISE = "step"

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.driver import Run, check_applies, make_context, map_runs
-from lagtorch.filters.interface import Estimate
+from lagtorch.filters.base import Estimate
+from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracks.tracks import Tracks, as_numbers
+from lagtorch.tracers.tracks import Tracks, as_numbers
 
 _DEFAULT_TIMES = 500
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from lagtorch.errors import require_positive
-from lagtorch.filters.interface import Context, Estimate
+from lagtorch.filters.base import Context, Estimate
 from lagtorch.flows.basis import Basis
 
 

@@ -1,6 +1,6 @@
 """The passes over a record that fit the swept model: summary, likelihood, gradient and curvature.
 
-`lagtorch.learning.swept.passes` defines each in torch.
+`lagtorch.filters.learned.swept.passes` defines each in torch.
 """
 
 from typing import NamedTuple

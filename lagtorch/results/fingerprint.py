@@ -20,7 +20,7 @@ from lagtorch import catalog
 from lagtorch.errors import LagtorchError
 
 # Every score passes through these, whatever the filter and the flow.
-BENCHMARK_MODULES = ("lagtorch.benchmark.evaluate", "lagtorch.benchmark.twin")
+BENCHMARK_MODULES = ("lagtorch.experiments.evaluate", "lagtorch.experiments.twin")
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _AFTER_SCORING = {"results", "tables", "figures", "cli"}

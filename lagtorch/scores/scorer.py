@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.interface import Estimate
+from lagtorch.filters.base import Estimate
 from lagtorch.flows.basis import Basis, Part, project
 from lagtorch.scores.grid import blocks, score_grid
 from lagtorch.scores.information import dispersion, marginal, squared_distance

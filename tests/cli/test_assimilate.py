@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from lagtorch.cli import assimilate, export
-from tests.fields.drifting import drift
+from tests.drifters.model.drifting import drift
 from tests.figures.browser import check_page
 
 MARKUP, FORMULA = "<script>alert(1)</script>$x^$", "=1+1"

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import lagtorch
-from lagtorch.filters.driver import Run, choose_backend, make_context
-from lagtorch.filters.enkbf import EnKBF
+from lagtorch.filters.ensemble.enkbf import EnKBF
+from lagtorch.filters.runner import Run, choose_backend, make_context
 from lagtorch.runtime import Runtime
 from tests.models import assert_same_posterior, ragged_tracks, small_model
 

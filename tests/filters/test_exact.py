@@ -4,7 +4,7 @@ import scipy.integrate
 import torch
 
 import lagtorch
-from lagtorch.filters import smoother
+from lagtorch.filters.linear import smoother
 from tests.models import block, condition_densely, continuous_form, ragged_tracks, small_model, velocity_matrix
 
 BACKENDS = pytest.mark.parametrize("backend", ["torch", "fused"])

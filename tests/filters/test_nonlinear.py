@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lagtorch
-from lagtorch.filters.ekf import linearise
+from lagtorch.filters.nonlinear.extended import linearise
 from tests.models import assert_same_posterior, ragged_tracks, small_model
 
 

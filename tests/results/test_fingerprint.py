@@ -14,8 +14,8 @@ FILES = {
     "lagtorch/basis.py": "",
     "lagtorch/lazy.py": "",
     "lagtorch/scores.py": "",
-    "lagtorch/benchmark/evaluate.py": "from lagtorch import scores\nfrom lagtorch.results import store\n",
-    "lagtorch/benchmark/twin.py": "",
+    "lagtorch/experiments/evaluate.py": "from lagtorch import scores\nfrom lagtorch.results import store\n",
+    "lagtorch/experiments/twin.py": "",
     "lagtorch/filters/other.py": "",
     "lagtorch/results/store.py": "",
     "user/mine.py": '''"""A filter."""
@@ -66,8 +66,8 @@ def test_exactly_the_imported_files_count(tree):
     assert {name for name in FILES if counts(tree, name)} == {
         "lagtorch/basis.py",
         "lagtorch/scores.py",
-        "lagtorch/benchmark/evaluate.py",
-        "lagtorch/benchmark/twin.py",
+        "lagtorch/experiments/evaluate.py",
+        "lagtorch/experiments/twin.py",
         "user/mine.py",
         "user/late.py",
         "user/named.py",
@@ -116,7 +116,7 @@ def test_sources_are_read_once(tree):
 
 def test_what_a_built_in_result_depends_on():
     targets = [catalog.filter_settings("enkbf")["_target_"], catalog.flow_settings("regime2")["_target_"]]
-    modules = Sources().modules([*targets, "lagtorch.benchmark.evaluate", "lagtorch.benchmark.twin"])
+    modules = Sources().modules([*targets, "lagtorch.experiments.evaluate", "lagtorch.experiments.twin"])
 
     assert all(path.is_relative_to(Path(lagtorch.__file__).parent) for path in modules.values())
     assert {"flows", "filters", "kernels", "scores", "tracks"} <= {name.split(".")[1] for name in modules}
@@ -129,4 +129,4 @@ def test_a_users_file_depends_on_the_built_in_code_that_it_names(tmp_path):
     (tmp_path / "mine.py").write_text("from lagtorch import Basis, make_filter\ninner = make_filter('tracer_mean')\n")
     modules = Sources([str(tmp_path)]).modules([TARGET])
     assert {"lagtorch.flows.basis", "lagtorch.filters.tracer_mean"} <= modules.keys()
-    assert "lagtorch.filters.enkbf" not in modules
+    assert "lagtorch.filters.ensemble.enkbf" not in modules

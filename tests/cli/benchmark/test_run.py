@@ -4,10 +4,10 @@ import re
 import pytest
 
 from lagtorch import catalog
-from lagtorch.benchmark.evaluate import evaluate
-from lagtorch.benchmark.problem import Problem
-from lagtorch.benchmark.twin import simulate_twin
 from lagtorch.cli.overrides import as_typed, parse
+from lagtorch.experiments.evaluate import evaluate
+from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.twin import simulate_twin
 from lagtorch.runtime import Runtime
 
 

@@ -1,0 +1,84 @@
+"""What the track reader returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.drifters.io.units import SECONDS
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The file's own units, in seconds and metres. None where it states none."""
+
+    seconds: float | None = None
+    metres: float | None = None
+    epoch: float | None = None  # of times given as numbers, in seconds since 1970
+
+    def to_seconds(self, numbers: np.ndarray) -> np.ndarray:
+        seconds = numbers * (self.seconds or 1.0)
+        return seconds if self.epoch is None else seconds + self.epoch
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """Cleaned fixes, sorted by id and then time. Every track has at least two, at distinct times.
+
+    Attributes:
+        table: `id` (text), `time`, `x` and `y`. Time is in seconds wherever its unit is known, and since 1970 UTC if
+            `dated`. Positions are longitude in [-180, 180) and latitude if `geographic`, and otherwise metres wherever
+            their unit is known. Numbers with no unit are as given. `leg` rises at each new track and wherever the
+            drifter left the flow for a while: a step from one leg to the next says nothing about the flow.
+        length_unit: "m" for planar coordinates of known unit.
+        time_unit: "s" where the unit is known, which it always is for geographic input.
+        dropped: how many rows were left out, by reason.
+        notes: what the reader assumed, for the user to check.
+    """
+
+    table: pd.DataFrame
+    geographic: bool
+    dated: bool
+    length_unit: str | None = None
+    time_unit: str | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    given: Scales = Scales()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns of tracks.csv, from which the reader gets the same fixes again."""
+        x, y = ("lon", "lat") if self.geographic else ("x", "y")
+        frame = self.table[["id", "time", "x", "y"]].rename(columns={"x": x, "y": y})
+        if self.dated:
+            frame["time"] = iso_times(frame["time"].to_numpy())
+        elif self.time_unit:
+            scale = self.given.seconds or 1.0
+            frame["time"] = frame["time"] / scale
+            frame["time_unit"] = next(name for name, size in SECONDS.items() if size == scale)
+        if self.length_unit:
+            frame["length_unit"] = self.length_unit
+        return frame
+
+
+@dataclass(frozen=True)
+class Points:
+    """Times and places at which to evaluate a field, in the units of `Fixes`, and NaN where a row lacks one.
+
+    `table` holds the input's rows as given, in order.
+    """
+
+    table: pd.DataFrame
+    time: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    geographic: bool
+    dated: bool
+
+
+def iso_times(seconds: np.ndarray) -> np.ndarray:
+    """Seconds since 1970 as ISO 8601 UTC text, with only as many decimals as they need."""
+    micro = np.rint(np.nan_to_num(seconds) * 1e6).astype(np.int64)
+    instants = np.where(np.isnan(seconds), np.datetime64("NaT", "us"), micro.astype("datetime64[us]"))
+    if (micro % 1000).any():
+        return np.datetime_as_string(instants, unit="us", timezone="UTC")
+    return np.datetime_as_string(instants, unit="ms" if (micro % 1_000_000).any() else "s", timezone="UTC")

@@ -1,0 +1,1 @@
+"""The statistical model that turns real tracks into a velocity field."""

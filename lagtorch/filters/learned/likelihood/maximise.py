@@ -1,0 +1,71 @@
+"""Maximum likelihood for one run, by L-BFGS."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult, minimize
+
+from lagtorch.filters.base import Context
+from lagtorch.filters.learned.likelihood.coordinates import Coordinates
+from lagtorch.filters.learned.likelihood.objective import log_likelihood
+from lagtorch.filters.learned.sampling import learn_by_sampling
+from lagtorch.flows.basis import Basis
+from lagtorch.flows.linear import LinearModel
+from lagtorch.tracers.tracks import Tracks
+
+_TOLERANCE = 0.1  # of the log-likelihood
+_SAMPLING_ROUNDS = 2  # cheap, and they find each frequency by a global search
+_NOISE_STEPS = 20_000
+
+
+def guess_tracer_noise(tracks: Tracks) -> float:
+    """From the change in each tracer's velocity between neighbouring steps, in which the flow nearly cancels."""
+    lengths = torch.from_numpy(tracks.lengths)[:, None]
+    total = count = 0.0
+    for start in range(0, tracks.steps - 1, _NOISE_STEPS):
+        stop = min(start + _NOISE_STEPS + 1, tracks.steps)
+        _, moves, present = (tensor[0] for tensor in tracks.moves(start, stop))
+        dt, both = lengths[start:stop], present[1:] & present[:-1]
+        change = (moves / dt[..., None]).diff(dim=0).square().sum(-1) / (1 / dt[1:] + 1 / dt[:-1])
+        total, count = total + float(change[both].sum()), count + 2 * float(both.sum())
+    return math.sqrt(total / count) if total > 0 else tracks.noise
+
+
+def maximise_likelihood(
+    basis: Basis, context: Context, interval: float, rounds: int, midpoint: bool | None, learn_noise: bool
+) -> tuple[list[LinearModel], float]:
+    """The model at the start and after each round, and the tracer noise. `context` holds one run."""
+    tracks = copy.copy(context.tracks.thinned(interval, midpoint))
+    if learn_noise:
+        tracks.noise = guess_tracer_noise(context.tracks)
+    context = replace(context, tracks=tracks)
+    first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS)[-1].select(0)
+    coordinates = Coordinates(first, tracks.noise, tracks, learn_noise)
+    bounds, context = coordinates.bounds(), context.during(0.1, 1)
+    points, losses = [np.zeros(len(bounds))], [math.inf]
+
+    @torch.enable_grad()
+    def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+        leaf = torch.tensor(point, device=context.device, requires_grad=True)
+        model, noise = coordinates.at(leaf)
+        done = min(len(points) / rounds, 1.0)
+        loss = -log_likelihood(model, context.during(done, done), noise)[0]
+        return loss.item(), torch.autograd.grad(loss, leaf)[0].numpy(force=True)
+
+    def after_round(intermediate_result: OptimizeResult) -> None:
+        points.append(intermediate_result.x.copy())
+        losses.append(intermediate_result.fun)
+        # One small gain may be a short step in a valley.
+        if len(losses) > 2 and losses[-3] - losses[-1] < 2 * _TOLERANCE:
+            raise StopIteration
+
+    if rounds:
+        options = {"maxiter": rounds, "maxcor": rounds, "ftol": 0.0, "gtol": 1e-3}
+        minimize(
+            loss_and_gradient, points[0], (), "L-BFGS-B", True, bounds=bounds, callback=after_round, options=options
+        )
+    found = [coordinates.at(torch.tensor(point, device=context.device)) for point in points]
+    return [model for model, _ in found], float(found[-1][1])

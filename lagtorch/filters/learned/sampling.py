@@ -1,0 +1,50 @@
+"""Learning a linear stochastic model by sampling paths and matching their statistics (the paper's Algorithm 1)."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.filters.base import Context
+from lagtorch.filters.learned.first_guess import first_guess
+from lagtorch.filters.learned.matching import match_statistics
+from lagtorch.filters.linear.smoother import sample_path
+from lagtorch.flows.basis import Basis
+from lagtorch.flows.linear import LinearModel
+
+TOLERANCE = 0.01
+_SPACING = 0.02  # resolves the fastest damping that matching allows
+
+
+def learn_by_sampling(
+    basis: Basis, context: Context, interval: float = 0.01, rounds: int = 8, midpoint: bool | None = None
+) -> list[LinearModel]:
+    """The first guess and the model after each round, each a batch. Positions about `interval` apart are used."""
+    tracks = context.tracks.thinned(interval, midpoint)
+    context = replace(context, tracks=tracks)
+    spacing = max(round(_SPACING / tracks.dt), 1) * tracks.dt
+    even_steps = tracks.steps_at(np.arange(float(tracks.times[0]), float(tracks.times[-1]) + spacing / 2, spacing))
+    history = [first_guess(basis, tracks).to(context.device)]
+    settled = context.zeros().bool()
+    for number in range(rounds):
+        before = history[-1]
+        path = sample_path(before, context.during(number / rounds, (number + 1) / rounds), f"learning/{number}")
+        after = match_statistics(basis, path[:, even_steps], spacing)
+        history.append(_choose(settled, before, after))
+        settled = settled | ((_flat(after) - _flat(before)).norm(dim=1) < TOLERANCE * _flat(before).norm(dim=1))
+        if settled.is_cpu and settled.all():  # asking another device would stall it
+            break
+    return history
+
+
+def _flat(model: LinearModel) -> Tensor:
+    return torch.cat([value.flatten(1).to(torch.complex128) for value in model.parameters().values()], 1)
+
+
+def _choose(mask: Tensor, where_true: LinearModel, where_false: LinearModel) -> LinearModel:
+    chosen = {
+        name: value.where(mask.reshape(-1, *[1] * (value.ndim - 1)), getattr(where_false, name))
+        for name, value in where_true.parameters().items()
+    }
+    return where_true.replace(**chosen)

@@ -1,0 +1,73 @@
+"""The swept model's passes and filter steps, by the kernels."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from lagtorch.filters.learned.swept.dynamics import Step
+from lagtorch.filters.learned.swept.passes import CURVATURE_STRIDE, Gradient, Summary, record_moments
+from lagtorch.kernels.jit import round_up, workspace
+from lagtorch.kernels.observe import Layout
+from lagtorch.kernels.simd import LANES
+from lagtorch.kernels.swept import Stages, Sweep
+from lagtorch.kernels.swept_learning import (
+    Drives,
+    History,
+    accumulate_curvature,
+    differentiate_intervals,
+    filter_intervals,
+)
+from lagtorch.kernels.update import make_analysis
+
+
+def make_sweep(step: Step, layout: Layout) -> Sweep:
+    """`step` is one seed's."""
+    matrix, shift, noise, angles = (part.detach().numpy() for part in step)
+    matrices = layout.pad_square(matrix), layout.pad_square(matrix.T)
+    first_mode = round_up(angles.shape[1], 2)
+    return Sweep(*matrices, layout.pad(shift), layout.pad_square(noise), np.array(angles, order="C"), first_mode)
+
+
+def make_stages(width: int, dtype: np.dtype) -> Stages:
+    shapes = [(3, width), (2, width, width), (2, 2, width, width), (width, width)]
+    stages = Stages(*(workspace(*shape, dtype=dtype) for shape in shapes))
+    stages.jacobians[:] = np.eye(width)
+    return stages
+
+
+class FusedPasses:
+    def __init__(self, summary: Summary) -> None:
+        count, n = summary.values.shape
+        self.layout = Layout(n)
+        self.first_law = summary.mean.numpy(), summary.covariance.numpy()
+        width, used = self.layout.width, self.layout.used
+        self.history = History(*(workspace(count, *[width] * rank) for rank in (2, 1, 1, 2)))
+        self.history.rows[:, :n, used], self.history.values[:, :n] = summary.rows.numpy(), summary.values.numpy()
+        self.stages = make_stages(width, np.dtype(np.float64))
+        self.analysis = make_analysis(width // 2, width, np.float64)
+
+    def log_likelihood(self, step: Step) -> float:
+        self.sweep = make_sweep(step, self.layout)
+        mean, covariance = self.layout.pad(self.first_law[0]), self.layout.pad_square(self.first_law[1])
+        return filter_intervals(mean, covariance, self.sweep, self.stages, self.analysis, self.history)
+
+    def gradient(self) -> Gradient:
+        width, used = self.layout.width, self.layout.used
+        matrix, shift, noise = workspace(width, width), workspace(width), workspace(width, width)
+        totals = self.sweep._replace(matrix=matrix, shift=shift, noise=noise)
+        sources = workspace(len(self.history.rows), 2, width)
+        scratch = workspace(4, width, width), workspace(4, width)
+        differentiate_intervals(totals, sources, self.sweep, self.stages, self.history, *scratch)
+        by_step = torch.tensor(matrix[used, used]), torch.tensor(shift[used]), torch.tensor(noise[used, used])
+        return Gradient(by_step, sources[:, 0, used], sources[:, 1, used])
+
+    def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
+        width, columns = self.layout.width, round_up(count, LANES)
+        drives = drives._replace(targets=drives.targets + self.layout.used.start)
+        total, scratch = workspace(columns, columns), (workspace(3, width, width), workspace(3, width, columns))
+        accumulate_curvature(total, sources, drives, CURVATURE_STRIDE, self.sweep, self.stages, self.history, *scratch)
+        return CURVATURE_STRIDE * total[:count, :count]
+
+    def moments(self) -> tuple[ndarray, ndarray]:
+        used = self.layout.used
+        return record_moments(self.history.means[:, used], self.history.covariances.mean(0)[used, used])

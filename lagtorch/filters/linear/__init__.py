@@ -1,0 +1,1 @@
+"""The filters and the smoother of a linear stochastic model."""

@@ -1,0 +1,73 @@
+"""The filters with a diagonal covariance (the paper's approximations I and II). A step costs O(n L)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.filters.base import Context, Estimate, Observation
+from lagtorch.filters.kalman import matvec
+from lagtorch.filters.linear.base import LinearFilter
+from lagtorch.kernels.diagonal import diagonal_steps
+from lagtorch.kernels.linear import NOISE
+from lagtorch.kernels.simd import LANES
+
+
+class DiagonalFilter(LinearFilter):
+    """Each mode's variance follows `dc/dt = -2 d c + sigma^2 - p c^2`, with `p = L |r|^2 / sigma_x^2`.
+
+    One explicit step of the mean on all tracers blows up where they cluster. So the mean is updated on eight tracers
+    at a time, and a step that would overshoot their observations is shortened to the one that fits them best.
+    """
+
+    constant = False
+    full_covariance = False
+
+    def init(self, context: Context) -> Estimate:
+        self.bind(context)
+        # One tracer's information on each real component, averaged over where it may be.
+        visibility = np.concatenate([np.ones(len(self.basis.mean_axes)), np.repeat(2 * self.basis.squared_speeds, 2)])
+        self.visibility = context.batched(torch.from_numpy(visibility), 1)
+        return Estimate(self.equilibrium.mean, variance=self.first_variance())
+
+    def first_variance(self) -> Tensor:
+        return self.context.batched(self.model.equilibrium_table()[..., NOISE, :], 1)
+
+    def step(self, state: Estimate, observation: Observation) -> Estimate:
+        mean, variance = state.mean, state.variance
+        assert variance is not None
+        if not self.constant:
+            exposure = observation.mask.sum(-1, keepdim=True).to(mean) * (observation.dt / observation.tracer_noise**2)
+            variance = variance / (1 + exposure * self.visibility * variance)
+        all_rows, all_values = observation.whitened()
+        for rows, values in zip(all_rows.split(2 * LANES, 1), all_values.split(2 * LANES, 1), strict=True):
+            innovation = values - matvec(rows, mean)
+            shift = variance * matvec(rows.mT, innovation)
+            explained = matvec(rows, shift)
+            along, square = (explained * innovation).sum(-1, keepdim=True), explained.square().sum(-1, keepdim=True)
+            mean = mean + (along / square.clamp(min=1e-30)).clamp(max=1) * shift
+        transition = self.model.transition(observation.dt, mean)
+        return Estimate(transition.mean(mean), variance=variance if self.constant else transition.variance(variance))
+
+    def advance(self, state: Estimate, start: int, stop: int) -> Estimate:
+        assert state.variance is not None
+        bridge = self.bridge
+        mean, variance, visibility = map(bridge.vector, (state.mean, state.variance, self.visibility))
+        tables, shift = bridge.dynamics(self.model, start, stop).tables, bridge.zeros(len(mean))
+        diagonal_steps(
+            mean, variance, tables, bridge.observer, bridge.record, start, stop, visibility, self.constant, shift
+        )
+        return Estimate(bridge.tensor(mean), variance=bridge.tensor(variance))
+
+
+class ConstantFilter(DiagonalFilter):
+    """The variance stays at the diagonal filter's fixed point, `c = sigma^2 / (d + sqrt(d^2 + p sigma^2))`."""
+
+    constant = True
+
+    def first_variance(self) -> Tensor:
+        model, tracks = self.model, self.context.tracks
+        damping = torch.cat([-model.mean_drift.diagonal(0, -2, -1), model.damping.repeat_interleave(2, -1)], -1)
+        noise = torch.cat([model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2], -1)
+        damping, noise = self.context.batched(damping, 1), self.context.batched(noise, 1)
+        information = tracks.tracers * self.visibility / tracks.noise**2
+        return noise / (damping + (damping**2 + information * noise).sqrt())

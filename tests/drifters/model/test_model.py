@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import expm
+from scipy.stats import multivariate_t
+
+from lagtorch.drifters.model.likelihood import learn_model, student_misfit
+from lagtorch.drifters.model.model import Lags, StepPairs, band_spectrum
+from lagtorch.drifters.model.steps import Steps
+from tests.drifters.model.drifting import band_model, scattered_steps
+
+
+def sum_over_modes(model, lag):
+    """The covariance of independent rotational and divergent Ornstein-Uhlenbeck modes, by quadrature."""
+    size, angle = (np.arange(3000) + 0.5) * 0.005, np.arange(96) * 2 * np.pi / 96
+    along, across = np.stack([np.cos(angle), np.sin(angle)]), np.stack([-np.sin(angle), np.cos(angle)])
+    total = np.zeros((2, 2))
+    for band in model.describe()["bands"]:
+        energy = band_spectrum(size, band["length"], band["std"]) * 0.005
+        weights = 2 * energy @ np.cos(np.outer(size, lag[:2] @ along)) / len(angle)
+        share = band["divergent_share"]
+        spatial = share * (along * weights) @ along.T + (1 - share) * (across * weights) @ across.T
+        turn = np.array([[0, -1], [1, 0]]) * band["frequency"] * lag[2]
+        total += expm(turn) @ spatial * np.exp(-abs(lag[2]) / band["time_scale"])
+    return total
+
+
+@pytest.mark.parametrize("lag", [(0, 0, 0), (0.7, -0.4, 0), (0.3, 1.1, 0.8), (-1.5, 0.2, -2.0)])
+def test_covariance_is_that_of_the_sum_over_modes(lag):
+    model, lag = band_model(smoothing=1e-9), np.array(lag, float)
+    closed = model.field_covariance(Lags.between(torch.tensor(lag)[None, None], torch.zeros(1, 3).double()))
+    np.testing.assert_allclose(closed, sum_over_modes(model, lag), atol=1e-6)
+
+
+def test_tracer_noise_is_that_of_differenced_fixes():
+    steps, model = scattered_steps(2, 4), band_model(slip=0.0)
+    pairs = StepPairs.of(steps)
+    own = (model.step_covariance(pairs) - model.field_covariance(pairs.lags)).numpy()
+    times = np.append(steps.start[:4], steps.end[3])
+    of_fixes = 0.1**2 * np.minimum.outer(times, times) + 0.02**2 * np.eye(5)
+    difference = np.diff(np.eye(5), axis=0) / np.diff(times)[:, None]
+    np.testing.assert_allclose(own[:8, :8], np.kron(difference @ of_fixes @ difference.T, np.eye(2)), atol=1e-7)
+    np.testing.assert_allclose(own[:8, 8:], 0, atol=1e-12)
+    np.testing.assert_allclose(own.diagonal()[::2], model.noise_variance(torch.tensor(steps.duration)))
+
+
+@pytest.mark.parametrize("smoothing", [1e-3, 1.0, 50.0])
+def test_field_covariance_is_positive(smoothing):
+    covariance = band_model(smoothing=smoothing).field_covariance(StepPairs.of(scattered_steps(6, 15)).lags)
+    torch.testing.assert_close(covariance, covariance.T)
+    assert torch.linalg.eigvalsh(covariance).min() > -1e-10
+
+
+def test_misfit_is_a_student_density_with_its_gradient():
+    steps = scattered_steps(2, 3)
+    values, scale = steps.velocity.ravel(), band_model().step_covariance(StepPairs.of(steps))
+    change = 1e-6 * band_model(frequency=2.0).step_covariance(StepPairs.of(steps))
+    (before, slope), (after, _) = (student_misfit(s[None], torch.tensor(values)[None]) for s in (scale, scale + change))
+    exact = [-multivariate_t(shape=s.numpy(), df=4).logpdf(values) for s in (scale, scale + change)]
+    assert after - before == pytest.approx(exact[1] - exact[0], rel=1e-6)
+    assert float((slope * change).sum()) == pytest.approx(after - before, rel=1e-3)
+
+
+def test_learning_recovers_the_noise_and_the_kind_of_flow():
+    steps = scattered_steps(25, 16)
+    truth = band_model(variance=[1.0, 1e-9, 1e-9], length=[1.0] * 3, divergent_share=[0, 0, 0.5], slip=0.0)
+    factor = torch.linalg.cholesky(truth.step_covariance(StepPairs.of(steps))).numpy()
+    velocity = (factor @ np.random.default_rng(1).normal(size=len(factor))).reshape(-1, 2)
+    model = learn_model(Steps(steps.track, steps.start, steps.end, steps.position, velocity))
+    strongest = max(model.describe()["bands"], key=lambda band: band["std"])
+    assert strongest["length"] == pytest.approx(1.0, rel=0.2)
+    assert strongest["time_scale"] == pytest.approx(1.5, rel=0.4)
+    assert strongest["divergent_share"] < 0.1
+    half = torch.tensor(0.5)
+    assert float(model.noise_variance(half) / truth.noise_variance(half)) ** 0.5 == pytest.approx(1, abs=0.3)
