@@ -5,7 +5,10 @@ leaderboard commands start without torch.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from lagtorch.old_names import OldNames
 
 if TYPE_CHECKING:
     from lagtorch.api import learn, run_benchmark, run_filter, sample, score, simulate, smooth
@@ -65,6 +68,8 @@ _HOMES = {
     "flows.model_file": ("load_model", "save_model"),
     "tracers.tracks": ("Tracks",),
 }
+
+sys.meta_path.append(OldNames())
 
 
 def __getattr__(name: str) -> Any:

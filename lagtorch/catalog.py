@@ -3,7 +3,8 @@
 import difflib
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,26 @@ def _read(group: str, name: str) -> dict[str, Any]:
     if name not in names(group):
         raise unknown_name(_NOUNS[group], name, names(group))
     return yaml.safe_load((CONF_DIR / group / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def describe(group: str, name: str, folders: Sequence[str] = ()) -> str:
+    """Give the one-sentence description of a flow, filter or experiment: the first comment line of its YAML file.
+
+    Args:
+        group: "flow", "filters" or "experiment".
+        name: The entry's name, such as "enkbf".
+        folders: Users' folders, as given to `--config-dir`, to search as well.
+
+    Returns:
+        The sentence, or "" if there is no such file or it does not begin with a comment.
+    """
+    for folder in (CONF_DIR, *folders):
+        path = Path(folder, group, f"{name}.yaml")
+        if path.is_file():
+            lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+            comments = takewhile(lambda line: line.startswith("#"), lines)
+            return next((line.lstrip("# ") for line in comments if "@package" not in line), "")
+    return ""
 
 
 def flow_settings(name: str) -> dict[str, Any]:

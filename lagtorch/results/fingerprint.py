@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from lagtorch import catalog
 from lagtorch.errors import LagtorchError
+from lagtorch.old_names import current_name
 
 # Every score passes through these, whatever the filter and the flow.
 BENCHMARK_MODULES = ("lagtorch.experiments.evaluate", "lagtorch.experiments.twin")
@@ -95,7 +96,7 @@ class Sources:
 
     def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
         """The modules that importing `dotted` runs, outermost first."""
-        for name in accumulate(dotted.split("."), "{}.{}".format):
+        for name in accumulate(current_name(dotted).split("."), "{}.{}".format):
             if name not in self._paths:
                 top, *below = name.split(".")
                 stems = [stem.joinpath(*below) for stem in self._top(top)]

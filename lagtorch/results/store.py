@@ -29,7 +29,8 @@ from filelock import FileLock
 
 from lagtorch.results.atomic import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a record; version 1 has neither `looks_ahead` nor `reads`
+_TRUTH_VERSION = 1
 _OUTDATED = "outdated"
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError)
 _UNREADABLE_ARRAYS = (*_UNREADABLE, zipfile.BadZipFile, zlib.error)
@@ -60,6 +61,8 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
+    looks_ahead: bool | None = None  # None where it was never found out
+    reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
 
     @property
     def row(self) -> tuple[str, str, int, str, str]:
@@ -116,7 +119,7 @@ class Store:
         return (self._read_arrays(stored[1]) or {}) if stored and stored[1] else {}
 
     def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
-        write_atomically(self._truth_path(truth), _pack({**arrays, "format_version": np.array(FORMAT_VERSION)}))
+        write_atomically(self._truth_path(truth), _pack({**arrays, "format_version": np.array(_TRUTH_VERSION)}))
 
     def has_truth(self, record: Record) -> bool:
         return self._truth_path(record.truth).exists()
@@ -124,7 +127,7 @@ class Store:
     def truth_arrays(self, record: Record) -> Arrays | None:
         """The series of the truth that `record` was scored against, if they were kept."""
         arrays = self._read_arrays(self._truth_path(record.truth)) if self.has_truth(record) else None
-        if arrays is None or arrays.pop("format_version", None) != FORMAT_VERSION:
+        if arrays is None or arrays.pop("format_version", None) != _TRUTH_VERSION:
             return None
         return arrays
 
@@ -231,8 +234,8 @@ def _decode(data: bytes) -> tuple[Record, str | None]:
         content = json.loads(data)
     except ValueError:
         raise ValueError("it is not complete JSON") from None
-    if content["format_version"] != FORMAT_VERSION:
-        raise ValueError(f"its format is {content['format_version']}, and this lagtorch reads {FORMAT_VERSION}")
+    if content["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"its format is {content['format_version']}, and this lagtorch reads up to {FORMAT_VERSION}")
     if content.pop("checksum") != _digest(_canonical(content)):
         raise ValueError("its checksum does not match")
     del content["format_version"]
