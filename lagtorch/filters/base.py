@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
+from lagtorch.filters.estimates import Estimate as Estimate
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.flow import Flow
 from lagtorch.parallel import Progress, portion, silent
@@ -14,15 +15,6 @@ from lagtorch.streams import Streams
 from lagtorch.tracers.tracks import Tracks
 
 KNOWS = ("nothing", "modes", "equations")
-
-
-class Estimate(NamedTuple):
-    """A mean [B, n] with a covariance [B, n, n], or its diagonal alone [B, n], or neither."""
-
-    mean: Tensor
-    covariance: Tensor | None = None
-    variance: Tensor | None = None
-    log_likelihood: Tensor | None = None  # of the tracks so far, [B]
 
 
 class Observation(NamedTuple):
