@@ -1,24 +1,36 @@
 """The Fourier basis that turns a state into a velocity field on the periodic square."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.sparse
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
+from lagtorch.flows.waves import GridShape, gather_waves, grid_points, grid_slots, sum_at_places, sum_on_grid
 from lagtorch.kernels.observe import Observer, make_observer
+
+_LARGEST_DENSE = 1024  # coefficients, up to which a velocity is a product with `Basis.matrix`
 
 
 class Basis:
-    """The velocity `w + sum_k 2 Re(z_k r_k exp(i k.x))`, summed over one mode of each conjugate pair.
+    """The modes whose coefficients make up a flow's state.
 
-    The state is the mean flow's components, along `mean_axes` (0 is x, 1 is y), and then (Re z, Im z) for each mode.
-    `wavenumbers` is [K, 2] integers, `vectors` is r_k as [K, 2] complex numbers, and `kinds` names each mode's type.
+    The velocity is `w + sum_k 2 Re(z_k r_k exp(i k.x))`, summed over one mode of each conjugate pair. A state lists
+    the components of the mean flow w, and then Re z and Im z of each mode.
+
+    Args:
+        wavenumbers: The integers (kx, ky) of each mode, `[K, 2]`.
+        vectors: The complex velocity r_k of each mode, `[K, 2]`.
+        kinds: The name of each mode's type, or one name for all.
+        mean_axes: The components of the mean flow that the state holds: 0 is along x, and 1 along y.
+        layers: The layer of each mode, counted from the top. The tracers and the mean flow are in layer 0.
     """
 
     def __init__(
@@ -27,11 +39,13 @@ class Basis:
         vectors: ArrayLike,
         kinds: Sequence[str] | str = "mode",
         mean_axes: Sequence[int] = (),
+        layers: ArrayLike | None = None,
     ) -> None:
         given = np.asarray(wavenumbers, np.float64)
         self.vectors = np.array(vectors, np.complex128)
         if given.size == self.vectors.size == 0:
-            given, self.vectors = given.reshape(0, 2), self.vectors.reshape(0, 2)
+            given = given.reshape(0, 2)
+            self.vectors = self.vectors.reshape(0, 2)
         if given.ndim != 2 or given.shape[1] != 2 or self.vectors.shape != given.shape:
             raise LagtorchError(
                 f"A basis needs wavenumbers and vectors of shape [K, 2], not {given.shape} and {self.vectors.shape}."
@@ -43,82 +57,276 @@ class Basis:
         self.mean_axes = tuple(map(int, mean_axes))
         if len(self.kinds) != len(given) or self.mean_axes not in [(), (0,), (1,), (0, 1)]:
             raise LagtorchError("A basis needs one kind for each mode, and mean_axes (), (0,), (1,) or (0, 1).")
+        self.layers = np.zeros(len(given), np.int64) if layers is None else np.array(layers)
+        if self.layers.shape != (len(given),) or self.layers.dtype.kind != "i" or (self.layers < 0).any():
+            raise LagtorchError("A basis with layers needs one whole number from 0 up for each mode.")
 
     @property
     def size(self) -> int:
+        """The number n of real coefficients in a state."""
         return len(self.mean_axes) + 2 * len(self.wavenumbers)
 
     @property
+    def layer_count(self) -> int:
+        """The number of layers."""
+        return int(self.layers.max(initial=0)) + 1
+
+    @property
+    def max_wavenumber(self) -> int:
+        """The largest |kx| or |ky|."""
+        return int(np.abs(self.wavenumbers).max(initial=0))
+
+    @property
     def labels(self) -> list[str]:
+        """A name for each coefficient."""
         modes = [f"{kind} ({kx}, {ky})" for kind, (kx, ky) in zip(self.kinds, self.wavenumbers, strict=True)]
         return ["uv"[axis] for axis in self.mean_axes] + [f"{part} {mode}" for mode in modes for part in ("Re", "Im")]
 
     @property
     def squared_speeds(self) -> np.ndarray:
-        """|r_k|^2, which turns a mode's variance into its energy."""
+        """|r_k|^2, which turns a mode's variance into its energy: `[K]`."""
         return (np.abs(self.vectors) ** 2).sum(1)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Basis):
             return NotImplemented
-        same_modes = np.array_equal(self.wavenumbers, other.wavenumbers) and np.allclose(self.vectors, other.vectors)
-        return same_modes and self.mean_axes == other.mean_axes
+        return (
+            self.mean_axes == other.mean_axes
+            and np.array_equal(self.wavenumbers, other.wavenumbers)
+            and np.array_equal(self.layers, other.layers)
+            and np.allclose(self.vectors, other.vectors)
+        )
 
     def __repr__(self) -> str:
-        return f"Basis({len(self.wavenumbers)} modes, mean_axes={self.mean_axes})"
+        layers = f" in {self.layer_count} layers" if self.layer_count > 1 else ""
+        return f"Basis({len(self.wavenumbers)} modes{layers}, mean_axes={self.mean_axes})"
+
+    def modes(self, state: Tensor) -> Tensor:
+        """The complex z_k, `[..., K]`, of a state `[..., n]`."""
+        first = len(self.mean_axes)
+        return state[..., first::2] + 1j * state[..., first + 1 :: 2]
+
+    def select(self, kept: np.ndarray) -> Self:
+        """The basis of the mean flow and of the modes where `kept` `[K]` is true."""
+        kinds = np.array(self.kinds, str)[kept].tolist()
+        return type(self)(self.wavenumbers[kept], self.vectors[kept], kinds, self.mean_axes, self.layers[kept])
+
+    def truncated(self, max_wavenumber: int) -> Self:
+        """The basis of the modes with |kx| and |ky| up to `max_wavenumber`."""
+        return self.select(np.abs(self.wavenumbers).max(1) <= max_wavenumber)
 
     def matrix(self, positions: Tensor) -> Tensor:
-        """A(X): [..., L, 2] to [..., 2L, n]. Rows are u and v of the first tracer, then of the second, and so on."""
-        wavenumbers, phases, amplitudes = map(positions.new_tensor, self._waves)
+        """The matrix A(X) that turns a state into the velocities of tracers.
+
+        Args:
+            positions: The tracers' (x, y), `[..., L, 2]`.
+
+        Returns:
+            `[..., 2L, n]`. Its rows are u and v of the first tracer, then of the second, and so on.
+        """
+        wavenumbers, phases, amplitudes = map(positions.new_tensor, self._cosines)
         entries = amplitudes * torch.nn.functional.linear(positions, wavenumbers, phases).cos()
         return entries.unflatten(-1, (2, self.size)).flatten(-3, -2)
 
     @cached_property
-    def _waves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cosines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each of a tracer's 2n entries of A(X) is `amplitude cos(k.x + phase)`: k, the phase and the amplitude."""
-        modes = 2 * np.stack([self.vectors.T, 1j * self.vectors.T], -1).reshape(2, -1)
+        vectors = self._vectors_in(0).T
+        modes = 2 * np.stack([vectors, 1j * vectors], -1).reshape(2, -1)
         entries = np.hstack([np.eye(2)[:, list(self.mean_axes)], modes]).ravel()
         wavenumbers = np.vstack([np.zeros((len(self.mean_axes), 2)), self.wavenumbers.repeat(2, 0)])
         return np.tile(wavenumbers, (2, 1)), np.angle(entries), np.abs(entries)
 
-    def velocity(self, state: Tensor, positions: Tensor) -> Tensor:
-        """The velocity of `state` [..., n] at `positions` [..., L, 2]: [..., L, 2]."""
-        return torch.einsum("...mn,...n->...m", self.matrix(positions), state).unflatten(-1, (-1, 2))
-
-    def modes(self, state: Tensor) -> Tensor:
-        """The complex z_k of `state` [..., n]: [..., K]."""
-        first = len(self.mean_axes)
-        return torch.complex(state[..., first::2], state[..., first + 1 :: 2])
-
-    def truncated(self, max_wavenumber: int) -> Self:
-        kept = np.flatnonzero(np.abs(self.wavenumbers).max(1) <= max_wavenumber)
-        return type(self)(self.wavenumbers[kept], self.vectors[kept], [self.kinds[i] for i in kept], self.mean_axes)
+    def _vectors_in(self, layer: int) -> np.ndarray:
+        return np.where(self.layers[:, None] == layer, self.vectors, 0)
 
     def observer(self, tracers: int) -> Observer:
-        return make_observer(self.wavenumbers, self.vectors, self.mean_axes, tracers)
+        """What the CPU kernels need to form A(X) for this many tracers."""
+        return make_observer(self.wavenumbers, self._vectors_in(0), self.mean_axes, tracers)
+
+    def velocity(self, state: Tensor, positions: Tensor) -> Tensor:
+        """The velocity that tracers feel.
+
+        Args:
+            state: Coefficients, `[..., n]`.
+            positions: The tracers' (x, y), `[..., L, 2]`.
+
+        Returns:
+            Their (u, v), `[..., L, 2]`.
+        """
+        if self.size <= _LARGEST_DENSE:
+            return torch.einsum("...mn,...n->...m", self.matrix(positions), state).unflatten(-1, (-1, 2))
+        return sum_at_places(self._velocity_waves(state, 0), self._wave_numbers, positions[..., None, :, :]).mT
+
+    # On a grid, each component of the mean flow counts as one more wave, of wavenumber zero.
+
+    @cached_property
+    def _wave_numbers(self) -> np.ndarray:
+        return np.vstack([np.zeros((len(self.mean_axes), 2), np.int64), self.wavenumbers])
+
+    def _wave_amplitudes(self, state: Tensor) -> Tensor:
+        return torch.cat([state[..., : len(self.mean_axes)] / 2, self.modes(state)], -1)
+
+    def _wave_vectors(self, layer: int, like: Tensor) -> Tensor:
+        """The (u, v) of each wave in `layer`: `[2, W]`."""
+        mean_flow = np.eye(2)[list(self.mean_axes)] * (layer == 0)
+        return like.new_tensor(np.vstack([mean_flow, self._vectors_in(layer)]).T)
+
+    def _velocity_waves(self, state: Tensor, layer: int) -> Tensor:
+        amplitudes = self._wave_amplitudes(state)
+        return amplitudes[..., None, :] * self._wave_vectors(layer, amplitudes)
+
+    def grid_velocity(self, state: Tensor, shape: GridShape, layer: int = 0) -> Tensor:
+        """The velocity on a uniform grid, by FFT.
+
+        Args:
+            state: Coefficients, `[..., n]`.
+            shape: The number of points along y and x. They lie at `2 pi j / side`.
+            layer: Which layer, counted from the top.
+
+        Returns:
+            u and v, `[..., 2, y, x]`.
+        """
+        return sum_on_grid(self._velocity_waves(state, layer), self._wave_numbers, shape)
+
+    def grid_variance(self, spread: Tensor, shape: GridShape) -> Tensor:
+        """The variance of the top layer's velocity on a uniform grid.
+
+        A product of two waves is two waves, at the sum and at the difference of their wavenumbers. So the variance is
+        one more sum of waves, and costs no more than reading `spread`.
+
+        Args:
+            spread: Covariances of the coefficients, `[T, n, n]`, or their diagonals, `[T, n]`.
+            shape: The number of points along y and x.
+
+        Returns:
+            The variances of u and v, `[T, 2, y, x]`.
+        """
+        waves = np.arange(len(self._wave_numbers))
+        if spread.ndim == 2:
+            first = second = waves
+            parts = self._wave_amplitudes(spread.sqrt())
+            plain = parts.real.square() - parts.imag.square()
+            conjugated = parts.abs().square()
+        else:
+            first, second = np.indices((len(waves), len(waves))).reshape(2, -1)
+            parts = self._wave_amplitudes(spread).mT
+            plain = self._wave_amplitudes(parts).flatten(1)
+            conjugated = self._wave_amplitudes(parts.conj()).flatten(1)
+        k = self._wave_numbers
+        r = self._wave_vectors(0, parts)
+        sums = plain[:, None] * (r[:, second] * r[:, first])
+        differences = conjugated[:, None] * (r[:, second] * r[:, first].conj())
+        wavenumbers = np.vstack([k[second] + k[first], k[second] - k[first]])
+        return sum_on_grid(torch.cat([sums, differences], -1), wavenumbers, shape).clamp(min=0)
+
+    def vorticity(self, state: Tensor, shape: GridShape) -> Tensor:
+        """The vorticity `dv/dx - du/dy` of a state `[..., n]` on a uniform grid: `[..., layer, y, x]`."""
+        return self._by_layer(state, self._curls, shape)
+
+    def streamfunction(self, state: Tensor, shape: GridShape) -> Tensor:
+        """The function psi whose Laplacian is the vorticity, on a uniform grid: `[..., layer, y, x]`."""
+        return self._by_layer(state, -self._curls / (self.wavenumbers**2).sum(1), shape)
+
+    @property
+    def _curls(self) -> np.ndarray:
+        kx, ky = self.wavenumbers.T
+        return 1j * (kx * self.vectors[:, 1] - ky * self.vectors[:, 0])
+
+    def _by_layer(self, state: Tensor, factors: np.ndarray, shape: GridShape) -> Tensor:
+        modes = self.modes(state)
+        weights = factors * (self.layers == np.arange(self.layer_count)[:, None])
+        return sum_on_grid(modes[..., None, :] * modes.new_tensor(weights), self.wavenumbers, shape)
+
+    @cached_property
+    def grid_shape(self) -> tuple[int, int, int]:
+        """The shape (field, y, x) that `to_grid` flattens."""
+        side = 2 * self.max_wavenumber + 2
+        return int(self._wave_fields.max()) + 1, side, side
+
+    @cached_property
+    def grid_places(self) -> Tensor:
+        """The (x, y) of each value of `to_grid`, `[G, 2]`. Every field has the same places."""
+        return grid_points(self.grid_shape[1:]).repeat(self.grid_shape[0], 1)
+
+    @cached_property
+    def _wave_fields(self) -> np.ndarray:
+        """Waves of one wavenumber, such as those of two layers, need different fields to be told apart."""
+        seen: dict[tuple[int, int], int] = defaultdict(int)
+        fields = []
+        for kx, ky in self._wave_numbers.tolist():
+            pair = max((kx, ky), (-kx, -ky))
+            fields.append(seen[pair])
+            seen[pair] += 1
+        return np.array(fields)
+
+    @cached_property
+    def _wave_slots(self) -> np.ndarray:
+        shape = self.grid_shape[1:]
+        return self._wave_fields * math.prod(shape) + grid_slots(self._wave_numbers, shape)
+
+    def to_grid(self, states: Tensor) -> Tensor:
+        """Turn coefficients into values that each belong to one place, as localisation needs.
+
+        Each layer or type of wave gives one field, `sum_k 2 Re(z_k exp(i k.x))`. The mean flow is the fields' mean.
+
+        Args:
+            states: Coefficients, `[..., n]`.
+
+        Returns:
+            The values at `grid_places`, `[..., G]`.
+        """
+        spectrum = gather_waves(2 * self._wave_amplitudes(states), self._wave_slots, math.prod(self.grid_shape))
+        return torch.fft.ifft2(spectrum.unflatten(-1, self.grid_shape), norm="forward").real.flatten(-3)
+
+    def from_grid(self, values: Tensor) -> Tensor:
+        """Undo `to_grid`, and drop whatever the basis cannot hold.
+
+        Args:
+            values: At `grid_places`, `[..., G]`.
+
+        Returns:
+            Coefficients, `[..., n]`.
+        """
+        spectrum = torch.fft.fft2(values.unflatten(-1, self.grid_shape), norm="forward").flatten(-3)
+        slots = torch.as_tensor(self._wave_slots, device=values.device)
+        waves = spectrum.gather(-1, slots.expand(*values.shape[:-1], -1))
+        first = len(self.mean_axes)
+        return torch.cat([waves[..., :first].real, torch.view_as_real(waves[..., first:]).flatten(-2)], -1)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {
+        """The basis as named arrays, for a file."""
+        arrays = {
             "basis_wavenumbers": self.wavenumbers,
             "basis_vectors": self.vectors,
             "basis_kinds": np.array(self.kinds, str),
             "basis_mean_axes": np.array(self.mean_axes, np.int64),
         }
+        return arrays | ({"basis_layers": self.layers} if self.layer_count > 1 else {})
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        return cls(*(arrays[f"basis_{name}"] for name in ("wavenumbers", "vectors", "kinds", "mean_axes")))
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """Undo `to_arrays`."""
+        kinds = arrays["basis_kinds"].tolist()
+        mean_axes = arrays["basis_mean_axes"].tolist()
+        return cls(arrays["basis_wavenumbers"], arrays["basis_vectors"], kinds, mean_axes, arrays.get("basis_layers"))
 
 
 class Part(NamedTuple):
-    """Some of a flow's motion, named so that it can be found in any basis. None stands for all."""
+    """Some of a flow's motion, named so that it can be found in any basis and scored on its own.
+
+    Attributes:
+        mean_axes: The components of the mean flow that belong to it.
+        wavenumbers: Its modes' (kx, ky), or None for all.
+        kinds: Its modes' types, or None for all.
+    """
 
     mean_axes: tuple[int, ...] = ()
     wavenumbers: tuple[tuple[int, int], ...] | None = None
     kinds: tuple[str, ...] | None = None
 
     def mask(self, basis: Basis) -> np.ndarray:
-        """Which entries of a state in `basis` belong to the part."""
+        """Which entries of a state in `basis` belong to the part: `[n]`."""
         modes = [
             (self.wavenumbers is None or (kx, ky) in self.wavenumbers or (-kx, -ky) in self.wavenumbers)
             and (self.kinds is None or kind in self.kinds)
@@ -128,33 +336,57 @@ class Part(NamedTuple):
 
 
 def project(states: Tensor, source: Basis, target: Basis) -> Tensor:
-    """`states` [..., n] as coefficients in `target`.
+    """Express states in another basis.
 
-    A mode that both have keeps its coefficient. The others fit the velocity at their wavenumber by least squares.
+    A mode that both bases have keeps its coefficient. The others fit the velocity at their wavenumber and in their
+    layer by least squares.
+
+    Args:
+        states: Coefficients in `source`, `[..., n]`.
+        source: The basis that they are in.
+        target: The basis that is wanted.
+
+    Returns:
+        Coefficients in `target`, `[..., m]`.
     """
     if source == target:
         return states
-    matrix = np.zeros((target.size, source.size))
+    matrix = projection(source, target).tocoo()
+    terms = states[..., matrix.col.astype(np.int64)] * states.new_tensor(matrix.data)
+    return gather_waves(terms, matrix.row.astype(np.int64), target.size)
+
+
+def projection(source: Basis, target: Basis) -> scipy.sparse.csr_array:
+    """The sparse matrix of `project`, `[m, n]`."""
+    matrix = scipy.sparse.lil_array((target.size, source.size))
     for row, axis in enumerate(target.mean_axes):
         if axis in source.mean_axes:
             matrix[row, source.mean_axes.index(axis)] = 1
-    sources, targets = _by_wavenumber(source), _by_wavenumber(target)
-    for (kx, ky), rows in targets.items():
+    sources = _modes_by_wavenumber(source)
+    for (layer, kx, ky), rows in _modes_by_wavenumber(target).items():
         for sign in (1, -1):
-            if not (columns := sources.get((sign * kx, sign * ky))):
+            columns = sources.get((layer, sign * kx, sign * ky))
+            if not columns:
                 continue
             given = source.vectors[columns] if sign == 1 else source.vectors[columns].conj()
-            same: np.ndarray = np.all(np.isclose(target.vectors[rows][:, None], given), axis=-1)
-            weights = same.astype(complex) if same.any(1).all() else np.linalg.pinv(target.vectors[rows].T) @ given.T
-            for (i, j), weight in np.ndenumerate(weights):
-                row, column = len(target.mean_axes) + 2 * rows[i], len(source.mean_axes) + 2 * columns[j]
-                block = [[weight.real, -sign * weight.imag], [weight.imag, sign * weight.real]]
-                matrix[row : row + 2, column : column + 2] = block
-    return states @ states.new_tensor(matrix).T
+            for (i, j), weight in np.ndenumerate(_fit(target.vectors[rows], given)):
+                row = len(target.mean_axes) + 2 * rows[i]
+                column = len(source.mean_axes) + 2 * columns[j]
+                matrix[row, column] = weight.real
+                matrix[row, column + 1] = -sign * weight.imag
+                matrix[row + 1, column] = weight.imag
+                matrix[row + 1, column + 1] = sign * weight.real
+    return matrix.tocsr()
 
 
-def _by_wavenumber(basis: Basis) -> dict[tuple[int, int], list[int]]:
+def _fit(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """How much of each wanted velocity vector stands for each given one."""
+    same = np.isclose(wanted[:, None], given).all(-1)
+    return same.astype(complex) if same.any(1).all() else np.linalg.pinv(wanted.T) @ given.T
+
+
+def _modes_by_wavenumber(basis: Basis) -> dict[tuple[int, int, int], list[int]]:
     modes = defaultdict(list)
-    for mode, (kx, ky) in enumerate(basis.wavenumbers.tolist()):
-        modes[kx, ky].append(mode)
+    for mode, (layer, (kx, ky)) in enumerate(zip(basis.layers.tolist(), basis.wavenumbers.tolist(), strict=True)):
+        modes[layer, kx, ky].append(mode)
     return modes
