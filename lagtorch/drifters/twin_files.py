@@ -16,9 +16,8 @@ from lagtorch.drifters.result import netcdf_bytes
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
+from lagtorch.scores.fields import FieldScores
 from lagtorch.scores.grid import score_grid
-from lagtorch.scores.pathwise import correlation, deviation, normalised_error, varies
-from lagtorch.scores.probabilistic import gaussian_crps
 from lagtorch.tables.write import csv_bytes
 
 FORMAT_VERSION = 1
@@ -42,10 +41,9 @@ def tracks_table(twin: Twin, every: int = 1, wrap: bool = False) -> pd.DataFrame
 def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
     """The first seed's velocity at the times and places where the benchmark scores."""
     problem = twin.problem
-    line = score_grid(twin.basis)[:, 0].unique()
-    places = torch.cartesian_prod(line, line).flip(-1)
-    velocity = twin.states_at(problem.snapshots)[0] @ twin.basis.matrix(places).T
-    u, v = velocity.view(-1, len(line), len(line), 2).numpy().transpose(3, 0, 1, 2)
+    side = score_grid(twin.basis)[1]
+    line = torch.arange(side, dtype=torch.float64) * (math.tau / side)
+    u, v = twin.basis.grid_velocity(twin.states_at(problem.snapshots)[0], (side, side)).transpose(0, 1).numpy()
     about = {"flow": name, "seed": twin.seeds[0], "truth": twin.fingerprints[0], "lagtorch_format": FORMAT_VERSION}
     about |= {key: getattr(problem, key) for key in ("tracers", "duration", "dt", "tracer_noise")}
     coords = {"time": np.round(problem.snapshots * problem.dt, 12), "y": line.numpy(), "x": line.numpy()}
@@ -75,23 +73,17 @@ def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -
             "truth must be a truth.nc from python -m lagtorch.export of this version or an earlier one."
         )
     given = _on_grid_of(true, _load(estimate, "estimate"))
-    actual, mean = _components(true, "u", "v"), _components(given, "u", "v")
-    live = varies(actual)
-    actual, mean = actual[:, live], mean[:, live]
+    actual = _components(true, "u", "v")
+    varies = (actual != actual[0]).any(0)
+    mean = _components(given, "u", "v")[:, varies]
     if not mean.isfinite().all():
         raise LagtorchError("The estimate has missing or infinite values. Every time and place of the truth needs one.")
-    rmse, correlations = float(normalised_error(mean, actual).mean()), correlation(mean, actual)
-    scores = {"rmse": rmse}
-    if correlations.isfinite().any():
-        scores["corr"] = float(correlations.nan_to_num().mean())
-    if {"u_std", "v_std"} <= set(given) and (spread := _components(given, "u_std", "v_std")[:, live]).isfinite().all():
-        if (spread < 0).any():
-            raise LagtorchError("The estimate has a negative u_std or v_std. They are standard deviations.")
-        scale = deviation(actual)
-        scores["crps"] = float((gaussian_crps(actual - mean, spread).mean(0) / scale).mean())
-        if rmse > 0:
-            scores["spread_skill"] = float((spread.square().mean(0).sqrt() / scale).mean()) / rmse
-    return scores
+    spread = _components(given, "u_std", "v_std")[:, varies] if {"u_std", "v_std"} <= set(given) else None
+    if spread is not None and (spread < 0).any():
+        raise LagtorchError("The estimate has a negative u_std or v_std. They are standard deviations.")
+    field = FieldScores()
+    field.add(actual[:, varies], mean, spread if spread is not None and spread.isfinite().all() else None)
+    return field.scores()
 
 
 def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:

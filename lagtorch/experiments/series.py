@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from lagtorch.experiments.twin import Twin
-from lagtorch.flows.basis import Basis, project
+from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.flows.basis import Basis, projection
 from lagtorch.flows.linear import LinearModel
+from lagtorch.scores.scorer import as_estimate
 
 _LEADING = ((1, 0), (2, 0), (2, 2))
 
@@ -21,19 +23,23 @@ def probes(basis: Basis) -> np.ndarray:
     """The state's entries worth plotting: the mean flow, and the real part of the leading modes of each type."""
     modes = []
     for kind in list(dict.fromkeys(basis.kinds))[:2]:
-        own = [mode for mode, other in enumerate(basis.kinds) if other == kind]
-        modes += [mode for mode in own if tuple(basis.wavenumbers[mode]) in _LEADING] or own[:2]
+        of_kind = [mode for mode, other in enumerate(basis.kinds) if other == kind]
+        modes += [mode for mode in of_kind if tuple(basis.wavenumbers[mode]) in _LEADING] or of_kind[:2]
     return np.array([*range(len(basis.mean_axes)), *(len(basis.mean_axes) + 2 * mode for mode in modes)])
 
 
 def model_series(model: LinearModel) -> dict[str, np.ndarray]:
+    """A linear model's parameters and energy, one value for each mode."""
     names = ("damping", "frequency", "sigma", "forcing", "energy")
     return {name: getattr(model, name).numpy(force=True).copy() for name in names}
 
 
 def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:
+    """One seed's truth: all of it inside the window, and its probes and its energy over the whole record."""
     twin = twin.select([seed])
-    basis, problem, window = twin.basis, twin.problem, twin.problem.window
+    basis = twin.basis
+    problem = twin.problem
+    window = problem.window
     frames = twin.states_at(problem.frames)[0]
     return {
         **basis.to_arrays(),
@@ -50,27 +56,33 @@ def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:
 
 
 class WindowSeries:
-    """One run's estimates at the `count` frames of the window."""
+    """Collects one run's means at the `count` frames of the window, and its spread at the truth's probes."""
 
     def __init__(self, truth_basis: Basis, basis: Basis, count: int) -> None:
-        self.basis, chosen = basis, probes(truth_basis)
-        if basis == truth_basis:
-            self.readout = torch.nn.functional.one_hot(torch.from_numpy(chosen), basis.size).double()
-        else:
-            self.readout = project(torch.eye(basis.size, dtype=torch.float64), basis, truth_basis).T[chosen]
-        self.means = torch.zeros(count, basis.size, dtype=torch.float64)
-        self.spreads: dict[int, Tensor] = {}
+        self._basis = basis
+        self._readout = torch.from_numpy(projection(basis, truth_basis)[probes(truth_basis)].toarray())
+        self._means = torch.zeros(count, basis.size, dtype=torch.float64)
+        self._variances: dict[int, Tensor] = {}
 
-    def add(self, index: int, mean: Tensor, spread: Tensor | None) -> None:
-        self.means[index] = mean
-        if spread is not None:
-            weighted = self.readout * spread if spread.ndim == 1 else self.readout @ spread
-            self.spreads[index] = (weighted * self.readout).sum(-1)
+    def add(self, index: int, estimate: Estimate | Ensemble, spread: Tensor | None = None) -> None:
+        """Take the run's estimate for the frame `index`, in float64 on the CPU and without a batch axis."""
+        estimate = as_estimate(estimate, spread)
+        self._means[index] = estimate.mean
+        if isinstance(estimate, Ensemble):
+            self._variances[index] = (estimate.members @ self._readout.T).var(0)
+        elif estimate.covariance is not None:
+            self._variances[index] = (self._readout @ estimate.covariance * self._readout).sum(-1)
+        elif estimate.variance is not None:
+            self._variances[index] = self._readout.square() @ estimate.variance
 
     def arrays(self) -> dict[str, np.ndarray]:
-        seen = self.readout.abs().sum(-1) > 1e-12
-        arrays = {"window_mean": self.means, "probe_mean": (self.means @ self.readout.T).where(seen, math.nan)}
-        if self.spreads:
-            variances = torch.stack([self.spreads[index] for index in range(len(self.means))])
-            arrays["probe_std"] = variances.sqrt().where(seen, math.nan)
-        return self.basis.to_arrays() | {name: _small(tensor) for name, tensor in arrays.items()}
+        """The arrays to store. A probe that the filter's basis lacks is NaN."""
+        is_estimated = self._readout.abs().sum(-1) > 1e-12
+        arrays = {
+            "window_mean": self._means,
+            "probe_mean": (self._means @ self._readout.T).where(is_estimated, math.nan),
+        }
+        if self._variances:
+            variances = torch.stack([self._variances[index] for index in range(len(self._means))])
+            arrays["probe_std"] = variances.sqrt().where(is_estimated, math.nan)
+        return self._basis.to_arrays() | {name: _small(tensor) for name, tensor in arrays.items()}

@@ -358,6 +358,8 @@ def project(states: Tensor, source: Basis, target: Basis) -> Tensor:
 
 def projection(source: Basis, target: Basis) -> scipy.sparse.csr_array:
     """The sparse matrix of `project`, `[m, n]`."""
+    if source == target:
+        return scipy.sparse.eye_array(source.size, format="csr")
     matrix = scipy.sparse.lil_array((target.size, source.size))
     for row, axis in enumerate(target.mean_axes):
         if axis in source.mean_axes:

@@ -1,4 +1,4 @@
-"""All the scores of one run, gathered as its estimates arrive so that no covariance needs to be kept."""
+"""All the scores of one run, gathered as its estimates arrive so that none needs to be kept."""
 
 import math
 from collections import defaultdict
@@ -8,34 +8,56 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Estimate
+from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.flows.basis import Basis, Part, project
-from lagtorch.scores.grid import blocks, score_grid
+from lagtorch.scores.fields import FieldScores
+from lagtorch.scores.grid import score_grid
 from lagtorch.scores.information import dispersion, marginal, squared_distance
-from lagtorch.scores.pathwise import correlation, deviation, normalised_error, varies
-from lagtorch.scores.probabilistic import PIT_BINS, gaussian_crps, pit_counts
 
-_WAITING_NUMBERS = 200_000
+_WAITING_NUMBERS = 200_000  # estimates are scored together until they hold this many numbers, grids included
 _BLOWN_UP = 1e8
 
 
 def mean_and_spread(estimate: Estimate, run: int) -> tuple[Tensor, Tensor | None]:
     """One run's mean and its covariance, or else its variance, in float64 on the CPU."""
-    spread = estimate.covariance if estimate.covariance is not None else estimate.variance
-    mean = estimate.mean[run].to("cpu", torch.float64)
-    return mean, None if spread is None else spread[run].to("cpu", torch.float64, copy=True)
+    chosen = estimate.select(run)
+    return chosen.mean, spread_of(chosen)
 
 
 def is_sound(mean: Tensor, spread: Tensor | None) -> bool:
     """False once a filter has diverged."""
-    return bool(np.abs(mean.numpy()).max() < _BLOWN_UP and (spread is None or np.isfinite(spread.numpy()).all()))
+    return not has_diverged(as_estimate(mean, spread))
+
+
+def as_estimate(mean: Tensor | Estimate | Ensemble, spread: Tensor | None = None) -> Estimate | Ensemble:
+    if not isinstance(mean, Tensor):
+        return mean
+    return Estimate(mean, variance=spread) if spread is not None and spread.ndim == 1 else Estimate(mean, spread)
+
+
+def spread_of(estimate: Estimate) -> Tensor | None:
+    """An estimate's covariance, or else its variance, or None."""
+    return estimate.variance if estimate.covariance is None else estimate.covariance
+
+
+def has_diverged(estimate: Estimate | Ensemble) -> bool:
+    """Whether one run's estimate, on the CPU, is huge or not finite."""
+    spread = None if isinstance(estimate, Ensemble) else spread_of(estimate)
+    is_bounded = np.abs(estimate.mean.numpy()).max() < _BLOWN_UP
+    return not (is_bounded and (spread is None or np.isfinite(spread.numpy()).all()))
 
 
 class Scorer:
-    """Scores estimates in `basis` against `truth` [T, n] in `truth_basis`.
+    """Scores the estimates of one run against its truth. All tensors are float64, on the CPU and without a batch axis.
 
-    `equilibrium` is the forecast model's own mean and spread. The covariance of `members` states has no inverse unless
-    they outnumber the coefficients.
+    Args:
+        truth: The true states at the scored times, `[T, n]`.
+        truth_basis: The basis of those states.
+        parts: The parts of the flow that are also scored on their own.
+        basis: The basis of the estimates.
+        equilibrium: The long-run law of the filter's own model, for `signal` and `dispersion`.
+        members: How many states a covariance was computed from. It has no inverse unless they outnumber its rows.
+        later_truth: The true states one lead time after the scored times, `[T, n]`, for `rmse_forecast`.
     """
 
     def __init__(
@@ -44,97 +66,156 @@ class Scorer:
         truth_basis: Basis,
         parts: Mapping[str, Part],
         basis: Basis,
-        equilibrium: tuple[Tensor, Tensor | None] | None = None,
+        equilibrium: Estimate | Ensemble | None = None,
         members: float = math.inf,
+        later_truth: Tensor | None = None,
     ) -> None:
-        self.truth, self.truth_basis, self.basis = truth, truth_basis, basis
-        self.parts, self.equilibrium, self.invertible = parts, equilibrium, members > basis.size
-        self.grid = score_grid(truth_basis, basis)
-        self.projected = project(truth, truth_basis, basis)
-        self.means = torch.full_like(self.projected, math.nan)
-        self.variances: Tensor | None = None  # of the coefficients, for a diagonal covariance
-        self.field_variances: Tensor | None = None  # of the velocity, for a full one
-        self.by_time: dict[str, list[Tensor]] = defaultdict(list)
-        self.waiting: dict[int, Tensor] = {}
-        # Information is also split by type of mode, which is a split of the coefficients in every basis.
-        masks = {f"_{name}": torch.from_numpy(part.mask(basis)) for name, part in parts.items() if part.kinds}
-        self.masks: dict[str, Tensor | None] = {"": None} | {name: mask for name, mask in masks.items() if mask.any()}
+        if type(equilibrium) is tuple:
+            equilibrium = as_estimate(*equilibrium)
+        self._truth = truth
+        self._later_truth = later_truth
+        self._truth_basis = truth_basis
+        self._basis = basis
+        self._projected_truth = project(truth, truth_basis, basis)
+        self._equilibrium = self._moments(equilibrium) if isinstance(equilibrium, Ensemble) else equilibrium
+        self._members = members
+        self._grid = score_grid(truth_basis, basis)
+        self._parts = parts
+        self._masks = {
+            name: (torch.from_numpy(part.mask(truth_basis)), torch.from_numpy(part.mask(basis)))
+            for name, part in parts.items()
+        }
+        self._waiting: dict[int, Estimate | Ensemble] = {}
+        self._whole = FieldScores()
+        self._forecast = FieldScores()
+        self._lower = FieldScores()
+        self._by_part = {name: FieldScores() for name in parts}
+        self._by_time: dict[str, list[float]] = defaultdict(list)
 
-    def add(self, index: int, mean: Tensor, spread: Tensor | None) -> None:
-        self.means[index] = mean
-        if spread is not None:
-            self.waiting[index] = spread
-            if len(self.waiting) * spread.numel() >= _WAITING_NUMBERS:
-                self._digest()
+    def add(self, index: int, estimate: Estimate | Ensemble, spread: Tensor | None = None) -> None:
+        """Take the estimate for the scored time `index`."""
+        estimate = as_estimate(estimate, spread)
+        self._waiting[index] = estimate
+        numbers = 2 * math.prod(self._grid) + sum(tensor.numel() for tensor in estimate if tensor is not None)
+        if len(self._waiting) * numbers >= _WAITING_NUMBERS:
+            self._score_waiting()
 
-    def _digest(self) -> None:
-        indices, spreads = list(self.waiting), torch.stack(list(self.waiting.values()))
-        self.waiting = {}
-        self._keep_variances(indices, spreads)
-        means = self.means[indices]
-        if self.invertible:
-            self.by_time["nees"].append(squared_distance(means - self.projected[indices], spreads) / self.basis.size)
-        if self.equilibrium is None or self.equilibrium[1] is None:
-            return
-        for suffix, mask in self.masks.items():
-            tensors = means - self.equilibrium[0], spreads, self.equilibrium[1][None]
-            shift, spread, prior = tensors if mask is None else (marginal(tensor, mask) for tensor in tensors)
-            self.by_time[f"signal{suffix}"].append(squared_distance(shift, prior) / 2)
-            if self.invertible:
-                self.by_time[f"dispersion{suffix}"].append(dispersion(spread, prior))
+    def add_forecast(self, index: int, mean: Tensor) -> None:
+        """Take the mean `[n]` that was forecast from the scored time `index`."""
+        assert self._later_truth is not None
+        truth = self._velocity(self._truth_basis, self._later_truth[index, None])
+        self._forecast.add(truth, self._velocity(self._basis, mean[None]))
 
-    def _keep_variances(self, indices: list[int], spreads: Tensor) -> None:
-        if spreads.ndim == 2:
-            if self.variances is None:
-                self.variances = torch.zeros_like(self.means)
-            self.variances[indices] = spreads
-            return
-        if self.field_variances is None:
-            self.field_variances = self.means.new_zeros(len(self.means), 2 * len(self.grid))
-            # Single precision is twice as fast, and this product is most of the cost of scoring.
-            self.matrix = self.basis.matrix(self.grid).float()
-        self.field_variances[indices] = ((self.matrix @ spreads.float()) * self.matrix).sum(-1).double()
+    def scores(self) -> dict[str, float]:
+        """The scores that apply to the estimates, by name."""
+        self._score_waiting()
+        scores = self._whole.scores()
+        for part, field in self._by_part.items():
+            scores |= {f"{name}_{part}": value for name, value in field.scores().items()}
+        scores["rmse_lower"] = self._lower.scores().get("rmse", math.nan)
+        scores["rmse_forecast"] = self._forecast.scores().get("rmse", math.nan)
+        for name, values in self._by_time.items():
+            if name == "rmse_psi":
+                scores[name] = math.sqrt(np.mean(values))
+            elif not name.endswith("_by_time"):
+                scores[name] = float(np.mean(values))
+        return {name: value for name, value in scores.items() if math.isfinite(value)}
 
-    def _field_spread(self, rows: slice, matrix: Tensor) -> Tensor | None:
-        if self.variances is not None:
-            return (self.variances @ matrix.square().T).sqrt()
-        return None if self.field_variances is None else self.field_variances[:, rows].clamp(min=0).sqrt()
+    def series(self) -> dict[str, np.ndarray]:
+        """Small arrays for figures.
+
+        Returns:
+            The histograms of `FieldScores`. Also `error_by_time` and `spread_by_time`, `[T]`: root mean squares over
+            the grid, in units of the truth's typical standard deviation.
+        """
+        self._score_waiting()
+        series = {name: shares.numpy() for name, shares in self._whole.histograms().items()}
+        scale = self._whole.typical_deviation
+        for name, values in self._by_time.items():
+            if name.endswith("_by_time") and scale > 0:
+                series[name] = (np.sqrt(values) / scale).astype(np.float32)
+        return series
 
     def finish(self) -> tuple[dict[str, float], np.ndarray | None]:
-        """The scores that apply, and the histogram of the probability integral transform if there is a spread."""
-        if self.waiting:
-            self._digest()
-        by_point: dict[str, list[Tensor]] = defaultdict(list)
-        pit = torch.zeros(PIT_BINS, dtype=torch.float64)
-        versions = {"": (self.truth, self.means)} | {
-            f"_{name}": (
-                self.truth * torch.from_numpy(part.mask(self.truth_basis)),
-                self.means * torch.from_numpy(part.mask(self.basis)),
-            )
-            for name, part in self.parts.items()
-        }
-        for rows, points in blocks(self.grid):
-            truth_matrix, matrix = self.truth_basis.matrix(points), self.basis.matrix(points)
-            for suffix, (true_states, means) in versions.items():
-                truth = true_states @ truth_matrix.T
-                live = varies(truth)
-                truth, estimate = truth[:, live], means @ matrix[live].T
-                if not live.any():
-                    continue
-                by_point[f"rmse{suffix}"].append(normalised_error(estimate, truth))
-                by_point[f"corr{suffix}"].append(correlation(estimate, truth))
-                if not suffix and (spread := self._field_spread(rows, matrix)) is not None:
-                    spread, scale = spread[:, live], deviation(truth)
-                    by_point["crps"].append(gaussian_crps(truth - estimate, spread).mean(0) / scale)
-                    by_point["spread_skill"].append(spread.square().mean(0).sqrt() / scale)
-                    pit += pit_counts(truth - estimate, spread)
-        scores = {name: _average(name, torch.cat(values)) for name, values in (by_point | self.by_time).items()}
-        if "spread_skill" in scores:
-            scores["spread_skill"] /= scores["rmse"] or math.nan
-        applicable = {name: value for name, value in scores.items() if math.isfinite(value)}
-        return applicable, (pit / pit.sum()).numpy() if pit.any() else None
+        """The scores, and the histogram of the probability integral transform if there is a spread."""
+        return self.scores(), self.series().get("pit")
+
+    def _score_waiting(self) -> None:
+        if not self._waiting:
+            return
+        indices = list(self._waiting)
+        waiting = _stack(list(self._waiting.values()))
+        self._waiting = {}
+        truth = self._truth[indices]
+        true_velocity = self._velocity(self._truth_basis, truth)
+        if isinstance(waiting, Ensemble):
+            self._members = waiting.members.shape[1]
+            velocities = self._velocity(self._basis, waiting.members)
+            self._whole.add_ranks(true_velocity, velocities)
+            estimate = self._moments(waiting)
+            variance: Tensor | None = velocities.var(1)
+        else:
+            estimate = waiting
+            spread = spread_of(estimate)
+            variance = None if spread is None else self._basis.grid_variance(spread, self._grid).flatten(1)
+        self._score_velocity(true_velocity, self._velocity(self._basis, estimate.mean), variance)
+        self._score_parts(truth, estimate.mean)
+        if self._truth_basis.layer_count > 1:
+            self._score_layers(truth, estimate.mean)
+        self._score_information(self._projected_truth[indices], estimate)
+
+    def _moments(self, ensemble: Ensemble) -> Estimate:
+        """The mean, with the covariance if that has an inverse, and else with its diagonal."""
+        if ensemble.members.shape[-2] > self._basis.size:
+            return ensemble.moments()
+        return Estimate(ensemble.mean, variance=ensemble.members.var(-2))
+
+    def _velocity(self, basis: Basis, states: Tensor, layer: int = 0) -> Tensor:
+        return basis.grid_velocity(states, self._grid, layer).flatten(-3)
+
+    def _note(self, name: str, values: Tensor) -> None:
+        self._by_time[name] += values.tolist()
+
+    def _score_velocity(self, truth: Tensor, mean: Tensor, variance: Tensor | None) -> None:
+        self._whole.add(truth, mean, None if variance is None else variance.sqrt())
+        self._note("error_by_time", (mean - truth).square().mean(1))
+        if variance is not None:
+            self._note("spread_by_time", variance.mean(1))
+
+    def _score_parts(self, truth: Tensor, mean: Tensor) -> None:
+        for name, (true_mask, mask) in self._masks.items():
+            true_velocity = self._velocity(self._truth_basis, truth * true_mask)
+            self._by_part[name].add(true_velocity, self._velocity(self._basis, mean * mask))
+
+    def _score_layers(self, truth: Tensor, mean: Tensor) -> None:
+        """A filter that estimates the top layer alone gets no scores for the others."""
+        if self._basis.layer_count != self._truth_basis.layer_count:
+            return
+        bottom = self._basis.layer_count - 1
+        self._lower.add(self._velocity(self._truth_basis, truth, bottom), self._velocity(self._basis, mean, bottom))
+        error = self._basis.streamfunction(mean, self._grid) - self._truth_basis.streamfunction(truth, self._grid)
+        self._note("rmse_psi", error.square().flatten(1).mean(1))
+
+    def _score_information(self, truth: Tensor, estimate: Estimate) -> None:
+        spread = spread_of(estimate)
+        if spread is None:
+            return
+        has_inverse = self._members > self._basis.size
+        if has_inverse:
+            self._note("nees", squared_distance(estimate.mean - truth, spread) / self._basis.size)
+        if self._equilibrium is None or (prior := spread_of(self._equilibrium)) is None:
+            return
+        # Information is also split by type of mode, which is a split of the coefficients in every basis.
+        masks = {f"_{name}": mask for name, (_, mask) in self._masks.items() if self._parts[name].kinds and mask.any()}
+        whole = (estimate.mean - self._equilibrium.mean, spread, prior[None])
+        marginals = {suffix: [marginal(tensor, mask) for tensor in whole] for suffix, mask in masks.items()}
+        for suffix, (shift, part_spread, part_prior) in ({"": list(whole)} | marginals).items():
+            self._note(f"signal{suffix}", squared_distance(shift, part_prior) / 2)
+            if has_inverse:
+                self._note(f"dispersion{suffix}", dispersion(part_spread, part_prior))
 
 
-def _average(name: str, values: Tensor) -> float:
-    # A component that is estimated as constant has no correlation: it counts as none, unless all are constant.
-    return float((values.nan_to_num() if name.startswith("corr") and values.isfinite().any() else values).mean())
+def _stack(estimates: list[Estimate | Ensemble]) -> Estimate | Ensemble:
+    """Estimates of several times as one, with time as its first axis."""
+    fields = zip(*estimates, strict=True)
+    return estimates[0]._make(None if tensors[0] is None else torch.stack(tensors) for tensors in fields)

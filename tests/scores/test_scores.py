@@ -7,8 +7,10 @@ import scipy.stats
 import torch
 
 import lagtorch
+from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.scores.fields import gaussian_crps
 from lagtorch.scores.information import dispersion, squared_distance
-from lagtorch.scores.probabilistic import gaussian_crps
+from lagtorch.scores.scorer import Scorer
 from tests.models import velocity_matrix
 
 
@@ -74,3 +76,37 @@ def test_exact_filter_and_smoother_are_calibrated():
     np.testing.assert_allclose(table.loc[:1, ["nees", "spread_skill"]], 1, atol=0.05)
     assert table.rmse[1] < table.rmse[0] < table.rmse[2]
     assert table.nees[2] > 2
+
+
+def score_all(truth, basis, estimates, **options):
+    scorer = Scorer(truth, basis, {}, basis, **options)
+    for index, estimate in enumerate(estimates):
+        scorer.add(index, estimate)
+    return scorer
+
+
+@pytest.mark.parametrize("members", [5, 30])
+def test_an_ensemble_scores_as_its_mean_and_covariance(members):
+    basis = lagtorch.make_flow("gb", max_wavenumber=1).basis
+    states = torch.from_numpy(np.random.default_rng(0).normal(size=(300, members + 1, basis.size)))
+    ensembles = [Ensemble(state[1:]) for state in states]
+    scorer = score_all(states[:, 0], basis, ensembles)
+    dense = score_all(states[:, 0], basis, [ensemble.moments() for ensemble in ensembles], members=members)
+    assert scorer.scores() == pytest.approx(dense.scores())
+    assert ("nees" in scorer.scores()) == (members > basis.size)
+    # The truth is one more draw of the members' law, so each of its ranks is equally likely.
+    np.testing.assert_allclose(scorer.series()["rank_histogram"], 1 / (members + 1), rtol=0.2)
+
+
+def test_scores_of_layers_and_forecasts_equal_their_closed_forms():
+    basis = lagtorch.Basis([(1, 2)] * 2, [(-2j, 1j)] * 2, layers=[0, 1])
+    angles = torch.arange(8, dtype=torch.float64) * math.tau / 8
+    truth = torch.stack([angles.cos(), angles.sin()], -1).repeat(1, 2)
+    means = truth * torch.tensor([0.9, 0.9, 0.5, 0.5])
+    scorer = score_all(truth, basis, map(Estimate, means), later_truth=-truth)
+    for index, mean in enumerate(means):
+        scorer.add_forecast(index, mean)
+    # A mode of unit size has a streamfunction with a mean square of 2.
+    expected = {"rmse": 0.1, "corr": 1, "rmse_lower": 0.5, "rmse_psi": math.hypot(0.1, 0.5), "rmse_forecast": 1.9}
+    assert scorer.scores() == pytest.approx(expected)
+    np.testing.assert_allclose(scorer.series()["error_by_time"], [0.1] * 8, rtol=1e-6)
