@@ -10,7 +10,7 @@ import pandas as pd
 from claims import REGIMES, Results, all_claims
 
 from lagtorch.results.digits import with_interval
-from lagtorch.results.statistics import estimate
+from lagtorch.results.statistics import mean_of
 
 ROOT = Path(__file__).resolve().parents[1]
 START, END = "<!-- benchmarks/pages.py writes from here -->\n", "<!-- to here -->\n"
@@ -51,7 +51,7 @@ def by_tracers(results: Results, experiment: str) -> str:
     counts, rows = sorted(seeds.tracers.unique()), []
     for (name, options), own in seeds.groupby(["filter", "options"]):
         cells = {
-            tracers: with_interval(estimate(list(some.rmse))) if (some.status == "ok").all() else "diverged"
+            tracers: with_interval(mean_of(list(some.rmse))) if (some.status == "ok").all() else "diverged"
             for tracers, some in own.groupby("tracers")
         }
         nees = own.groupby("tracers").nees.mean().dropna()

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -14,12 +15,16 @@ from lagtorch.errors import LagtorchError
 if TYPE_CHECKING:
     from lagtorch.results.rows import Row
 
-EXIT_OK, EXIT_WORSE, EXIT_CANNOT, EXIT_INTERRUPTED = 0, 1, 2, 130
+EXIT_OK = 0
+EXIT_WORSE = 1
+EXIT_CANNOT = 2
+EXIT_INTERRUPTED = 130
 _RESULTS = "results"
 _PUBLISHED = "leaderboards"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `lagtorch leaderboard` with these arguments, and return its exit code."""
     options = _parser().parse_args(arguments)
     try:
         return options.command(options)
@@ -31,53 +36,64 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show(options: argparse.Namespace) -> int:
-    from lagtorch.results.display import render_rows
+    from lagtorch.results.display.across import render_across
+    from lagtorch.results.display.ranked import render_ranked
     from lagtorch.results.parse import column_name
+    from lagtorch.results.ranking import RANKED_BY
     from lagtorch.results.scores import in_order
+    from lagtorch.results.store import Store
 
-    rows = _load(options.path or _default_tables())
-    scores = [column_name(name) for name in (options.scores or "").split(",") if name.strip()]
-    present = in_order(score for row in rows for score in row.estimates)
+    path = Path(options.path or _default_tables())
+    rows = _load(path)
+    scores = [column_name(name) for name in options.scores.split(",") if name.strip()]
+    present = in_order(score for row in rows for score in row.means)
     if absent := [score for score in scores if score not in present]:
         raise LagtorchError(f"No row has the score {absent[0]!r}. Choose from: {', '.join(present) or 'none'}.")
-    _print(render_rows(rows, options.markdown, scores=scores))
+    if options.across:
+        stores = [Store(folder) for folder in (path, *path.resolve().parents[:2]) if Store(folder).folder.is_dir()]
+        records = stores[0].records() if stores else []
+        _print(render_across(rows, options.across, options.layout(), scores or [RANKED_BY], records))
+    else:
+        _print(render_ranked(rows, options.layout(), scores))
     return EXIT_OK
 
 
 def _compare(options: argparse.Namespace) -> int:
     from lagtorch.results.compare import WORSE, compare, require_metric
-    from lagtorch.results.compare_display import render_comparison
+    from lagtorch.results.display.comparison import render_comparison
     from lagtorch.results.parse import column_name
 
     metric = column_name(options.metric)
     require_metric(metric)
     comparison = compare(_load(options.old), _load(options.new), metric, options.tolerance)
-    _print(render_comparison(comparison, options.markdown))
+    _print(render_comparison(comparison, options.layout()))
     return EXIT_WORSE if comparison.count(WORSE) else EXIT_OK
 
 
 def _build(options: argparse.Namespace) -> int:
-    from lagtorch.figures.formats import check_formats
-    from lagtorch.results.leaderboards import write_leaderboards
+    from lagtorch.figures.formats import check_formats, check_width
+    from lagtorch.results.leaderboards import write_leaderboards, write_retired
     from lagtorch.results.store import Store
 
     check_formats(options.formats)
+    check_width(options.width)
     logging.basicConfig(format="%(message)s")
     store = Store(options.results_dir)
-    if not store.records():
+    retired = options.retired or options.before
+    if retired and not store.retired(options.before):
+        raise LagtorchError(f"{options.results_dir} holds no retired results{' that old' if options.before else ''}.")
+    if not retired and not store.records():
         raise LagtorchError(
-            f"No results are stored in {options.results_dir}. Give the results_dir of a run, "
-            "or make one: python -m lagtorch +experiment=regime2"
+            f"No results are stored in {options.results_dir}, or all are retired (see --retired). "
+            "Give the results_dir of a run, or make one: lagtorch +experiment=regime2"
         )
-    for paths in write_leaderboards(store).values():
-        _print(f"Wrote {paths[0]} and {paths[1].name}")
-    if options.figures:
+    for summary, seeds in (write_retired(store, options.before) if retired else write_leaderboards(store)).values():
+        _print(f"Wrote {summary} and {seeds.name}")
+    if options.figures and not retired:
         from lagtorch.figures.build import build_report
 
-        report = build_report(
-            store, formats=options.formats, animation=options.animation, every_case=options.every_case, force=True
-        )
-        _print(f"Wrote {report}")
+        wishes = {name: vars(options)[name] for name in ("formats", "width", "titles", "animation", "every_case")}
+        _print(f"Wrote {build_report(store, force=True, **wishes)}")
     return EXIT_OK
 
 
@@ -100,8 +116,9 @@ def _load(path: str | Path) -> list["Row"]:
 
 def _print(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    if not "±".encode(encoding, errors="ignore"):
-        text = text.replace(" ± ", " +-").replace("±", "+-")
+    for sign, stand_in in ((" ± ", " +-"), ("±", "+-"), ("†", "^")):
+        if not sign.strip().encode(encoding, errors="ignore"):
+            text = text.replace(sign, stand_in)
     try:
         print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
     except BrokenPipeError:
@@ -121,6 +138,14 @@ def _tolerance(text: str) -> float:
     return number / 100 if in_percent else number
 
 
+def _moment(text: str) -> str:
+    """Read a date or a time, which is local unless it names its zone, and spell it as the store does."""
+    try:
+        return datetime.fromisoformat(text).astimezone(UTC).isoformat()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a date such as 2026-05-01 or 2026-05-01T14:30, not {text!r}") from None
+
+
 def _formats(text: str) -> tuple[str, ...]:
     return tuple(name.strip().lower() for name in text.split(","))
 
@@ -131,7 +156,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="python -m lagtorch.leaderboard", description="Read, compare and rebuild leaderboards.")
+    from lagtorch.results.display.layout import Latex, Markdown, Terminal
+
+    parser = _Parser(prog="lagtorch leaderboard", description="Read, compare and rebuild leaderboards.")
     commands = parser.add_subparsers(required=True, metavar="{show,compare,build}")
 
     summary = "print ranked tables"
@@ -140,7 +167,8 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument(
         "path", nargs="?", metavar="PATH", help="a CSV or a folder of them (default: results, else leaderboards)"
     )
-    show.add_argument("--scores", metavar="A,B", help="the scores to show (default: as many as fit)")
+    show.add_argument("--scores", default="", metavar="A,B", help="the scores to show (default: as many as fit)")
+    show.add_argument("--across", metavar="KEY", help="one score for each value of KEY, such as tracers or members")
 
     compare = commands.add_parser(
         "compare",
@@ -156,7 +184,10 @@ def _parser() -> argparse.ArgumentParser:
         "--tolerance", type=_tolerance, default="2%", help="the smallest change that counts, as 2%% (default) or 0.02"
     )
     for command in (show, compare):
-        command.add_argument("--markdown", action="store_true", help="print Markdown")
+        command.set_defaults(layout=Terminal)
+        layouts = command.add_mutually_exclusive_group()
+        layouts.add_argument("--markdown", dest="layout", action="store_const", const=Markdown, help="print Markdown")
+        layouts.add_argument("--latex", dest="layout", action="store_const", const=Latex, help="print LaTeX (booktabs)")
 
     summary = "write the tables, figures and report again from what is stored"
     build = commands.add_parser("build", help=summary, description=f"{summary.capitalize()}. No filter is run.")
@@ -165,9 +196,15 @@ def _parser() -> argparse.ArgumentParser:
     build.add_argument(
         "--formats", type=_formats, default="png", metavar="A,B", help="of the figures: png (default), pdf, svg"
     )
+    build.add_argument("--width", type=float, metavar="INCHES", help="of every figure (default: 9 or less)")
+    build.add_argument("--no-titles", dest="titles", action="store_false", help="leave out the figures' headlines")
     build.add_argument("--animation", action="store_true", help="also animate the flow and its estimate")
     build.add_argument(
         "--every-case", action="store_true", help="draw the close-up figures of every setting and tracer count"
     )
     build.add_argument("--no-figures", dest="figures", action="store_false", help="write only the tables")
+    build.add_argument(
+        "--retired", action="store_true", help="write the scores of earlier code as tables, in RESULTS_DIR/retired"
+    )
+    build.add_argument("--before", type=_moment, metavar="DATE", help="the same, as they stood before this date")
     return parser

@@ -9,20 +9,21 @@ from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
 
-from lagtorch.figures.marks import Chart
-from lagtorch.figures.page import Picture
+from lagtorch.figures.drawing import Chart
+from lagtorch.figures.page import Picture, compact
 from lagtorch.figures.plan import Sheet
-from lagtorch.figures.style import encode, theme
+from lagtorch.figures.style import encode, headline, theme
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.store import safe_name
 
 INDEX_VERSION = 1
+_PAGE_COPIES = ".report"
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class Entry:
-    """A drawn sheet. Files are named from the gallery's folder."""
+    """What the index knows of a sheet that was drawn. `stamp` is a digest of all that it was drawn from."""
 
     stamp: str
     formats: list[str]
@@ -32,27 +33,31 @@ class Entry:
 
 
 class Gallery:
-    def __init__(self, folder: Path) -> None:
+    """The figures in `folder`. They are drawn with the `width` and `titles` that `theme` takes."""
+
+    def __init__(self, folder: Path, width: float | None = None, titles: bool = True) -> None:
         self.folder = folder
+        self.width = width
+        self.titles = titles
         self._index = folder / ".index.json"
         self.entries = self._read_index()
 
     def shows(self, sheet: Sheet) -> bool:
-        """Whether `sheet` was drawn from these results by this code, and its files are as they were written."""
+        """Say whether `sheet` was drawn from these results by this code, and its files are as they were written."""
         entry = self.entries.get(sheet.key)
-        if entry is None or entry.stamp != _stamp(sheet):
+        if entry is None or entry.stamp != self._stamp(sheet):
             return False
         return all(self._is_as_written(name, digest) for name, digest in entry.files.items())
 
     def is_current(self, sheet: Sheet, formats: Collection[str]) -> bool:
-        """Whether drawing it again would add nothing."""
+        """Say whether drawing it again would add nothing."""
         entry = self.entries.get(sheet.key)
         return entry is not None and not entry.failures and set(formats) <= set(entry.formats) and self.shows(sheet)
 
     def draw(self, sheet: Sheet, formats: Sequence[str]) -> None:
-        """A figure that fails is logged and noted, and the others are drawn all the same."""
-        entry = Entry(_stamp(sheet), list(formats))
-        with theme():
+        """Draw the figures of a sheet. One that fails is logged and noted, and the others are drawn all the same."""
+        entry = Entry(self._stamp(sheet), list(formats))
+        with theme(self.width, self.titles):
             for painter in sheet.painters:
                 try:
                     for chart in painter():
@@ -77,19 +82,22 @@ class Gallery:
         if isinstance(chart.content, bytes):
             files = {f"{stem}.gif": chart.content}
         else:
+            subject = chart.title[0].lower() + chart.title[1:]
+            headline(chart.content, f"{sheet.heading}: {subject}" if sheet.heading else chart.title)
             files = {f"{stem}.{name}": encode(chart.content, name) for name in entry.formats}
+            files[f"{_PAGE_COPIES}/{stem}.webp"] = compact(files[f"{stem}.png"])
         for name, data in files.items():
             write_atomically(self.folder / name, data)
             entry.files[name] = _digest(data)
-        entry.pictures.append([chart.title, chart.caption, next(iter(files))])
+        entry.pictures.append([chart.title, chart.caption, list(files)[-1]])
 
     def _replace(self, key: str, entry: Entry | None) -> None:
-        """Files of the old entry that were not drawn again show old results, so they go, unless someone edited them."""
+        """Update the index. Files that were not drawn again show old results, so they go, unless they were edited."""
         old = self.entries.pop(key, None)
         if entry:
             self.entries[key] = entry
         for name, digest in old.files.items() if old else ():
-            if not (entry and name in entry.files) and self._is_as_written(name, digest):
+            if not any(name in kept.files for kept in self.entries.values()) and self._is_as_written(name, digest):
                 with suppress(OSError):
                     (self.folder / name).unlink()
         sheets = {key: asdict(entry) for key, entry in self.entries.items()}
@@ -103,7 +111,7 @@ class Gallery:
             return False
 
     def _read_index(self) -> dict[str, Entry]:
-        """An index that is missing, damaged or of another version only means that everything is drawn again."""
+        """Read the index. If it is missing, damaged or of another version, everything is just drawn again."""
         try:
             content = json.loads(self._index.read_bytes())
             entries = {key: Entry(**entry) for key, entry in content["sheets"].items()}
@@ -112,19 +120,16 @@ class Gallery:
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return {}
 
-
-def _stamp(sheet: Sheet) -> str:
-    rows = [
-        (row.variant, [(r.variant, r.seed, r.status, r.truth, r.created, r.seconds, r.scores) for r in row.records])
-        for case in sheet.cases
-        for row in case.rows
-    ]
-    return _digest(json.dumps([_drawing_code(), rows]).encode())
+    def _stamp(self, sheet: Sheet) -> str:
+        rows = [row for table in sheet.tables for row in table.rows]
+        looks = [(row.look, row.variant, row.name) for row in rows]
+        results = [(r.variant, r.seed, r.status, r.truth, r.created, r.scores) for row in rows for r in row.records]
+        return _digest(json.dumps([_drawing_code(), self.width, self.titles, looks, results]).encode())
 
 
 @cache
 def _drawing_code() -> str:
-    return _digest(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+    return _digest(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))))
 
 
 def _digest(data: bytes) -> str:

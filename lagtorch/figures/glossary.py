@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable
 
+from lagtorch.results.scores import family_and_part
+
 AXIS_LABELS = {
     "rmse": "Normalised RMSE",
     "corr": "Correlation",
     "crps": "Normalised CRPS",
     "spread_skill": "Spread / error",
     "nees": "NEES",
+    "rmse_forecast": "RMSE of the forecast",
+    "rmse_lower": "RMSE of the lower layer",
     "signal": "Signal (nats)",
     "dispersion": "Dispersion (nats)",
     "error_d": "Relative error in damping d",
@@ -27,6 +31,9 @@ _READINGS = {
     "crps": "Error of the whole posterior, which rewards being both sharp and right. Lower is better.",
     "spread_skill": "Stated uncertainty divided by actual error. 1 is calibrated; below 1 is overconfident.",
     "nees": "Squared error in units of the filter's own covariance. 1 is calibrated; above 1 is overconfident.",
+    "rmse_forecast": "The rmse of each estimate after the filter's own model has stepped it ahead by lead.",
+    "rmse_lower": "The rmse of the lower layer, which no tracer observes.",
+    "rmse_psi": "Root mean square error of the stream function over both layers. It is not normalised.",
     "signal": "Information gained by moving the mean from equilibrium, in nats. It does not say the mean is right.",
     "dispersion": "Information gained by shrinking the covariance, in nats. Overconfidence inflates it.",
     "error_d": "Relative error of the learned damping, over all modes. 0 is perfect.",
@@ -38,21 +45,17 @@ def part_title(part: str) -> str:
     return _PARTS.get(part, part)
 
 
-def parts_of(score: str, columns: Iterable[str]) -> list[str]:
-    """The parts of the flow for which `columns` hold that score, after "" for the whole flow."""
-    found = {name.removeprefix(f"{score}_") for name in columns if name.startswith(f"{score}_")}
-    return ["", *(part for part in _PARTS if part in found), *sorted(found - set(_PARTS))]
-
-
-def column(score: str, part: str) -> str:
-    return f"{score}_{part}" if part else score
+def parts_of(scores: Iterable[str]) -> list[str]:
+    """List the parts of the flow that have `scores` of their own."""
+    found = {family_and_part(score)[1] for score in scores} - {""}
+    return [*(part for part in _PARTS if part in found), *sorted(found - set(_PARTS))]
 
 
 def readings(columns: set[str]) -> dict[str, str]:
-    """One line for each of the scores in `columns`."""
+    """Give one line on how to read each of a report's `columns`."""
     lines = {score: reading for score, reading in _READINGS.items() if score in columns}
-    for part in parts_of("rmse", columns)[1:]:
+    for part in parts_of(columns):
         lines[f"…_{part}"] = f"The same score for one part of the flow: {part_title(part).lower()}."
     lines["knows"] = "What the filter is told of the flow beside the tracks: its equations, only its modes, or nothing."
-    lines["seconds"] = "Wall time for one seed, learning included. It depends on the machine."
+    lines["seconds"] = "Time for one seed, learning included. It depends on the machine."
     return lines

@@ -12,7 +12,7 @@ from PIL import Image
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG or GIF with the words that go with it."""
+    """A PNG, GIF or WebP image with the words that go with it."""
 
     title: str
     caption: str
@@ -20,8 +20,8 @@ class Picture:
 
     @property
     def uri(self) -> str:
-        kind = "gif" if self.data.startswith(b"GIF") else "png"
-        return f"data:image/{kind};base64,{base64.b64encode(self.data).decode('ascii')}"
+        with Image.open(io.BytesIO(self.data)) as image:
+            return f"data:{image.get_format_mimetype()};base64,{base64.b64encode(self.data).decode('ascii')}"
 
     @property
     def size(self) -> tuple[int, int]:
@@ -29,8 +29,17 @@ class Picture:
             return image.size
 
 
+def compact(png: bytes) -> bytes:
+    """Make a copy of a figure for a page: lossless WebP in 256 colours, which is several times smaller."""
+    with Image.open(io.BytesIO(png)) as image:
+        reduced = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    buffer = io.BytesIO()
+    reduced.save(buffer, "WEBP", lossless=True, method=1, quality=30)
+    return buffer.getvalue()
+
+
 def installed_versions(*packages: str) -> dict[str, str]:
-    """The versions of those packages that are installed, found without importing them."""
+    """Find the versions of those packages that are installed, without importing them."""
     versions = {}
     for package in packages:
         try:

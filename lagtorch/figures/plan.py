@@ -1,132 +1,144 @@
-"""Which figures a store calls for, in sheets that are drawn, or kept as they are, as a whole."""
+"""Which figures a store calls for. They come in sheets, each of which is drawn again, or kept, as a whole."""
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from lagtorch import catalog
-from lagtorch.figures import learning, standings, sweeps
-from lagtorch.figures.animation import animation
-from lagtorch.figures.calibration import calibration
-from lagtorch.figures.cases import DEFAULT, Case, setting_heading
-from lagtorch.figures.marks import Chart
-from lagtorch.figures.regime import regime
-from lagtorch.figures.series import time_series
-from lagtorch.figures.velocity import velocity_fields
-from lagtorch.results.store import safe_name
+from lagtorch.figures.drawing import Chart
+from lagtorch.figures.flow import animation, regime, series, spectra, velocity, vorticity
+from lagtorch.figures.learning import convergence, parameters
+from lagtorch.figures.scores import calibration, over_time, standings, sweeps
+from lagtorch.figures.stored import StoredTable, stored_tables
+from lagtorch.results.labels import TRACERS
+from lagtorch.results.rows import DEFAULT, TUNING, Problem
+from lagtorch.results.store import Record, Store, safe_name
 
-ANIMATION, CLOSE_UP = "animation", "close-up"
+ANIMATION = "animation"
+CLOSE_UP = "close-up"
 _CLOSE_UPS = (
     standings.scores,
     standings.cost,
-    time_series,
-    velocity_fields,
-    calibration,
-    learning.convergence,
-    learning.parameter_planes,
-    learning.learned_spectra,
-    learning.energy_plane,
+    over_time.error_over_time,
+    series.time_series,
+    velocity.velocity_fields,
+    vorticity.vorticity_fields,
+    spectra.error_spectra,
+    calibration.calibration,
+    convergence.convergence,
+    parameters.parameter_planes,
+    parameters.learned_spectra,
+    parameters.energy_plane,
 )
-_SWEEPS = (sweeps.skill_against_tracers, sweeps.information_against_tracers, sweeps.uncertainty_against_tracers)
+_SWEEPS = (sweeps.skill, sweeps.uncertainty, sweeps.information)
 _MOST_PANELS = 3
 
-Painter = Callable[..., Iterator[Chart]]
+Subject = TypeVar("Subject")
 
 
 class Sheet(NamedTuple):
-    """Figures that depend on the results of `cases` alone. Each goes to `folder`/<its name><suffix>.<format>."""
+    """Figures that depend on the results of `tables` alone.
+
+    Each painter yields any number of charts, which go to `folder`/<chart's name><suffix>.<format>. A sheet that is not
+    `essential` is drawn on request, or if it has been drawn before.
+    """
 
     kind: str
     heading: str
     folder: str
     suffix: str
-    cases: Sequence[Case]
+    tables: Sequence[StoredTable]
     painters: Sequence[partial[Iterator[Chart]]]
-    essential: bool = True  # others are drawn on request, or if they have been drawn before
+    essential: bool = True
 
     @property
     def key(self) -> str:
         return f"{self.folder}/{self.kind}{self.suffix}"
 
 
-def experiment_sheets(cases: Sequence[Case]) -> list[Sheet]:
-    """The sheets of one experiment, in the order of the report."""
-    close_ups = {
-        reference_case(cases),
-        max(cases, key=lambda case: (max(r.created for r in case.records), case.tracers)),
-    }
+def plan_sheets(store: Store, records: Sequence[Record]) -> list[Sheet]:
+    """List the sheets of all experiments, in the order of the report."""
+    by_experiment = defaultdict(list)
+    for record in records:
+        by_experiment[record.experiment].append(record)
     sheets = []
-    for setting, members in _by_setting(cases).items():
-        heading, suffix = setting_heading(cases[0].experiment, setting), _setting_suffix(setting)
-        if len(members) > 1:
-            sheets.append(_sheet("sweep", heading, suffix, members, _SWEEPS, members))
-        for case in members:
-            if sweeps.swept_options(case):
-                sheets.append(_case_sheet("options", case, [sweeps.skill_against_options]))
-        reference = reference_case(members)
-        flow = _sheet("regime", heading, suffix, [reference], [regime], reference)
-        sheets.append(flow._replace(essential=not close_ups.isdisjoint(members)))
-        for case in members:
-            own = (_case_sheet(ANIMATION, case, [animation]), _case_sheet(CLOSE_UP, case, _CLOSE_UPS))
-            sheets += [sheet._replace(essential=case in close_ups) for sheet in own]
+    alike = defaultdict(list)
+    for members in by_experiment.values():
+        tables = stored_tables(store, members)
+        for sweep in sweeps.find_sweeps(tables):
+            kind = "sweep" if sweep.name == TRACERS else f"sweep-{sweep.name}"
+            sheets.append(_sheet(kind, sweep.problem, sweep.tables, _SWEEPS, sweep))
+            if sweep.name == TRACERS:
+                alike[sweep.problem[1:], _line_up(sweep.tables)].append(sweep)
+        sheets += _close_up_sheets(tables)
+    return [_overview(store, group[:_MOST_PANELS]) for group in alike.values() if len(group) > 1] + sheets
+
+
+def _close_up_sheets(tables: list[StoredTable]) -> list[Sheet]:
+    newest = max(tables, key=lambda table: (max(record.created for record in table.records), table.problem.tracers))
+    essential = {_reference(tables), newest}
+    by_setting = defaultdict(list)
+    for table in tables:
+        by_setting[table.problem._replace(tracers=0)].append(table)
+    sheets = []
+    for problem, members in by_setting.items():
+        reference = _reference(members)
+        flow = _sheet("regime", problem, [reference], [regime.regime], reference)
+        sheets.append(flow._replace(essential=not essential.isdisjoint(members)))
+        for table in members:
+            for kind, painters in ((ANIMATION, (animation.animation,)), (CLOSE_UP, _CLOSE_UPS)):
+                sheet = _sheet(kind, table.problem, [table], painters, table)
+                sheets.append(sheet._replace(essential=table in essential))
     return sheets
 
 
-def overview_sheets(experiments: Collection[Sequence[Case]]) -> list[Sheet]:
-    """Sweeps of several experiments side by side, where they share a setting and their filters."""
-    groups = defaultdict(list)
-    for cases in experiments:
-        for setting, members in _by_setting(cases).items():
-            if len(members) > 1:
-                groups[setting, _line_up(members)].append(members)
-    sheets = []
-    for (setting, _), group in groups.items():
-        if len(group := group[:_MOST_PANELS]) > 1:
-            suffix = _slug("_".join(members[0].experiment for members in group)) + _setting_suffix(setting)
-            cases = [case for members in group for case in members]
-            sheets.append(Sheet("overview", "", "", suffix, cases, [partial(sweeps.skill_by_experiment, group)]))
-    return sheets
+def _overview(store: Store, group: list[sweeps.Sweep]) -> Sheet:
+    """Plan the figure that shows the sweeps of several experiments side by side."""
+    # Colours are given out again, since filters of different experiments now meet in one figure.
+    tables = stored_tables(store, [record for sweep in group for table in sweep.tables for record in table.records])
+    panels = [sweep for sweep in sweeps.find_sweeps(tables) if sweep.name == TRACERS]
+    suffix = _slug("_".join(sweep.problem.experiment for sweep in group)) + _suffix(group[0].problem)
+    return Sheet("overview", "", "", suffix, tables, [partial(sweeps.skill_by_experiment, panels)])
 
 
-def reference_case(cases: Sequence[Case]) -> Case:
-    """The case nearest to the experiment's own setting and tracer count."""
-    name = cases[0].experiment
-    own = catalog.experiment(name).tracers if name in catalog.names("experiment") else 0
-    return min(cases, key=lambda case: (case.setting != DEFAULT, abs(case.tracers - own)))
+def _reference(tables: Sequence[StoredTable]) -> StoredTable:
+    """Find the table nearest to the experiment's own setting and tracer count."""
+    name = tables[0].problem.experiment
+    usual = catalog.experiment(name).tracers if name in catalog.names("experiment") else 0
+
+    def distance(table: StoredTable) -> tuple[bool, bool, int]:
+        return table.problem.split == TUNING, table.problem.setting != DEFAULT, abs(table.problem.tracers - usual)
+
+    return min(tables, key=distance)
 
 
-def _line_up(cases: Sequence[Case]) -> frozenset[str]:
-    """A built-in experiment's own filters, whichever were run; else those that were run."""
-    if cases[0].experiment in catalog.names("experiment"):
-        return frozenset(catalog.experiment(cases[0].experiment).filters)
-    return frozenset(row.filter for case in cases for row in case.rows)
-
-
-def _by_setting(cases: Sequence[Case]) -> dict[str, list[Case]]:
-    settings = defaultdict(list)
-    for case in cases:
-        settings[case.setting].append(case)
-    return settings
+def _line_up(tables: Sequence[StoredTable]) -> frozenset[str]:
+    """Name a built-in experiment's own filters, whichever were run; or else those that were run."""
+    if tables[0].problem.experiment in catalog.names("experiment"):
+        return frozenset(catalog.experiment(tables[0].problem.experiment).filters)
+    return frozenset(row.key.filter for table in tables for row in table.rows)
 
 
 def _sheet(
-    kind: str, heading: str, suffix: str, cases: Sequence[Case], painters: Sequence[Painter], subject: Any
+    kind: str,
+    problem: Problem,
+    tables: Sequence[StoredTable],
+    painters: Sequence[Callable[[Subject], Iterator[Chart]]],
+    subject: Subject,
 ) -> Sheet:
-    folder = safe_name(cases[0].experiment)
-    return Sheet(kind, heading, folder, suffix, cases, [partial(p, subject) for p in painters])
+    bound = [partial(painter, subject) for painter in painters]
+    return Sheet(kind, problem.title, safe_name(problem.experiment), _suffix(problem), tables, bound)
 
 
-def _case_sheet(kind: str, case: Case, painters: Sequence[Painter]) -> Sheet:
-    return _sheet(kind, case.heading, f"_L{case.tracers}{_setting_suffix(case.setting)}", [case], painters, case)
-
-
-def _setting_suffix(setting: str) -> str:
-    return "" if setting == DEFAULT else _slug(setting.replace("=", "-"))
+def _suffix(problem: Problem) -> str:
+    tracers = f"_L{problem.tracers}" if problem.tracers else ""
+    setting = "" if problem.setting == DEFAULT else _slug(problem.setting.replace("=", "-"))
+    return tracers + setting + ("_tuning" if problem.split == TUNING else "")
 
 
 def _slug(text: str) -> str:
-    """A part of a file name. Texts that had to be changed get a checksum, and so stay apart."""
+    """Make a part of a file name. Texts that had to be changed get a checksum, and so stay apart."""
     name = safe_name(text)
     return f"_{name}" if name == text.replace(" ", "_") else f"_{name}-{zlib.crc32(ascii(text).encode()):08x}"

@@ -1,48 +1,64 @@
-"""The benchmark's page: leaderboards, how to read them, figures, and what made them."""
+"""The report: leaderboards, how to read them, figures, and what made them, on one page."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from lagtorch import catalog
 from lagtorch.figures.glossary import readings
 from lagtorch.figures.page import Picture, installed_versions, render_page
-from lagtorch.results.display import FormattedTable, formatted_tables
+from lagtorch.results.display.layout import Table, is_numeric
+from lagtorch.results.display.ranked import ranked_table
+from lagtorch.results.ranking import ranked_tables
+from lagtorch.results.rows import Problem, Row, RowKey, records_by_row, rows_of
+from lagtorch.results.scores import family_and_part
 from lagtorch.results.store import Record
 
-_FURTHER = ("rmse_", "corr_", "signal", "dispersion", "error_")
+# The score that decides the rank comes early, to be in view on a phone.
+_FIRST = ("rank", "filter", "rmse", "seeds")
+_FURTHER = ("signal", "dispersion", "error_d", "error_sigma")  # these and the scores of parts are folded away
 _MOST_OPEN = 3  # tables; of more, only those with close-ups are open at first
 _PRIVATE = ("cwd", "folders")  # the page may be passed on
 
 
 class Section(NamedTuple):
+    """Figures under one heading, and the messages of those that could not be drawn."""
+
     heading: str
     pictures: list[Picture]
     failures: list[str]
 
 
 class _Board(NamedTuple):
-    """A leaderboard's main scores, and its further ones if it has any."""
-
-    main: FormattedTable
-    further: FormattedTable | None
+    main: Table
+    further: Table | None
+    sentences: list[str]
     errors: list[str]
     folded: bool
 
 
 def render_report(
-    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[tuple[str, str, int]]
+    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[Problem]
 ) -> bytes:
-    """`sections` is by experiment, "" for figures that span several. `left_out` holds the cases with no close-ups."""
-    tables = formatted_tables(records)
+    """Write the report as HTML.
+
+    Args:
+        records: All results.
+        sections: The figures of each experiment, and under "" those that span several.
+        left_out: The tables that have no close-ups.
+    """
+    tables = ranked_tables(rows_of(records))
+    by_row = records_by_row(records)
     folded = left_out if len(tables) > _MOST_OPEN else ()
+    boards = [_board(rows, by_row, problem in folded) for problem, rows in tables.items()]
     return render_page(
         "report.html",
         title="lagtorch report",
-        boards=[_board(table, records, folded) for table in tables],
-        legend=list(dict.fromkeys(line for table in tables for line in table.legend)),
-        readings=readings({name for table in tables for name in table.header}),
+        boards=boards,
+        is_numeric=is_numeric,
+        legend=list(dict.fromkeys(line for board in boards for line in board.main.legend)),
+        readings=readings({score for record in records for score in record.scores}),
         sections=sections,
         left_out=len(left_out),
         commands=list(dict.fromkeys(r.command for r in sorted(records, key=lambda r: r.created) if r.command)),
@@ -50,24 +66,18 @@ def render_report(
     )
 
 
-def _board(table: FormattedTable, records: Sequence[Record], folded: Collection[tuple[str, str, int]]) -> _Board:
-    case = (table.experiment, table.setting, table.tracers)
-    further = [name for name in table.header if name.startswith(_FURTHER)]
-    # The score that decides the rank comes early, to be in view on a phone.
-    first = [name for name in ("rank", "filter", "rmse", "seeds") if name in table.header]
-    main = _columns(table, [*first, *(name for name in table.header if name not in first + further)])
-    errors = dict.fromkeys(f"{r.filter} {r.status}: {r.error}" for r in records if r.error and r.row[:3] == case)
-    return _Board(main, _columns(table, ["filter", *further]) if further else None, list(errors), case in folded)
-
-
-def _columns(table: FormattedTable, names: list[str]) -> FormattedTable:
-    places = [table.header.index(name) for name in names]
-    rows = [[row[place] for place in places] for row in table.rows]
-    return replace(table, header=names, rows=rows, numeric=[table.numeric[place] for place in places])
+def _board(rows: list[Row], by_row: dict[RowKey, list[Record]], folded: bool) -> _Board:
+    table = ranked_table(rows)
+    further = [name for name in table.columns if name in _FURTHER or family_and_part(name)[1]]
+    main = table.select([*_FIRST, *(name for name in table.columns if name not in further)])
+    newest = [by_row[row.key][-1] for row in rows]
+    sentences = [catalog.describe("filters", r.filter, r.provenance.get("folders", ())) for r in newest]
+    errors = dict.fromkeys(f"{r.filter} {r.status}: {r.error}" for row in rows for r in by_row[row.key] if r.error)
+    return _Board(main, table.select(["filter", *further]) if further else None, sentences, list(errors), folded)
 
 
 def _provenance(records: Sequence[Record]) -> dict[str, str]:
-    """Every value that the results were made with, since they may come from several runs."""
+    """List every value that the results were made with, since they may come from several runs."""
     values: dict[str, set[str]] = defaultdict(set)
     for record in records:
         facts = dict(record.provenance)

@@ -1,11 +1,12 @@
-"""What all figures share: the theme, colour maps, each filter's colour and marker, and safe labels."""
+"""What all figures share: the theme, colours, sizes and safe labels."""
 
 import io
+import textwrap
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from typing import NamedTuple
 
 import matplotlib.style
 import seaborn as sns
@@ -22,56 +23,33 @@ SEQUENTIAL = "mako_r"  # magnitudes, light at zero
 ERROR = "Purples"  # sizes of errors, light at zero
 
 # From the colour-blind-safe schemes of Okabe and Ito, and of Paul Tol.
-BLUE, SKY, GREEN, ORANGE, RED, PINK = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
-INDIGO, WINE, OLIVE, GREY = "#332288", "#882255", "#999933", "#8c8c8c"
+BLUE = "#0072b2"
+SKY = "#56b4e9"
+GREEN = "#009e73"
+ORANGE = "#e69f00"
+RED = "#d55e00"
+PINK = "#cc79a7"
+INDIGO = "#332288"
+WINE = "#882255"
+OLIVE = "#999933"
+GREY = "#8c8c8c"
 
-
-class Look(NamedTuple):
-    color: str
-    marker: str
-
-
-# No pair occurs twice, and the filters of one experiment differ in both colour and marker.
-_LOOKS = {
-    "enkbf": Look(BLUE, "o"),
-    "enkbf_reduced": Look(SKY, "v"),
-    "ekf": Look(INDIGO, "P"),
-    "particle": Look(WINE, "*"),
-    "lsm": Look(RED, "s"),
-    "lsm_reduced": Look(ORANGE, "^"),
-    "lsm_2d": Look(PINK, "D"),
-    "lsm_2d_wide": Look(WINE, "d"),
-    "lsm_swept": Look(GREEN, "p"),
-    "lsm_ml": Look(WINE, "h"),
-    "lsm_climate": Look(ORANGE, ">"),
-    "exact": Look(INDIGO, "o"),
-    "smoother": Look(BLUE, "*"),
-    "diagonal": Look(ORANGE, "D"),
-    "constant": Look(GREEN, "^"),
-    "random": Look(SKY, "s"),
-    "random_rescaled": Look(PINK, "v"),
-    "free_run": Look(OLIVE, ">"),
-    "tracer_mean": Look(OLIVE, "<"),
-    "climatology": Look(GREY, "*"),
-}
-_SPARE_LOOKS = [
-    Look(color, marker)
-    for color in (BLUE, SKY, GREEN, ORANGE, RED, PINK, INDIGO, WINE, OLIVE)
-    for marker in "*dHh<>"
-    if Look(color, marker) not in _LOOKS.values()
-]
-
-_RC = {
-    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures look the same on every machine
+# In points. They shrink in a narrow figure, but never below what a journal accepts.
+_SIZES = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.labelsize": 9,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "legend.fontsize": 8.5,
-    "legend.frameon": False,
     "figure.titlesize": 10.5,
     "figure.labelsize": 9,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 5.5,
+}
+_RC = {
+    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures look the same on every machine
+    "legend.frameon": False,
     "text.color": INK,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -85,23 +63,24 @@ _RC = {
     "ytick.major.width": 0.7,
     "grid.color": "#e8e8e8",
     "grid.linewidth": 0.6,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 5.5,
     "image.cmap": SEQUENTIAL,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.hashsalt": "lagtorch",
 }
 # Without dates, the same results give the same bytes.
-_METADATA: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_METADATA = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
-def look(filter_name: str) -> Look:
-    """A filter's colour and marker. They depend on its name alone, so they are the same in every figure."""
-    return _LOOKS.get(filter_name) or _SPARE_LOOKS[zlib.crc32(ascii(filter_name).encode()) % len(_SPARE_LOOKS)]
+class _Options(NamedTuple):
+    width: float | None
+    titles: bool
+
+
+_OPTIONS: ContextVar[_Options] = ContextVar("figure options")
 
 
 def plain(text: object, limit: int = 44) -> str:
-    """A user's text as a plot label: one line, never read as mathematics, cut in the middle if long."""
+    """Make a user's text safe as a label: one line, never read as mathematics, cut in the middle if long."""
     line = "".join(character if character.isprintable() else " " for character in str(text))
     if len(line) > limit:
         line = line[: limit // 2] + "…" + line[-(limit // 2 - 1) :]
@@ -110,18 +89,54 @@ def plain(text: object, limit: int = 44) -> str:
 
 
 @contextmanager
-def theme() -> Iterator[None]:
-    """Draw and encode figures inside this. It ignores the user's matplotlib settings, and restores them."""
-    with matplotlib.style.context(["default", dict(sns.axes_style("ticks")), _RC]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        yield
+def theme(width: float | None = None, titles: bool = True) -> Iterator[None]:
+    """Draw and encode figures inside this. It ignores the user's matplotlib settings, and restores them.
+
+    Args:
+        width: The width of every figure in inches. By default each has its own.
+        titles: Whether figures get a headline.
+    """
+    shrink = min(max((width or WIDTH) / 8, 0.7), 1)
+    sizes = {name: shrink * size for name, size in _SIZES.items()}
+    token = _OPTIONS.set(_Options(width, titles))
+    try:
+        with (
+            matplotlib.style.context(["default", dict(sns.axes_style("ticks")), _RC, sizes]),
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", message="Glyph .* missing from")
+            yield
+    finally:
+        _OPTIONS.reset(token)
 
 
-def new_figure(height: float, width: float = WIDTH) -> Figure:
-    """A figure that pyplot does not know of: it needs no screen and no closing."""
-    figure = Figure(figsize=(width, height), dpi=DPI, layout=ConstrainedLayoutEngine(h_pad=0.06, w_pad=0.05))
+def text_scale() -> float:
+    """Say how large text is under the current theme, as a share of its usual size."""
+    return matplotlib.rcParams["font.size"] / _SIZES["font.size"]
+
+
+def new_figure(height: float, width: float = WIDTH, maps: bool = False) -> Figure:
+    """Make a figure that pyplot does not know of, so that it needs no screen and no closing.
+
+    Args:
+        height: Its usual height in inches.
+        width: Its usual width in inches. The theme's width takes its place, if there is one.
+        maps: Whether its panels are square. It then keeps its shape at another width, and else room for its text.
+    """
+    wanted = _OPTIONS.get(_Options(None, True)).width or width
+    stretch = wanted / width if maps else max(wanted / width, text_scale())
+    size = (wanted, height * (stretch if wanted != width else 1))
+    figure = Figure(figsize=size, dpi=DPI, layout=ConstrainedLayoutEngine(h_pad=0.06, w_pad=0.05))
     FigureCanvasAgg(figure)
     return figure
+
+
+def headline(figure: Figure, text: str) -> None:
+    """Write a title above the whole figure, unless the theme has none."""
+    if _OPTIONS.get().titles:
+        room = int(11 * figure.get_figwidth() / text_scale())
+        lines = textwrap.wrap(text, room, max_lines=2, placeholder="…")
+        figure.suptitle("\n".join(plain(line, room) for line in lines), x=0.008, ha="left", fontweight="bold")
 
 
 def freeze_layout(figure: Figure) -> None:
@@ -133,6 +148,7 @@ def freeze_layout(figure: Figure) -> None:
 
 
 def encode(figure: Figure, file_format: str = "png") -> bytes:
+    """Return the content of a figure's file."""
     freeze_layout(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=file_format, metadata=_METADATA.get(file_format))

@@ -19,7 +19,7 @@ _FULL_WEIGHT_SIZE = 0.1
 
 @dataclass(frozen=True)
 class RowComparison:
-    """`p` is corrected for the number of rows. `remark` gives any reason for the verdict other than the change."""
+    """The verdict on one row. `p` is corrected for the number of rows, and `remark` names any other reason."""
 
     key: RowKey
     change: Change | None
@@ -30,6 +30,8 @@ class RowComparison:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The verdicts on the rows that two leaderboards share, and the keys of the rows that only one has."""
+
     metric: str
     tolerance: float
     rows: list[RowComparison]
@@ -41,7 +43,17 @@ class Comparison:
 
 
 def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: float = DEFAULT_TOLERANCE) -> Comparison:
-    """Judge every row that both sides have. `tolerance` is the smallest change that counts, as a fraction."""
+    """Judge every row that both leaderboards have as better, worse or "no evidence".
+
+    Args:
+        old: The rows to compare against.
+        new: The rows to judge.
+        metric: Any score that has a best value.
+        tolerance: The smallest change that counts, as a fraction.
+
+    Raises:
+        LagtorchError: If no row is on both sides, or none of those has the metric.
+    """
     require_metric(metric)
     require_positive("tolerance", tolerance, or_zero=True)
     pairs, only_old, only_new = match_rows(old, new)
@@ -54,7 +66,7 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
         for (before, after), change, p in zip(pairs, changes, _corrected_p_values(changes), strict=True)
     ]
     if not any(row.change or row.verdict != NO_EVIDENCE for row in rows):
-        shared = in_order(s for before, after in pairs for s in before.estimates if s in after.estimates and kind(s))
+        shared = in_order(s for before, after in pairs for s in before.means if s in after.means and kind(s))
         raise LagtorchError(
             f"No matching row has {metric} on both sides. They share: {', '.join(shared) or 'no score'}."
         )
@@ -75,11 +87,11 @@ def _keys(rows: list[Row]) -> list[RowKey]:
 
 def _explain_no_match(old: list[Row], new: list[Row]) -> str:
     def examples(rows: list[Row]) -> str:
-        named = [f"{key.label} ({key.title})" for key in _keys(rows)]
+        named = [str(key) for key in _keys(rows)]
         return "; ".join(named[:2]) + (f" and {len(named) - 2} more" if len(named) > 2 else "")
 
     return (
-        "No row matches in experiment, setting, tracers, filter and options; run both sides with the same ones.\n"
+        "No row matches in experiment, setting, tracers, split, filter and options; run both sides with the same.\n"
         f"OLD has {examples(old)}. NEW has {examples(new)}."
     )
 
@@ -92,7 +104,7 @@ def _corrected_p_values(changes: list[Change | None]) -> list[float]:
 
 
 def _weight(change: Change) -> float:
-    """A row's share in Holm's correction.
+    """Give a row its share in Holm's correction.
 
     With equal shares and 4 seeds, a table of 45 rows hides most changes of 10%. So rows that hardly moved get less.
     This is no peeking: where nothing has changed, the mean square of normal differences is independent of their t.
@@ -101,24 +113,23 @@ def _weight(change: Change) -> float:
 
 
 def _judge(old: Row, new: Row, change: Change | None, p: float, metric: str, tolerance: float) -> RowComparison:
-    verdict, remark = NO_EVIDENCE, ""
+    verdict = NO_EVIDENCE
+    remark = ""
     if change is None:
-        lacking = [side for side, row in (("OLD", old), ("NEW", new)) if metric not in row.estimates]
+        lacking = [side for side, row in (("OLD", old), ("NEW", new)) if metric not in row.means]
         remark = f"no {metric} in {' or '.join(lacking)}"
     elif (change.test == NO_INTERVAL or p < LEVEL) and _counts(change.difference.value, tolerance):
         verdict = WORSE if change.difference.value > 0 else BETTER
-    if broke := _newly_unfinished(old, new):
-        verdict, remark = WORSE, broke
-    elif verdict != WORSE and _recovered(old, new):
-        verdict, remark = (
-            BETTER,
-            f"{new.unfinished} of {new.seeds} seeds diverged or failed, down from {old.unfinished}",
-        )
+    if broken_seeds := _newly_unfinished(old, new):
+        return RowComparison(old.key, change, p, WORSE, broken_seeds)
+    if verdict != WORSE and _recovered(old, new):
+        verdict = BETTER
+        remark = f"{new.unfinished} of {new.seeds} seeds diverged or failed, down from {old.unfinished}"
     return RowComparison(old.key, change, p, verdict, remark)
 
 
 def _counts(change: float, tolerance: float) -> bool:
-    """Rounding in the files neither hides a change of just the tolerance nor makes one where there is none."""
+    """Say whether a change reaches the tolerance, allowing for the rounding of numbers in the files."""
     rounding = 1e-8
     return abs(change) > max(tolerance - rounding, rounding)
 
@@ -128,7 +139,7 @@ def _unfinished_seeds(row: Row) -> set[int]:
 
 
 def _newly_unfinished(old: Row, new: Row) -> str:
-    """What diverged or failed in `new` that did not in `old`, in words. Empty if nothing did."""
+    """Describe the seeds that diverged or failed in `new` and not in `old`. Empty if there are none."""
     suspects = _unfinished_seeds(new) - _unfinished_seeds(old)
     if seeds := sorted(suspects & old.results.keys()):
         return ", ".join(f"seed {seed} {new.results[seed].status}" for seed in seeds)

@@ -1,14 +1,15 @@
-"""Numbers cut to the digits that mean something."""
+"""Numbers rounded to the digits that mean something."""
 
 import math
 
-from lagtorch.results.statistics import Estimate
+from lagtorch.results.statistics import Mean
 
 PLUS_MINUS = " ± "
 _MOST_DIGITS = 4
 
 
 def significant(value: float, digits: int = 3) -> str:
+    """Round to so many significant digits. NaN gives an empty text."""
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if value == 0:
@@ -18,8 +19,8 @@ def significant(value: float, digits: int = 3) -> str:
     return _fixed(value, digits - 1 - _scientific(value, digits)[1])
 
 
-def with_interval(estimate: Estimate) -> str:
-    """The interval to one digit, or to two if it starts with 1 or 2, and the mean to the same place."""
+def with_interval(estimate: Mean) -> str:
+    """Write "mean ± half-width". The half-width gets one digit, or two if it starts with 1 or 2."""
     mean, half_width, _ = estimate
     if not estimate.has_interval:
         return significant(mean)

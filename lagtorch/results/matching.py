@@ -1,21 +1,22 @@
 """Finding the same row in two tables, however its key is spelled."""
 
-import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 
+from lagtorch.results.labels import number_or_text, read_label
 from lagtorch.results.rows import Row, RowKey
-
-_BETWEEN_SETTINGS = re.compile(r"[\s,;]+(?=[\w.]+=)")
 
 Matches = tuple[list[tuple[Row, Row]], list[Row], list[Row]]
 
 
 def match_rows(left: list[Row], right: list[Row]) -> Matches:
-    """The pairs, then the rows of each side that have no partner.
+    """Pair the rows of two tables, whatever the letter case and the order of their settings.
 
-    Equal keys go first, so two filters whose names differ only in case are not confused.
+    Equal keys are paired first, so two filters whose names differ only in case are not confused.
+
+    Returns:
+        The pairs, the rows of `left` that have no partner, and those of `right`.
     """
     exact, left, right = _match(left, right, lambda key: key)
     loose, left, right = _match(left, right, _loosely)
@@ -27,7 +28,9 @@ def _match(left: list[Row], right: list[Row], identify: Callable[[RowKey], Hasha
     for side, rows in enumerate((left, right)):
         for row in rows:
             sides[identify(row.key)][side].append(row)
-    pairs, left, right = [], [], []
+    pairs = []
+    left = []
+    right = []
     for on_left, on_right in sides.values():
         if len(on_left) == len(on_right) == 1:
             pairs.append((on_left[0], on_right[0]))
@@ -38,7 +41,8 @@ def _match(left: list[Row], right: list[Row], identify: Callable[[RowKey], Hasha
 
 
 def _loosely(key: RowKey) -> Hashable:
-    return _fold(key.experiment), _settings(key.setting), key.tracers, _fold(key.filter), _settings(key.options)
+    names = _fold(key.experiment), _fold(key.filter)
+    return names, _settings(key.setting), _settings(key.options), key.tracers, key.split
 
 
 def _fold(text: str) -> str:
@@ -46,13 +50,5 @@ def _fold(text: str) -> str:
 
 
 def _settings(label: str) -> frozenset[tuple[str, float | str]]:
-    """The settings of a label such as "dt=0.01 duration=40", in any order, and with 40 the same as 40.0."""
-    items = (item.partition("=") for item in _BETWEEN_SETTINGS.split(_fold(label)))
-    return frozenset((name, _value(value)) for name, _, value in items)
-
-
-def _value(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    """Read a label so that neither its order nor the spelling of its numbers matters."""
+    return frozenset((name, number_or_text(value)) for name, value in read_label(_fold(label)).items())

@@ -8,17 +8,40 @@ from pathlib import Path
 from typing import Any
 
 from lagtorch.errors import LagtorchError
-from lagtorch.results.rows import DEFAULT, Row, RowKey, SeedResult, summarise
+from lagtorch.results.rows import (
+    DEFAULT,
+    FIRST_TUNING_SEED,
+    TEST,
+    TUNING,
+    Row,
+    RowKey,
+    SeedResult,
+    presume_looks_ahead,
+    split_of,
+    summarise,
+)
 from lagtorch.results.scores import KINDS, Kind, is_score, kind
-from lagtorch.results.statistics import Estimate
+from lagtorch.results.statistics import Mean
 from lagtorch.tables.read import read_table
 from lagtorch.tables.table import Table
 
-# Files of version 1 have no `format_version` column. A version that older readers would misread must add it.
+# Files of version 1 have no `format_version` column, and may gain columns. One that is not so compatible must add it.
 FORMAT_VERSION = 1
 SEEDS_SUFFIX = ".seeds"
 
-_TEXTS = ("experiment", "setting", "filter", "options", "status", "truth", "code", "knows", "causal")
+_TEXTS = (
+    "experiment",
+    "setting",
+    "filter",
+    "options",
+    "status",
+    "truth",
+    "code",
+    "knows",
+    "causal",
+    "split",
+    "looks_ahead",
+)
 _SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
 _STATUSES = ("ok", "diverged", "failed")
 # Spreadsheets translate true and false.
@@ -38,14 +61,14 @@ class NotALeaderboard(LagtorchError):
 
 @dataclass(frozen=True)
 class Leaderboard:
-    """`notes` says what had to be assumed in reading the `rows`."""
+    """The rows that were read, and notes on what had to be assumed in reading them."""
 
     rows: list[Row]
     notes: list[str]
 
 
 def parse_leaderboard(path: Path) -> Leaderboard:
-    """A file with a `seed` column is read as one line for each seed, and any other as a summary."""
+    """Read one file: as one line for each seed if it has a `seed` column, and otherwise as a summary."""
     table = _standardise(read_table(path, known=_is_known, keep=_is_known))
     lines = _lines(table)
     notes = list(table.notes)
@@ -58,19 +81,21 @@ def parse_leaderboard(path: Path) -> Leaderboard:
     by_seed = "seed" in table.cells
     grouped: dict[RowKey, dict[int | None, int]] = defaultdict(dict)
     for number, line in lines.items():
-        key, seed = _key(line, by_seed, table.where(number)), line.get("seed")
+        key = _key(line, by_seed, table.where(number))
+        seed = line.get("seed")
         if (first := grouped[key].setdefault(seed, number)) != number:
-            what = f"{key.label} ({key.title}{f', seed {seed}' if by_seed else ''})"
+            what = f"seed {seed} of {key}" if by_seed else key
             raise LagtorchError(f"{table.where(number)} repeats line {first}: both are {what}. Remove one.")
     rows = []
     for key, numbers in grouped.items():
-        own = [(lines[number], table.where(number)) for number in numbers.values()]
-        rows.append(_from_seeds(key, own) if by_seed else _from_summary(key, *own[0]))
+        located = [(lines[number], table.where(number)) for number in numbers.values()]
+        row = _from_seeds(key, located) if by_seed else _from_summary(key, *located[0])
+        rows.append(_describe_filter(row, *located[0]))
     return Leaderboard(rows, notes)
 
 
 def column_name(text: str) -> str:
-    """Our spelling of a column's name: "Spread Skill" is spread_skill."""
+    """Spell a column's name our way: "Spread Skill" is spread_skill."""
     return re.sub(r"[\s_-]+", "_", text.strip().casefold())
 
 
@@ -96,7 +121,7 @@ def _standardise(table: Table) -> Table:
 
 
 def _lines(table: Table) -> dict[int, Line]:
-    """Each line's cells by column, as text, whole numbers or floats. Empty cells are left out."""
+    """Give each line's cells by column, as text, whole numbers or floats. Empty cells are left out."""
     lines: dict[int, Line] = {number: {} for number in table.cells.index}
     # The version goes first: under another one, the other columns may hold anything.
     for name in sorted(table.cells.columns, key=lambda name: name != "format_version"):
@@ -140,15 +165,29 @@ def _key(line: Line, by_seed: bool, where: str) -> RowKey:
             raise LagtorchError(f"{where}: {name} is empty. Fill it in, or remove the line.")
     setting, options = (line.get(name, DEFAULT) for name in ("setting", "options"))
     setting, options = (DEFAULT if text.casefold() == DEFAULT else text for text in (setting, options))
-    return RowKey(line["experiment"], setting, line["tracers"], line["filter"], options)
+    return RowKey(line["experiment"], setting, line["tracers"], line["filter"], options, _split(line, where))
 
 
-def _causal(line: Line, where: str) -> bool:
-    if "causal" not in line:
-        return line["filter"].casefold() not in _NOT_CAUSAL
-    if (flag := _FLAGS.get(line["causal"].casefold())) is None:
-        raise LagtorchError(f"{where}: causal must be true or false, not {line['causal']!r}.")
-    return flag
+def _split(line: Line, where: str) -> str:
+    allowed = [split_of(line["seed"])] if "seed" in line else [TEST, TUNING]
+    split = line.get("split", allowed[0]).casefold()
+    if split not in allowed:
+        raise LagtorchError(
+            f"{where}: split must be {' or '.join(allowed)}, not {line['split']!r}. "
+            f"Seeds from {FIRST_TUNING_SEED} up are for tuning."
+        )
+    return split
+
+
+def _describe_filter(row: Row, line: Line, where: str) -> Row:
+    flags = {"causal": row.key.filter.casefold() not in _NOT_CAUSAL}
+    for name in line.keys() & {"causal", "looks_ahead"}:
+        if line[name].casefold() not in _FLAGS:
+            raise LagtorchError(f"{where}: {name} must be true or false, not {line[name]!r}.")
+        flags[name] = _FLAGS[line[name].casefold()]
+    knows = line.get("knows", "").casefold()
+    looks_ahead = flags.get("looks_ahead", presume_looks_ahead(row.key))
+    return replace(row, knows=knows, causal=flags["causal"], looks_ahead=looks_ahead)
 
 
 def _from_seeds(key: RowKey, lines: list[tuple[Line, str]]) -> Row:
@@ -161,9 +200,8 @@ def _from_seeds(key: RowKey, lines: list[tuple[Line, str]]) -> Row:
             status = "diverged"
         scores = {name: value for name, value in line.items() if is_score(name)}
         truth = line.get("truth", "").casefold()
-        results[line["seed"]] = SeedResult(status, truth, scores, line.get("seconds", math.nan))
-    line, where = lines[0]
-    return summarise(key, results, line.get("knows", "").casefold(), _causal(line, where))
+        results[line["seed"]] = SeedResult(status, truth, scores, line.get("seconds", math.nan), line.get("code", ""))
+    return summarise(key, results)
 
 
 def _from_summary(key: RowKey, line: Line, where: str) -> Row:
@@ -171,10 +209,9 @@ def _from_summary(key: RowKey, line: Line, where: str) -> Row:
     seeds: int = line.get("seeds", max(unfinished, 1))
     if unfinished > seeds:
         raise LagtorchError(f"{where}: {unfinished} seeds diverged, but there are only {seeds}. Correct the line.")
-    estimates = {
-        name: Estimate(value, line.get(f"{name}_ci", math.nan), max(seeds - unfinished, 1))
+    means = {
+        name: Mean(value, line.get(f"{name}_ci", math.nan), max(seeds - unfinished, 1))
         for name, value in line.items()
         if is_score(name) and math.isfinite(value)
     }
-    knows, seconds = line.get("knows", "").casefold(), line.get("seconds", math.nan)
-    return Row(key, estimates, seeds, unfinished, seconds, knows, _causal(line, where), line.get("rank"))
+    return Row(key, means, seeds, unfinished, line.get("seconds", math.nan), rank=line.get("rank"))

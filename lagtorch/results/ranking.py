@@ -5,51 +5,54 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
 
-from lagtorch.results.change import Change, measure_change
-from lagtorch.results.rows import Row
+from lagtorch.results.rows import Problem, Row
 
 RANKED_BY = "rmse"
 
 
-def ranked_groups(rows: Iterable[Row]) -> list[list[Row]]:
-    """One list for each experiment, setting and tracer count: best first, and those without a rank last."""
+def ranked_tables(rows: Iterable[Row]) -> dict[Problem, list[Row]]:
+    """Rank rows by their `rmse` on the seeds that they share.
+
+    A row with a diverged or failed seed comes after those that finished. A row that is not causal, or has no finished
+    seed, gets no rank.
+
+    Returns:
+        For each experiment, setting, tracer count and split, its rows with their `rank` set, best first.
+    """
     ordered = sorted(rows, key=lambda row: row.key.sort_key())
-    return [_rank(list(group)) for _, group in groupby(ordered, key=lambda row: row.key.problem)]
+    return {problem: _rank(list(group)) for problem, group in groupby(ordered, key=lambda row: row.key.problem)}
 
 
-def shared_seeds(group: list[Row]) -> set[int]:
-    """The seeds that every contender has. Rows that did not finish have no say, since they come last anyway."""
-    seeds = [set(row.results) for row in group if _contends(row)]
+def can_lead(row: Row) -> bool:
+    """Say whether a row may be marked as the best: it is causal, and all its seeds finished."""
+    return row.causal and not row.unfinished and RANKED_BY in row.means
+
+
+def shared_seeds(rows: list[Row]) -> set[int]:
+    """Find the seeds that every row has. Rows that cannot lead have no say, since they come last anyway."""
+    seeds = [set(row.results) for row in rows if can_lead(row)]
     return set.intersection(*seeds) if seeds else set()
 
 
-def gaps_to_best(group: list[Row]) -> list[Change | None]:
-    """How far each row of a ranked group is behind the first. None for a row that does not contend."""
-    return [measure_change(group[0], row, RANKED_BY) if _contends(row) else None for row in group]
-
-
-def _contends(row: Row) -> bool:
-    return row.causal and not row.unfinished and RANKED_BY in row.estimates
-
-
-def _rank(group: list[Row]) -> list[Row]:
-    shared = shared_seeds(group)
-    causal = [row for row in group if row.causal]
+def _rank(rows: list[Row]) -> list[Row]:
+    shared = shared_seeds(rows)
+    rankable = [row for row in rows if row.causal and row.unfinished < row.seeds]
     # A summary alone does not say which seeds its rows share, but its ranks were made from them.
-    keep_ranks = len({row.seeds for row in causal}) > 1 and all(row.rank and not row.results for row in causal)
+    keep_ranks = len({row.seeds for row in rankable}) > 1 and all(row.rank and not row.results for row in rankable)
 
     def standing(row: Row) -> tuple[float, float]:
         if keep_ranks and row.rank:
             return 0, row.rank
         return row.unfinished / row.seeds, _mean(row, shared)
 
-    standings = sorted(map(standing, causal))
-    ranked = [replace(row, rank=standings.index(standing(row)) + 1) for row in sorted(causal, key=standing)]
-    return ranked + [replace(row, rank=None) for row in group if not row.causal]
+    standings = sorted(map(standing, rankable))
+    ranked = [replace(row, rank=standings.index(standing(row)) + 1) for row in sorted(rankable, key=standing)]
+    unranked = sorted((row for row in rows if row not in rankable), key=lambda row: not row.causal)
+    return ranked + [replace(row, rank=None) for row in unranked]
 
 
 def _mean(row: Row, seeds: set[int]) -> float:
     values = row.values(RANKED_BY)
     if seeds and seeds <= values.keys():
         return sum(values[seed] for seed in sorted(seeds)) / len(seeds)
-    return row.estimates[RANKED_BY].mean if RANKED_BY in row.estimates else math.inf
+    return row.means[RANKED_BY].mean if RANKED_BY in row.means else math.inf

@@ -1,45 +1,85 @@
-"""A row of a leaderboard, whether it comes from the store or from a CSV."""
+"""A row of a leaderboard, whether it comes from the store or from a CSV file."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from lagtorch.results.statistics import Estimate, estimate
-
-if TYPE_CHECKING:
-    from lagtorch.results.store import Record
+from lagtorch.results.statistics import Mean, mean_of
+from lagtorch.results.store import Record
 
 DEFAULT = "default"
+TEST = "test"
+TUNING = "tuning"
+FIRST_TUNING_SEED = 1000
+
+# Release 0.1 did not measure `looks_ahead`, but what a measurement finds for its own filters is known.
+_LEARNED_IN_0_1 = ("lsm", "lsm_reduced", "lsm_2d", "lsm_2d_wide", "lsm_ml", "lsm_swept", "free_run")
+_LOOKS_AHEAD_IN_0_1 = {
+    **dict.fromkeys(("smoother", *_LEARNED_IN_0_1), True),
+    **dict.fromkeys(("exact", "diagonal", "constant", "random", "random_rescaled", "ekf", "particle"), False),
+    **dict.fromkeys(("enkbf", "enkbf_reduced", "lsm_climate", "tracer_mean", "climatology"), False),
+}
+
+
+def split_of(seed: int) -> str:
+    """Say whether a seed is for tuning a filter or for testing it. The two never share a mean or a rank."""
+    return TUNING if seed >= FIRST_TUNING_SEED else TEST
+
+
+class Problem(NamedTuple):
+    """What the rows of one table have in common. `tracers` is 0 for a table that spans several counts."""
+
+    experiment: str
+    setting: str
+    tracers: int
+    split: str = TEST
+
+    @property
+    def title(self) -> str:
+        words = [self.experiment]
+        if self.setting != DEFAULT:
+            words.append(self.setting)
+        if self.tracers:
+            words.append(counted(self.tracers, "tracer"))
+        if self.split == TUNING:
+            words.append("tuning")
+        return ", ".join(words)
 
 
 class RowKey(NamedTuple):
+    """What tells one row from another. `setting` and `options` list what differs from the defaults."""
+
     experiment: str
     setting: str
     tracers: int
     filter: str
     options: str
+    split: str = TEST
+
+    @classmethod
+    def of(cls, record: Record) -> "RowKey":
+        return cls(*record.row, split_of(record.seed))
 
     @property
-    def problem(self) -> tuple[str, str, int]:
-        """Rows are ranked against those that solved the same problem."""
-        return self.experiment, self.setting, self.tracers
-
-    @property
-    def title(self) -> str:
-        setting = "" if self.setting == DEFAULT else f", {self.setting}"
-        return f"{self.experiment}{setting}, {self.tracers} tracer{'' if self.tracers == 1 else 's'}"
+    def problem(self) -> Problem:
+        return Problem(self.experiment, self.setting, self.tracers, self.split)
 
     @property
     def label(self) -> str:
         return self.filter if self.options == DEFAULT else f"{self.filter} {self.options}"
 
-    def sort_key(self) -> tuple:
-        return self.experiment, self.setting != DEFAULT, self[1:]
+    def __str__(self) -> str:
+        return f"{self.label} ({self.problem.title})"
+
+    def sort_key(self) -> tuple[str | int, ...]:
+        return self.experiment, self.split, self.setting != DEFAULT, *self[1:]
 
 
 class SeedResult(NamedTuple):
+    """One filter on one seed. `truth` and `code` are fingerprints of the truth and of the source."""
+
     status: str
     truth: str
     scores: Mapping[str, float]
@@ -49,39 +89,62 @@ class SeedResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Row:
-    """`unfinished` counts the `seeds` that diverged or failed. `results` is empty if only a summary was at hand."""
+    """One filter's scores on one problem, averaged over seeds.
+
+    Attributes:
+        means: The mean of each score over the seeds that finished, with its interval.
+        unfinished: How many of the `seeds` diverged or failed.
+        knows: What the filter is told of the flow: "nothing", "modes" or "equations".
+        causal: False for a smoother or a diagnostic, which gets no rank.
+        looks_ahead: Whether the estimates depend on later tracks. None if that was not measured.
+        results: Each seed's result. Empty if only a summary file was at hand.
+    """
 
     key: RowKey
-    estimates: Mapping[str, Estimate]
+    means: Mapping[str, Mean]
     seeds: int = 1
     unfinished: int = 0
     seconds: float = math.nan
     knows: str = ""
     causal: bool = True
+    looks_ahead: bool | None = None
     rank: int | None = None
     results: Mapping[int, SeedResult] = field(default_factory=dict)
 
     def values(self, score: str) -> dict[int, float]:
-        """The score of each seed that has it."""
+        """Return the score of each seed that has it."""
         return {seed: result.scores[score] for seed, result in self.results.items() if score in result.scores}
 
+    def described_as(self, other: "Row") -> "Row":
+        """Take what is known of the filter from `other`, since a file of seeds does not hold it."""
+        return replace(self, knows=other.knows, causal=other.causal, looks_ahead=other.looks_ahead)
 
-def summarise(key: RowKey, results: Mapping[int, SeedResult], knows: str = "", causal: bool = True) -> Row:
-    """The row of these seeds. Only the finite scores of seeds that finished are kept."""
+
+def presume_looks_ahead(key: RowKey) -> bool | None:
+    """Say whether a row that was never measured looks ahead, if it is of a built-in filter. Else return None."""
+    if key.filter in _LEARNED_IN_0_1 and ("model=" in key.options or "training=" in key.setting):
+        return None
+    return _LOOKS_AHEAD_IN_0_1.get(key.filter)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def summarise(key: RowKey, results: Mapping[int, SeedResult]) -> Row:
+    """Average a filter's results over seeds. Only the finite scores of seeds that finished count."""
     results = {seed: result._replace(scores=_usable_scores(result)) for seed, result in sorted(results.items())}
-    values = defaultdict(list)
+    samples = defaultdict(list)
     for result in results.values():
         for score, value in result.scores.items():
-            values[score].append(value)
-    finished = [result for result in results.values() if result.status == "ok"]
+            samples[score].append(value)
+    seconds = [result.seconds for result in results.values() if result.status == "ok"]
     return Row(
         key,
-        estimates={score: estimate(sample) for score, sample in values.items()},
+        means={score: mean_of(sample) for score, sample in samples.items()},
         seeds=len(results),
-        unfinished=len(results) - len(finished),
-        seconds=sum(result.seconds for result in finished) / len(finished) if finished else math.nan,
-        knows=knows,
-        causal=causal,
+        unfinished=len(results) - len(seconds),
+        seconds=sum(seconds) / len(seconds) if seconds else math.nan,
         results=results,
     )
 
@@ -90,16 +153,21 @@ def _usable_scores(result: SeedResult) -> dict[str, float]:
     return {score: value for score, value in result.scores.items() if result.status == "ok" and math.isfinite(value)}
 
 
-def rows_of(records: Iterable["Record"]) -> list[Row]:
+def records_by_row(records: Iterable[Record]) -> dict[RowKey, list[Record]]:
     grouped = defaultdict(list)
     for record in records:
-        grouped[RowKey(*record.row)].append(record)
-    return [
-        summarise(
-            key,
-            {r.seed: SeedResult(r.status, r.truth, r.scores, r.seconds, r.code) for r in group},
-            knows=max(record.knows for record in group),
-            causal=all(record.causal for record in group),
-        )
-        for key, group in grouped.items()
-    ]
+        grouped[RowKey.of(record)].append(record)
+    return grouped
+
+
+def rows_of(records: Iterable[Record]) -> list[Row]:
+    """Average stored records over seeds, with tuning seeds and test seeds in separate rows."""
+    rows = []
+    for key, group in records_by_row(records).items():
+        row = summarise(key, {r.seed: SeedResult(r.status, r.truth, r.scores, r.seconds, r.code) for r in group})
+        knows = max(record.knows for record in group)
+        causal = all(record.causal for record in group)
+        measured = [record.looks_ahead for record in group if record.looks_ahead is not None]
+        looks_ahead = any(measured) if measured else presume_looks_ahead(key)
+        rows.append(replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead))
+    return rows

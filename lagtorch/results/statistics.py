@@ -18,7 +18,7 @@ def _critical_t(degrees_of_freedom: float) -> float:
     return float(stdtrit(degrees_of_freedom, 1 - LEVEL / 2))
 
 
-class Estimate(NamedTuple):
+class Mean(NamedTuple):
     """A mean over `size` seeds, and the half-width of its 95% interval: NaN where there is none."""
 
     mean: float
@@ -43,24 +43,27 @@ class Difference(NamedTuple):
     p: float = math.nan
 
 
-def estimate(values: Sequence[float]) -> Estimate:
+def mean_of(values: Sequence[float]) -> Mean:
+    """Average a sample. The interval's half-width is t(0.975, n - 1) s / sqrt(n), for n values of deviation s."""
     size = len(values)
     # Summed about the first value, so that equal values have no spread, not even from rounding.
     mean = values[0] + sum(value - values[0] for value in values) / size
     if size == 1:
-        return Estimate(mean)
+        return Mean(mean)
     deviation = math.hypot(*(value - mean for value in values)) / math.sqrt(size - 1)
-    return Estimate(mean, _critical_t(size - 1) * deviation / math.sqrt(size), size)
+    return Mean(mean, _critical_t(size - 1) * deviation / math.sqrt(size), size)
 
 
 def paired_test(differences: Sequence[float]) -> Difference:
-    mean = estimate(differences)
+    """Test whether the mean of paired differences is zero, by Student's t."""
+    mean = mean_of(differences)
     return _t_test(mean.mean, mean.standard_error, mean.size - 1) if mean.has_interval else Difference(mean.mean)
 
 
-def welch_test(old: Estimate, new: Estimate) -> Difference:
-    """Welch's test, with no more degrees of freedom than equal variances would give it.
+def welch_test(old: Mean, new: Mean) -> Difference:
+    """Test whether two independent means differ (Welch, 1947). The difference is new minus old.
 
+    The degrees of freedom are at most those that equal variances would give.
     That limit only binds when the sizes differ. There, a few seeds that happen to lie close together would borrow
     the degrees of freedom of the larger side, and 2 seeds against 8 would raise several times the false alarms.
     """
@@ -88,7 +91,15 @@ def _t_test(value: float, standard_error: float, degrees_of_freedom: float) -> D
 
 
 def holm(p_values: Sequence[float], weights: Sequence[float]) -> list[float]:
-    """Adjusted p-values by Holm's step-down method. Each test's share of the level is in proportion to its weight."""
+    """Correct p-values for their number, by the weighted step-down method of Holm (1979).
+
+    Args:
+        p_values: One for each test.
+        weights: Each test's share of the level is in proportion to its weight. A test of weight 0 is never significant.
+
+    Returns:
+        The corrected p-values, in the same order.
+    """
     adjusted = [1.0] * len(p_values)
     order = sorted((i for i, weight in enumerate(weights) if weight > 0), key=lambda i: p_values[i] / weights[i])
     running = 0.0

@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image, ImageChops
 
 from lagtorch.figures import plan
-from lagtorch.figures.animation import encode_gif, tail_segments
 from lagtorch.figures.build import build_report
+from lagtorch.figures.flow.animation import encode_gif, tail_segments, unwrap
 from lagtorch.results.store import Store
 from tests.figures.invented import FRAMES, put
 
@@ -43,3 +43,8 @@ def test_a_tail_does_not_cross_the_square_when_its_tracer_wraps():
     segments, widths = tail_segments(paths)
     np.testing.assert_allclose(segments[..., 0], [[6.0, 6.2], [6.2 - 2 * np.pi, 6.4 - 2 * np.pi]])
     assert widths[0] < widths[1]
+
+
+def test_a_track_is_unwrapped_on_both_sides_of_a_gap():
+    track = np.array([6.0, 6.2, 6.4, np.nan, 6.1, 6.3])[:, None, None]
+    np.testing.assert_allclose(np.diff(unwrap(track % (2 * np.pi)), axis=0), np.diff(track, axis=0))

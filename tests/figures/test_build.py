@@ -9,14 +9,26 @@ import pytest
 
 from lagtorch.figures import plan
 from lagtorch.figures.build import build_report
+from lagtorch.figures.drawing import Chart
 from lagtorch.figures.gallery import Gallery
-from lagtorch.figures.marks import Chart
 from lagtorch.figures.style import new_figure
 from lagtorch.results.store import Store
 from tests.figures.browser import check_page
 from tests.figures.invented import put
 
-KINDS = {"regime", "scores", "cost", "series", "fields", "calibration", "learning", "parameters", "spectra", "energy"}
+KINDS = {
+    "regime",
+    "scores",
+    "cost",
+    "series",
+    "fields",
+    "calibration",
+    "learning",
+    "parameters",
+    "spectra",
+    "energy",
+    "error",
+}
 HOSTILE = '_$\\bad{$ <img src="missing.png"><script>console.log(1)</script>'
 
 
@@ -30,19 +42,19 @@ def drawn(monkeypatch):
     """The experiment and tracer count of each close-up that gets drawn."""
     calls = []
 
-    def blank(case):
-        calls.append((case.experiment, case.tracers))
+    def blank(table):
+        calls.append((table.problem.experiment, table.problem.tracers))
         yield Chart("blank", "Blank", "Nothing.", new_figure(0.2, 0.2))
 
     monkeypatch.setattr(plan, "_CLOSE_UPS", (blank,))
     monkeypatch.setattr(plan, "_SWEEPS", ())
-    monkeypatch.setattr(plan, "regime", lambda case: iter(()))
+    monkeypatch.setattr(plan.regime, "regime", lambda table: iter(()))
     return calls
 
 
 def files(store):
     folder = store.results_dir / "figures"
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*"))
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("[!.]*.*") if path.suffix != ".webp")
 
 
 def test_the_page_shows_every_figure_offline_and_a_hostile_name_as_text(store, caplog):
@@ -59,7 +71,7 @@ def test_the_page_shows_every_figure_offline_and_a_hostile_name_as_text(store, c
 
     images, text = check_page(report)
     assert images == len(files(store))
-    assert text.index("Leaderboard") < text.index("0.20") < text.index("0 is perfect") < text.index("The regime.")
+    assert text.index("Leaderboard") < text.index("0.20") < text.index("0 is perfect") < text.index("The true flow.")
     for expected in (HOSTILE, "1/2 diverged", "RuntimeError: <b>broken</b>", "torch 9.8.7", "matplotlib"):
         assert expected in text
     assert "/private" not in text
@@ -94,7 +106,7 @@ def test_sweeps_of_two_experiments_are_also_drawn_side_by_side(store, drawn):
     for experiment in ("regime1", "regime2"):
         for tracers in (3, 6):
             put(store, "enkbf", 0.3, experiment=experiment, tracers=tracers)
-    assert "Skill by regime" in build_report(store).read_text(encoding="utf-8")
+    assert "Velocity error against the number of tracers" in build_report(store).read_text(encoding="utf-8")
     assert "skill_regime1_regime2.png" in files(store)
 
 

@@ -4,23 +4,34 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from lagtorch.figures import learning, standings, sweeps
-from lagtorch.figures.calibration import calibration
-from lagtorch.figures.cases import group_cases
-from lagtorch.figures.modes import Modes
-from lagtorch.figures.regime import regime
-from lagtorch.figures.selection import featured, moments
-from lagtorch.figures.series import readable_span, time_series
-from lagtorch.figures.style import freeze_layout, look, theme
-from lagtorch.figures.velocity import velocity_fields
+from lagtorch.figures.flow.modes import Modes
+from lagtorch.figures.flow.regime import regime
+from lagtorch.figures.flow.selection import featured, moments
+from lagtorch.figures.flow.series import readable_span, time_series
+from lagtorch.figures.flow.spectra import error_spectra
+from lagtorch.figures.flow.velocity import velocity_fields
+from lagtorch.figures.flow.vorticity import vorticity_fields
+from lagtorch.figures.learning.convergence import convergence
+from lagtorch.figures.learning.parameters import parameter_planes
+from lagtorch.figures.looks import assign_looks
+from lagtorch.figures.scores import standings, sweeps
+from lagtorch.figures.scores.calibration import calibration
+from lagtorch.figures.scores.over_time import error_over_time
+from lagtorch.figures.stored import stored_tables
+from lagtorch.figures.style import freeze_layout, theme
 from lagtorch.results.store import Store
 from tests.figures.invented import put, truth
 
 T_TWO_SEEDS = 12.7062  # Student's t at 97.5%, with one degree of freedom
 
 
-def cases_of(store):
-    return group_cases(store, store.records())
+def tables_of(store):
+    return stored_tables(store, store.records())
+
+
+def only_sweep(tables):
+    (sweep,) = sweeps.find_sweeps(tables)
+    return sweep
 
 
 def draw(painter, subject):
@@ -33,7 +44,7 @@ def words(figure):
 
 
 def line_of(axes, name):
-    (line,) = [line for line in axes.lines if (line.get_color(), line.get_marker()) == look(name)]
+    (line,) = [line for line in axes.lines if (line.get_color(), line.get_marker()) == assign_looks([name])[name]]
     return line
 
 
@@ -43,7 +54,7 @@ def sweep(tmp_path_factory):
     for tracers in (3, 12):
         put(store, "enkbf", 0.9 / tracers, tracers=tracers)
         put(store, "lsm_2d", 0.5, tracers=tracers, learned=True, statuses=("diverged" if tracers == 3 else "ok", "ok"))
-    return cases_of(store)
+    return tables_of(store)
 
 
 @pytest.fixture(scope="module")
@@ -51,11 +62,11 @@ def waves(tmp_path_factory):
     store = Store(tmp_path_factory.mktemp("waves"))
     put(store, "exact", 0.2, kind="waves")
     put(store, "lsm", 0.4, kind="waves", learned=True)
-    return cases_of(store)[0]
+    return tables_of(store)[0]
 
 
 def test_skill_shows_means_and_t_intervals_by_part_on_one_scale(sweep):
-    (figure,) = draw(sweeps.skill_against_tracers, sweep)
+    (figure,) = draw(sweeps.skill, only_sweep(sweep))
     whole, mean_flow, *_ = figure.axes
     np.testing.assert_allclose(line_of(whole, "enkbf").get_data(), [[3, 12], [0.3, 0.075]], rtol=0.01)
     np.testing.assert_allclose(line_of(mean_flow, "enkbf").get_ydata(), [0.15, 0.0375])
@@ -65,7 +76,7 @@ def test_skill_shows_means_and_t_intervals_by_part_on_one_scale(sweep):
 
 
 def test_a_diverged_row_gets_a_cross_and_not_the_mean_of_its_lucky_seeds(sweep):
-    (figure,) = draw(sweeps.skill_against_tracers, sweep)
+    (figure,) = draw(sweeps.skill, only_sweep(sweep))
     np.testing.assert_allclose(line_of(figure.axes[0], "lsm_2d").get_ydata(), [np.nan, 0.5])
     (cross,) = [line for line in figure.axes[0].lines if line.get_marker() == "x"]
     np.testing.assert_allclose(cross.get_xdata(), [3], rtol=0.01)
@@ -79,7 +90,7 @@ def test_close_ups_say_that_a_row_diverged(sweep, painter):
 
 
 def test_the_guide_has_the_slope_of_the_dispersion_in_ln_l(sweep):
-    (figure,) = draw(sweeps.information_against_tracers, sweep)
+    (figure,) = draw(sweeps.information, only_sweep(sweep))
     assert "guide: 7 ln L" in words(figure)
 
 
@@ -89,7 +100,7 @@ def test_a_subset_sweep_includes_the_default_value_and_the_exact_filter(tmp_path
     for subset, rmse in {12: 0.3, 1: 0.6, 3: 0.4}.items():
         options = "default" if subset == 3 else f"subset={subset}"
         put(store, "random", rmse, options=options, settings={"filter": {"subset": subset, "rescale": False}})
-    (figure,) = draw(sweeps.skill_against_options, cases_of(store)[0])
+    (figure,) = draw(sweeps.skill, only_sweep(tables_of(store)))
     np.testing.assert_allclose(line_of(figure.axes[0], "random").get_data(), [[1, 3, 12], [0.6, 0.4, 0.3]], rtol=0.02)
     np.testing.assert_allclose(figure.axes[0].lines[-1].get_ydata(), 0.2)
 
@@ -100,10 +111,10 @@ def test_the_pareto_front_drops_beaten_unranked_and_diverged_rows(tmp_path):
         put(store, name, rmse, seconds=seconds)
     put(store, "smoother", 0.1, seconds=0.5, causal=False)
     put(store, "wild", 0.1, seconds=0.01, statuses=("ok", "diverged"))
-    (figure,) = draw(standings.cost, cases_of(store)[0])
+    (figure,) = draw(standings.cost, tables_of(store)[0])
     (front,) = [line for line in figure.axes[0].lines if line.get_drawstyle() == "steps-post"]
     np.testing.assert_allclose(front.get_xydata()[:-1], [[0.1, 0.9], [1, 0.4], [9, 0.3]])
-    assert {"wild: diverged", "smoother: not ranked"} <= set(words(figure))
+    assert {"wild: diverged", "smoother †: not ranked"} <= set(words(figure))
 
 
 def test_the_band_is_two_standard_deviations_about_the_mean(sweep):
@@ -145,7 +156,7 @@ def test_a_uniform_pit_lies_on_the_line_at_one(waves):
 
 
 def test_true_and_learned_parameters_share_their_scale(waves):
-    balanced, _ = draw(learning.parameter_planes, waves)
+    balanced, _ = draw(parameter_planes, waves)
     true, learned = ([axes.images[0] for axes in line] for line in (balanced.axes[:4], balanced.axes[4:]))
     for first, second in zip(true, learned, strict=True):
         assert first.get_clim() == second.get_clim()
@@ -154,7 +165,7 @@ def test_true_and_learned_parameters_share_their_scale(waves):
 
 
 def test_the_learning_curve_is_the_stored_history(waves):
-    (figure,) = draw(learning.convergence, waves)
+    (figure,) = draw(convergence, waves)
     np.testing.assert_allclose(line_of(figure.axes[1], "lsm").get_xydata(), [[0, 0.8], [1, 0.3], [2, 0.2]])
 
 
@@ -170,19 +181,72 @@ def test_close_ups_feature_the_best_the_users_own_and_the_data_driven(tmp_path):
     store = Store(tmp_path)
     for rmse, name in enumerate(["ekf", "enkbf", "lsm_2d", "climatology", "mine"], start=2):
         put(store, name, rmse / 10, learned=name == "lsm_2d")
-    assert [row.filter for row in featured(cases_of(store)[0].rows, 3)] == ["ekf", "lsm_2d", "mine"]
+    assert [row.key.filter for row in featured(tables_of(store)[0].rows, 3)] == ["ekf", "lsm_2d", "mine"]
 
 
-@pytest.mark.parametrize("painter", [sweeps.uncertainty_against_tracers, standings.cost, time_series])
+@pytest.mark.parametrize("painter", [sweeps.uncertainty, standings.cost, time_series])
 def test_legends_cover_no_panel_and_stay_on_the_page_however_many_rows(tmp_path, painter):
     store = Store(tmp_path)
     for tracers in (3, 6):
         for members in range(10):
             put(store, "a_long_name" * 9, 0.2 + members / 20, tracers=tracers, options=f"members={members}")
-    cases = cases_of(store)
-    (figure,) = draw(painter, cases if painter is sweeps.uncertainty_against_tracers else cases[0])
+    tables = tables_of(store)
+    (figure,) = draw(painter, next(sweeps.find_sweeps(tables)) if painter is sweeps.uncertainty else tables[0])
     with theme():
         freeze_layout(figure)
         legend = figure.legends[0].get_window_extent()
         assert not any(legend.overlaps(axes.get_tightbbox()) for axes in figure.axes)
     assert 0 <= legend.x0 < legend.x1 <= figure.bbox.width
+
+
+def test_a_swept_setting_includes_its_default_and_never_a_tuning_seed(tmp_path):
+    store = Store(tmp_path)
+    put(store, "enkbf", 0.2, settings={"dt": 0.01, "fix_interval": None})
+    put(store, "enkbf", 0.4, setting="fix_interval=0.2")
+    put(store, "enkbf", 0.9, setting="fix_interval=0.2", first_seed=1000)
+    (figure,) = draw(sweeps.uncertainty, only_sweep(tables_of(store)))
+    np.testing.assert_allclose(line_of(figure.axes[0], "enkbf").get_data(), [[0.01, 0.2], [0.2, 0.4]])
+    np.testing.assert_allclose(line_of(figure.axes[1], "enkbf").get_ydata(), 0.9)
+
+
+def test_the_error_over_time_is_the_root_mean_square_of_the_seeds(waves):
+    (figure,) = draw(error_over_time, waves)
+    error = np.sqrt((0.19**2 + 0.21**2) / 2)
+    np.testing.assert_allclose(line_of(figure.axes[0], "exact").get_xydata(), [[3, error], [4, error]])
+    np.testing.assert_allclose(line_of(figure.axes[1], "exact").get_ydata(), 0.1 / error)
+
+
+@pytest.fixture(scope="module")
+def turbulence(tmp_path_factory):
+    store = Store(tmp_path_factory.mktemp("turbulence"))
+    put(store, "denkf", 0.25, kind="two layers", series={"rank_histogram": np.array([0.5, 0.2, 0.3])})
+    put(store, "etkf", 0.5, kind="two layers", statuses=("diverged", "ok"))
+    return tables_of(store)[0]
+
+
+def test_an_ensemble_shows_its_ranks(turbulence):
+    (figure,) = draw(calibration, turbulence)
+    np.testing.assert_allclose(figure.axes[0].patches[0].get_data().values, [1.5, 0.6, 0.9])
+
+
+def test_each_layer_shows_its_own_vorticity(turbulence):
+    (figure,) = draw(vorticity_fields, turbulence)
+    grid = np.reshape(figure.axes, (3, 3))
+    stored = truth("two layers", 6)
+    for layer in (0, 1):
+        true, estimate = (axes.images[0].get_array() for axes in grid[layer, :2])
+        z = stored["window_states"][-1].reshape(2, 4, 2)[layer]
+        k_squared = (stored["basis_wavenumbers"][:4] ** 2).sum(1)
+        assert np.mean(true**2) == pytest.approx(2 * np.sum(k_squared**2 * (z**2).sum(1)))  # Parseval
+        np.testing.assert_allclose(estimate, 0.75 * true, atol=1e-12)
+    assert "diverged" in words(grid[0, 2])
+
+
+def test_an_error_spectrum_holds_the_kinetic_energy_of_each_ring(turbulence):
+    (figure,) = draw(error_spectra, turbulence)
+    stored = truth("two layers", 6)
+    energies = Modes.of(stored).energies(stored["window_states"]).mean(0).reshape(2, 4)
+    for axes, layer in zip(figure.axes, energies, strict=True):
+        rings = np.array([layer[:3].sum(), layer[3]])
+        np.testing.assert_allclose(axes.lines[0].get_ydata(), rings)
+        np.testing.assert_allclose(line_of(axes, "denkf").get_ydata(), 0.25**2 * rings)

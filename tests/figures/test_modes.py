@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from lagtorch import catalog
-from lagtorch.figures.modes import Modes, cell_centres
+from lagtorch.figures.flow.modes import Modes, cell_centres
 
 
 @pytest.fixture(scope="module", params=["regime2", "shallow_water"])
@@ -42,5 +42,5 @@ def test_the_plane_of_a_gravity_wave_is_its_dispersion_relation():
 
 
 def test_the_plane_has_kx_across_and_ky_up():
-    modes = Modes(np.array([[2, 1]]), np.ones((1, 2)), np.array(["balanced"]), np.zeros(0, int))
+    modes = Modes(np.array([[2, 1]]), np.ones((1, 2)), np.array(["balanced"]), np.zeros(0, int), np.zeros(1, int))
     assert np.argwhere(modes.plane(np.array([5.0]), "balanced", 2) == 5).tolist() == [[1, 0], [3, 4]]

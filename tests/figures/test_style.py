@@ -1,30 +1,25 @@
-import itertools
-
 import matplotlib
 import pytest
 
 from lagtorch import catalog
 from lagtorch.errors import LagtorchError
 from lagtorch.figures.formats import check_formats
+from lagtorch.figures.looks import assign_looks
 from lagtorch.figures.page import Picture
-from lagtorch.figures.style import encode, look, new_figure, plain, theme
+from lagtorch.figures.style import encode, new_figure, plain, theme
 
 
-def test_no_two_built_in_filters_look_alike():
-    names = catalog.names("filters")
-    assert len({look(name) for name in names}) == len(names)
+def test_no_two_filters_that_are_drawn_together_share_a_colour():
+    names = [*catalog.names("filters"), *(f"mine{number}" for number in range(20))]
+    assert len({look.color for look in assign_looks(names).values()}) == len(names)
 
 
 @pytest.mark.parametrize("experiment", catalog.names("experiment"))
-def test_the_filters_of_an_experiment_differ_in_both_colour_and_marker(experiment):
-    for first, second in itertools.combinations(map(look, catalog.experiment(experiment).filters), 2):
-        assert first.color != second.color
-        assert first.marker != second.marker
-
-
-def test_a_users_filter_never_takes_a_built_in_look():
-    built_in = {look(name) for name in catalog.names("filters")}
-    assert built_in.isdisjoint(look(f"mine{number}") for number in range(500))
+def test_the_filters_of_an_experiment_keep_their_usual_looks_beside_a_plug_in(experiment):
+    names = catalog.experiment(experiment).filters
+    looks = assign_looks(["a_plug_in", *names])
+    assert all(looks[name] == assign_looks([name])[name] for name in names)
+    assert len({look.marker for look in looks.values()}) >= len(names)
 
 
 @pytest.mark.parametrize("name", [r"$\nonsense{$", r"a\$b$c$", "_hidden", "two\nlines\0", "滤波器", "$" * 99, "\udcff"])

@@ -8,8 +8,10 @@ from scipy import stats
 from benchmarks import compare_error_rates as simulation
 from lagtorch.errors import LagtorchError
 from lagtorch.results.compare import compare
-from lagtorch.results.compare_display import render_comparison
-from tests.results.boards import SPREAD, rows, scaled
+from lagtorch.results.display.comparison import render_comparison
+from lagtorch.results.display.layout import Terminal
+from lagtorch.results.rows import rows_of
+from tests.results.boards import SPREAD, results, rows, scaled
 
 OLD = rows("a", SPREAD[:4])
 
@@ -121,7 +123,7 @@ def test_each_metric_knows_its_ideal(keep, metric, old, new, verdict):
     )
     comparison = compare(before, after, metric)
     assert comparison.rows[0].verdict == verdict
-    assert f"1 {verdict}" in render_comparison(comparison)
+    assert f"1 {verdict}" in render_comparison(comparison, Terminal())
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,7 @@ def test_different_problems_never_match(other):
     both = rows("b", SPREAD)
     comparison = compare(OLD + both, new + both)
     assert (comparison.only_old, comparison.only_new) == ([OLD[0].key], [new[0].key])
-    assert all(f"Only in {side}" in render_comparison(comparison) for side in ("OLD", "NEW"))
+    assert all(f"Only in {side}" in render_comparison(comparison, Terminal()) for side in ("OLD", "NEW"))
 
 
 def test_the_spelling_of_a_setting_does_not_matter():
@@ -160,7 +162,7 @@ def test_names_that_differ_in_case_are_kept_apart():
 def test_a_comparison_fits_the_terminal(width):
     options = "inflation=0.25 members=100 perturbed=true"
     comparison = compare(rows("enkbf", SPREAD, options=options), rows("enkbf", scaled(1.1), options=options))
-    text = render_comparison(comparison, width=width)
+    text = render_comparison(comparison, Terminal(width))
     assert max(map(len, text.splitlines())) <= width
     assert "+10.0%" in text and "+9.4% to +10.6%" in text
 
@@ -183,3 +185,12 @@ def test_weighting_rows_adds_no_false_alarms():
 @pytest.mark.parametrize("size", [9, 45])
 def test_one_row_ten_percent_worse_is_caught(size):
     assert simulated_rate("Caught: one row 10% worse, 2% noise", size, 200) >= 0.8
+
+
+def test_tuning_seeds_are_never_compared_with_test_seeds():
+    with pytest.raises(LagtorchError, match="No row matches"):
+        compare(rows("a", SPREAD), rows("a", SPREAD, first_seed=1000))
+    both = rows_of(results("a", SPREAD) + results("a", [9.0, 9.0], first_seed=1000))
+    comparison = compare(rows("a", SPREAD), both)
+    assert [row.change.difference.value for row in comparison.rows] == [0]
+    assert [key.split for key in comparison.only_new] == ["tuning"]

@@ -1,13 +1,24 @@
 import math
+import shutil
+import subprocess
 
 import pytest
 
 from lagtorch.results.digits import with_interval
-from lagtorch.results.display import formatted_tables, render
-from lagtorch.results.statistics import Estimate
+from lagtorch.results.display import render
+from lagtorch.results.display.across import render_across
+from lagtorch.results.display.layout import Latex, Markdown
+from lagtorch.results.display.ranked import render_ranked
+from lagtorch.results.rows import rows_of
+from lagtorch.results.statistics import Mean
 from tests.results.boards import SPREAD, results, scaled
 
 MANY_SCORES = dict.fromkeys(["corr", "crps", "spread_skill", "nees", "signal", "rmse_u", "rmse_large"], 0.87654)
+
+
+def cells(markdown):
+    lines = [line for line in markdown.splitlines() if line.startswith("|") and "---" not in line]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
 @pytest.mark.parametrize(
@@ -24,21 +35,35 @@ MANY_SCORES = dict.fromkeys(["corr", "crps", "spread_skill", "nees", "signal", "
     ],
 )
 def test_only_significant_digits_are_shown(mean, half_width, text):
-    assert with_interval(Estimate(mean, half_width, 4)) == text
+    assert with_interval(Mean(mean, half_width, 4)) == text
 
 
 def test_the_mark_comes_from_a_paired_test():
     """The intervals of all three overlap, but one row is behind on every seed."""
     records = results("best", SPREAD[:4]) + results("behind", scaled(1.03)) + results("mixed", [0.4, 0.3, 0.3, 0.4])
-    (table,) = formatted_tables(records)
-    assert [row[:2] for row in table.rows] == [["*1", "best"], ["2", "behind"], ["*3", "mixed"]]
-    assert table.leading == [True, False, True]
+    text = render(records, markdown=True)
+    assert [line[:2] for line in cells(text)[1:]] == [
+        [r"**\*1**", "**best**"],
+        ["2", "behind"],
+        [r"**\*3**", "**mixed**"],
+    ]
 
 
 def test_one_seed_marks_nothing_and_says_why():
-    (table,) = formatted_tables(results("a", [0.3]) + results("b", [0.31]))
-    assert table.leading == [False, False]
-    assert any("no interval" in line for line in table.legend)
+    text = render(results("a", [0.3]) + results("b", [0.31]))
+    assert "*" not in text and "no interval" in text
+
+
+def test_a_filter_that_looks_ahead_on_any_seed_gets_a_dagger():
+    records = results("a", [0.3], looks_ahead=True) + results("a", [0.3], first_seed=1, looks_ahead=False)
+    text = render(records + results("lsm", [0.4], looks_ahead=False))
+    assert "a †" in text and "lsm †" not in text and "† looks ahead" in text
+
+
+def test_tuning_seeds_get_a_table_of_their_own():
+    text = render(results("a", [0.18, 0.18]) + results("a", [0.46, 0.46], first_seed=1000))
+    test, tuning = text.split("regime2, 6 tracers, tuning, 2 seeds")
+    assert "0.180" in test and "0.460" in tuning and "0.32" not in text
 
 
 def test_unfinished_and_unranked_rows_are_explained():
@@ -66,3 +91,43 @@ def test_markdown_has_every_score_and_escapes_names():
     header, _, row = (line for line in text.splitlines() if line.startswith("|"))
     assert all(f" {score} " in header for score in MANY_SCORES)
     assert r"**a\|\<b\>**" in row and row.count(" | ") == header.count(" | ")
+
+
+def test_across_puts_values_in_order_and_the_best_of_each_in_bold():
+    records = results("b", [0.1], tracers=12) + results("b", ["diverged"], tracers=3)
+    records += results("a", [0.2], tracers=12) + results("a", [0.5], tracers=3) + results("c", [0.3], tracers=12)
+    assert cells(render_across(rows_of(records), "tracers", Markdown(), ["rmse"])) == [
+        ["filter", "3", "12"],
+        ["a", "**0.500**", "0.200"],
+        ["c", "", "0.300"],
+        ["b", "1/1 diverged", "**0.100**"],
+    ]
+
+
+def test_across_names_the_default_value_and_keeps_other_settings_apart():
+    records = results("a", [0.3], settings={"filter": {"members": 50}}) + results("a", [0.2], options="members=100")
+    records += results("a", [0.9], options="members=100", setting="dt=0.1")
+    text = render_across(rows_of(records), "filters.a.members", Markdown(), ["rmse"], records)
+    assert cells(text) == [["filter", "50", "100"], ["a", "**0.300**", "**0.200**"]]
+
+
+def test_latex_is_escaped_and_has_the_best_of_each_score_in_bold():
+    records = results("my_a", [0.2], scores={"spread_skill": 0.5}, options="x=5%&")
+    records += results("b", [0.3], scores={"spread_skill": 1.2})
+    lines = render_ranked(rows_of(records), Latex()).splitlines()
+    assert r"1 & my\_a x=5\%\& & modes & \textbf{0.200} & 0.500 & 1.5 \\" in lines
+    assert r"2 & b & modes & 0.300 & \textbf{1.20} & 1.5 \\" in lines
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex with booktabs")
+def test_latex_compiles(tmp_path):
+    records = results("[a]_{$#}~^\\<|>é", SPREAD, scores=MANY_SCORES, options="x=5%&\n", looks_ahead=True)
+    records += results("*b", [0.4, "diverged"], scores={"corr": -0.1}) + results("[c", SPREAD, tracers=12)
+    rows = rows_of(records)
+    body = render_ranked(rows, Latex()) + "\n\n" + render_across(rows, "tracers", Latex(), ["rmse", "corr"])
+    document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}" + "\n\\end{document}"
+    (tmp_path / "paper.tex").write_text(document, encoding="utf-8")
+    done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True, input=b"")
+    assert done.returncode == 0, done.stdout.decode(errors="replace")
+    assert (tmp_path / "paper.pdf").stat().st_size > 1000

@@ -3,9 +3,9 @@ from dataclasses import replace
 
 import pytest
 
-from lagtorch.results.leaderboards import seeds_table, summary_table, write_leaderboards
+from lagtorch.results.leaderboards import seeds_table, summary_table, write_leaderboards, write_rows
 from lagtorch.results.load import load_leaderboard
-from tests.results.boards import VERSION_1, read_csv, results, stored
+from tests.results.boards import VERSION_1, WITH_SPLIT, read_csv, results, stored
 
 
 def ranks(records):
@@ -14,10 +14,12 @@ def ranks(records):
 
 
 def test_a_summary_holds_means_and_t_intervals(tmp_path):
-    summary, seeds = write_leaderboards(stored(tmp_path, results("lsm", [1.0, 2.0, 3.0, 6.0])))["regime2"]
+    summary, seeds = write_leaderboards(stored(tmp_path, results("lsm", [1.0, 2.0, 3.0, 6.0], looks_ahead=True)))[
+        "regime2"
+    ]
     assert (summary, seeds) == (tmp_path / "leaderboards/regime2.csv", tmp_path / "leaderboards/regime2.seeds.csv")
     (line,) = read_csv(summary)
-    assert ",".join(line.values()).startswith("regime2,default,6,1,lsm,default,modes,true,4,0,3,")
+    assert ",".join(line.values()).startswith("regime2,default,6,test,1,lsm,default,modes,true,true,4,0,3,")
     assert float(line["rmse_ci"]) == pytest.approx(3.182446 * math.sqrt(14 / 3) / 2)
     assert (line["nees"], line["nees_ci"], line["seconds"]) == ("", "", "1.5")
     assert [(line["seed"], line["truth"], line["rmse"]) for line in read_csv(seeds)][2:] == [
@@ -42,10 +44,10 @@ def test_rows_that_share_no_seed_are_ranked_on_their_means():
     assert ranks(results("a", [0.5, 0.5]) + results("b", [0.4, 0.4], first_seed=7)) == [("b", 1), ("a", 2)]
 
 
-def test_unfinished_rows_come_last_and_smoothers_have_no_rank():
+def test_unfinished_rows_come_last_and_smoothers_and_wholly_failed_rows_have_no_rank():
     records = results("smoother", [0.1, 0.1], causal=False) + results("broken", ["failed", "failed"], truth="")
     records += results("unstable", [0.01, "diverged"]) + results("poor", [0.9, 0.9])
-    assert ranks(records) == [("poor", 1), ("unstable", 2), ("broken", 3), ("smoother", 0)]
+    assert ranks(records) == [("poor", 1), ("unstable", 2), ("broken", 0), ("smoother", 0)]
     summary = summary_table(records)
     assert summary["diverged"].tolist() == [0, 1, 2, 0]
     assert summary.loc[1, "rmse"] == 0.01 and math.isnan(summary.loc[1, "rmse_ci"])
@@ -90,4 +92,41 @@ def test_tables_of_outdated_results_go_and_other_files_stay(tmp_path):
 def test_names_stay_text_and_read_back(tmp_path, name):
     for path in write_leaderboards(stored(tmp_path, results(name, [0.3], options=name)))["regime2"]:
         assert read_csv(path)[0]["filter"] == read_csv(path)[0]["options"] == f"'{name}"
-        assert load_leaderboard(path).rows[0].key[3:] == (name, name)
+        assert load_leaderboard(path).rows[0].key[3:5] == (name, name)
+
+
+def test_tuning_and_test_seeds_share_neither_mean_nor_rank():
+    records = results("a", [0.18, 0.18]) + results("a", [0.5], first_seed=1000) + results("b", [0.1], first_seed=1000)
+    assert summary_table(records)[["split", "filter", "rank", "rmse"]].to_numpy().tolist() == [
+        ["test", "a", 1, 0.18],
+        ["tuning", "b", 1, 0.1],
+        ["tuning", "a", 2, 0.5],
+    ]
+    assert seeds_table(records)["split"].tolist() == ["test", "test", "tuning", "tuning"]
+
+
+def test_files_of_release_0_1_gain_the_new_columns_and_lose_nothing(tmp_path):
+    for path in write_rows(load_leaderboard(VERSION_1).rows, tmp_path)["regime2"]:
+        for old, new in zip(read_csv(VERSION_1 / path.name), read_csv(path), strict=True):
+            changed = {name for name in old if new[name] != old[name]}
+            assert changed == ({"rank"} if old.get("diverged") == "4" else set())
+            assert new["split"] == "test"
+    marks = {line["filter"]: line["looks_ahead"] for line in read_csv(tmp_path / "regime2.csv")}
+    assert marks == {"enkbf": "false", "lsm": "true", "smoother": "true", "'=mine": ""}
+
+
+def test_files_with_the_split_column_read_back_to_the_same_bytes(tmp_path):
+    for path in write_rows(load_leaderboard(WITH_SPLIT).rows, tmp_path)["qg"]:
+        assert path.read_bytes() == (WITH_SPLIT / path.name).read_bytes()
+
+
+@pytest.mark.parametrize("name", ["regime2.csv", "regime2.seeds.csv", "."])
+def test_a_mean_in_which_release_0_1_pooled_tuning_seeds_is_taken_apart(tmp_path, name):
+    (tmp_path / "regime2.csv").write_text("experiment,tracers,filter,knows,seeds,rmse\nregime2,6,a,modes,3,0.3\n")
+    seeds = "".join(f"regime2,6,a,{seed},{rmse}\n" for seed, rmse in {0: 0.1, 1: 0.3, 1000: 0.5}.items())
+    (tmp_path / "regime2.seeds.csv").write_text("experiment,tracers,filter,seed,rmse\n" + seeds)
+    rows = load_leaderboard(tmp_path / name).rows
+    assert {(row.key.split, row.knows, row.means["rmse"].mean) for row in rows} == {
+        ("test", "modes", 0.2),
+        ("tuning", "modes", 0.5),
+    }

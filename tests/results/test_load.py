@@ -47,9 +47,7 @@ def write(path, content):
 
 def contents(path):
     rows = load_leaderboard(path).rows
-    return sorted(
-        repr((str(row.key).lower(), row.causal, row.unfinished, sorted(row.estimates.items()))) for row in rows
-    )
+    return sorted(repr((str(row.key).lower(), row.causal, row.unfinished, sorted(row.means.items()))) for row in rows)
 
 
 @pytest.mark.parametrize("name", [SUMMARY, SEEDS, "."])
@@ -58,7 +56,7 @@ def test_version_1_opens(name):
     rows = {row.key.label: row for row in board.rows if row.key.tracers == 6}
     assert (len(board.rows), board.notes) == (6, [])
     assert rows["enkbf"].values("rmse") == {0: 0.3, 1: 0.36, 2: 0.27, 3: 0.33}
-    assert rows["enkbf"].estimates["rmse"] == pytest.approx((0.315, 0.0616278, 4))
+    assert rows["enkbf"].means["rmse"] == pytest.approx((0.315, 0.0616278, 4))
     assert (rows["enkbf"].knows, rows["smoother"].causal) == ("equations", False)
     assert (rows["enkbf inflation=0.5 members=10"].unfinished, rows["=mine"].unfinished) == (1, 4)
 
@@ -86,7 +84,7 @@ def test_a_users_own_table_has_no_interval(tmp_path):
 
 def test_missing_labels_are_filled_in_aloud(tmp_path):
     board = load_leaderboard(write(tmp_path / "gb.csv", "filter,tracers,rmse\nmine,6,0.4\n"))
-    assert board.rows[0].key == ("gb", "default", 6, "mine", "default")
+    assert board.rows[0].key == ("gb", "default", 6, "mine", "default", "test")
     assert len(board.notes) == 3
 
 
@@ -118,8 +116,8 @@ def test_an_edited_summary_is_not_overruled_by_its_seeds(tmp_path):
     write(tmp_path / SUMMARY, (VERSION_1 / SUMMARY).read_text().replace(",0.315,", ",0.9,"))
     for path, mean in ((tmp_path / SUMMARY, 0.9), (tmp_path, 0.315)):
         board = load_leaderboard(path)
-        row = next(row for row in board.rows if row.key[2:] == (6, "enkbf", "default"))
-        assert row.estimates["rmse"].mean == pytest.approx(mean)
+        row = next(row for row in board.rows if row.key[2:5] == (6, "enkbf", "default"))
+        assert row.means["rmse"].mean == pytest.approx(mean)
         assert "disagree in 1 row" in board.notes[0]
 
 
@@ -137,4 +135,4 @@ def test_a_folder_may_hold_other_tables_but_no_row_twice(tmp_path):
 @pytest.mark.parametrize("last_column", ["seed", "seeds"])
 def test_an_rmse_that_is_not_finite_has_diverged(tmp_path, cell, unfinished, last_column):
     (row,) = load_leaderboard(write(tmp_path / "own.csv", f"filter,tracers,rmse,{last_column}\na,6,{cell},1\n")).rows
-    assert (row.unfinished, row.estimates) == (unfinished, {})
+    assert (row.unfinished, row.means) == (unfinished, {})

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lagtorch.results.statistics import estimate, holm, paired_test, welch_test
+from lagtorch.results.statistics import holm, mean_of, paired_test, welch_test
 
 RNG = np.random.default_rng(1)
 A, B, LONG = RNG.normal(0, 1, 5).tolist(), RNG.normal(1, 3, 5).tolist(), RNG.normal(0, 9, 12).tolist()
@@ -14,7 +14,7 @@ def expected(test):
 
 def test_the_interval_is_students():
     low, high = stats.t.interval(0.95, 4, np.mean(A), stats.sem(A))
-    assert estimate(A) == pytest.approx(((low + high) / 2, (high - low) / 2, 5))
+    assert mean_of(A) == pytest.approx(((low + high) / 2, (high - low) / 2, 5))
 
 
 def test_the_paired_test_agrees_with_scipy():
@@ -22,7 +22,7 @@ def test_the_paired_test_agrees_with_scipy():
 
 
 def test_welchs_test_agrees_with_scipy():
-    assert welch_test(estimate(A), estimate(B))[1:] == expected(stats.ttest_ind(B, A, equal_var=False))
+    assert welch_test(mean_of(A), mean_of(B))[1:] == expected(stats.ttest_ind(B, A, equal_var=False))
 
 
 def test_a_small_tight_sample_borrows_no_degrees_of_freedom():
@@ -30,12 +30,12 @@ def test_a_small_tight_sample_borrows_no_degrees_of_freedom():
     equal_variances = (1 / 5 + 1 / 12) ** 2 / (1 / 100 + 1 / 1584)
     assert plain.df > equal_variances
     p = 2 * stats.t.sf(abs(plain.statistic), equal_variances)
-    assert welch_test(estimate(A), estimate(LONG)).p == pytest.approx(p)
+    assert welch_test(mean_of(A), mean_of(LONG)).p == pytest.approx(p)
 
 
 def test_samples_without_spread():
-    assert paired_test([0.0, 0.0]).p == welch_test(estimate([1.0, 1.0]), estimate([1.0, 1.0])).p == 1
-    assert paired_test([0.5, 0.5]).p == welch_test(estimate([1.0, 1.0]), estimate([2.0, 2.0])).p == 0
+    assert paired_test([0.0, 0.0]).p == welch_test(mean_of([1.0, 1.0]), mean_of([1.0, 1.0])).p == 1
+    assert paired_test([0.5, 0.5]).p == welch_test(mean_of([1.0, 1.0]), mean_of([2.0, 2.0])).p == 0
     assert np.isnan(paired_test([0.5]).p)
 
 

@@ -1,0 +1,83 @@
+"""Small pieces that many figures use: lines, legends, axes and notes."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from lagtorch.figures.style import GUIDE, INK, text_scale
+
+ALERT = "#a33b00"
+GUIDE_LINE: dict[str, Any] = {"color": GUIDE, "linestyle": (0, (4, 3)), "linewidth": 0.9, "zorder": 1}
+
+
+class Chart(NamedTuple):
+    """A figure, or the bytes of a GIF, with its words in the report. `name` starts the name of its file."""
+
+    name: str
+    title: str
+    caption: str
+    content: Figure | bytes
+
+
+def legend_entry(label: str, **style: Any) -> Line2D:
+    return Line2D([], [], label=label, **style)
+
+
+def legend_below(figure: Figure, entries: Sequence[Artist]) -> None:
+    """Put a legend under the panels, where it covers no data. The figure grows to make room."""
+    room = figure.get_figwidth() / text_scale()
+    widths = [0.6 + 0.068 * len(str(entry.get_label())) for entry in entries]
+    most_columns = len(entries) if sum(widths) < room else max(1, int(room / max(widths)))
+    lines = math.ceil(len(entries) / most_columns)
+    figure.set_figheight(figure.get_figheight() + (0.1 + 0.19 * lines) * text_scale())
+    figure.legend(handles=entries, loc="outside lower center", ncols=math.ceil(len(entries) / lines), columnspacing=1.6)
+
+
+def colour_bar(axes: Axes, image: AxesImage, label: str) -> None:
+    """Show the scale of `image` to the right of `axes`."""
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)), label=label)
+
+
+def few_ticks(axes: Axes, which: Literal["x", "y", "both"] = "both", most: int = 4) -> None:
+    axes.locator_params(axis=which, nbins=most, steps=[1, 2, 5, 10])
+
+
+def note(axes: Axes, text: str, color: str = ALERT) -> None:
+    """Write in the middle of a panel that has no data."""
+    axes.text(0.5, 0.5, text, color=color, style="italic", ha="center", va="center", transform=axes.transAxes)
+
+
+def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
+    """Make an axis logarithmic, with plain numbers, however narrow or wide its range."""
+    axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    decades = np.log10(high / low)
+    if decades < 0.6:
+        axis.set_major_locator(MaxNLocator(6 if which == "y" else 4, steps=[1, 2, 5, 10]))
+    else:
+        room = 1.0 if which == "y" else 0.7  # numbers are wider than they are tall
+        steps = (1, 2, 3, 5) if decades < 1.3 * room else (1, 2, 5) if decades < 2.1 * room else (1,)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=7))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if decades < 3.5 else _power(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def frame(axes: Axes) -> None:
+    axes.spines[:].set(visible=True, color=INK, linewidth=0.6)
+
+
+def largest(arrays: Iterable[np.ndarray]) -> float:
+    """Find the largest finite magnitude, or 1 if there is none above zero: a safe limit for a scale."""
+    return max((float(np.abs(array[np.isfinite(array)]).max(initial=0)) for array in arrays), default=0.0) or 1.0
+
+
+def _power(value: float) -> str:
+    return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

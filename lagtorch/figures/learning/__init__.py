@@ -1,0 +1,1 @@
+"""Figures of what the learned filters learned."""

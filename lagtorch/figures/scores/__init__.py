@@ -1,0 +1,1 @@
+"""Figures of scores: one leaderboard, sweeps, the error over time, and calibration."""

@@ -1,0 +1,155 @@
+"""The tables of a leaderboard as figures need them: ranked rows, with their looks and their stored arrays."""
+
+import math
+import re
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.lines import Line2D
+
+from lagtorch.figures.drawing import legend_entry
+from lagtorch.figures.looks import Look, assign_looks
+from lagtorch.figures.style import plain
+from lagtorch.results.display.ranked import DAGGER
+from lagtorch.results.ranking import can_lead, ranked_tables
+from lagtorch.results.rows import DEFAULT, Problem, Row, RowKey, records_by_row, rows_of
+from lagtorch.results.store import Arrays, Record, Store
+
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_FILLS = ("full", "none", "left", "right", "top", "bottom")
+_THIN_MARKERS = "*pPXdhH"
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRow:
+    """A row of a leaderboard, and the records behind it. `variant` counts the rows of one filter in its table."""
+
+    store: Store
+    summary: Row
+    records: list[Record]
+    look: Look
+    variant: int
+
+    @property
+    def key(self) -> RowKey:
+        return self.summary.key
+
+    @property
+    def name(self) -> str:
+        name = f"{self.key.filter} {DAGGER}" if self.summary.looks_ahead else self.key.filter
+        return name if self.key.options == DEFAULT else f"{name} ({self.key.options})"
+
+    def stacked_name(self, width: int = 20) -> str:
+        """Fold the name for a narrow place."""
+        return "\n".join(plain(line, width) for line in textwrap.wrap(self.name, width, max_lines=3, placeholder="…"))
+
+    @property
+    def ranked(self) -> bool:
+        return can_lead(self.summary)
+
+    @property
+    def trouble(self) -> str:
+        """Either "diverged" or "failed" if any seed did so, or else empty."""
+        return min((record.status for record in self.records if record.status != "ok"), default="")
+
+    @property
+    def trouble_note(self) -> str:
+        count = sum(record.status == self.trouble for record in self.records)
+        return self.trouble if count == len(self.records) else f"{self.trouble} on {count} of {len(self.records)} seeds"
+
+    def mean(self, score: str) -> float:
+        """Give a score's mean. It is NaN if a seed did not finish, since the others would flatter the filter."""
+        return self.summary.means[score].mean if self.has(score) else math.nan
+
+    def half_width(self, score: str) -> float:
+        return self.summary.means[score].half_width if self.has(score) else math.nan
+
+    def has(self, score: str) -> bool:
+        return score in self.summary.means and not self.trouble
+
+    @cached_property
+    def arrays(self) -> dict[int, Arrays]:
+        """The arrays of each seed that finished."""
+        return {record.seed: self.store.arrays(record) for record in self.records if record.status == "ok"}
+
+    def series(self, name: str) -> list[np.ndarray]:
+        """Give the array `name` of each seed that has it, or none if a seed did not finish."""
+        return [arrays[name] for arrays in self.arrays.values() if name in arrays and not self.trouble]
+
+    def style(self, variant: int | None = None) -> dict[str, Any]:
+        """Give the style of its line. Rows of one filter share colour and marker, and differ in dash and fill."""
+        variant = self.variant if variant is None else variant
+        return {
+            "color": self.look.color,
+            "marker": self.look.marker,
+            "markersize": matplotlib.rcParams["lines.markersize"] * (1.27 if self.look.marker in _THIN_MARKERS else 1),
+            "markeredgewidth": 0.9 if variant else 0,
+            "fillstyle": _FILLS[variant % len(_FILLS)],
+            "linestyle": _DASHES[variant % len(_DASHES)],
+        }
+
+    def legend_entry(self) -> Line2D:
+        return legend_entry(plain(self.name), **self.style())
+
+
+class Example(NamedTuple):
+    """The one seed of a table whose truth and estimates were kept. Rows that diverged on it have empty arrays."""
+
+    seed: int
+    truth: Arrays
+    estimates: dict[StoredRow, Arrays]
+
+    def holding(self, name: str) -> list[StoredRow]:
+        """List the rows that kept the array `name`."""
+        return [row for row, arrays in self.estimates.items() if name in arrays]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredTable:
+    """The rows of one problem, from best to worst."""
+
+    store: Store
+    problem: Problem
+    rows: list[StoredRow]
+
+    @property
+    def records(self) -> list[Record]:
+        return [record for row in self.rows for record in row.records]
+
+    @cached_property
+    def example(self) -> Example | None:
+        """The seed for which most rows kept their estimate; the lowest, if several tie."""
+        kept = Counter(r.truth for row in self.rows for r in row.records if "window_mean" in row.arrays.get(r.seed, {}))
+        candidates = {record.truth: record for record in self.records if record.truth}
+        for record in sorted(candidates.values(), key=lambda record: (-kept[record.truth], record.seed)):
+            if truth := self.store.truth_arrays(record):
+                rows = [row for row in self.rows if any(other.truth == record.truth for other in row.records)]
+                return Example(record.seed, truth, {row: row.arrays.get(record.seed, {}) for row in rows})
+        return None
+
+
+def listing_order(key: RowKey) -> tuple[str, bool, list[int | str]]:
+    """Sort rows by filter, then the default options first, and members=20 before members=100."""
+    pieces = re.split(r"([0-9]+)", key.options)
+    return key.filter, key.options != DEFAULT, [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
+
+
+def stored_tables(store: Store, records: Sequence[Record]) -> list[StoredTable]:
+    """Rank `records` into tables, in the leaderboard's order. No two filters among them share a colour."""
+    by_row = records_by_row(records)
+    looks = assign_looks(record.filter for record in records)
+    tables = []
+    for problem, ranked in ranked_tables(rows_of(records)).items():
+        listed = sorted((row.key for row in ranked), key=listing_order)
+        rows = []
+        for row in ranked:
+            variant = [key for key in listed if key.filter == row.key.filter].index(row.key)
+            rows.append(StoredRow(store, row, by_row[row.key], looks[row.key.filter], variant))
+        tables.append(StoredTable(store, problem, rows))
+    return tables
