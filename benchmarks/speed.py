@@ -53,7 +53,7 @@ class Contestant:
 def ours(name: str, flow: Any, twin: lagtorch.Twin, times: np.ndarray, backend: str) -> Iterator[np.ndarray]:
     filter = lagtorch.make_filter(name)
     context = make_context(filter, flow, twin.tracks, twin.seeds, Runtime("cpu", backend=backend, threads=1))
-    for _, estimate in Run(filter, context).estimates(times):
+    for _, estimate, _ in Run(filter, context).snapshots(times):
         yield estimate.mean[0].numpy().copy()
 
 

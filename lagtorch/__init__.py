@@ -18,8 +18,12 @@ if TYPE_CHECKING:
     from lagtorch.drifters.twin_files import export_twin, score_field
     from lagtorch.errors import LagtorchError
     from lagtorch.experiments.twin import Twin
-    from lagtorch.filters.base import Context, Estimate, Observation
+    from lagtorch.filters.base import Filter
+    from lagtorch.filters.context import Context
+    from lagtorch.filters.estimates import Ensemble, Estimate
+    from lagtorch.filters.observations import Observation
     from lagtorch.filters.posterior import Posterior
+    from lagtorch.flows.base import Flow
     from lagtorch.flows.basis import Basis, Part
     from lagtorch.flows.linear import LinearModel
     from lagtorch.flows.model_file import load_model, save_model
@@ -28,7 +32,10 @@ if TYPE_CHECKING:
 __all__ = [
     "Basis",
     "Context",
+    "Ensemble",
     "Estimate",
+    "Filter",
+    "Flow",
     "LagtorchError",
     "LinearModel",
     "Observation",
@@ -61,7 +68,11 @@ _HOMES = {
     "drifters.assimilate": ("assimilate_tracks",),
     "drifters.twin_files": ("export_twin", "score_field"),
     "drifters.report.page": ("write_drifter_report",),
-    "filters.base": ("Context", "Estimate", "Observation"),
+    "filters.base": ("Filter",),
+    "filters.context": ("Context",),
+    "filters.estimates": ("Ensemble", "Estimate"),
+    "filters.observations": ("Observation",),
+    "flows.base": ("Flow",),
     "filters.posterior": ("Posterior",),
     "flows.basis": ("Basis", "Part"),
     "flows.linear": ("LinearModel",),

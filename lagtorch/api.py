@@ -1,10 +1,10 @@
-"""The functions for notebooks and scripts. They need no Hydra, store nothing, and take NumPy arrays or tensors.
+"""The functions for notebooks and scripts. They take NumPy arrays or tensors.
 
 `runtime` stands for the keywords `device`, `dtype`, `backend` and `threads`, which mean what they do in a run.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import pandas as pd
 import torch
@@ -17,57 +17,23 @@ from lagtorch.experiments.offline import score_posterior
 from lagtorch.experiments.preflight import check_filter, plan_batches
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import Diagnostic, Twin, simulate_twin
-from lagtorch.filters.base import Context
+from lagtorch.filters.base import AnyFilter, Given, basis_of
+from lagtorch.filters.context import Context
 from lagtorch.filters.learned.lsm import LearnedLSM
 from lagtorch.filters.linear.smoother import Smoother, sample_path
-from lagtorch.filters.posterior import Posterior, check_batch, choose_times, compute_posterior, flow_for
-from lagtorch.filters.runner import make_context, map_runs
+from lagtorch.filters.plugins import as_filter
+from lagtorch.filters.posterior import Posterior, check_tracks, choose_times, compute_posterior, flow_for
+from lagtorch.filters.runner import as_given, make_context, map_runs
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.flows.flow import Flow
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.tracks import Tracks
+from lagtorch.tracers.release import ReleaseSetting
+from lagtorch.tracers.steps import Schedule
+from lagtorch.tracers.tracks import Numbers, Tracks
 
-_OWN_FLOW_PROTOCOL = {"duration": 400, "dt": 0.002, "tracer_noise": 0.25}
-
-
-def _flow(flow: Any) -> Any:
-    return catalog.make_flow(flow) if isinstance(flow, str) else flow
-
-
-def _filter(filter: Any) -> Any:
-    return catalog.make_filter(filter) if isinstance(filter, str) else filter
-
-
-def _require_tracks(tracks: object) -> None:
-    if not isinstance(tracks, Tracks):
-        raise LagtorchError(f"Expected Tracks(times, positions) or a twin's .tracks, not {type(tracks).__name__}.")
-
-
-def _problem(flow: str | Flow, tracers: int, **given: float | None) -> Problem:
-    defaults = catalog.flow_settings(flow) if isinstance(flow, str) else _OWN_FLOW_PROTOCOL
-    return Problem(
-        _flow(flow), tracers, **{key: defaults[key] if value is None else value for key, value in given.items()}
-    )
-
-
-def _seeds(seed: int, count: int) -> list[int]:
-    require_count("seed", seed, 0)
-    require_count("seeds", count)
-    return list(range(seed, seed + count))
-
-
-def _in_batches(work: Any, filter: Any, flow: Any, tracks: Tracks, seed: int, runtime: Runtime) -> list[Any]:
-    """`work(context)` for the whole batch, or for each run where kernels take one at a time."""
-    _require_tracks(tracks)
-    check_batch(flow, tracks)
-    seeds = _seeds(seed, tracks.batch)
-
-    def on(runs: slice, report: Progress) -> Any:
-        return work(make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report))
-
-    return map_runs(on, filter, flow, tracks.batch, runtime)
+Result = TypeVar("Result")
 
 
 def simulate(
@@ -79,57 +45,133 @@ def simulate(
     duration: float | None = None,
     dt: float | None = None,
     tracer_noise: float | None = None,
+    fix_interval: float | None = None,
+    fix_error: float | None = None,
+    fix_loss: float = 0.0,
+    lifetime: float | None = None,
+    release: ReleaseSetting = "uniform",
 ) -> Twin:
-    """The truths and tracks that a run would use for these seeds.
+    """Simulate a flow and its tracers, exactly as a benchmark does for the same seeds.
 
-    A flow's name brings its protocol. An object gets duration 400, dt 0.002 and tracer noise 0.25.
+    Times are in the flow's own units, and lengths are such that the periodic square has side 2 pi. A setting that is
+    None is taken from the flow's `protocol`.
+
+    Args:
+        flow: A flow, or the name of one.
+        tracers: How many tracers there are at any time, L.
+        seed: The first seed. Seeds from 1000 up are for tuning and training.
+        seeds: How many seeds follow from it, B.
+        duration: The length of the record.
+        dt: The model's step.
+        tracer_noise: The tracers' diffusion, sigma_x.
+        fix_interval: The time between a tracer's fixes, a multiple of `dt`.
+        fix_error: The standard deviation of each coordinate of a fix.
+        fix_loss: The chance that a fix is lost.
+        lifetime: The mean of a tracer's exponential life, after which a new one is released.
+        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y as a file, columns or pairs.
+
+    Returns:
+        The truth and the tracks of each seed.
     """
-    problem = _problem(flow, tracers, duration=duration, dt=dt, tracer_noise=tracer_noise)
-    chosen, runtime = _seeds(seed, seeds), Runtime("cpu")
+    problem = Problem.with_defaults(
+        _flow(flow),
+        tracers,
+        duration=duration,
+        dt=dt,
+        tracer_noise=tracer_noise,
+        fix_interval=fix_interval,
+        fix_error=fix_error,
+        fix_loss=fix_loss,
+        lifetime=lifetime,
+        release=release,
+    )
+    chosen = _seeds(seed, seeds)
+    runtime = Runtime("cpu")
     plan_batches(problem, [], chosen, runtime)
     return simulate_twin(problem, chosen, runtime)
 
 
 def run_filter(
-    filter: Any,
+    filter: object,
     tracks: Tracks,
     flow: str | Flow | Basis | None = None,
     *,
-    at: Any = None,
+    at: Numbers | None = None,
     seed: int = 0,
     **runtime: Any,
 ) -> Posterior:
-    """Run a filter, given by name or as an object. It sees as much of `flow` as its `knows` allows.
+    """Run a filter over tracks.
 
-    Estimates are kept at the times `at`: by default at every step of short tracks, and at every time unit of long
-    ones. Run b of the batch draws its noise from seed `seed + b`.
+    Args:
+        filter: A filter, or the name of one.
+        tracks: The fixes of B runs.
+        flow: A flow, its name or its basis alone. The filter sees as much of it as its `knows` allows.
+        at: The increasing times at which estimates are kept. By default these are all the times of short tracks, and
+            every whole time unit of long ones.
+        seed: Run b of the batch draws the filter's noise from the seed `seed + b`.
+        **runtime: `device`, `dtype`, `backend` and `threads`.
+
+    Returns:
+        The estimates at those times.
     """
     _require_tracks(tracks)
     require_count("seed", seed, 0)
-    filter = _filter(filter)
-    if isinstance(filter, Diagnostic):
+    checked = as_filter(_filter(filter))
+    if isinstance(checked, Diagnostic):
         raise LagtorchError("free_run needs the truth, so it runs only in a benchmark.")
-    return compute_posterior(filter, tracks, _flow(flow), at, seed, Runtime(**runtime))
+    return compute_posterior(checked, tracks, _flow(flow), at, seed, Runtime(**runtime))
 
 
-def smooth(model: str | LinearModel, tracks: Tracks, *, at: Any = None, **runtime: Any) -> Posterior:
-    """The state of a linear model given all the tracks."""
+def smooth(model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Any) -> Posterior:
+    """Estimate a linear model's state from all the tracks, later ones too.
+
+    Args:
+        model: A linear model, a batch of one for each run, or the name of a linear flow.
+        tracks: The fixes of B runs.
+        at: The times at which estimates are kept, as in `run_filter`.
+        **runtime: `device`, `dtype`, `backend` and `threads`.
+
+    Returns:
+        The exact mean and covariance at those times.
+    """
     return run_filter(Smoother(), tracks, model, at=at, **runtime)
 
 
 def sample(
-    model: str | LinearModel, tracks: Tracks, count: int = 1, *, at: Any = None, seed: int = 0, **runtime: Any
+    model: str | LinearModel,
+    tracks: Tracks,
+    count: int = 1,
+    *,
+    at: Numbers | None = None,
+    seed: int = 0,
+    **runtime: Any,
 ) -> Tensor:
-    """`count` paths of a linear model's state given all the tracks, [count, B, T, n]: at every time, or those `at`."""
+    """Draw paths of a linear model's state, given all the tracks.
+
+    Args:
+        model: A linear model, a batch of one for each run, or the name of a linear flow.
+        tracks: The fixes of B runs.
+        count: How many paths to draw for each run.
+        at: The T times at which the paths are kept. By default they are all the times of the tracks.
+        seed: Run b of the batch draws from the seed `seed + b`.
+        **runtime: `device`, `dtype`, `backend` and `threads`.
+
+    Returns:
+        The coefficients, `[count, B, T, n]`.
+    """
     require_count("count", count)
     _require_tracks(tracks)
-    flow, smoother = _flow(model), Smoother()
+    flow = _flow(model)
+    smoother = Smoother()
     smoother.check(flow)
-    steps = slice(None) if at is None else tracks.steps_at(choose_times(tracks, at))
+    times = tracks.times.numpy() if at is None else choose_times(tracks, at)
 
     def draw(context: Context) -> Tensor:
-        own = smoother.choose_model(context).to(context.device)
-        return torch.stack([sample_path(own, context, f"sample/{number}")[:, steps] for number in range(count)])
+        on_device = smoother.choose_model(context).to(context.device)
+        schedule = Schedule(context.tracks, stops=times)
+        steps = schedule.steps_at(times)
+        paths = [sample_path(on_device, context, schedule, f"sample/{number}")[:, steps] for number in range(count)]
+        return torch.stack(paths)
 
     return torch.cat(_in_batches(draw, smoother, flow, tracks, seed, Runtime(**runtime)), 1)
 
@@ -143,16 +185,36 @@ def learn(
     seed: int = 0,
     **runtime: Any,
 ) -> LinearModel:
-    """The linear model that `lsm` learns from the tracks, on a basis or a flow's modes. Several runs give a batch."""
-    flow = _flow(basis)
-    modes, learner = flow if isinstance(flow, Basis) else flow.basis, LearnedLSM(interval=interval, rounds=rounds)
-    models = _in_batches(learner.choose_model, learner, modes, tracks, seed, Runtime(**runtime))
-    batch = models[0].replace(**{name: torch.cat([getattr(model, name) for model in models]) for name in PARAMETERS})
+    """Learn a linear stochastic model from tracks, as the filter `lsm` does.
+
+    Args:
+        basis: The modes to learn: a basis, or a flow or its name, of which only the basis is used.
+        tracks: The fixes of B runs.
+        interval: Learning uses fixes about this far apart in time.
+        rounds: The most rounds of sampling a path and matching its statistics.
+        seed: Run b of the batch draws from the seed `seed + b`.
+        **runtime: `device`, `dtype`, `backend` and `threads`.
+
+    Returns:
+        The model, or a batch of B models if there are several runs.
+    """
+    learner = LearnedLSM(interval=interval, rounds=rounds)
+    models = _in_batches(learner.choose_model, learner, basis_of(_flow(basis)), tracks, seed, Runtime(**runtime))
+    joined = {name: torch.cat([model.parameters()[name] for model in models]) for name in PARAMETERS}
+    batch = models[0].replace(**joined)
     return batch if tracks.batch > 1 else batch.select(0)
 
 
 def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
-    """One row for each seed: its status and the scores that apply."""
+    """Score estimates against the truth, as a leaderboard does.
+
+    Args:
+        posterior: Estimates that include the times `twin.scored_times`.
+        twin: The truth.
+
+    Returns:
+        One row for each seed, with its status and the scores that apply.
+    """
     rows = zip(twin.seeds, score_posterior(posterior, twin), strict=True)
     return pd.DataFrame([{"seed": seed, "status": "ok" if row else "diverged", **(row or {})} for seed, row in rows])
 
@@ -180,8 +242,12 @@ def run_benchmark(
         filters = own_filters if filters is None else filters
     if not filters:
         raise LagtorchError("Name the filters to run, such as filters=['enkbf', 'lsm'].")
-    problem = _problem(
-        flow, default_tracers if tracers is None else tracers, duration=duration, dt=dt, tracer_noise=tracer_noise
+    problem = Problem.with_defaults(
+        _flow(flow),
+        default_tracers if tracers is None else tracers,
+        duration=duration,
+        dt=dt,
+        tracer_noise=tracer_noise,
     )
     named, where = _named_filters(filters), Runtime(**runtime)
     for name, filter in named.items():
@@ -206,3 +272,36 @@ def _named_filters(filters: Any) -> dict[str, Any]:
     if len(named) < len(listed):
         raise LagtorchError("Two of the filters have the same name. Pass a dict that gives each its own.")
     return named
+
+
+def _flow(flow: object) -> Given:
+    return as_given(catalog.make_flow(flow) if isinstance(flow, str) else flow)
+
+
+def _filter(filter: object) -> object:
+    return catalog.make_filter(filter) if isinstance(filter, str) else filter
+
+
+def _require_tracks(tracks: object) -> None:
+    if not isinstance(tracks, Tracks):
+        raise LagtorchError(f"Expected Tracks(times, positions) or a twin's .tracks, not {type(tracks).__name__}.")
+
+
+def _seeds(seed: int, count: int) -> list[int]:
+    require_count("seed", seed, 0)
+    require_count("seeds", count)
+    return list(range(seed, seed + count))
+
+
+def _in_batches(
+    work: Callable[[Context], Result], filter: AnyFilter, flow: Given, tracks: Tracks, seed: int, runtime: Runtime
+) -> list[Result]:
+    """Call `work(context)` for the whole batch, or for each run where kernels take one at a time."""
+    _require_tracks(tracks)
+    check_tracks(flow, tracks)
+    seeds = _seeds(seed, tracks.batch)
+
+    def on(runs: slice, report: Progress) -> Result:
+        return work(make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report))
+
+    return map_runs(on, filter, flow, tracks.batch, runtime)

@@ -17,6 +17,7 @@ CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.paren
 
 # A flow's file holds these beside the arguments of its `_target_`.
 PROTOCOL_KEYS = ("dt", "duration", "tracer_noise")
+_FLOW_DEFAULTS = (*PROTOCOL_KEYS, "fix_interval", "fix_error")
 _NOUNS = {"flow": "flow", "filters": "filter", "experiment": "experiment"}
 
 
@@ -54,7 +55,7 @@ def describe(group: str, name: str, folders: Sequence[str] = ()) -> str:
     Returns:
         The sentence, or "" if there is no such file or it does not begin with a comment.
     """
-    for folder in (CONF_DIR, *folders):
+    for folder in (str(CONF_DIR), *folders):
         path = Path(folder, group, f"{name}.yaml")
         if path.is_file():
             lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
@@ -100,7 +101,10 @@ def build(name: str, settings: Mapping[str, Any]) -> Any:
 
 
 def build_flow(name: str, settings: Mapping[str, Any]) -> Any:
-    return build(name, {key: value for key, value in settings.items() if key not in PROTOCOL_KEYS})
+    from lagtorch.flows.plugins import with_protocol
+
+    flow = build(name, {key: value for key, value in settings.items() if key not in _FLOW_DEFAULTS})
+    return with_protocol(flow, **{key: settings.get(key) for key in _FLOW_DEFAULTS})
 
 
 def make_flow(name: str, **options: Any) -> Any:

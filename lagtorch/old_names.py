@@ -9,6 +9,7 @@ from types import ModuleType
 
 MOVED = {
     "lagtorch.benchmark.free_run": "lagtorch.experiments.free_run",
+    "lagtorch.filters.climatology": "lagtorch.filters.baselines",
     "lagtorch.filters.diagonal": "lagtorch.filters.linear.diagonal",
     "lagtorch.filters.ekf": "lagtorch.filters.nonlinear.extended",
     "lagtorch.filters.enkbf": "lagtorch.filters.ensemble.enkbf",
@@ -16,6 +17,7 @@ MOVED = {
     "lagtorch.filters.particle": "lagtorch.filters.nonlinear.particle",
     "lagtorch.filters.random_subset": "lagtorch.filters.linear.random_subset",
     "lagtorch.filters.smoother": "lagtorch.filters.linear.smoother",
+    "lagtorch.filters.tracer_mean": "lagtorch.filters.baselines",
     "lagtorch.learning.climate_lsm": "lagtorch.filters.learned.climate_lsm",
     "lagtorch.learning.likelihood.filter": "lagtorch.filters.learned.likelihood.filter",
     "lagtorch.learning.lsm": "lagtorch.filters.learned.lsm",

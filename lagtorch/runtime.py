@@ -1,8 +1,10 @@
 """Where and how a run computes: device, precision, back end and threads."""
 
+import copy
 import os
 import re
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 
@@ -18,7 +20,7 @@ def available_cores() -> int:
 
 def _choose_device(device: str, backend: str) -> torch.device:
     if device == "auto":
-        return torch.device("cuda" if backend != "fused" and torch.cuda.is_available() else "cpu")
+        return torch.device("cpu")
     if not isinstance(device, str) or not re.fullmatch(r"cpu|cuda(:\d+)?", device):
         raise LagtorchError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.")
     chosen = torch.device(device)
@@ -34,9 +36,18 @@ def _choose_device(device: str, backend: str) -> torch.device:
 
 @dataclass(init=False)
 class Runtime:
-    """The settings with every `auto` resolved."""
+    """The checked settings of a run.
+
+    Attributes:
+        device: Where filters run.
+        spare_gpu: With `device=auto`, the GPU that a filter may move to if its steps are large enough.
+        dtype: The filters' precision.
+        backend: "fused", "torch" or "compile". A filter that cannot use it runs on torch.
+        threads: The number of cores to use.
+    """
 
     device: torch.device
+    spare_gpu: torch.device | None
     dtype: torch.dtype
     backend: str
     threads: int
@@ -49,10 +60,23 @@ class Runtime:
         if threads != "auto":
             require_count("threads", threads)
         self.device = _choose_device(device, backend)
+        may_move = device == "auto" and backend != "fused" and torch.cuda.is_available()
+        self.spare_gpu = _choose_device("cuda", backend) if may_move else None
         self.dtype = DTYPES[dtype]
         self.backend = backend if backend != "auto" else "fused" if self.device.type == "cpu" else "torch"
         self.threads = available_cores() if threads == "auto" else int(threads)
 
+    def on(self, device: torch.device, backend: str | None = None) -> Self:
+        """Settle the device, and perhaps the back end. Kernels run on the CPU only."""
+        settled = copy.copy(self)
+        settled.device = device
+        settled.spare_gpu = None
+        settled.backend = backend or self.backend
+        if settled.backend == "fused" and device.type != "cpu":
+            settled.backend = "torch"
+        return settled
+
     def describe(self) -> dict[str, str | int]:
+        """Give the settings as plain values, to be stored with a result."""
         dtype = str(self.dtype).removeprefix("torch.")
         return {"device": str(self.device), "dtype": dtype, "backend": self.backend, "threads": self.threads}

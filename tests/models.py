@@ -70,13 +70,18 @@ def condition_densely(model, tracks, steps):
     mean = np.tile(-np.linalg.solve(drift, forcing), len(times))
     covariance = np.block([[between(s, t) for t in times] for s in times])
     rows, values, noise = [], [], []
-    for step in range(steps):
-        dt, moves = times[step + 1] - times[step], (positions[step + 1] - positions[step]).ravel()
-        for row, move in zip(velocity_matrix(model.basis, positions[step]), moves, strict=True):
-            if not np.isnan(move):
-                rows.append(np.pad(row * dt, (step * n, len(mean) - (step + 1) * n)))
-                values.append(move)
-                noise.append(tracks.noise**2 * dt)
+    for step, tracer in np.ndindex(steps, tracks.tracers):
+        # A displacement over lost fixes measures the velocity at its midpoint, in the step before it ends.
+        earlier = np.flatnonzero(np.isfinite(positions[: step + 1, tracer, 0]))
+        if not len(earlier) or np.isnan(positions[step + 1, tracer, 0]):
+            continue
+        span, origin = times[step + 1] - times[earlier[-1]], positions[earlier[-1], tracer]
+        move = positions[step + 1, tracer] - origin
+        place = origin if earlier[-1] == step else origin + move / 2
+        for row, value in zip(velocity_matrix(model.basis, place[None]), move, strict=True):
+            rows.append(np.pad(row * span, (step * n, len(mean) - (step + 1) * n)))
+            values.append(value)
+            noise.append(tracks.noise**2 * span + 2 * tracks.error**2)
     if not rows:
         return mean.reshape(-1, n), covariance, 0.0
     rows = np.array(rows)

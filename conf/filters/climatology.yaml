@@ -1,3 +1,3 @@
 # No filter: the flow's long-run mean and covariance.
 climatology:
-  _target_: lagtorch.filters.climatology.Climatology
+  _target_: lagtorch.filters.baselines.Climatology

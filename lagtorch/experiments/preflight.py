@@ -11,10 +11,11 @@ import psutil
 import torch
 
 from lagtorch.errors import LagtorchError
-from lagtorch.experiments.problem import FRAME_SPACING, Problem
-from lagtorch.filters.runner import Run, check_applies, choose_backend, make_context
+from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.twin import tracks_of
+from lagtorch.filters.plugins import as_filter
+from lagtorch.filters.runner import Run, check_applies, choose_runtime, make_context
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.tracks import Tracks
 
 _COMFORTABLE_BYTES = 1.5e9
 _TRIAL_STEPS = 40
@@ -22,18 +23,18 @@ _TRIAL_STEPS = 40
 
 def check_filter(name: str, filter: Any, problem: Problem, runtime: Runtime) -> None:
     """Refuse a filter that does not apply to the flow. A user's own is also tried on a few steps of made-up tracks."""
-    check_applies(name, filter, problem.flow)
+    check_applies(name, filter, problem.filter_flow)
     if type(filter).__module__.startswith("lagtorch."):
         return
     wander = np.random.default_rng(0).normal(size=(2, _TRIAL_STEPS + 1, problem.tracers, 2))
     positions = math.tau * wander[:, :1] + problem.tracer_noise * math.sqrt(problem.dt) * wander.cumsum(1)
-    tracks = Tracks(np.arange(_TRIAL_STEPS + 1) * problem.dt, positions, problem.tracer_noise)
-    if choose_backend(filter, problem.flow, runtime) == "fused":
+    tracks = tracks_of(problem, positions)
+    if choose_runtime(as_filter(filter), problem.filter_flow, runtime).backend == "fused":
         tracks = tracks.select(slice(0, 1))
     try:
-        context = make_context(filter, problem.flow, tracks, range(tracks.batch), runtime)
+        context = make_context(filter, problem.filter_flow, tracks, range(tracks.batch), runtime)
         with torch.no_grad():
-            for _ in Run(filter, context).estimates(tracks.times.numpy()[:3]):
+            for _ in Run(filter, context).snapshots(tracks.times.numpy()[:3]):
                 pass
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} cannot run. {error}") from None
@@ -66,7 +67,10 @@ def plan_batches(
 ) -> list[list[int]]:
     """Split the seeds so that `jobs` such runs fit in memory together."""
     shared = 32.0 * problem.steps
-    kept = 16.0 * (problem.steps * problem.tracers + problem.duration / FRAME_SPACING * problem.flow.basis.size)
+    kept = 16.0 * (
+        problem.fixes * problem.tracers
+        + problem.duration / problem.flow.protocol.frame_interval * problem.flow.basis.size
+    )
     working = max((_working_bytes(filter, problem) for filter in filters), default=0.0)
     free = 0.9 * available_memory() / jobs
     if shared + kept + working > free:

@@ -1,87 +1,200 @@
-"""A twin experiment's flow and protocol."""
+"""A twin experiment's problem: the flow, how it is observed, and when it is scored."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-import torch
 
-from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.flows.basis import Basis
-from lagtorch.flows.flow import Flow
-from lagtorch.flows.linear import LinearModel
+from lagtorch.errors import LagtorchError, require_choice, require_count, require_positive
+from lagtorch.flows.base import Flow
+from lagtorch.flows.plugins import as_flow, try_flow
+from lagtorch.tracers.release import Release, ReleaseSetting
+from lagtorch.tracers.simulate import Scenario
 
-FIRST_SNAPSHOT, FEWEST_SNAPSHOTS = 3, 3
-FRAME_SPACING, WINDOW = 0.1, 30.0
+# The step of a flow that names none.
+USUAL_DT = 0.002
+TRAININGS = ("same", "separate")
+_FEWEST_SNAPSHOTS = 3
 
 
 @dataclass(frozen=True)
 class Problem:
+    """All that defines a twin experiment but its seeds and filters. Times are in the flow's own units.
+
+    A value that cannot work is refused when the problem is made.
+
+    Attributes:
+        flow: The true equations.
+        tracers: How many tracers there are at any time.
+        duration: The length of the record.
+        dt: The truth's step.
+        tracer_noise: The tracers' diffusion, sigma_x.
+        fix_interval: The time between a tracer's fixes, a multiple of `dt`. None means every step.
+        fix_error: The standard deviation of each coordinate of a fix.
+        fix_loss: The chance that a fix is lost.
+        lifetime: The mean of a tracer's exponential life, after which a new one is released. None means for ever.
+        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y.
+        lead: How far ahead each scored estimate is forecast, if at all.
+        training: Whether causal filters learn from the "same" record as is scored, or from a "separate" one.
+        assumed_flow: The equations that filters are given, if they are not the true ones.
+        assumed_tracer_noise: What filters are told of `tracer_noise`, if it is not the true value.
+        assumed_fix_error: The same for `fix_error`.
+        assumed_dt: The step at which filters run the equations between sparse fixes, if it is not `dt`.
+    """
+
     flow: Flow
     tracers: int
     duration: float
     dt: float
     tracer_noise: float
+    fix_interval: float | None = None
+    fix_error: float = 0.0
+    fix_loss: float = 0.0
+    lifetime: float | None = None
+    release: ReleaseSetting = "uniform"
+    lead: float | None = None
+    training: str = "same"
+    assumed_flow: Flow | None = None
+    assumed_tracer_noise: float | None = None
+    assumed_fix_error: float | None = None
+    assumed_dt: float | None = None
+
+    @classmethod
+    def with_defaults(cls, flow: object, tracers: int, **settings: object) -> Self:
+        """Make a problem in which the flow's protocol stands in for the settings that are left out or None."""
+        protocol = as_flow(flow).protocol
+        defaults = {
+            "duration": protocol.duration,
+            "dt": protocol.dt or USUAL_DT,
+            "tracer_noise": protocol.tracer_noise,
+            "fix_interval": protocol.fix_interval,
+            "fix_error": protocol.fix_error,
+        }
+        given = {key: value for key, value in settings.items() if value is not None}
+        return cls(flow, tracers, **defaults | given)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
+        self._check_numbers()
+        for name in ("flow", "assumed_flow"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checked_flow(getattr(self, name), self.dt))
+        self._check_times()
+        self._check_fixes()
+
+    def _check_numbers(self) -> None:
         require_count("tracers", self.tracers)
+        require_choice("training", self.training, TRAININGS)
         for name in ("duration", "dt", "tracer_noise"):
             require_positive(name, getattr(self, name))
-        if self.dt > 1:
-            raise LagtorchError(f"dt={self.dt} is longer than the 1 time unit between scored snapshots.")
-        shortest = FIRST_SNAPSHOT + FEWEST_SNAPSHOTS - 1
-        if self.duration < shortest:
+        for name in ("fix_error", "fix_loss"):
+            require_positive(name, getattr(self, name), or_zero=True)
+        for name in ("fix_interval", "lifetime", "lead", "assumed_tracer_noise", "assumed_fix_error", "assumed_dt"):
+            if (value := getattr(self, name)) is not None:
+                require_positive(name.replace("assumed_", "assumed."), value, or_zero=name == "assumed_fix_error")
+
+    def _check_times(self) -> None:
+        first = self.flow.protocol.first_score
+        interval = self.flow.protocol.score_interval
+        if self.dt > interval:
+            raise LagtorchError(f"dt={self.dt} is longer than the {interval:g} time unit between scored snapshots.")
+        shortest = first + (_FEWEST_SNAPSHOTS - 1) * interval
+        if self.duration < shortest - 1e-9:
             raise LagtorchError(
-                f"duration={self.duration} is too short to score: snapshots are taken at t = {FIRST_SNAPSHOT}, "
-                f"{FIRST_SNAPSHOT + 1}, ..., so it must be at least {shortest}."
+                f"duration={self.duration} is too short to score: snapshots are taken at t = {first:g}, "
+                f"{first + interval:g}, ..., so it must be at least {shortest:g}."
             )
-        _check_flow(self.flow, self.dt)
+        if self.lead is not None:
+            self._count_steps("lead", self.lead)
+
+    def _check_fixes(self) -> None:
+        interval = self.scenario.stride * self.dt
+        if self.fix_loss >= 1:
+            raise LagtorchError(f"fix_loss={self.fix_loss} would lose every fix. It is a chance, from 0 to below 1.")
+        if self.fixes < 2:
+            raise LagtorchError(
+                f"fix_interval={self.fix_interval} is longer than duration={self.duration}, so no tracer is seen twice."
+            )
+        if self.lifetime is not None and self.lifetime < interval:
+            raise LagtorchError(
+                f"lifetime={self.lifetime} is shorter than the {interval:g} between fixes, so most tracers would never "
+                "be seen twice."
+            )
+
+    def _count_steps(self, name: str, time: float) -> int:
+        steps = round(time / self.dt)
+        if not steps or not math.isclose(steps * self.dt, time, rel_tol=1e-9):
+            below = max(math.floor(time / self.dt), 1)
+            raise LagtorchError(
+                f"{name}={time} must be a multiple of dt={self.dt}, such as {below * self.dt:g} or "
+                f"{(below + 1) * self.dt:g}."
+            )
+        return steps
+
+    @cached_property
+    def scenario(self) -> Scenario:
+        """How the flow is observed, counted in the model's steps."""
+        stride = 1 if self.fix_interval is None else self._count_steps("fix_interval", self.fix_interval)
+        return Scenario(
+            self.steps,
+            float(self.dt),
+            float(self.tracer_noise),
+            Release(self.release, self.tracers),
+            stride,
+            float(self.fix_error),
+            float(self.fix_loss),
+            self.lifetime,
+        )
+
+    @property
+    def filter_flow(self) -> Flow:
+        """The flow as filters are told of it."""
+        return self.assumed_flow or self.flow
 
     @property
     def steps(self) -> int:
+        """The number of the model's steps in the record."""
         return round(self.duration / self.dt)
+
+    @property
+    def fixes(self) -> int:
+        """The number of times at which fixes are taken."""
+        return self.steps // self.scenario.stride + 1
 
     @property
     def snapshots(self) -> np.ndarray:
         """The steps that are scored."""
-        return np.unique(np.rint(np.arange(FIRST_SNAPSHOT, math.floor(self.duration) + 1) / self.dt).astype(int))
+        protocol = self.flow.protocol
+        count = math.floor((self.duration - protocol.first_score) / protocol.score_interval + 1e-9) + 1
+        times = protocol.first_score + protocol.score_interval * np.arange(count)
+        return np.unique(np.rint(times / self.dt).astype(int))
+
+    @property
+    def forecast_steps(self) -> np.ndarray:
+        """The steps at which forecasts are scored, one `lead` after each snapshot. The last lie beyond the record."""
+        if self.lead is None:
+            return np.zeros(0, int)
+        return self.snapshots + self._count_steps("lead", self.lead)
 
     @property
     def frames(self) -> np.ndarray:
         """The steps at which the truth is kept for figures."""
-        return np.arange(0, self.steps + 1, max(round(FRAME_SPACING / self.dt), 1))
+        return np.arange(0, self.steps + 1, max(round(self.flow.protocol.frame_interval / self.dt), 1))
 
     @property
     def window(self) -> np.ndarray:
         """The frames, in the middle of the record, at which estimates are kept for figures."""
         frames = self.frames
-        return frames[np.abs(frames * self.dt - self.duration / 2) <= WINDOW / 2 + self.dt / 2]
+        return frames[np.abs(frames * self.dt - self.duration / 2) <= self.flow.protocol.window / 2 + self.dt / 2]
 
 
-def _check_flow(flow: Any, dt: float) -> None:
-    """Try a flow's methods on the shapes that a truth and an ensemble give them."""
-    name = type(flow).__name__
-    if not isinstance(getattr(flow, "basis", None), Basis):
-        raise LagtorchError(f"The flow {name} needs an attribute `basis` that is a lagtorch.Basis.")
-    if isinstance(flow, LinearModel):
-        if flow.batch_shape:
+def _checked_flow(given: object, dt: float) -> Flow:
+    flow = as_flow(given)
+    model = flow.linear_model
+    if model is not None:
+        if model.batch_shape:
             raise LagtorchError("A flow must be one model, and this is a batch of them: use .select(i).")
-        flow.require_equilibrium()
-    for leading in ([1], [2, 3]):
-        noise = torch.zeros(*leading, flow.basis.size, dtype=torch.float64)
-        for method, signature, arguments in (
-            ("init", "noise", [noise]),
-            ("step", "state, dt, noise", [noise, dt, noise]),
-        ):
-            call = f"{name}.{method}({signature})"
-            if not callable(getattr(flow, method, None)):
-                raise LagtorchError(f"The flow {name} lacks the method {method}({signature}).")
-            try:
-                state = getattr(flow, method)(*arguments)
-            except Exception as error:
-                shape = list(noise.shape)
-                raise LagtorchError(f"{call} fails on shape {shape}: {type(error).__name__}: {error}") from error
-            if not isinstance(state, torch.Tensor) or state.shape != noise.shape:
-                found = list(state.shape) if isinstance(state, torch.Tensor) else type(state).__name__
-                raise LagtorchError(f"{call} must return a tensor shaped like noise, {list(noise.shape)}, not {found}.")
+        model.require_equilibrium()
+    try_flow(flow, dt)
+    return flow

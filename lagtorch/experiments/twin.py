@@ -1,9 +1,10 @@
 """The truths and tracks of a twin experiment."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,16 +14,28 @@ from lagtorch.errors import LagtorchError
 from lagtorch.experiments.problem import Problem
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
-from lagtorch.flows.paths import has_kernel
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.simulate import simulate_seed
-from lagtorch.tracers.tracks import Tracks
+from lagtorch.tracers.simulate import Truth, simulate_seed
+from lagtorch.tracers.tracks import LONGEST_GAP, Tracks
+
+TRAINING_RECORD = "training/"
 
 
 @dataclass(frozen=True)
 class Twin:
-    """For each seed, the tracks at every step and the true `states` [B, T, n] at `times`, about 0.1 apart."""
+    """A simulated truth and the tracks that were observed in it, for each of B seeds.
+
+    Attributes:
+        problem: The flow and the settings.
+        seeds: The seed of each run.
+        fingerprints: For each run, a digest of its truth. Equal digests mean the same truth and the same tracers.
+        tracks: The fixes, with the noise and the error that filters are told.
+        steps: The K steps of the model at which the truth is kept: about 0.1 time units apart, and all that are scored.
+        states: The true coefficients at those steps, `[B, K, n]`.
+        positions: The tracers' true, unwrapped positions at those steps, `[B, K, L, 2]`.
+        later_states: The true coefficients one `lead` after each scored time. Empty if there is no lead.
+    """
 
     problem: Problem
     seeds: list[int]
@@ -30,57 +43,134 @@ class Twin:
     tracks: Tracks
     steps: np.ndarray = field(repr=False)
     states: Tensor = field(repr=False)
+    positions: Tensor = field(repr=False)
+    later_states: Tensor = field(repr=False)
     # What filters have learned, by seed and recipe, so that a diagnostic need not learn it again.
-    learned: dict[tuple[int, Any], list[LinearModel]] = field(default_factory=dict, repr=False)
+    learned: dict[tuple[int, Hashable], list[LinearModel]] = field(default_factory=dict, repr=False)
+    _training: dict[int, Tracks] = field(default_factory=dict, repr=False)
 
     @property
     def basis(self) -> Basis:
+        """The basis of `states`."""
         return self.problem.flow.basis
 
     @property
     def times(self) -> Tensor:
-        return self.tracks.times[self.steps]
+        """The times of `states` and `positions`, `[K]`."""
+        return self.times_at(self.steps)
 
     @property
     def scored_times(self) -> Tensor:
-        return self.tracks.times[self.problem.snapshots]
+        """The times at which estimates are scored."""
+        return self.times_at(self.problem.snapshots)
+
+    def times_at(self, steps: np.ndarray) -> Tensor:
+        """Give the times of some of the model's steps."""
+        return torch.from_numpy(steps * float(self.problem.dt))
 
     def states_at(self, steps: np.ndarray) -> Tensor:
+        """Give the true coefficients at some of the kept steps, `[B, len(steps), n]`."""
         return self.states[:, np.searchsorted(self.steps, steps)]
 
+    def paths_at(self, steps: np.ndarray) -> Tensor:
+        """Give the true positions at some of the kept steps, with NaN where a new tracer has just replaced one."""
+        positions = self.positions[:, np.searchsorted(self.steps, steps)]
+        if self.tracks.identities is not None:
+            identities = self.tracks.identities[:, steps // self.problem.scenario.stride]
+            positions[:, 1:][identities.diff(dim=1) != 0] = math.nan
+        return positions
+
     def select(self, seeds: Sequence[int]) -> Self:
+        """Take the runs of some seeds."""
         rows = [self.seeds.index(seed) for seed in seeds]
         # A slice shares the tracks' memory.
         runs = slice(rows[0], rows[-1] + 1) if rows == list(range(rows[0], rows[-1] + 1)) else rows
-        fingerprints, tracks = [self.fingerprints[row] for row in rows], self.tracks.select(runs)
-        return replace(self, seeds=list(seeds), fingerprints=fingerprints, tracks=tracks, states=self.states[runs])
+        return replace(
+            self,
+            seeds=list(seeds),
+            fingerprints=[self.fingerprints[row] for row in rows],
+            tracks=self.tracks.select(runs),
+            states=self.states[runs],
+            positions=self.positions[runs],
+            later_states=self.later_states[runs],
+        )
+
+    def training_tracks(self, runtime: Runtime) -> Tracks:
+        """Give each seed's second record, which has a truth of its own. It is simulated when it is first asked for."""
+        missing = [seed for seed in self.seeds if seed not in self._training]
+        if missing:
+            tracks, _ = _simulate_record(self.problem, missing, TRAINING_RECORD, self.steps[-1:], runtime, None)
+            for run, seed in enumerate(missing):
+                self._training[seed] = tracks.select(slice(run, run + 1))
+        return Tracks.join([self._training[seed] for seed in self.seeds])
 
 
 class Diagnostic:
-    """Selected like a filter, but the benchmark gives it the `twin`. So it is no filter, and gets no rank."""
+    """Is selected like a filter, but the benchmark gives it the `twin`. So it is no filter, and gets no rank."""
 
     causal = False
     twin: Twin
 
 
 def simulate_twin(problem: Problem, seeds: Sequence[int], runtime: Runtime, progress: Progress | None = None) -> Twin:
-    kept, dt = np.union1d(problem.frames, problem.snapshots), float(problem.dt)
-    positions = np.empty((len(seeds), problem.steps + 1, problem.tracers, 2))
+    """Simulate the truth and the tracks of each seed.
 
-    def simulate(run: int, report: Progress) -> np.ndarray:
-        states = simulate_seed(problem.flow, seeds[run], dt, float(problem.tracer_noise), positions[run], kept, report)
-        if not np.isfinite(states).all():
-            when = kept[~np.isfinite(states).all(1)][0] * dt
+    Args:
+        problem: The flow and how it is observed. No setting of the observations changes a seed's flow.
+        seeds: One for each run.
+        runtime: Gives the number of threads. Truths are always made on the CPU in float64.
+        progress: Is told the share of the work that is done.
+    """
+    kept = np.union1d(problem.frames, problem.snapshots)
+    wanted = np.union1d(kept, problem.forecast_steps)
+    tracks, truths = _simulate_record(problem, seeds, "", wanted, runtime, progress)
+    rows = np.searchsorted(wanted, kept)
+    later_rows = np.searchsorted(wanted, problem.forecast_steps)
+    states = torch.from_numpy(np.stack([truth.states[rows] for truth in truths]))
+    positions = torch.from_numpy(np.stack([truth.positions[rows] for truth in truths]))
+    later_states = torch.from_numpy(np.stack([truth.states[later_rows] for truth in truths]))
+    fingerprints = [_fingerprint(states[run].numpy(), positions[run].numpy()) for run in range(len(seeds))]
+    return Twin(problem, list(seeds), fingerprints, tracks, kept, states, positions, later_states)
+
+
+def _simulate_record(
+    problem: Problem, seeds: Sequence[int], record: str, kept: np.ndarray, runtime: Runtime, progress: Progress | None
+) -> tuple[Tracks, list[Truth]]:
+    fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
+
+    def simulate(run: int, report: Progress) -> Truth:
+        truth = simulate_seed(problem.flow, problem.scenario, seeds[run], record, fixes[run], kept, report)
+        is_finite = np.isfinite(truth.states).all(1)
+        if not is_finite.all():
+            when = kept[~is_finite][0] * problem.dt
             raise LagtorchError(
-                f"The truth of seed {seeds[run]} blew up by t = {when:g}. Use a smaller dt than {dt:g}."
+                f"The truth of seed {seeds[run]} blew up by t = {when:g}. Use a smaller dt than {problem.dt:g}."
             )
-        return states
+        return truth
 
-    threads = min(runtime.threads, len(seeds)) if has_kernel(problem.flow) else 1
-    states = np.stack(map_in_threads(simulate, range(len(seeds)), threads, progress))
-    fingerprints = [_fingerprint(states[run], positions[run, kept]) for run in range(len(seeds))]
-    tracks = Tracks(np.arange(problem.steps + 1) * dt, positions, problem.tracer_noise)
-    return Twin(problem, list(seeds), fingerprints, tracks, kept, torch.from_numpy(states))
+    threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel else 1
+    truths = map_in_threads(simulate, range(len(seeds)), threads, progress)
+    identities = [truth.identities for truth in truths if truth.identities is not None]
+    return tracks_of(problem, fixes, np.stack(identities) if identities else None), truths
+
+
+def tracks_of(problem: Problem, fixes: np.ndarray, identities: np.ndarray | None = None) -> Tracks:
+    """Turn a problem's first fixes `[B, T, L, 2]` into the tracks that filters are given."""
+    stride = problem.scenario.stride
+    dt = float(problem.dt)
+    tracks = Tracks(
+        np.arange(fixes.shape[1]) * stride * dt,
+        fixes,
+        problem.assumed_tracer_noise or problem.tracer_noise,
+        error=problem.fix_error if problem.assumed_fix_error is None else problem.assumed_fix_error,
+        identities=identities,
+        wrapped=False,
+        sparse=stride > 1,
+        max_gap=LONGEST_GAP * stride * dt / (1 - problem.fix_loss),
+    )
+    tracks.fix_rows = np.arange(fixes.shape[1])
+    tracks.model_dt = problem.assumed_dt or dt
+    return tracks
 
 
 def _fingerprint(states: np.ndarray, positions: np.ndarray) -> str:

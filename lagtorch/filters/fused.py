@@ -4,37 +4,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context
+from lagtorch.filters.context import Context
 from lagtorch.filters.observations import STEP_NOISE
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.flows.flow import Flow
-from lagtorch.flows.paths import dynamics
 from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.members import Dynamics
-from lagtorch.kernels.observe import Layout
+from lagtorch.kernels.observe import Layout, Record
 from lagtorch.kernels.update import make_analysis
+from lagtorch.tracers.steps import Steps
+
+_CACHED_LENGTHS = 16
+
+
+def as_record(steps: Steps) -> Record:
+    """Give the first run of these steps as kernels take it."""
+    tensors = steps.places, steps.moves, steps.weights, steps.log_jacobian
+    places, moves, weights, log_jacobian = (np.ascontiguousarray(tensor.numpy()[0]) for tensor in tensors)
+    return Record(steps.first, steps.lengths, places, moves, weights, steps.noise, log_jacobian)
 
 
 class Bridge:
     """What every kernel needs. `tracers` is how many a step uses, and `slots` how many steps' updates are kept."""
 
     def __init__(self, context: Context, basis: Basis, tracers: int | None = None, slots: int = 1) -> None:
-        self.tracks = context.tracks
+        tracers = tracers or context.tracks.tracers
         self.dtype = np.dtype(np.float32 if context.dtype == torch.float32 else np.float64)
         self.layout = Layout(basis.size)
-        self.record = self.tracks.record()
-        self.observer = basis.observer(tracers or self.tracks.tracers)
-        self.analysis = make_analysis(tracers or self.tracks.tracers, self.layout.width, self.dtype, slots)
+        self.observer = basis.observer(tracers)
+        self.analysis = make_analysis(tracers, self.layout.width, self.dtype, slots)
         self.key = context.streams.keys(STEP_NOISE)[0]
-        self._even_dynamics: Dynamics | None = None
+        self._even_dynamics: dict[float, Dynamics] = {}
 
-    def dynamics(self, flow: Flow, start: int, stop: int) -> Dynamics:
-        """The flow, which must be the same in every call, for these steps."""
-        if not self.tracks.even:
-            return dynamics(flow, self.tracks.lengths[start:stop], self.dtype)
-        if self._even_dynamics is None:
-            self._even_dynamics = dynamics(flow, self.tracks.lengths[:1], self.dtype)
-        return self._even_dynamics
+    def dynamics(self, flow: Flow, lengths: np.ndarray) -> Dynamics:
+        """The flow, which must be the same in every call, for steps of these lengths."""
+        if lengths.min() < lengths.max():
+            return flow.kernel_dynamics(lengths, self.dtype)
+        if lengths[0] not in self._even_dynamics:
+            if len(self._even_dynamics) == _CACHED_LENGTHS:
+                self._even_dynamics.clear()
+            self._even_dynamics[lengths[0]] = flow.kernel_dynamics(lengths[:1], self.dtype)
+        return self._even_dynamics[lengths[0]]
 
     def zeros(self, *shape: int) -> np.ndarray:
         return workspace(*shape, dtype=self.dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Observation
+from lagtorch.filters.observations import Observation
 
 _LARGEST_UNROLLED = 16
 
@@ -66,4 +66,5 @@ def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Updat
 def log_density_constant(observation: Observation) -> Tensor:
     """What turns an update's `log_density` into that of the displacements. Double, as it is summed over many steps."""
     count = observation.mask.sum(-1, dtype=torch.float64)
-    return -count * math.log(math.tau * observation.tracer_noise**2 * observation.dt)
+    constant = -count * math.log(math.tau * observation.tracer_noise**2 * observation.dt)
+    return constant if observation.log_jacobian is None else constant + observation.log_jacobian

@@ -1,7 +1,8 @@
 """A filter's estimates at chosen times, kept in memory."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,24 +11,35 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.base import Estimate
+from lagtorch.filters.base import AnyFilter, Given
+from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.filters.plugins import name_of
 from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.flows.flow import Flow
-from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.tracks import Tracks, as_numbers
+from lagtorch.tracers.tracks import Numbers, Tracks, as_numbers
 
 _DEFAULT_TIMES = 500
+# An ensemble of states larger than this gives its variances, and no covariance.
+_LARGEST_COVARIANCE = 256
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The `mean` [B, T, n] in `basis` at `times` [T], with a `covariance` [B, T, n, n], a `variance`, or neither.
+    """A filter's estimates for B runs at T times.
 
-    `log_likelihood` [B, T] is that of the tracks up to each time, and `equilibrium` the forecast model's own law, for
-    filters that have them. `members` is the size of the ensemble that a covariance came from.
+    Attributes:
+        basis: The basis of the n coefficients.
+        times: `[T]`.
+        mean: `[B, T, n]`.
+        covariance: `[B, T, n, n]`, if the filter has one.
+        variance: `[B, T, n]`, if the filter has only that.
+        log_likelihood: Of the tracks up to each time, `[B, T]`, if the filter has one.
+        equilibrium: The forecast model's own long-run law, if the filter has one.
+        members: The size of the ensemble that the spread came from.
+        ensemble: The members themselves, `[B, T, E, n]`, from an ensemble Kalman filter.
     """
 
     basis: Basis
@@ -38,18 +50,35 @@ class Posterior:
     log_likelihood: Tensor | None = None
     equilibrium: Estimate | None = None
     members: float = math.inf
+    ensemble: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"Posterior({self.basis}, batch={len(self.mean)}, times={len(self.times)})"
 
-    def velocity(self, positions: Any) -> tuple[Tensor, Tensor | None]:
-        """The velocity's mean and standard deviation at `positions` [P, 2]: [B, T, P, 2] each."""
+    def at(self, index: int) -> Estimate | Ensemble:
+        """Give the estimate at one of the times, by its index."""
+        if self.ensemble is not None:
+            return Ensemble(torch.as_tensor(self.ensemble[:, index]))
+        fields = self.mean, self.covariance, self.variance, None
+        return Estimate._make(None if field is None else torch.as_tensor(field[:, index]) for field in fields)
+
+    def velocity(self, positions: Numbers) -> tuple[Tensor, Tensor | None]:
+        """Evaluate the estimated velocity.
+
+        Args:
+            positions: Places on the periodic square, `[P, 2]`.
+
+        Returns:
+            The mean of (u, v) `[B, T, P, 2]`, and its standard deviation in the same shape, if there is a spread.
+        """
         points = as_numbers("positions", positions)
         if points.ndim != 2 or points.shape[1] != 2:
             raise LagtorchError(f"positions must be [points, 2], not {list(points.shape)}.")
         matrix = self.basis.matrix(points).to(self.mean)
         mean = (self.mean @ matrix.T).unflatten(-1, (-1, 2))
-        if self.covariance is not None:
+        if self.ensemble is not None:
+            variance = torch.stack([(members @ matrix.T).var(1) for members in self.ensemble.unbind(1)], 1)
+        elif self.covariance is not None:
             variance = torch.stack([(matrix @ each * matrix).sum(-1) for each in self.covariance.unbind(1)], 1)
         elif self.variance is not None:
             variance = self.variance @ matrix.square().T
@@ -58,68 +87,92 @@ class Posterior:
         return mean, variance.clamp(min=0).sqrt().unflatten(-1, (-1, 2))
 
 
-def choose_times(tracks: Tracks, at: Any) -> np.ndarray:
-    """The times `at`, checked. By default every step's, or every whole time unit's if the steps are many."""
-    times = tracks.times.numpy()
+def choose_times(tracks: Tracks, at: Numbers | None) -> np.ndarray:
+    """Check the times `at`, or choose some: every fix of short tracks, and every whole time unit of long ones."""
     if at is None:
-        if len(times) <= _DEFAULT_TIMES + 1:
-            return times
-        span = times[-1] - times[0]
-        wanted = (
-            np.arange(math.ceil(times[0]), times[-1])
-            if 5 <= span <= len(times)
-            else times[:: len(times) // _DEFAULT_TIMES]
-        )
-        return times[np.union1d(tracks.steps_at(wanted), [0, tracks.steps])]
-    wanted, slack = np.atleast_1d(as_numbers("at", at).numpy()), 1e-6 * tracks.lengths.min()
+        return _default_times(tracks)
+    times = tracks.times.numpy()
+    wanted = np.atleast_1d(as_numbers("at", at).numpy())
     if wanted.ndim != 1 or not len(wanted) or not (np.diff(wanted) >= 0).all():
         raise LagtorchError("at must be one or more times in increasing order.")
-    if not (times[0] - slack <= wanted[0] and wanted[-1] <= times[-1] + slack):
+    slack = 1e-6 * tracks.lengths.min()
+    # Until the next sparse fix is due, the estimate is a forecast.
+    end = times[-1] + (tracks.lengths[-1] - 2 * slack if tracks.sparse else 0)
+    if not (times[0] - slack <= wanted[0] and wanted[-1] <= end + slack):
         raise LagtorchError(f"at must lie within the tracks' times, {times[0]:g} to {times[-1]:g}.")
-    return times[tracks.steps_at(wanted)]
+    return wanted.clip(min=times[0]) if tracks.sparse else times[tracks.steps_at(wanted)]
 
 
-def check_batch(flow: Flow | Basis | None, tracks: Tracks) -> None:
-    if isinstance(flow, LinearModel) and list(flow.batch_shape) not in ([], [1], [tracks.batch]):
-        raise LagtorchError(f"A batch of {list(flow.batch_shape)} models does not fit {tracks.batch} runs of tracks.")
+def _default_times(tracks: Tracks) -> np.ndarray:
+    times = tracks.times.numpy()
+    if len(times) <= _DEFAULT_TIMES + 1:
+        return times
+    if not 5 <= times[-1] - times[0] <= len(times):
+        return times[np.union1d(np.arange(0, len(times), len(times) // _DEFAULT_TIMES), [tracks.steps])]
+    whole = np.arange(math.ceil(times[0]), times[-1] - 1e-9)
+    if tracks.sparse:
+        return np.union1d(whole, times[[0, -1]])
+    return times[np.union1d(tracks.steps_at(whole), [0, tracks.steps])]
 
 
-def flow_for(flow: Any, runs: slice) -> Any:
-    """The flow for some of the runs: a batch of linear models has one for each."""
-    return flow.select(runs) if isinstance(flow, LinearModel) and flow.batch_shape.numel() > 1 else flow
+def check_tracks(flow: Given, tracks: Tracks) -> None:
+    """Refuse a batch of models that does not fit the tracks, and warn of fixes that no filter can use."""
+    model = flow.linear_model if isinstance(flow, Flow) else None
+    if model is not None and list(model.batch_shape) not in ([], [1], [tracks.batch]):
+        raise LagtorchError(f"A batch of {list(model.batch_shape)} models does not fit {tracks.batch} runs of tracks.")
+    if tracks.unused:
+        warnings.warn(
+            f"{tracks.unused:,} displacement(s) are not used, because their two fixes are too far apart in time to "
+            "measure a velocity. To join them, give Tracks a larger max_gap.",
+            stacklevel=4,
+        )
 
 
-def _join(estimates: Sequence[Estimate], join: Any, axis: int) -> Estimate:
-    return Estimate(*(None if parts[0] is None else join(parts, axis) for parts in zip(*estimates, strict=True)))  # type: ignore[arg-type]
+def flow_for(flow: Given, runs: slice) -> Given:
+    """Give the flow of some of the runs: a batch of linear models has one for each."""
+    model = flow.linear_model if isinstance(flow, Flow) else None
+    return model.select(runs) if model is not None and model.batch_shape.numel() > 1 else flow
+
+
+def _join(estimates: Sequence[Any], join: Callable[[tuple[Tensor, ...], int], Tensor], axis: int) -> Any:
+    """Join estimates of one type, field by field."""
+    fields = zip(*estimates, strict=True)
+    return estimates[0]._make(None if parts[0] is None else join(parts, axis) for parts in fields)
 
 
 def compute_posterior(
-    filter: Any,
+    filter: AnyFilter,
     tracks: Tracks,
-    flow: Flow | Basis | None,
-    at: Any,
+    flow: Given,
+    at: Numbers | None,
     seed: int,
     runtime: Runtime,
     progress: Progress | None = None,
 ) -> Posterior:
-    """Run b of the batch draws its noise from seed `seed + b`."""
-    check_applies(type(filter).__name__, filter, flow)
-    check_batch(flow, tracks)
-    times, seeds, with_gradients = choose_times(tracks, at), range(seed, seed + tracks.batch), torch.is_grad_enabled()
+    """Run a filter and keep its estimates at the times `at`. Run b of the batch draws from the seed `seed + b`."""
+    check_applies(name_of(filter), filter, flow)
+    check_tracks(flow, tracks)
+    times = choose_times(tracks, at)
+    seeds = range(seed, seed + tracks.batch)
+    with_gradients = torch.is_grad_enabled()
 
-    def work(runs: slice, report: Progress) -> tuple[Run, Estimate]:
-        run = Run(filter, make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report))
+    def work(runs: slice, report: Progress) -> tuple[Run, Estimate | Ensemble]:
+        context = make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report)
         with torch.set_grad_enabled(with_gradients):
-            # A filter may write its next state over this one.
-            found = {index: _join([each], torch.cat, 0) for index, each in run.estimates(times)}
-        return run, _join([found[index] for index in range(len(times))], torch.stack, 1)
+            run = Run(filter, context)
+            # Joining one estimate copies it, and a filter may write its next state over it.
+            found = {index: _join([estimate], torch.cat, 0) for index, estimate, _ in run.snapshots(times)}
+            return run, _join([found[index] for index in range(len(times))], torch.stack, 1)
 
-    runs, estimates = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
-    priors = [prior for run in runs if (prior := getattr(run.filter, "equilibrium", None))]
-    return Posterior(
-        runs[0].basis,
-        torch.tensor(times),
-        *_join(estimates, torch.cat, 0),
-        equilibrium=_join(priors, torch.cat, 0) if priors else None,
-        members=getattr(filter, "members", math.inf),
-    )
+    runs, parts = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
+    priors = [run.filter.equilibrium for run in runs if run.filter.equilibrium is not None]
+    equilibrium = _join(priors, torch.cat, 0) if priors else None
+    basis = runs[0].basis
+    estimate = _join(parts, torch.cat, 0)
+    if isinstance(estimate, Estimate):
+        return Posterior(basis, torch.tensor(times), *estimate, equilibrium, runs[0].filter.members)
+    members = estimate.members
+    count = members.shape[-2]
+    is_small = basis.size <= _LARGEST_COVARIANCE
+    moments = estimate.moments() if is_small else Estimate(estimate.mean, variance=members.var(-2))
+    return Posterior(basis, torch.tensor(times), *moments[:3], None, equilibrium, count, members)

@@ -1,163 +1,167 @@
-"""The one time loop, and the one place that chooses a back end."""
+"""Running a filter: the choice of device and back end, and the check of what it returns."""
 
 import copy
-import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import torch
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.base import KNOWS, Context, Estimate
-from lagtorch.filters.compiled import CompiledSteps
-from lagtorch.filters.observations import observations
+from lagtorch.filters.base import AnyFilter, Filter, Given, basis_of
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Snapshot, check_shapes
+from lagtorch.filters.isolation import isolate
+from lagtorch.filters.plugins import as_filter, copy_for_run, count_weights, is_built_in, name_of, sees_scored_record
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.flows.flow import Flow
+from lagtorch.flows.plugins import as_flow
 from lagtorch.parallel import Progress, Result, map_in_threads, silent
 from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
 from lagtorch.tracers.tracks import Tracks
 
+# Below this many numbers in a batch's state, torch's threads only wait for each other.
 _WORTH_THREADS = 50_000
-_CHUNK_STEPS, _CHUNK_OPERATIONS = 2000, 2e9
+# Below this many in one run's state, a GPU spends its time being told what to do. A kernel raises the bar.
+_WORTH_A_GPU = 100_000
+_WORTH_A_GPU_OVER_A_KERNEL = 250_000
 
 
-def _defined_at(filter: object, name: str) -> float:
-    return next((depth for depth, cls in enumerate(type(filter).__mro__) if name in vars(cls)), math.inf)
+def as_given(flow: object) -> Given:
+    """Adapt a user's flow to `Flow`. A basis and None pass as they are."""
+    return flow if flow is None or isinstance(flow, Basis) else as_flow(flow)
 
 
-def choose_backend(filter: Any, flow: Flow | Basis | None, runtime: Runtime) -> str:
-    """The back end that this filter will really run on: one with no kernel for this flow falls back to torch."""
-    if runtime.backend != "fused":
-        return runtime.backend
-    # An inherited kernel would ignore a subclass's own step.
-    own_step = _defined_at(filter, "step") < _defined_at(filter, "advance")
-    return "fused" if not own_step and hasattr(filter, "fuses") and filter.fuses(flow) else "torch"
+def check_applies(name: str, filter: object, flow: object) -> None:
+    """Refuse an object that is no filter, or a filter that cannot run on this flow."""
+    checked = as_filter(filter, name)
+    given = as_given(flow)
+    if (given is None and checked.knows != "nothing") or (isinstance(given, Basis) and checked.knows == "equations"):
+        raise LagtorchError(f"The filter {name} knows the flow's {checked.knows}, so it must be given a flow.")
+    if not is_built_in(checked) and not (isinstance(given, Flow) and given.requires_grad):
+        given = copy.deepcopy(given)
+    try:
+        checked.check(given)
+    except LagtorchError as error:
+        raise LagtorchError(f"The filter {name} does not apply here: {error}") from None
 
 
-def check_applies(name: str, filter: Any, flow: Flow | Basis | None) -> None:
-    """Refuse an object that is no filter, or one that says it cannot run on this flow."""
-    if not hasattr(filter, "estimates"):
-        for method, arguments in (("init", ["context"]), ("step", ["state", "observation"])):
-            try:
-                inspect.signature(getattr(filter, method)).bind(*arguments)
-            except (AttributeError, TypeError):
-                wanted = f"{method}(self, {', '.join(arguments)})"
-                raise LagtorchError(f"The filter {name} ({type(filter).__name__}) lacks the method {wanted}.") from None
-    knows = getattr(filter, "knows", None)
-    if knows not in KNOWS:
-        raise LagtorchError(f"The filter {name} needs an attribute `knows`, one of {', '.join(KNOWS)}; not {knows!r}.")
-    if (flow is None and knows != "nothing") or (isinstance(flow, Basis) and knows == "equations"):
-        raise LagtorchError(f"The filter {name} knows the flow's {knows}, so it must be given a flow.")
-    if hasattr(filter, "check"):
-        try:
-            filter.check(flow)
-        except LagtorchError as error:
-            raise LagtorchError(f"The filter {name} does not apply here: {error}") from None
+def _has_own_loop(filter: AnyFilter) -> bool:
+    return type(filter).estimates is not Filter.estimates
+
+
+def _has_kernel(filter: AnyFilter, flow: Given) -> bool:
+    return not filter.overrides_step and filter.has_kernel(flow)
+
+
+def _state_numbers(filter: AnyFilter, flow: Given) -> float:
+    """Guess how many numbers one step of one run works on."""
+    basis = filter.basis or basis_of(flow)
+    size = basis.size if basis else 0
+    columns = filter.members if math.isfinite(filter.members) else size if filter.full_covariance else 1
+    return size * columns + count_weights(filter)
+
+
+def choose_runtime(filter: AnyFilter, flow: Given, runtime: Runtime) -> Runtime:
+    """Settle the device and the back end on which this filter will really run.
+
+    With `device=auto`, a filter goes to a GPU only if each step has enough work for one. A filter with no kernel for
+    this flow runs on torch, and only a filter that is driven step by step can be compiled.
+    """
+    has_kernel = runtime.backend == "fused" and _has_kernel(filter, flow)
+    threshold = _WORTH_A_GPU_OVER_A_KERNEL if has_kernel else _WORTH_A_GPU
+    if runtime.spare_gpu is not None and _state_numbers(filter, flow) >= threshold:
+        runtime = runtime.on(runtime.spare_gpu)
+    backend = runtime.backend
+    if (backend == "fused" and not has_kernel) or (backend == "compile" and _has_own_loop(filter)):
+        backend = "torch"
+    return runtime.on(runtime.device, backend)
 
 
 def map_runs(
     work: Callable[[slice, Progress], Result],
-    filter: Any,
-    flow: Flow | Basis | None,
+    filter: AnyFilter,
+    flow: Given,
     count: int,
     runtime: Runtime,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """`work(runs, report)` for `count` runs. Kernels take one each, side by side; torch takes all as one batch."""
-    if choose_backend(filter, flow, runtime) == "fused":
+    """Call `work(runs, report)` for `count` runs. Kernels take one run each, side by side; torch takes all at once."""
+    if choose_runtime(filter, flow, runtime).backend == "fused":
         singles = [slice(run, run + 1) for run in range(count)]
         return map_in_threads(work, singles, min(runtime.threads, count), progress)
-    basis = getattr(filter, "basis", None) or getattr(flow, "basis", flow)
-    # On small tensors torch's threads only wait for each other, and on a busy machine they wait very long.
-    small = isinstance(basis, Basis) and count * basis.size**2 < _WORTH_THREADS
-    return map_in_threads(work, [slice(0, count)], 1 if small else runtime.threads, progress)
+    is_small = count * _state_numbers(filter, flow) < _WORTH_THREADS
+    return map_in_threads(work, [slice(0, count)], 1 if is_small else runtime.threads, progress)
 
 
 def make_context(
-    filter: Any,
-    flow: Flow | Basis | None,
+    filter: object,
+    flow: object,
     tracks: Tracks,
     seeds: Sequence[int],
     runtime: Runtime,
     report: Progress = silent,
+    training: Tracks | None = None,
 ) -> Context:
-    basis, equations = (flow, None) if isinstance(flow, Basis | None) else (flow.basis, flow)
-    return Context(
+    """Gather what a filter may see.
+
+    Args:
+        filter: Its `knows` says how much of the flow that is.
+        flow: The flow, its basis alone, or None.
+        tracks: The record to filter.
+        seeds: For each run, the seed of the filter's noise.
+        runtime: The settings, which are settled for this filter here.
+        report: Is told the share of the work that is done.
+        training: The record to learn from, if it is not `tracks`.
+    """
+    filter = as_filter(filter)
+    given = as_given(flow)
+    model_dt = tracks.model_dt
+    if isinstance(given, Flow):
+        model = given.for_filters()
+        model_dt = model.protocol.dt if model is not given else model_dt or model.protocol.dt
+        given = model
+    runtime = choose_runtime(filter, given, runtime)
+    context = Context(
         tracks,
-        Streams(seeds, runtime.device, runtime.dtype),
-        choose_backend(filter, flow, runtime),
+        Streams.for_seeds(seeds, runtime.device, runtime.dtype),
+        runtime.backend,
         report,
-        basis if filter.knows != "nothing" else None,
-        equations if filter.knows == "equations" else None,
+        _basis=basis_of(given) if filter.knows != "nothing" else None,
+        _flow=given if filter.knows == "equations" and isinstance(given, Flow) else None,
+        _model_dt=model_dt,
+        _training=training,
     )
-
-
-def chunk_length(size: int, tracers: int) -> int:
-    """Steps that take well under a second, so that progress moves and Ctrl-C is heard."""
-    return int(min(max(_CHUNK_OPERATIONS / (4 * tracers * size**2), 16), _CHUNK_STEPS))
+    # Each new length of a step would be compiled anew.
+    if context.backend == "compile" and not filter.schedule(context).even:
+        return replace(context, backend="torch")
+    return context
 
 
 class Run:
-    """A filter on a batch of tracks. After the first estimate, `filter` and `basis` say what it learned and used."""
+    """A filter at work on a batch of tracks. After the first snapshot, `filter` and `basis` say what it learned."""
 
-    def __init__(self, filter: Any, context: Context) -> None:
-        self.filter, self.context = copy.copy(filter), context
+    def __init__(self, filter: object, context: Context) -> None:
+        self.filter = copy_for_run(as_filter(filter), context.device, context.dtype)
+        self.context = context
+        self._scored_reads: list[bool] = []
 
     @property
     def basis(self) -> Basis:
-        return getattr(self.filter, "basis", None) or self.context.basis
+        """The basis of the estimates."""
+        return self.filter.basis or self.context.basis
 
-    def estimates(self, times: np.ndarray) -> Iterator[tuple[int, Estimate]]:
-        """Yields each index of the increasing `times` with the estimate there. A smoother yields the last first."""
-        filter, context = self.filter, self.context
-        if hasattr(filter, "estimates"):
-            yield from filter.estimates(context, context.tracks.steps_at(times))
-            return
-        if hasattr(filter, "thin"):
-            context = replace(context, tracks=filter.thin(context.tracks))
-        share = getattr(filter, "learning_share", 0.0)
-        state = filter.init(context.during(0, share))
-        advance = filter.advance if context.backend == "fused" else self._stepper(context)
-        report, steps = context.during(share, 1).report, context.tracks.steps_at(times).tolist()
-        length, reached = chunk_length(self.basis.size, context.tracks.tracers), 0
-        for index, wanted in enumerate(steps):
-            while reached < wanted:
-                start, reached = reached, min(reached + length, wanted)
-                state = advance(state, start, reached)
-                report(reached / steps[-1])
-            yield index, self._estimate(state)
+    @property
+    def has_read_ahead(self) -> bool:
+        """Whether a user's filter has taken the whole scored record into its hands."""
+        return bool(self._scored_reads)
 
-    def _stepper(self, context: Context) -> Callable[[Any, int, int], Any]:
-        step, noise_shape = self.filter.step, getattr(self.filter, "noise_shape", None)
-        # Each new step length would be compiled anew.
-        if context.backend == "compile" and context.tracks.even:
-            return CompiledSteps(step, context, self.basis, noise_shape)
-
-        def advance(state: Any, start: int, stop: int) -> Any:
-            for observation in observations(context, self.basis, start, stop, noise_shape):
-                state = step(state, observation)
-            return state
-
-        return advance
-
-    def _estimate(self, state: Any) -> Estimate:
-        if hasattr(self.filter, "estimate"):
-            state = self.filter.estimate(state)
-        name, mean = type(self.filter).__name__, getattr(state, "mean", None)
-        if not isinstance(mean, torch.Tensor):
-            raise LagtorchError(
-                f"{name}: init and step must return a state whose `mean` is a tensor, such as lagtorch.Estimate, "
-                f"not {type(state).__name__}."
-            )
-        estimate = Estimate(mean, *(getattr(state, field, None) for field in Estimate._fields[1:]))
-        batch, size = self.context.batch, self.basis.size
-        shapes = [[batch, size], [batch, size, size], [batch, size], [batch]]
-        for field, value, shape in zip(Estimate._fields, estimate, shapes, strict=True):
-            if value is not None and (not isinstance(value, torch.Tensor) or list(value.shape) != shape):
-                found = list(value.shape) if isinstance(value, torch.Tensor) else type(value).__name__
-                raise LagtorchError(f"{name}: the state's {field} must be a tensor of shape {shape}, not {found}.")
-        return estimate
+    def snapshots(self, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
+        """Run the filter, as `Filter.estimates` describes, and check the shapes of what it gives."""
+        context = self.context
+        if not is_built_in(self.filter):
+            context = isolate(context, sees_scored_record(self.filter), self._scored_reads)
+        for snapshot in self.filter.estimates(context, times, lead):
+            check_shapes(name_of(self.filter), snapshot.estimate, context.batch, self.basis.size)
+            yield snapshot

@@ -1,44 +1,66 @@
 """The linear stochastic model (LSM)."""
 
 from collections.abc import Mapping
-from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.transition import Transition, dense, partners
+from lagtorch.kernels.members import Dynamics
+from lagtorch.kernels.observe import Layout
 
 PARAMETERS = ("damping", "frequency", "forcing", "sigma", "mean_drift", "mean_forcing", "mean_sigma")
 _AXES = (1, 1, 1, 1, 2, 1, 2)
 _CACHED_STEPS = 64
 
+Value = ArrayLike | Tensor
 
-class LinearModel:
-    """`dz = ((-damping + i frequency) z + forcing) dt + sigma dW` for each mode, with `dW = (dW1 + i dW2) / sqrt 2`.
 
-    The m components of the mean flow follow `dw = (mean_drift w + mean_forcing) dt + mean_sigma dW`. Mode parameters
-    are [K], `mean_forcing` is [m] and the other two are [m, m]; numbers stand for all modes, or for a multiple of the
-    identity. Parameters may have a leading batch axis and may require gradients. They are kept in double precision,
-    and are not to be changed in place: make a new model with `replace`.
+class LinearModel(Flow):
+    """A linear stochastic model: every mode is an independent, damped and randomly forced oscillator.
+
+    Each mode's coefficient z and the m components w of the mean flow follow
+
+        dz = ((-damping + i frequency) z + forcing) dt + sigma (dW1 + i dW2) / sqrt 2
+        dw = (mean_drift w + mean_forcing) dt + mean_sigma dW
+
+    A number stands for all modes, or for a multiple of the identity. Parameters may have a leading batch axis and may
+    require gradients. They are kept in double precision.
+
+    Args:
+        basis: The K modes and the mean flow.
+        damping: Each mode's rate of decay, `[K]`, per unit time.
+        sigma: The strength of its noise, `[K]`.
+        frequency: How fast its phase turns, `[K]`, in radians per unit time.
+        forcing: Its constant complex forcing, `[K]`.
+        mean_drift: `[m, m]`, per unit time.
+        mean_forcing: `[m]`.
+        mean_sigma: `[m, m]`.
+        parts: Parts of the motion that are also scored on their own.
     """
 
     def __init__(
         self,
         basis: Basis,
-        damping: Any,
-        sigma: Any,
-        frequency: Any = 0.0,
-        forcing: Any = 0.0,
-        mean_drift: Any = -1.0,
-        mean_forcing: Any = 0.0,
-        mean_sigma: Any = 1.0,
+        damping: Value,
+        sigma: Value,
+        frequency: Value = 0.0,
+        forcing: Value = 0.0,
+        mean_drift: Value = -1.0,
+        mean_forcing: Value = 0.0,
+        mean_sigma: Value = 1.0,
         parts: Mapping[str, Part] | None = None,
     ) -> None:
-        self.basis, self.parts = basis, dict(parts or {})
+        self.basis = basis
+        self.parts = dict(parts or {})
         self.device = damping.device if isinstance(damping, Tensor) else torch.device("cpu")
-        modes, means = len(basis.wavenumbers), len(basis.mean_axes)
+        modes = len(basis.wavenumbers)
+        means = len(basis.mean_axes)
         self.damping = self._vector("damping", damping, modes)
         self.sigma = self._vector("sigma", sigma, modes)
         self.frequency = self._vector("frequency", frequency, modes)
@@ -52,14 +74,24 @@ class LinearModel:
         for (name, value), axes in zip(values.items(), _AXES, strict=True):
             setattr(self, name, value.expand(*self.batch_shape, *value.shape[-axes:]))
         self._transitions: dict[tuple[float, torch.dtype, torch.device], Transition] = {}
+        self._versions: list[int] = []
 
-    def _vector(self, name: str, value: Any, size: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_versions" in vars(self):
+            if name in PARAMETERS:
+                vars(self).update(vars(self.replace(**{name: value})))  # type: ignore[arg-type]
+                return
+            if type(self) is LinearModel:
+                self._refuse_unknown_option(name, value)
+        super().__setattr__(name, value)
+
+    def _vector(self, name: str, value: Value, size: int, dtype: torch.dtype = torch.float64) -> Tensor:
         tensor = torch.as_tensor(value, dtype=dtype, device=self.device)
         if tensor.ndim and tensor.shape[-1] != size:
             raise LagtorchError(f"{name} must be a number or have {size} entries, not shape {tuple(tensor.shape)}.")
         return tensor.expand(*tensor.shape[:-1], size)
 
-    def _matrix(self, name: str, value: Any, size: int) -> Tensor:
+    def _matrix(self, name: str, value: Value, size: int) -> Tensor:
         tensor = torch.as_tensor(value, dtype=torch.float64, device=self.device)
         if tensor.ndim and tensor.shape[-2:] != (size, size):
             raise LagtorchError(f"{name} must be a number or {size} x {size}, not shape {tuple(tensor.shape)}.")
@@ -69,19 +101,26 @@ class LinearModel:
         return f"LinearModel({self.basis}, batch_shape={tuple(self.batch_shape)})"
 
     def parameters(self) -> dict[str, Tensor]:
+        """Give the seven parameters by name."""
         return {name: getattr(self, name) for name in PARAMETERS}
 
-    def replace(self, **parameters: Any) -> "LinearModel":
-        return LinearModel(self.basis, **(self.parameters() | parameters), parts=self.parts)
+    def replace(self, **parameters: Value) -> "LinearModel":
+        """Make a model with other values of some parameters."""
+        model = LinearModel(self.basis, **(self.parameters() | parameters), parts=self.parts)
+        model.protocol = self.protocol
+        return model
 
     def select(self, index: int | slice) -> "LinearModel":
-        """Some of a batch of models. A single model stands for any of them."""
-        return self.replace(**{k: v[index] for k, v in self.parameters().items()}) if self.batch_shape else self
+        """Take some of a batch of models. A single model stands for any of them."""
+        if not self.batch_shape:
+            return self
+        return self.replace(**{name: value[index] for name, value in self.parameters().items()})
 
     def to(self, device: torch.device) -> "LinearModel":
-        return (
-            self if device == self.device else self.replace(**{k: v.to(device) for k, v in self.parameters().items()})
-        )
+        """Move the parameters to a device."""
+        if device == self.device:
+            return self
+        return self.replace(**{name: value.to(device) for name, value in self.parameters().items()})
 
     def require_equilibrium(self) -> None:
         """Refuse parameters with no equilibrium law, which is where truths and filters start."""
@@ -102,12 +141,13 @@ class LinearModel:
 
     @property
     def energy(self) -> Tensor:
+        """Each mode's equilibrium energy, |r|^2 times its variance."""
         return self.variance * self.variance.new_tensor(self.basis.squared_speeds)
 
     def _mean_flow_law(self) -> tuple[Tensor, Tensor]:
-        drift, size = self.mean_drift, len(self.basis.mean_axes)
+        drift = self.mean_drift
         diffusion = self.mean_sigma @ self.mean_sigma.mT
-        if size < 2:
+        if len(self.basis.mean_axes) < 2:
             return -self.mean_forcing / drift.diagonal(0, -2, -1), -diffusion / (2 * drift)
         # For 2x2 matrices the inverse and the solution of Lyapunov's equation have closed forms.
         trace = (drift[..., 0, 0] + drift[..., 1, 1])[..., None, None]
@@ -117,19 +157,19 @@ class LinearModel:
         return (-adjugate @ self.mean_forcing[..., None] / determinant)[..., 0], covariance
 
     def equilibrium_table(self) -> Tensor:
-        """The table of an endless step: the equilibrium mean is its constant, and the covariance its noise."""
+        """Give the table of an endless step, whose constant and noise are the equilibrium mean and covariance."""
         mean, covariance = self._mean_flow_law()
         centre = self.forcing / torch.complex(self.damping, -self.frequency)
         modes = (torch.zeros_like(centre), centre, self.variance / 2)
         return _table(modes, (torch.zeros_like(covariance), mean, covariance))
 
     def equilibrium(self) -> tuple[Tensor, Tensor]:
-        """The mean [..., n] and covariance [..., n, n] that the model settles to."""
+        """Compute the mean `[..., n]` and the covariance `[..., n, n]` that the model settles to."""
         _, _, mean, variance, other, _, _ = self.equilibrium_table().unbind(-2)
         return mean, dense(variance, other, partners(self.basis.size, self.device))
 
     def tables(self, lengths: Tensor) -> Tensor:
-        """The exact transitions over steps of these `lengths` [S]: [S, ..., 7, n]."""
+        """Compute the exact transitions over steps of these `lengths` `[S]`, as tables `[S, ..., 7, n]`."""
         dt = lengths.to(self.damping).reshape(-1, *[1] * self.damping.ndim)
         rate = torch.complex(-self.damping, self.frequency)
         growth = torch.exp(rate * dt)
@@ -141,7 +181,9 @@ class LinearModel:
         return _table(modes, (matrix, shift, covariance - matrix @ covariance @ matrix.mT))
 
     def transition(self, dt: float, like: Tensor) -> Transition:
-        """The exact step of length `dt`, with the dtype and device of `like`."""
+        """Give the exact step of length `dt`, with the dtype and the device of `like`."""
+        if not torch.compiler.is_compiling():
+            self._forget_outdated_transitions()
         key = (dt, like.dtype, like.device)
         transition = self._transitions.get(key)
         if transition is None:
@@ -152,9 +194,30 @@ class LinearModel:
                 self._transitions[key] = transition
         return transition
 
+    def _forget_outdated_transitions(self) -> None:
+        """A tensor counts its changes in place, such as `model.damping.mul_(2)`."""
+        versions = [value._version for value in self.parameters().values() if not value.is_inference()]
+        if versions != self._versions:
+            self._versions = versions
+            self._transitions = {}
+
+    @property
+    def linear_model(self) -> "LinearModel":
+        return self
+
     @property
     def requires_grad(self) -> bool:
         return any(value.requires_grad for value in self.parameters().values())
+
+    @property
+    def has_kernel(self) -> bool:
+        # A subclass may step in its own way.
+        return type(self) is LinearModel
+
+    def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
+        layout = Layout(self.basis.size)
+        tables = self.select(0).tables(torch.from_numpy(lengths)).numpy(force=True)
+        return Dynamics(True, layout.used.stop, layout.pad(tables.astype(dtype)))
 
     def init(self, noise: Tensor) -> Tensor:
         law = Transition(self.equilibrium_table().to(noise), partners(self.basis.size, noise.device))
@@ -168,7 +231,8 @@ class LinearModel:
 def _table(modes: tuple[Tensor, Tensor, Tensor], mean_flow: tuple[Tensor, Tensor, Tensor]) -> Tensor:
     """A transition's table from the (matrix, constant, noise covariance) of the modes and of the mean flow."""
     growth, constant, variance = modes
-    zero, root = torch.zeros_like(variance), variance.sqrt()
+    zero = torch.zeros_like(variance)
+    root = variance.sqrt()
     real = torch.stack([growth.real, -growth.imag, constant.real, variance, zero, root, zero], -2)
     imaginary = torch.stack([growth.real, growth.imag, constant.imag, variance, zero, root, zero], -2)
     table = torch.stack([real, imaginary], -1).flatten(-2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
+from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.transition import dense, partners
+from lagtorch.kernels.members import Dynamics
+from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
 
 INITIAL_SPREAD = 0.1
@@ -30,8 +33,10 @@ class _Terms(NamedTuple):
 
 
 @dataclass(eq=False)
-class TopographicModel:
-    """The state is (u, psi_1, ..., psi_K) and the velocity is (u, d psi / dx):
+class TopographicModel(Flow):
+    """The layered topographic model of Chen and Fu (arXiv:2210.16432).
+
+    The state is (u, psi_1, ..., psi_K) and the velocity is (u, d psi / dx):
 
         d psi_k = (-d psi_k + i (beta / k - k u) psi_k + i h_k u / k) dt + sigma_k dW_k
         du      = (-d u + 2 sum_k k Im(h_k conj psi_k)) dt + sigma_u dW_u
@@ -51,6 +56,9 @@ class TopographicModel:
 
     def __post_init__(self) -> None:
         self._validate()
+        # A list could be changed in place, with no effect on the table below.
+        for name in ("noise_large", "topography", "phases"):
+            vars(self)[name] = tuple(getattr(self, name))
         k = np.arange(1, self.modes + 1)
         theta = np.array(self.phases[: len(k[2:])], float)
         small = (np.sin(theta) - 1j * np.cos(theta)) / (4 * k[2:] ** 2)
@@ -67,6 +75,16 @@ class TopographicModel:
         self.table[DRAG, 1:] = (-2j * k * h).view(float)
         self._placed: dict[tuple[torch.dtype, torch.device], _Terms] = {}
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_placed" in vars(self):
+            if name in (option.name for option in fields(TopographicModel)):
+                options = {option.name: getattr(self, option.name) for option in fields(TopographicModel)}
+                vars(self).update(vars(TopographicModel(**options | {name: value})))  # type: ignore[arg-type]
+                return
+            if type(self) is TopographicModel:
+                self._refuse_unknown_option(name, value)
+        super().__setattr__(name, value)
+
     def _validate(self) -> None:
         require_count("modes", self.modes)
         require_number("beta", self.beta)
@@ -80,7 +98,18 @@ class TopographicModel:
                 require_number(name, value)
 
     def truncated(self, max_wavenumber: int) -> Self:
-        return replace(self, modes=min(self.modes, max_wavenumber))
+        model = replace(self, modes=min(self.modes, max_wavenumber))
+        model.protocol = self.protocol
+        return model
+
+    @property
+    def has_kernel(self) -> bool:
+        # A subclass may step in its own way.
+        return type(self) is TopographicModel
+
+    def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
+        layout = Layout(self.basis.size)
+        return Dynamics(False, layout.used.stop, layout.pad(self.table[None].astype(dtype)))
 
     def _terms(self, like: Tensor) -> _Terms:
         if (like.dtype, like.device) not in self._placed:
@@ -112,8 +141,11 @@ class TopographicModel:
         return self.runge_kutta(state, dt) + dt**0.5 * self._terms(state).sigma * noise
 
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The noiseless step, its derivative to second order in dt, and the covariance of the step's noise."""
-        terms, after = self._terms(state), self.runge_kutta(state, dt)
+        """Linearise a step in closed form, to second order in dt."""
+        if not self.has_kernel:
+            return super().linearise(state, dt)
+        terms = self._terms(state)
+        after = self.runge_kutta(state, dt)
         middle = (state + after) / 2
         turn = terms.wave + terms.sweep * middle[..., :1]
         by_u = terms.push + terms.sweep * middle[..., terms.partner]

@@ -2,10 +2,19 @@
 
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import add_scaled
+from lagtorch.kernels.algebra import add_scaled, dot
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import MATRIX, NOISE, predict_mean, table_at
-from lagtorch.kernels.observe import Observer, Record, compute_phases, mean_slot, mode_columns, read_step, velocity
+from lagtorch.kernels.observe import (
+    Observer,
+    Record,
+    compute_phases,
+    mean_slot,
+    mode_columns,
+    read_step,
+    step_length,
+    velocity,
+)
 from lagtorch.kernels.simd import LANES, load, store, swap_pairs, total
 
 
@@ -14,19 +23,22 @@ def _update_on_group(
     mean: ndarray, variance: ndarray, shift: ndarray, observer: Observer, first: int, dt: float, precision: float
 ) -> None:
     compute_phases(observer, first)
-    present = load(observer.present, first)
-    misfit_x = (load(observer.moves, (0, first)) - dt * velocity(observer, mean, 0)) * present
-    misfit_y = (load(observer.moves, (1, first)) - dt * velocity(observer, mean, 1)) * present
+    weights = load(observer.weights, first)
+    misfit_x = (load(observer.moves, (0, first)) - dt * velocity(observer, mean, 0)) * weights
+    misfit_y = (load(observer.moves, (1, first)) - dt * velocity(observer, mean, 1)) * weights
+    pull_x = misfit_x * weights
+    pull_y = misfit_y * weights
     for component in range(len(observer.mean_axes)):
         i = mean_slot(observer, component)
-        shift[i] = precision * variance[i] * total(misfit_y if observer.mean_axes[component] else misfit_x)
+        shift[i] = precision * variance[i] * total(pull_y if observer.mean_axes[component] else pull_x)
     for mode in range(len(observer.wavenumbers)):
         real_x, imaginary_x = mode_columns(observer, mode, 0)
         real_y, imaginary_y = mode_columns(observer, mode, 1)
         i = observer.first_mode + 2 * mode
-        shift[i] = precision * variance[i] * total(real_x * misfit_x + real_y * misfit_y)
-        shift[i + 1] = precision * variance[i + 1] * total(imaginary_x * misfit_x + imaginary_y * misfit_y)
-    explained_x, explained_y = dt * velocity(observer, shift, 0) * present, dt * velocity(observer, shift, 1) * present
+        shift[i] = precision * variance[i] * total(real_x * pull_x + real_y * pull_y)
+        shift[i + 1] = precision * variance[i + 1] * total(imaginary_x * pull_x + imaginary_y * pull_y)
+    explained_x = dt * velocity(observer, shift, 0) * weights
+    explained_y = dt * velocity(observer, shift, 1) * weights
     along = total(explained_x * misfit_x + explained_y * misfit_y)
     square = total(explained_x * explained_x + explained_y * explained_y)
     add_scaled(mean, along / square if square > max(along, 0.0) else 1.0, shift)
@@ -47,8 +59,9 @@ def diagonal_steps(
 ) -> None:
     precision = 1.0 / record.noise**2
     for step in range(start, stop):
-        dt, table = record.lengths[step], table_at(tables, step - start)
-        count = read_step(observer, record, step)
+        dt, table = step_length(record, step), table_at(tables, step - start)
+        read_step(observer, record, step)
+        count = dot(observer.weights, observer.weights)
         if not constant:
             for j in range(0, len(mean), LANES):
                 prior = load(variance, j)

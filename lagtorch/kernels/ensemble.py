@@ -10,7 +10,7 @@ from lagtorch.kernels.algebra import dot, multiply, set_scaled, subtract_gram, t
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
-from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.observe import Observer, Record, step_length, whiten
 from lagtorch.kernels.simd import LANES, load, store
 from lagtorch.kernels.update import Analysis, update
 
@@ -94,7 +94,7 @@ def ensemble_steps(
     inflation: float,
 ) -> None:
     for step in range(start, stop):
-        dt = record.lengths[step]
+        dt = step_length(record, step)
         fill_normal(ensemble.noise, key, step)
         whiten(observer, record, step, analysis.rows, analysis.values)
         _take_moments(ensemble, dynamics.size, math.exp(inflation * dt) if inflation else 1.0)

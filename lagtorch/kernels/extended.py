@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.observe import Observer, Record, step_length, whiten
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
 from lagtorch.kernels.update import Analysis, update
 
@@ -39,7 +39,7 @@ def extended_steps(
     """`squares` is three arrays like `covariance`, and `scratch` three of [width, LANES]."""
     jacobian, tangent, product, lane = squares[0], squares[1], squares[2], scratch[2]
     for step in range(start, stop):
-        dt = record.lengths[step]
+        dt = step_length(record, step)
         whiten(observer, record, step, analysis.rows, analysis.values)
         update(mean, covariance, analysis, 0)
         for i in range(size):

@@ -19,7 +19,7 @@ from lagtorch.kernels.linear import (
     transpose,
 )
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import TURN, Observer, Record, whiten
+from lagtorch.kernels.observe import TURN, Observer, Record, step_length, whiten
 from lagtorch.kernels.simd import LANES, load, store
 from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score, update
 
@@ -27,7 +27,8 @@ from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_s
 @piece
 def log_density_constant(record: Record, step: int, count: int) -> float:
     """What `update` leaves out of the log-density of `count` displacements."""
-    return -0.5 * count * math.log(TURN * record.noise**2 * record.lengths[step])
+    variance = record.noise**2 * step_length(record, step)
+    return record.log_jacobian[step - record.first] - 0.5 * count * math.log(TURN * variance)
 
 
 @kernel

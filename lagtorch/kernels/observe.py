@@ -36,12 +36,15 @@ class Layout:
 
 
 class Record(NamedTuple):
-    """One seed's tracks."""
+    """Consecutive steps of one run. `lagtorch.tracers.steps.Steps` says what the fields mean."""
 
-    positions: ndarray  # [N + 1, L, 2]; NaN where missing
-    lengths: ndarray  # [N]: each step's dt
+    first: int
+    lengths: ndarray  # [S]
+    places: ndarray  # [S, L, 2]
+    moves: ndarray  # [S, L, 2]
+    weights: ndarray  # [S, L]
     noise: float
-    midpoint: bool
+    log_jacobian: ndarray  # [S]
 
 
 class Observer(NamedTuple):
@@ -54,7 +57,7 @@ class Observer(NamedTuple):
     chosen: ndarray  # the tracers in use
     places: ndarray  # [2, tracers]
     moves: ndarray  # [2, tracers]: displacement over the step
-    present: ndarray  # [tracers]: 1 or 0
+    weights: ndarray  # [tracers]: 0 for a tracer with no observation
     powers: ndarray  # [2, largest wavenumber + 1, 2, LANES]: cos and sin of k x and of k y
     phases: ndarray  # [K, 2, LANES]: cos and sin of k.x, for one vector of tracers
 
@@ -81,23 +84,22 @@ def mean_slot(observer: Observer, component: int) -> int:
 
 
 @piece
+def step_length(record: Record, step: int) -> float:
+    return record.lengths[step - record.first]
+
+
+@piece
 def read_step(observer: Observer, record: Record, step: int) -> int:
-    """Take the chosen tracers' places and moves at this step. Returns how many are present."""
+    """Take the chosen tracers' places, moves and weights at this step. Returns how many are observed."""
+    row = step - record.first
     count = 0
     for slot in range(len(observer.chosen)):
         tracer = observer.chosen[slot]
-        x, y = record.positions[step, tracer, 0], record.positions[step, tracer, 1]
-        dx, dy = record.positions[step + 1, tracer, 0] - x, record.positions[step + 1, tracer, 1] - y
-        dx, dy = dx - TURN * np.rint(dx * (1 / TURN)), dy - TURN * np.rint(dy * (1 / TURN))
-        present = not math.isnan(dx + dy)
-        if not present:
-            x = y = dx = dy = 0.0
-        elif record.midpoint:
-            x, y = x + dx / 2, y + dy / 2
-        observer.places[0, slot], observer.places[1, slot] = x, y
-        observer.moves[0, slot], observer.moves[1, slot] = dx, dy
-        observer.present[slot] = present
-        count += present
+        for axis in range(2):
+            observer.places[axis, slot] = record.places[row, tracer, axis]
+            observer.moves[axis, slot] = record.moves[row, tracer, axis]
+        observer.weights[slot] = record.weights[row, tracer]
+        count += record.weights[row, tracer] > 0
     return count
 
 
@@ -147,15 +149,15 @@ def velocity(observer: Observer, state: ndarray, axis: int) -> Any:
 def whiten(observer: Observer, record: Record, step: int, rows: ndarray, values: ndarray) -> int:
     """The step as `values = rows @ state + unit noise`; a missing tracer's rows are zero. Returns how many are not."""
     count = read_step(observer, record, step)
-    per_move = 1.0 / (record.noise * math.sqrt(record.lengths[step]))
+    per_move = 1.0 / (record.noise * math.sqrt(step_length(record, step)))
     phases, vectors = observer.phases, observer.vectors
     for slot in range(len(observer.chosen)):
         lane = slot % LANES
         if lane == 0:
             compute_phases(observer, slot)
-        scale = observer.present[slot] * per_move * record.lengths[step]
+        scale = observer.weights[slot] * per_move * step_length(record, step)
         for axis in range(2):
-            values[2 * slot + axis] = observer.moves[axis, slot] * per_move
+            values[2 * slot + axis] = observer.moves[axis, slot] * observer.weights[slot] * per_move
         for component in range(len(observer.mean_axes)):
             rows[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
         for mode in range(len(vectors)):

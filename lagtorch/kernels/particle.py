@@ -9,7 +9,7 @@ from numpy import ndarray
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import TURN, Observer, Record, whiten
+from lagtorch.kernels.observe import TURN, Observer, Record, step_length, whiten
 from lagtorch.kernels.simd import LANES, convert, load, sqrt, store, zeros
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U
 from lagtorch.kernels.update import Analysis
@@ -156,4 +156,4 @@ def particle_steps(
             _weigh(cloud, j, analysis, len(observer.chosen))
         _resample_if_uneven(cloud, noise[cloud.population])
         for j in range(0, cloud.population, LANES):
-            _move(cloud, j, model, record.lengths[step], convert(load(noise, j), cloud.table.dtype))
+            _move(cloud, j, model, step_length(record, step), convert(load(noise, j), cloud.table.dtype))

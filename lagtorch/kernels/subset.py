@@ -39,7 +39,7 @@ def subset_steps(
 ) -> None:
     for step in range(start, stop):
         fill_normal(noise, key, step)
-        _choose_smallest(observer.chosen, noise[: record.positions.shape[1]])
+        _choose_smallest(observer.chosen, noise[: record.weights.shape[1]])
         whiten(observer, record, step, analysis.rows, analysis.values)
         for i in range(len(analysis.rows)):
             analysis.values[i] -= dot(analysis.rows[i], mean)

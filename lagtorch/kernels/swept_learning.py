@@ -47,23 +47,13 @@ def summarise_steps(
     information: ndarray,
     pull: ndarray,
     intervals: ndarray,
-    offsets: ndarray,
     observer: Observer,
     analysis: Analysis,
     record: Record,
-    pair: Record,
 ) -> None:
-    """Add each step's H'H and H'y to its interval's, with the tracers moved by `offsets[step]`.
-
-    `pair` is room for a record of one step.
-    """
+    """Add each step's H'H and H'y to those of its interval."""
     for step in range(len(intervals)):
-        pair.lengths[0] = record.lengths[step]
-        for end in range(2):
-            for tracer in range(record.positions.shape[1]):
-                for axis in range(2):
-                    pair.positions[end, tracer, axis] = record.positions[step + end, tracer, axis] + offsets[step, axis]
-        whiten(observer, pair, 0, analysis.rows, analysis.values)
+        whiten(observer, record, record.first + step, analysis.rows, analysis.values)
         multiply(information[intervals[step]], analysis.rows.T, analysis.rows, 1.0, True)
         for i in range(len(analysis.rows)):
             add_scaled(pull[intervals[step]], analysis.values[i], analysis.rows[i])

@@ -37,18 +37,18 @@ def tracer_steps(
     noise: ndarray,
     key: np.uint64,
 ) -> None:
-    """Carry the tracers from `positions[start]` through the states `path[:-1]`."""
+    """Carry the tracers from `positions[0]` through the states `path[:-1]`, the first of which is at step `start`."""
     tracers, spread = positions.shape[1], tracer_noise * math.sqrt(dt)
-    for step in range(start, start + len(path) - 1):
+    for step in range(len(path) - 1):
         for tracer in range(tracers):
             for axis in range(2):
                 observer.places[axis, tracer] = positions[step, tracer, axis]
         for first in range(0, tracers, LANES):
             compute_phases(observer, first)
             for axis in range(2):
-                moved = load(observer.places, (axis, first)) + dt * velocity(observer, path[step - start], axis)
+                moved = load(observer.places, (axis, first)) + dt * velocity(observer, path[step], axis)
                 store(observer.places, (axis, first), moved)
-        fill_normal(noise, key, step)
+        fill_normal(noise, key, start + step)
         for tracer in range(tracers):
             for axis in range(2):
                 positions[step + 1, tracer, axis] = observer.places[axis, tracer] + spread * noise[2 * tracer + axis]

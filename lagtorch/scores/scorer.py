@@ -218,4 +218,4 @@ class Scorer:
 def _stack(estimates: list[Estimate | Ensemble]) -> Estimate | Ensemble:
     """Estimates of several times as one, with time as its first axis."""
     fields = zip(*estimates, strict=True)
-    return estimates[0]._make(None if tensors[0] is None else torch.stack(tensors) for tensors in fields)
+    return type(estimates[0])._make(None if tensors[0] is None else torch.stack(tensors) for tensors in fields)

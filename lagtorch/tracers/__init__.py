@@ -1,1 +1,1 @@
-"""Tracer tracks: their type, their simulation and their files."""
+"""Tracers on the periodic square: how they are released, carried and observed, and the tracks that result."""

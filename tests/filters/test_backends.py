@@ -3,7 +3,7 @@ import torch
 
 import lagtorch
 from lagtorch.filters.ensemble.enkbf import EnKBF
-from lagtorch.filters.runner import Run, choose_backend, make_context
+from lagtorch.filters.runner import Run, choose_runtime, make_context
 from lagtorch.runtime import Runtime
 from tests.models import assert_same_posterior, ragged_tracks, small_model
 
@@ -53,7 +53,7 @@ def test_torch_path_stays_on_a_device_that_is_not_the_cpu(flow, name, options):
     runtime.device, runtime.dtype = torch.device("meta"), torch.float32
     flow = lagtorch.make_flow(flow) if isinstance(flow, str) else flow
     run = Run(filter, make_context(filter, flow, tracks, [0, 1], runtime))
-    (_, estimate), *_ = run.estimates(tracks.times.numpy()[-1:])
+    (_, estimate, _), *_ = run.snapshots(tracks.times.numpy()[-1:])
     assert all(tensor.is_meta and tensor.dtype == torch.float32 for tensor in estimate[:3] if tensor is not None)
 
 
@@ -81,14 +81,14 @@ def test_a_subclass_with_its_own_step_is_not_run_by_the_inherited_kernel():
             return state
 
     flow = lagtorch.make_flow("regime2")
-    assert choose_backend(EnKBF(), flow, Runtime("cpu")) == "fused"
+    assert choose_runtime(EnKBF(), flow, Runtime("cpu")).backend == "fused"
     mean = lagtorch.run_filter(Frozen(), ragged_tracks(), flow).mean
     assert torch.equal(mean[:, 0], mean[:, -1])
 
 
 @pytest.mark.parametrize("knows", ["nothing", "modes"])
 def test_a_filter_is_given_no_more_than_it_knows(knows):
-    filter = type("Curious", (), {"knows": knows})()
+    filter = type("Curious", (), {"knows": knows, "init": lambda *_: 0, "step": lambda *_: 0})()
     context = make_context(filter, small_model(), ragged_tracks(), [0], Runtime())
     with pytest.raises(lagtorch.LagtorchError, match="equations"):
         _ = context.flow

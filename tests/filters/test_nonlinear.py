@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lagtorch
-from lagtorch.filters.nonlinear.extended import linearise
+from lagtorch.flows.plugins import as_flow
 from tests.models import assert_same_posterior, ragged_tracks, small_model
 
 
@@ -47,7 +47,7 @@ def test_topographic_linearisation_equals_autograd_to_third_order():
     flow, state = lagtorch.make_flow("regime1"), torch.linspace(-1, 1, 26, dtype=torch.float64).reshape(2, 13)
     errors = []
     for dt in (0.002, 0.001):
-        own, automatic = linearise(flow, state, dt), linearise(Wrapped(flow), state, dt)
+        own, automatic = flow.linearise(state, dt), as_flow(Wrapped(flow)).linearise(state, dt)
         torch.testing.assert_close(own[2].expand(2, -1, -1), automatic[2])
         errors.append(float((own[1] - automatic[1]).norm()))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)

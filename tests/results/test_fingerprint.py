@@ -128,5 +128,5 @@ def test_what_a_built_in_result_depends_on():
 def test_a_users_file_depends_on_the_built_in_code_that_it_names(tmp_path):
     (tmp_path / "mine.py").write_text("from lagtorch import Basis, make_filter\ninner = make_filter('tracer_mean')\n")
     modules = Sources([str(tmp_path)]).modules([TARGET])
-    assert {"lagtorch.flows.basis", "lagtorch.filters.tracer_mean"} <= modules.keys()
+    assert {"lagtorch.flows.basis", "lagtorch.filters.baselines"} <= modules.keys()
     assert "lagtorch.filters.ensemble.enkbf" not in modules

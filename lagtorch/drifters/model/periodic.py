@@ -13,7 +13,8 @@ from lagtorch.drifters.model.conditioning import Prediction
 from lagtorch.drifters.model.steps import Paths, Steps
 from lagtorch.drifters.settings import FieldSettings
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.base import Context, Estimate
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.learned.likelihood.filter import LikelihoodLSM
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.filters.linear.smoother import Smoother
@@ -154,7 +155,8 @@ class PeriodicField:
             named.filter, make_context(named.filter, named.flow, self._tracks, [named.seed], named.runtime, progress)
         )
         with limited_threads(1):
-            for index, estimate in run.estimates(clock[ticks]):
+            for index, estimate, _ in run.snapshots(clock[ticks]):
+                estimate = estimate if isinstance(estimate, Estimate) else estimate.moments()
                 if not estimate.mean.isfinite().all():
                     raise LagtorchError(
                         f"{named.filter_name} diverged by t = {clock[ticks[index]]:g}. Check that the tracks come from "

@@ -2,34 +2,43 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive
-from lagtorch.filters.base import Context, Estimate, Observation
-from lagtorch.filters.climatology import EquationFilter, moments
-from lagtorch.filters.fused import Bridge
+from lagtorch.errors import require_count, require_flag, require_positive
+from lagtorch.filters import estimates
+from lagtorch.filters.base import Given
+from lagtorch.filters.context import Context
+from lagtorch.filters.equations import EquationFilter
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, matvec
-from lagtorch.flows.topographic import INITIAL_SPREAD
+from lagtorch.filters.observations import Observation
+from lagtorch.flows.base import Flow
+from lagtorch.flows.basis import Basis
 from lagtorch.kernels.ensemble import Ensemble, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
+from lagtorch.tracers.steps import Steps
 
 
 class Members(NamedTuple):
     states: Tensor  # [B, n, members]: members last, so that compiled loops run along them
 
 
-class EnKBF(EquationFilter):
+class EnKBF(EquationFilter[Members]):
     """Each member takes `U_i += K (dX - A (U_i + mean) dt / 2)`, and then a step of the flow with its own noise.
 
     The gain `K = P A' (sigma_x^2 I + dt A P A')^-1` tends to `P A' / sigma_x^2` as dt shrinks, and unlike that one is
     stable for any number of tracers. `perturbed` uses `dX + noise - A U_i dt` instead. The spread grows at the rate
     `inflation`. With `max_wavenumber`, the flow's equations are cut to the modes up to it.
     """
+
+    members: int
+    basis: Basis
 
     def __init__(
         self, members: int = 50, inflation: float = 0.0, perturbed: bool = False, max_wavenumber: int | None = None
@@ -42,24 +51,22 @@ class EnKBF(EquationFilter):
         self.members, self.inflation, self.perturbed = members, float(inflation), perturbed
         self.max_wavenumber = max_wavenumber
 
-    def check(self, flow: object) -> None:
-        if self.max_wavenumber and not hasattr(flow, "truncated"):
-            raise LagtorchError(
-                "it cuts the equations to their largest modes, and this flow has no `truncated` method."
-            )
+    def check(self, flow: Given) -> None:
+        if self.max_wavenumber and isinstance(flow, Flow):
+            flow.truncated(self.max_wavenumber)
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return 8 * self.members * (size + 2 * tracers)
 
     def init(self, context: Context) -> Members:
-        flow: Any = context.flow
+        flow = context.flow
         self.context, self.flow = context, flow.truncated(self.max_wavenumber) if self.max_wavenumber else flow
         self.basis = self.flow.basis
         # The noise is laid out as the kernel's is: a row for each padded component, then for each observation.
         self.used = Layout(self.basis.size).used
         self.perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
         self.noise_shape = (self.used.stop + self.perturbed_rows, round_up(self.members, LANES))
-        return Members(INITIAL_SPREAD * context.streams.normal("members", self.basis.size, self.members))
+        return Members(self.flow.prior(context.streams, self.members).mT.contiguous())
 
     def step(self, state: Members, observation: Observation) -> Members:
         assert observation.noise is not None
@@ -75,7 +82,7 @@ class EnKBF(EquationFilter):
         return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous())
 
     def estimate(self, state: Members) -> Estimate:
-        return Estimate(*moments(state.states.mT))
+        return estimates.Ensemble(state.states.mT).moments()
 
     @cached_property
     def _fused(self) -> tuple[Bridge, Ensemble]:
@@ -84,12 +91,18 @@ class EnKBF(EquationFilter):
             self.members, self.used.stop, bridge.layout.width, self.perturbed_rows, bridge.dtype
         )
 
-    def advance(self, state: Members, start: int, stop: int) -> Members:
+    def advance_fused(self, state: Members, steps: Steps, context: Context) -> Members:
         bridge, ensemble = self._fused
         members = ensemble.members[self.used, : self.members]
         members[:] = state.states.numpy()[0]
-        inputs = bridge.observer, bridge.analysis, bridge.record
+        inputs = bridge.observer, bridge.analysis, as_record(steps)
         ensemble_steps(
-            ensemble, bridge.dynamics(self.flow, start, stop), *inputs, start, stop, bridge.key, self.inflation
+            ensemble,
+            bridge.dynamics(self.flow, steps.lengths),
+            *inputs,
+            steps.first,
+            steps.stop,
+            bridge.key,
+            self.inflation,
         )
         return Members(torch.from_numpy(members[None].copy()))

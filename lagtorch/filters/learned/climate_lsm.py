@@ -1,7 +1,8 @@
 """The exact filter of a linear stochastic model that is matched to the flow's climate."""
 
-from lagtorch.filters.base import Context
-from lagtorch.filters.climatology import climate_paths
+from lagtorch.filters.base import Given
+from lagtorch.filters.context import Context
+from lagtorch.filters.equations import climate_paths
 from lagtorch.filters.learned.matching import match_statistics
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.flows.linear import LinearModel
@@ -12,7 +13,7 @@ class ClimateLSM(ExactFilter):
 
     learning_share = 0.3
 
-    def check(self, flow: object) -> None:
+    def check(self, flow: Given) -> None:
         """Any flow has a climate."""
 
     def choose_model(self, context: Context) -> LinearModel:

@@ -31,17 +31,23 @@ def first_guess(basis: Basis, tracks: Tracks) -> LinearModel:
 
 def _statistics(basis: Basis, tracks: Tracks) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """The mean flow's mean and variance, and the modes' variances."""
-    chosen = np.unique(np.linspace(0, tracks.steps - 1, _SAMPLES).astype(int))
-    places, moves, present = (tensor[0, chosen] for tensor in tracks.moves(0, tracks.steps))
-    lengths, present = torch.from_numpy(tracks.lengths[chosen])[:, None, None], present[..., None].double()
-    velocity, count, together = moves / lengths, present.sum().clamp(min=1), present.sum(1)
+    rows = tracks.fix_rows[1:]
+    chosen = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
+    places, moves, spans, variance = (tensor[0] for tensor in tracks.displacements_at(chosen))
+    if tracks.midpoint or tracks.sparse:
+        places = places + moves / 2
+    present = (spans > 0).double()[..., None]
+    lengths = spans.where(spans > 0, 1.0)[..., None]
+    velocity = moves / lengths
+    count = present.sum().clamp(min=1)
+    together = present.sum(1)
     pairs = (together * (together - 1)).sum().clamp(min=1)
     axes = list(basis.mean_axes)
     carried = torch.zeros(2, dtype=torch.float64).index_fill(0, torch.tensor(axes, dtype=torch.int64), 1)
 
     mean = velocity.sum((0, 1)) / count
     velocity = (velocity - mean * carried) * present
-    noise = (present * tracks.noise**2 / lengths).sum() / count
+    noise = (variance[..., None] / lengths**2).sum() / count
     total = (velocity.square().sum((0, 1)) / count - noise).clamp(min=0.01 * noise + 1e-9)
     # What different tracers have in common is the mean flow's, or at a wavenumber's phase that mode's.
     common = (velocity.sum(1).square() - velocity.square().sum(1)).sum(0) / pairs

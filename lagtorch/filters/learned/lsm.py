@@ -3,7 +3,8 @@
 from typing import Any
 
 from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive
-from lagtorch.filters.base import Context
+from lagtorch.filters.base import Given, basis_of
+from lagtorch.filters.context import Context
 from lagtorch.filters.learned.sampling import learn_by_sampling
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.flows.basis import Basis
@@ -20,6 +21,7 @@ class LearnedLSM(ExactFilter):
     """
 
     knows = "modes"
+    learns = True
 
     def __init__(
         self,
@@ -37,6 +39,7 @@ class LearnedLSM(ExactFilter):
         self.max_wavenumber, self.interval, self.rounds, self.midpoint = max_wavenumber, interval, rounds, midpoint
         self.saved = None if model is None else load_model(model)
         self.learning_share = 0.0 if self.saved else 0.6
+        self.learns = self.saved is None
         self.history: list[LinearModel] = []
 
     @property
@@ -52,8 +55,9 @@ class LearnedLSM(ExactFilter):
             self.saved,
         )
 
-    def check(self, flow: Any) -> None:
-        if self.saved and flow is not None and self.saved.basis != self.modes(getattr(flow, "basis", flow)):
+    def check(self, flow: Given) -> None:
+        basis = basis_of(flow)
+        if self.saved and basis is not None and self.saved.basis != self.modes(basis):
             raise LagtorchError(
                 "its saved model has other modes: it was learned on another flow, or by another filter."
             )
@@ -67,9 +71,12 @@ class LearnedLSM(ExactFilter):
     def choose_model(self, context: Context) -> LinearModel:
         if self.saved:
             return self.saved
-        basis = getattr(self, "basis", None) or self.modes(context.basis)
+        basis = self.basis or self.modes(context.basis)
         self.history = learn_by_sampling(basis, context, self.interval, self.rounds, self.midpoint or None)
         return self.history[-1]
+
+    def learned_models(self) -> list[LinearModel]:
+        return self.history or [self.model]
 
     def learned(self, run: int) -> dict[str, Any] | None:
         """The content of a file that holds this run's model."""

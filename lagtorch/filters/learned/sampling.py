@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context
+from lagtorch.filters.context import Context
 from lagtorch.filters.learned.first_guess import first_guess
 from lagtorch.filters.learned.matching import match_statistics
 from lagtorch.filters.linear.smoother import sample_path
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
+from lagtorch.tracers.steps import Schedule
 
 TOLERANCE = 0.01
 _SPACING = 0.02  # resolves the fastest damping that matching allows
@@ -23,13 +24,15 @@ def learn_by_sampling(
     """The first guess and the model after each round, each a batch. Positions about `interval` apart are used."""
     tracks = context.tracks.thinned(interval, midpoint)
     context = replace(context, tracks=tracks)
-    spacing = max(round(_SPACING / tracks.dt), 1) * tracks.dt
-    even_steps = tracks.steps_at(np.arange(float(tracks.times[0]), float(tracks.times[-1]) + spacing / 2, spacing))
+    schedule = Schedule(tracks)
+    spacing = max(round(_SPACING / schedule.dt), 1) * schedule.dt
+    even_steps = schedule.steps_at(np.arange(float(tracks.times[0]), float(tracks.times[-1]) + spacing / 2, spacing))
     history = [first_guess(basis, tracks).to(context.device)]
     settled = context.zeros().bool()
     for number in range(rounds):
         before = history[-1]
-        path = sample_path(before, context.during(number / rounds, (number + 1) / rounds), f"learning/{number}")
+        part = context.during(number / rounds, (number + 1) / rounds)
+        path = sample_path(before, part, schedule, f"learning/{number}")
         after = match_statistics(basis, path[:, even_steps], spacing)
         history.append(_choose(settled, before, after))
         settled = settled | ((_flat(after) - _flat(before)).norm(dim=1) < TOLERANCE * _flat(before).norm(dim=1))

@@ -3,10 +3,15 @@
 from functools import cached_property
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.base import Context, Estimate
+from lagtorch.filters.base import Filter, Given
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import Bridge
+from lagtorch.flows.base import Flow
+from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.kernels.linear import NOISE, SHIFT
+from lagtorch.tracers.steps import Schedule
 
 
 def equilibrium_of(model: LinearModel, context: Context) -> Estimate:
@@ -18,21 +23,28 @@ def equilibrium_of(model: LinearModel, context: Context) -> Estimate:
     return Estimate(table[:, SHIFT], variance=table[:, NOISE])
 
 
-class LinearFilter:
+class LinearFilter(Filter[Estimate]):
     """Uses the flow's own linear model. A subclass may `bind` another."""
 
     knows = "equations"
+    learns = False
+    basis: Basis
+    equilibrium: Estimate
 
-    def check(self, flow: object) -> None:
-        if not isinstance(flow, LinearModel):
+    def check(self, flow: Given) -> None:
+        if not isinstance(flow, Flow) or flow.linear_model is None:
             raise LagtorchError("it needs a linear flow, and this one is not. Use lsm, which learns a linear model.")
 
-    def fuses(self, flow: object) -> bool:
-        return not getattr(flow, "requires_grad", False)
+    def has_kernel(self, flow: Given) -> bool:
+        return not (isinstance(flow, Flow) and flow.requires_grad)
+
+    def schedule(self, context: Context) -> Schedule:
+        # The transition is exact over any length of time.
+        return Schedule(context.tracks)
 
     def choose_model(self, context: Context) -> LinearModel:
-        assert isinstance(context.flow, LinearModel)
-        return context.flow
+        assert context.flow.linear_model is not None
+        return context.flow.linear_model
 
     def bind(self, context: Context) -> None:
         self.context = context

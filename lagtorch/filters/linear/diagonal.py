@@ -4,12 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context, Estimate, Observation
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import as_record
 from lagtorch.filters.kalman import matvec
 from lagtorch.filters.linear.base import LinearFilter
+from lagtorch.filters.observations import Observation
 from lagtorch.kernels.diagonal import diagonal_steps
 from lagtorch.kernels.linear import NOISE
 from lagtorch.kernels.simd import LANES
+from lagtorch.tracers.steps import Steps
 
 
 class DiagonalFilter(LinearFilter):
@@ -36,7 +40,8 @@ class DiagonalFilter(LinearFilter):
         mean, variance = state.mean, state.variance
         assert variance is not None
         if not self.constant:
-            exposure = observation.mask.sum(-1, keepdim=True).to(mean) * (observation.dt / observation.tracer_noise**2)
+            counts = observation.mask.to(mean) if observation.weight is None else observation.weight.square()
+            exposure = counts.sum(-1, keepdim=True) * (observation.dt / observation.tracer_noise**2)
             variance = variance / (1 + exposure * self.visibility * variance)
         all_rows, all_values = observation.whitened()
         for rows, values in zip(all_rows.split(2 * LANES, 1), all_values.split(2 * LANES, 1), strict=True):
@@ -48,13 +53,22 @@ class DiagonalFilter(LinearFilter):
         transition = self.model.transition(observation.dt, mean)
         return Estimate(transition.mean(mean), variance=variance if self.constant else transition.variance(variance))
 
-    def advance(self, state: Estimate, start: int, stop: int) -> Estimate:
+    def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         assert state.variance is not None
         bridge = self.bridge
         mean, variance, visibility = map(bridge.vector, (state.mean, state.variance, self.visibility))
-        tables, shift = bridge.dynamics(self.model, start, stop).tables, bridge.zeros(len(mean))
+        tables, shift = bridge.dynamics(self.model, steps.lengths).tables, bridge.zeros(len(mean))
         diagonal_steps(
-            mean, variance, tables, bridge.observer, bridge.record, start, stop, visibility, self.constant, shift
+            mean,
+            variance,
+            tables,
+            bridge.observer,
+            as_record(steps),
+            steps.first,
+            steps.stop,
+            visibility,
+            self.constant,
+            shift,
         )
         return Estimate(bridge.tensor(mean), variance=bridge.tensor(variance))
 
@@ -69,5 +83,6 @@ class ConstantFilter(DiagonalFilter):
         damping = torch.cat([-model.mean_drift.diagonal(0, -2, -1), model.damping.repeat_interleave(2, -1)], -1)
         noise = torch.cat([model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2], -1)
         damping, noise = self.context.batched(damping, 1), self.context.batched(noise, 1)
-        information = tracks.tracers * self.visibility / tracks.noise**2
+        interval = float(np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])))
+        information = tracks.tracers * self.visibility / (tracks.noise**2 + 2 * tracks.error**2 / interval)
         return noise / (damping + (damping**2 + information * noise).sqrt())

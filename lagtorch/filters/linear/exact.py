@@ -2,10 +2,14 @@
 
 import numpy as np
 
-from lagtorch.filters.base import Context, Estimate, Observation
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import as_record
 from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
 from lagtorch.filters.linear.base import LinearFilter
+from lagtorch.filters.observations import Observation
 from lagtorch.kernels.kalman import filter_steps
+from lagtorch.tracers.steps import Steps
 
 NO_NOISE = np.zeros(0, np.float32)
 
@@ -29,12 +33,21 @@ class ExactFilter(LinearFilter):
             log_likelihood=state.log_likelihood + update.log_density + log_density_constant(observation),
         )
 
-    def advance(self, state: Estimate, start: int, stop: int) -> Estimate:
+    def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         assert state.covariance is not None and state.log_likelihood is not None
         bridge = self.bridge
         mean, covariance = bridge.vector(state.mean), bridge.square(state.covariance)
-        tables = bridge.dynamics(self.model, start, stop).tables
+        tables = bridge.dynamics(self.model, steps.lengths).tables
         gained = filter_steps(
-            mean, covariance, tables, bridge.observer, bridge.analysis, bridge.record, start, stop, NO_NOISE, bridge.key
+            mean,
+            covariance,
+            tables,
+            bridge.observer,
+            bridge.analysis,
+            as_record(steps),
+            steps.first,
+            steps.stop,
+            NO_NOISE,
+            bridge.key,
         )
         return Estimate(bridge.tensor(mean), bridge.tensor(covariance), log_likelihood=state.log_likelihood + gained)

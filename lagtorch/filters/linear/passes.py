@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.context import Context
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.linear.exact import NO_NOISE
 from lagtorch.filters.observations import observations
@@ -23,11 +23,15 @@ from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path
 from lagtorch.kernels.noise import noise_buffer
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.update import MAX_BLOCK
+from lagtorch.tracers.steps import Schedule
 
 
 class TorchPasses:
-    def __init__(self, model: LinearModel, context: Context, longest: int, purpose: str | None) -> None:
+    def __init__(
+        self, model: LinearModel, context: Context, schedule: Schedule, longest: int, purpose: str | None
+    ) -> None:
         self.model, self.context, self.purpose = model, context, purpose
+        self.schedule = schedule
         # The noise is laid out as the kernel's is, so that both draw the same path.
         self.layout = Layout(model.basis.size)
         self.noise_shape = (self.layout.width + 2 * context.tracks.tracers,) if purpose else None
@@ -37,7 +41,7 @@ class TorchPasses:
         """Filter these steps; with `keep`, so that `backward` can follow."""
         self.kept = []
         for observation in observations(
-            self.context, self.model.basis, start, stop, self.noise_shape, self.purpose or ""
+            self.context, self.model.basis, self.schedule.steps(start, stop), self.noise_shape, self.purpose or ""
         ):
             rows, values = observation.whitened()
             if observation.noise is not None:
@@ -73,7 +77,7 @@ class TorchPasses:
         assert self.purpose
         noise = self.context.streams.by_step(self.purpose, (self.layout.width,), start, stop)[..., self.layout.used]
         states = []
-        for dt, score, draws in zip(self.context.tracks.lengths[start:stop], scores.unbind(1), noise, strict=True):
+        for dt, score, draws in zip(self.schedule.lengths(start, stop), scores.unbind(1), noise, strict=True):
             transition = self.model.transition(float(dt), state)
             state = transition.mean(state) + transition.noise_covariance_times(score) + transition.noise(draws)
             states.append(state)
@@ -81,8 +85,11 @@ class TorchPasses:
 
 
 class FusedPasses:
-    def __init__(self, model: LinearModel, context: Context, longest: int, purpose: str | None) -> None:
+    def __init__(
+        self, model: LinearModel, context: Context, schedule: Schedule, longest: int, purpose: str | None
+    ) -> None:
         self.model = model
+        self.schedule = schedule
         self.bridge = bridge = Bridge(context, model.basis, slots=longest)
         self.key = context.streams.keys(purpose or "")[0]
         self.noise = noise_buffer(bridge.layout.width + 2 * context.tracks.tracers) if purpose else NO_NOISE
@@ -94,12 +101,16 @@ class FusedPasses:
         self.scratch = bridge.zeros(MAX_BLOCK, bridge.layout.width)
 
     def _tables(self, start: int, stop: int) -> np.ndarray:
-        return self.bridge.dynamics(self.model, start, stop).tables
+        return self.bridge.dynamics(self.model, self.schedule.lengths(start, stop)).tables
 
     def forward(self, mean: Tensor, covariance: Tensor, start: int, stop: int, keep: bool) -> tuple[Tensor, Tensor]:
         bridge = self.bridge
         state = bridge.vector(mean), bridge.square(covariance)
-        inputs = bridge.observer, bridge.analysis if keep else self.forgetful, bridge.record
+        inputs = (
+            bridge.observer,
+            bridge.analysis if keep else self.forgetful,
+            as_record(self.schedule.steps(start, stop)),
+        )
         filter_steps(*state, self._tables(start, stop), *inputs, start, stop, self.noise, self.key)
         return bridge.tensor(state[0]), bridge.tensor(state[1])
 
@@ -110,7 +121,7 @@ class FusedPasses:
         scores = bridge.zeros(stop - start + 1, bridge.layout.width)
         scores[-1] = bridge.vector(score)
         square = bridge.zeros(0, 0) if information is None else bridge.square(information)
-        inputs = bridge.observer, bridge.analysis, bridge.record
+        inputs = bridge.observer, bridge.analysis, as_record(self.schedule.steps(start, stop))
         smooth_steps(scores, square, self._tables(start, stop), *inputs, start, stop, self.scratch)
         earlier = torch.from_numpy(scores[None, :-1, bridge.layout.used])
         return earlier, None if information is None else bridge.tensor(square)

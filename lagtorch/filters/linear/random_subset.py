@@ -3,12 +3,15 @@
 from functools import cached_property
 
 from lagtorch.errors import require_count, require_flag
-from lagtorch.filters.base import Context, Estimate, Observation
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.linear.exact import ExactFilter
+from lagtorch.filters.observations import Observation
 from lagtorch.kernels.noise import noise_buffer
 from lagtorch.kernels.subset import subset_steps
+from lagtorch.tracers.steps import Steps
 
 
 class RandomSubsetFilter(ExactFilter):
@@ -47,13 +50,22 @@ class RandomSubsetFilter(ExactFilter):
     def bridge(self) -> Bridge:
         return Bridge(self.context, self.basis, self.used)
 
-    def advance(self, state: Estimate, start: int, stop: int) -> Estimate:
+    def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         assert state.covariance is not None
         bridge = self.bridge
         mean, covariance = bridge.vector(state.mean), bridge.square(state.covariance)
-        tables, noise = bridge.dynamics(self.model, start, stop).tables, noise_buffer(*self.noise_shape)
-        inputs = bridge.observer, bridge.analysis, bridge.record
+        tables, noise = bridge.dynamics(self.model, steps.lengths).tables, noise_buffer(context.tracks.tracers)
+        inputs = bridge.observer, bridge.analysis, as_record(steps)
         subset_steps(
-            mean, covariance, tables, *inputs, start, stop, noise, bridge.key, self.boost, bridge.zeros(len(mean))
+            mean,
+            covariance,
+            tables,
+            *inputs,
+            steps.first,
+            steps.stop,
+            noise,
+            bridge.key,
+            self.boost,
+            bridge.zeros(len(mean)),
         )
         return Estimate(bridge.tensor(mean), bridge.tensor(covariance))

@@ -13,11 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context, Estimate
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate, Snapshot
 from lagtorch.filters.kalman import matvec
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.passes import FusedPasses, TorchPasses
 from lagtorch.flows.linear import LinearModel
+from lagtorch.tracers.steps import Schedule
 
 _CACHED_NUMBERS = 1_000_000
 
@@ -38,13 +40,17 @@ class Checkpoint(NamedTuple):
 class Sweep:
     """A forward and a backward pass, with checkpoints at the steps `stops` among others."""
 
-    def __init__(self, model: LinearModel, context: Context, stops: np.ndarray, purpose: str | None = None) -> None:
+    def __init__(
+        self, model: LinearModel, context: Context, schedule: Schedule, stops: np.ndarray, purpose: str | None = None
+    ) -> None:
         self.model, self.context = model, context
-        steps, size, rows = context.tracks.steps, model.basis.size, 2 * context.tracks.tracers
+        steps, size, rows = schedule.count, model.basis.size, 2 * context.tracks.tracers
         # The first length balances the memory of checkpoints and of gains; small problems can afford longer ones.
         longest = min(max(math.isqrt(steps * size // rows), _CACHED_NUMBERS // (rows * size), 1), steps)
         self.bounds = np.union1d(np.arange(0, steps, longest), [*stops, steps]).tolist()
-        self.passes = (FusedPasses if context.backend == "fused" else TorchPasses)(model, context, longest, purpose)
+        self.passes = (FusedPasses if context.backend == "fused" else TorchPasses)(
+            model, context, schedule, longest, purpose
+        )
 
     def checkpoints(self, mean: Tensor, with_information: bool) -> Iterator[Checkpoint]:
         """From the last step back to the first, for a filter that starts at `mean` with the equilibrium covariance."""
@@ -67,10 +73,10 @@ class Sweep:
             yield Checkpoint(start, mean, covariance, scores, information)
 
 
-def sample_path(model: LinearModel, context: Context, purpose: str) -> Tensor:
-    """One path of the state given all the tracks, [B, N + 1, n], drawn with the stream `purpose`."""
-    sweep = Sweep(model, context, np.zeros(0, int), purpose)
-    path = context.zeros(context.tracks.steps + 1, model.basis.size)
+def sample_path(model: LinearModel, context: Context, schedule: Schedule, purpose: str) -> Tensor:
+    """Draw one path `[B, steps + 1, n]` of the state given all the tracks, with the stream `purpose`."""
+    sweep = Sweep(model, context, schedule, np.zeros(0, int), purpose)
+    path = context.zeros(schedule.count + 1, model.basis.size)
     first = model.init(context.streams.normal(f"{purpose}/first", model.basis.size))
     for checkpoint in sweep.checkpoints(first, with_information=False):
         path[:, checkpoint.start : checkpoint.start + checkpoint.scores.shape[1]] = checkpoint.scores
@@ -86,12 +92,17 @@ class Smoother(LinearFilter):
 
     causal = False
 
-    def estimates(self, context: Context, steps: np.ndarray) -> Iterator[tuple[int, Estimate]]:
+    def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         self.bind(context)
-        for checkpoint in Sweep(self.model, context, steps).checkpoints(self.equilibrium.mean, with_information=True):
+        schedule = Schedule(context.tracks, stops=times)
+        steps = schedule.steps_at(times)
+        sweep = Sweep(self.model, context, schedule, steps)
+        for checkpoint in sweep.checkpoints(self.equilibrium.mean, with_information=True):
             for index in np.flatnonzero(steps == checkpoint.start).tolist():
                 assert checkpoint.information is not None
                 covariance = (
                     checkpoint.covariance - checkpoint.covariance @ checkpoint.information @ checkpoint.covariance
                 )
-                yield index, Estimate(checkpoint.smoothed_mean(), (covariance + covariance.mT) / 2)
+                mean = checkpoint.smoothed_mean()
+                later = None if lead is None else self.model.transition(lead, mean).mean(mean)
+                yield Snapshot(index, Estimate(mean, (covariance + covariance.mT) / 2), later)

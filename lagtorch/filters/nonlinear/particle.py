@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.filters.base import Context, Estimate, Observation
-from lagtorch.filters.climatology import EquationFilter
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.base import Given
+from lagtorch.filters.context import Context
+from lagtorch.filters.equations import EquationFilter
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.observations import Observation
 from lagtorch.flows.topographic import INITIAL_SPREAD, TopographicModel
 from lagtorch.flows.transition import dense, partners
 from lagtorch.kernels.jit import round_up
@@ -19,7 +22,9 @@ from lagtorch.kernels.noise import noise_buffer
 from lagtorch.kernels.particle import Cloud, particle_steps
 from lagtorch.kernels.simd import LANES
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE
-from lagtorch.tracers.tracks import Tracks
+from lagtorch.tracers.steps import Schedule, Steps
+
+_LONGEST_STRIDE = 4
 
 
 class Particles(NamedTuple):
@@ -29,7 +34,7 @@ class Particles(NamedTuple):
     log_weights: Tensor  # [B, P]
 
 
-class ParticleFilter(EquationFilter):
+class ParticleFilter(EquationFilter[Particles]):
     """Given the path of u, the psi are linear and Gaussian. So each particle carries u and a Kalman filter for them.
 
     A step weighs the particles by both components of the displacements, resamples systematically if fewer than half
@@ -42,18 +47,23 @@ class ParticleFilter(EquationFilter):
         self.particles, self.interval = particles, interval
         self.noise_shape = (particles + 1,)
 
-    def check(self, flow: object) -> None:
+    def check(self, flow: Given) -> None:
         if type(flow) is not TopographicModel or not flow.noise_u:
             raise LagtorchError("it is built on the topographic model's equations, with noise in u. Use enkbf or ekf.")
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return 8 * self.particles * size * (size + tracers)
 
-    def thin(self, tracks: Tracks) -> Tracks:
-        return tracks.thinned(self.interval)
+    def schedule(self, context: Context) -> Schedule:
+        tracks = context.tracks.thinned(self.interval)
+        if tracks.sparse or tracks.dt > _LONGEST_STRIDE * self.interval:
+            return Schedule(tracks, self.interval)
+        return Schedule(tracks)
 
     def init(self, context: Context) -> Particles:
-        self.context, self.flow = context, context.flow
+        assert isinstance(context.flow, TopographicModel)
+        self.context = context
+        self.flow: TopographicModel = context.flow
         u = INITIAL_SPREAD * context.streams.normal("particles", self.particles)
         psi = context.zeros(self.particles, self.flow.basis.size - 1)
         self.table = u.new_tensor(self.flow.table)
@@ -95,7 +105,7 @@ class ParticleFilter(EquationFilter):
     def bridge(self) -> Bridge:
         return Bridge(self.context, self.flow.basis)
 
-    def advance(self, state: Particles, start: int, stop: int) -> Particles:
+    def advance_fused(self, state: Particles, steps: Steps, context: Context) -> Particles:
         bridge, count, n = self.bridge, self.particles, state.psi.shape[-1]
         columns = round_up(count, LANES)
         scratch = bridge.zeros(columns), bridge.zeros(n + 1, LANES), np.zeros(count, np.int64)
@@ -108,10 +118,10 @@ class ParticleFilter(EquationFilter):
         for target, source in zip(after, state, strict=True):
             target.copy_(source)
         model, inputs = (
-            bridge.dynamics(self.flow, start, stop).tables[0],
-            (bridge.observer, bridge.analysis, bridge.record),
+            bridge.dynamics(self.flow, steps.lengths).tables[0],
+            (bridge.observer, bridge.analysis, as_record(steps)),
         )
-        particle_steps(cloud, model, *inputs, start, stop, noise_buffer(count + 1), bridge.key)
+        particle_steps(cloud, model, *inputs, steps.first, steps.stop, noise_buffer(count + 1), bridge.key)
         return after
 
 

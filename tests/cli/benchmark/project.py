@@ -16,7 +16,7 @@ from lagtorch.results.store import Store
 
 NUDGE = """
 import torch
-from lagtorch.filters.base import Estimate
+from lagtorch.filters.estimates import Estimate
 
 STRENGTH = 0.10
 
@@ -42,7 +42,7 @@ import os, time
 from math import inf
 from pathlib import Path
 import torch
-from lagtorch.filters.base import Estimate
+from lagtorch.filters.estimates import Estimate
 
 HERE = Path(__file__).parent
 

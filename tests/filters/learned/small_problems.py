@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from lagtorch.filters.base import Context
+from lagtorch.filters.context import Context
 from lagtorch.flows.basis import Basis
 from lagtorch.streams import Streams
 from lagtorch.tracers.tracks import Tracks
@@ -30,5 +30,5 @@ def ragged_tracks(steps=24, batch=1, even=True, midpoint=False):
 
 def context_for(tracks, backend="torch", basis=None, device="cpu"):
     return Context(
-        tracks, Streams(list(range(tracks.batch)), torch.device(device), torch.float64), backend, _basis=basis
+        tracks, Streams.for_seeds(list(range(tracks.batch)), torch.device(device), torch.float64), backend, _basis=basis
     )

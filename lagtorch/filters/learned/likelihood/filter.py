@@ -1,20 +1,20 @@
 """The exact filter of a linear stochastic model that is fitted to the tracks by maximum likelihood."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import torch
 
 from lagtorch.errors import require_flag, require_positive
-from lagtorch.filters.base import Context, Estimate, Observation
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.learned.likelihood.maximise import maximise_likelihood
 from lagtorch.filters.learned.likelihood.objective import with_tracer_noise
 from lagtorch.filters.learned.lsm import LearnedLSM
-from lagtorch.filters.learned.runs import single_runs
+from lagtorch.filters.observations import Observation
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.flows.model_file import FORMAT, VERSION, read_model_file
+from lagtorch.tracers.steps import Steps
 
 
 def _stack(models: list[LinearModel]) -> LinearModel:
@@ -58,7 +58,7 @@ class LikelihoodLSM(LearnedLSM):
             model, noises = self.saved, [self.saved_noise or context.tracks.noise] * context.batch
         else:
             basis, options = self.modes(context.basis), (self.interval, self.rounds, self.midpoint or None)
-            fits = [maximise_likelihood(basis, run, *options, self.learn_noise) for run in single_runs(context)]
+            fits = [maximise_likelihood(basis, run, *options, self.learn_noise) for run in context.single_runs()]
             longest = max(len(models) for models, _ in fits)
             self.history = [_stack([models[: number + 1][-1] for models, _ in fits]) for number in range(longest)]
             model, noises = self.history[-1], [noise for _, noise in fits]
@@ -76,11 +76,5 @@ class LikelihoodLSM(LearnedLSM):
         assert state.log_likelihood is not None
         return state._replace(log_likelihood=state.log_likelihood + rescaling)
 
-    @cached_property
-    def bridge(self) -> Bridge:
-        bridge = Bridge(self.context, self.basis)
-        bridge.record = bridge.record._replace(noise=self.noises[0])
-        return bridge
-
-    # The driver takes a step with no `advance` beside it to have no kernel.
-    advance = LearnedLSM.advance
+    def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
+        return super().advance_fused(state, steps._replace(noise=self.noises[0]), context)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import OptimizeResult, minimize
 
-from lagtorch.filters.base import Context
+from lagtorch.filters.context import Context
 from lagtorch.filters.learned.likelihood.coordinates import Coordinates
 from lagtorch.filters.learned.likelihood.objective import log_likelihood
 from lagtorch.filters.learned.sampling import learn_by_sampling
@@ -23,14 +23,14 @@ _NOISE_STEPS = 20_000
 
 def guess_tracer_noise(tracks: Tracks) -> float:
     """From the change in each tracer's velocity between neighbouring steps, in which the flow nearly cancels."""
-    lengths = torch.from_numpy(tracks.lengths)[:, None]
+    rows = tracks.fix_rows[1:]
     total = count = 0.0
-    for start in range(0, tracks.steps - 1, _NOISE_STEPS):
-        stop = min(start + _NOISE_STEPS + 1, tracks.steps)
-        _, moves, present = (tensor[0] for tensor in tracks.moves(start, stop))
-        dt, both = lengths[start:stop], present[1:] & present[:-1]
-        change = (moves / dt[..., None]).diff(dim=0).square().sum(-1) / (1 / dt[1:] + 1 / dt[:-1])
-        total, count = total + float(change[both].sum()), count + 2 * float(both.sum())
+    for start in range(0, len(rows) - 1, _NOISE_STEPS):
+        _, moves, spans, _ = (tensor[0] for tensor in tracks.displacements_at(rows[start : start + _NOISE_STEPS + 1]))
+        both = (spans[1:] > 0) & (spans[:-1] > 0)
+        change = (moves / spans[..., None]).diff(dim=0).square().sum(-1) / (1 / spans[1:] + 1 / spans[:-1])
+        total += float(change[both].sum())
+        count += 2 * float(both.sum())
     return math.sqrt(total / count) if total > 0 else tracks.noise
 
 
@@ -39,7 +39,8 @@ def maximise_likelihood(
 ) -> tuple[list[LinearModel], float]:
     """The model at the start and after each round, and the tracer noise. `context` holds one run."""
     tracks = copy.copy(context.tracks.thinned(interval, midpoint))
-    if learn_noise:
+    # Between sparse fixes the flow does not cancel, so the stated noise is the better start.
+    if learn_noise and not tracks.sparse:
         tracks.noise = guess_tracer_noise(context.tracks)
     context = replace(context, tracks=tracks)
     first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS)[-1].select(0)

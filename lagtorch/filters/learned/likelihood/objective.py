@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lagtorch.filters.base import Context, Observation
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.context import Context
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
 from lagtorch.filters.linear.exact import NO_NOISE
-from lagtorch.filters.observations import observations
+from lagtorch.filters.observations import Observation, observations
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition, partners
@@ -23,6 +23,7 @@ from lagtorch.kernels.kalman import filter_steps
 from lagtorch.kernels.likelihood import differentiate_steps, replay_steps
 from lagtorch.kernels.linear import NOISE
 from lagtorch.kernels.update import MAX_BLOCK
+from lagtorch.tracers.steps import Schedule
 
 _SMALL_STRETCH = 200_000  # numbers; a small model can afford fewer and longer stretches
 
@@ -40,14 +41,17 @@ def with_tracer_noise(observation: Observation, noise: Tensor) -> tuple[Observat
 class _TorchStretches:
     """`run` maps (mean, covariance, tables, tracer noise) to (mean, covariance, log-likelihood)."""
 
-    def __init__(self, basis: Basis, context: Context, longest: int) -> None:
+    def __init__(self, basis: Basis, context: Context, schedule: Schedule, longest: int) -> None:
+        self.schedule = schedule
         self.basis, self.context = basis, context
 
     def run(self, inputs: Tensors, start: int, stop: int) -> Tensors:
         mean, covariance, tables, noise = inputs
         total, partner = torch.zeros_like(noise), partners(self.basis.size, mean.device)
         by_step = tables.unbind() * (stop - start if len(tables) == 1 else 1)
-        for given, table in zip(observations(self.context, self.basis, start, stop), by_step, strict=True):
+        for given, table in zip(
+            observations(self.context, self.basis, self.schedule.steps(start, stop)), by_step, strict=True
+        ):
             observation, rescaling = with_tracer_noise(given, noise)
             rows, values = observation.whitened()
             update, transition = (
@@ -65,19 +69,21 @@ class _TorchStretches:
 
 
 class _FusedStretches:
-    def __init__(self, basis: Basis, context: Context, longest: int) -> None:
+    def __init__(self, basis: Basis, context: Context, schedule: Schedule, longest: int) -> None:
+        self.schedule = schedule
         self.plain, self.keeping = Bridge(context, basis), Bridge(context, basis, slots=longest)
         width = self.plain.layout.width
         self.posteriors = self.plain.zeros(longest, width + 1, width)
 
-    def _arrays(self, bridge: Bridge, inputs: Tensors) -> tuple[Any, ...]:
+    def _arrays(self, bridge: Bridge, inputs: Tensors, start: int, stop: int) -> tuple[Any, ...]:
         mean, covariance, tables, noise = inputs
-        padded, record = bridge.layout.pad(tables.numpy(force=True)[:, 0]), bridge.record._replace(noise=noise.item())
+        padded = bridge.layout.pad(tables.numpy(force=True)[:, 0])
+        record = as_record(self.schedule.steps(start, stop))._replace(noise=noise.item())
         return bridge.vector(mean), bridge.square(covariance), padded, bridge.observer, bridge.analysis, record
 
     def run(self, inputs: Tensors, start: int, stop: int) -> Tensors:
         bridge = self.plain
-        mean, covariance, *rest = self._arrays(bridge, inputs)
+        mean, covariance, *rest = self._arrays(bridge, inputs, start, stop)
         total = filter_steps(mean, covariance, *rest, start, stop, NO_NOISE, bridge.key)
         return bridge.tensor(mean), bridge.tensor(covariance), torch.full_like(inputs[-1], total)
 
@@ -85,7 +91,7 @@ class _FusedStretches:
         bridge, weight = self.keeping, by_outputs[2].item()
         if weight == 0:
             return tuple(map(torch.zeros_like, inputs))
-        mean, covariance, tables, *rest = self._arrays(bridge, inputs)
+        mean, covariance, tables, *rest = self._arrays(bridge, inputs, start, stop)
         excess = replay_steps(mean, covariance, self.posteriors, tables, *rest, start, stop)
         by_mean, by_later = by_outputs[0] / weight, (by_outputs[1] + by_outputs[1].mT) / (2 * weight)
         score, information = bridge.vector(by_mean), bridge.square(by_mean.mT @ by_mean - 2 * by_later)
@@ -123,21 +129,24 @@ def stretch_length(steps: int, size: int) -> int:
 def log_likelihood(model: LinearModel, context: Context, tracer_noise: Tensor | None = None) -> Tensor:
     """[B], in float64. Gradients flow to the model and to `tracer_noise` [B], which is the tracks' own by default."""
     context, tracks = replace(context, streams=replace(context.streams, dtype=torch.float64)), context.tracks
-    longest = stretch_length(tracks.steps, model.basis.size)
-    stretches = (_FusedStretches if context.backend == "fused" else _TorchStretches)(model.basis, context, longest)
+    schedule = Schedule(tracks)
+    longest = stretch_length(schedule.count, model.basis.size)
+    stretches = (_FusedStretches if context.backend == "fused" else _TorchStretches)(
+        model.basis, context, schedule, longest
+    )
     noise = context.zeros() + (tracks.noise if tracer_noise is None else tracer_noise)
 
     def tables_for(start: int, stop: int) -> Tensor:
-        tables = model.tables(torch.from_numpy(tracks.lengths[start:stop]))
+        tables = model.tables(torch.from_numpy(schedule.lengths(start, stop)))
         return tables.reshape(len(tables), -1, *tables.shape[-2:]).expand(-1, context.batch, -1, -1)
 
-    even = tables_for(0, 1) if tracks.even else None
+    even = tables_for(0, 1) if schedule.even else None
     mean, covariance = model.equilibrium()
     mean, covariance, total = context.batched(mean, 1), context.batched(covariance, 2), context.zeros()
-    for start in range(0, tracks.steps, longest):
-        stop = min(start + longest, tracks.steps)
+    for start in range(0, schedule.count, longest):
+        stop = min(start + longest, schedule.count)
         tables = tables_for(start, stop) if even is None else even
         mean, covariance, gained = _Stretch.apply(stretches, start, stop, mean, covariance, tables, noise)
         total = total + gained
-        context.report(stop / tracks.steps)
+        context.report(stop / schedule.count)
     return total

@@ -10,23 +10,26 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.filters.base import Context, Estimate, Observation
-from lagtorch.filters.fused import Bridge
+from lagtorch.filters.base import Filter, Given, basis_of
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.fused import Bridge, as_record
 from lagtorch.filters.kalman import kalman_update, matvec
-from lagtorch.filters.learned.runs import single_runs
 from lagtorch.filters.learned.swept.dynamics import Step, discretise, predict, turning_rates
 from lagtorch.filters.learned.swept.fused import make_stages, make_sweep
 from lagtorch.filters.learned.swept.learn import learn_swept, stored_numbers
 from lagtorch.filters.learned.swept.model import load_swept_model
+from lagtorch.filters.observations import Observation
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.swept import swept_steps
+from lagtorch.tracers.steps import Schedule, Steps
 
 _LONGEST_STEP = 0.05  # the error of splitting a step into turns and a matrix grows with its square
 _CACHED_STEPS = 64
 _USUAL_DT = 0.002
 
 
-class SweptLSM:
+class SweptLSM(Filter[Estimate]):
     """Learns on the flow's own modes, or those up to `max_wavenumber`, and then filters every step.
 
     Learning pools the steps of each `interval` and takes at most `rounds`. `penalty` scales what a coupling must add to
@@ -34,6 +37,7 @@ class SweptLSM:
     """
 
     knows = "modes"
+    basis: Basis
 
     def __init__(
         self,
@@ -51,16 +55,21 @@ class SweptLSM:
         self.max_wavenumber, self.interval, self.rounds, self.penalty = max_wavenumber, interval, rounds, penalty
         self.saved = None if model is None else load_swept_model(model)
         self.learning_share = 0.0 if self.saved else 0.7
+        self.learns = self.saved is None
 
     def _modes(self, basis: Basis) -> Basis:
         return basis.truncated(self.max_wavenumber) if self.max_wavenumber else basis
 
-    def check(self, flow: Any) -> None:
-        if self.saved and self.saved.basis != self._modes(getattr(flow, "basis", flow)):
+    def check(self, flow: Given) -> None:
+        basis = basis_of(flow)
+        if self.saved and basis is not None and self.saved.basis != self._modes(basis):
             raise LagtorchError("its saved model has other modes than this flow and max_wavenumber give.")
 
-    def fuses(self, flow: object) -> bool:
+    def has_kernel(self, flow: Given) -> bool:
         return True
+
+    def schedule(self, context: Context) -> Schedule:
+        return Schedule(context.tracks)
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return 0 if self.saved else stored_numbers(size, min(steps, math.ceil(steps * _USUAL_DT / self.interval)))
@@ -72,7 +81,7 @@ class SweptLSM:
     def init(self, context: Context) -> Estimate:
         self.context, self.basis = context, self._modes(context.basis)
         options = self.interval, self.rounds, self.penalty
-        self.models = [self.saved or learn_swept(self.basis, run, *options) for run in single_runs(context)]
+        self.models = [self.saved or learn_swept(self.basis, run, *options) for run in context.single_runs()]
         self._steps: dict[float, Step] = {}
         mean, covariance = (self._stacked(name).to(context.device, context.dtype) for name in ("mean", "covariance"))
         self.equilibrium = Estimate(mean, covariance)
@@ -86,7 +95,7 @@ class SweptLSM:
 
         The phases move fast, so a velocity that applies halfway along a step has to meet the state of that time.
         """
-        halves = 2 if self.context.tracks.midpoint else 1
+        halves = 2 if self.context.tracks.midpoint and not self.context.tracks.sparse else 1
         after = math.ceil(dt / halves / _LONGEST_STEP - 1e-9) or 1
         step = self._steps.get(dt)
         if step is None:
@@ -114,12 +123,13 @@ class SweptLSM:
     def bridge(self) -> Bridge:
         return Bridge(self.context, self.basis)
 
-    def advance(self, state: Estimate, start: int, stop: int) -> Estimate:
+    def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         assert state.covariance is not None
         bridge = self.bridge
         mean, covariance = bridge.vector(state.mean), bridge.square(state.covariance)
-        inputs = make_stages(bridge.layout.width, bridge.dtype), bridge.observer, bridge.analysis, bridge.record
-        for dt, equal in groupby(bridge.tracks.lengths[start:stop].tolist()):
+        inputs = make_stages(bridge.layout.width, bridge.dtype), bridge.observer, bridge.analysis, as_record(steps)
+        start = steps.first
+        for dt, equal in groupby(steps.lengths.tolist()):
             (matrix, shift, noise, angles), before, after = self._schedule(dt)
             sweep, last = make_sweep(Step(matrix[0], shift[0], noise[0], angles), bridge.layout), start + len([*equal])
             swept_steps(mean, covariance, sweep, before, after, *inputs, start, last)

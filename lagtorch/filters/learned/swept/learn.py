@@ -4,7 +4,7 @@ import psutil
 import torch
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.base import Context
+from lagtorch.filters.context import Context
 from lagtorch.filters.learned.swept.dynamics import turning_rates
 from lagtorch.filters.learned.swept.fit import Fit
 from lagtorch.filters.learned.swept.fused import FusedPasses

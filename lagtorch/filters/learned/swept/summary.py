@@ -5,6 +5,7 @@ The sweeping is fast, so it is not neglected: it is undone by moving the tracers
 position is used, and the cost of learning does not depend on the number of tracers.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
+from lagtorch.filters.fused import as_record
 from lagtorch.filters.learned.swept.passes import Summary
 from lagtorch.filters.learned.swept.terms import energy_scales
 from lagtorch.flows.basis import Basis
@@ -21,6 +23,7 @@ from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.swept_learning import summarise_steps
 from lagtorch.kernels.update import make_analysis
+from lagtorch.tracers.steps import Schedule, Steps
 from lagtorch.tracers.tracks import Tracks
 
 _CHUNK = 1 << 19  # numbers in a temporary
@@ -28,34 +31,36 @@ _JITTER = 1e-8  # of one tracer's information: lets a singular H'H be factorised
 
 
 class Intervals(NamedTuple):
-    length: float  # a whole number of the tracks' usual steps
+    length: float  # a whole number of the usual steps
     number: int
     of_step: ndarray  # [N]: each step's interval
     delays: ndarray  # [N]: each step's time after the middle of its interval
+    schedule: Schedule
 
 
 def divide_time(tracks: Tracks, interval: float) -> Intervals:
-    steps = max(1, round(interval / tracks.dt))
-    elapsed = (tracks.times[:-1] - tracks.times[0]).numpy() / tracks.dt
+    schedule = Schedule(tracks, interval if tracks.sparse else math.inf)
+    times = schedule.times()
+    steps = max(1, round(interval / schedule.dt))
+    elapsed = (times[:-1] - times[0]) / schedule.dt
     index = np.floor((elapsed + 0.5) / steps).astype(np.int64)
-    delays = (elapsed - index * steps - (steps - 1) / 2) * tracks.dt
-    return Intervals(steps * tracks.dt, int(index[-1]) + 1, index, delays)
+    delays = (elapsed - index * steps - (steps - 1) / 2) * schedule.dt
+    return Intervals(steps * schedule.dt, int(index[-1]) + 1, index, delays, schedule)
 
 
-def _chunks(tracks: Tracks, numbers_per_step: int) -> Iterator[tuple[slice, list[Tensor]]]:
-    """Ranges of steps, each with the first run's places, moves and mask."""
+def _chunks(schedule: Schedule, numbers_per_step: int) -> Iterator[tuple[slice, Steps]]:
     length = max(1, _CHUNK // numbers_per_step)
-    for start in range(0, tracks.steps, length):
-        stop = min(start + length, tracks.steps)
-        yield slice(start, stop), [tensor[0] for tensor in tracks.moves(start, stop)]
+    for start in range(0, schedule.count, length):
+        stop = min(start + length, schedule.count)
+        yield slice(start, stop), schedule.steps(start, stop)
 
 
 def _offsets(tracks: Tracks, intervals: Intervals, axes: tuple[int, ...]) -> ndarray:
     """[N, 2]: how far the tracers' mean drift along these axes carries them from a step to its interval's middle."""
     distance, time = np.zeros((intervals.number, 2)), np.zeros(intervals.number)
-    for steps, (_, moves, present) in _chunks(tracks, 2 * tracks.tracers) if axes else ():
-        np.add.at(distance, intervals.of_step[steps], np.einsum("sla->sa", moves.numpy()))
-        np.add.at(time, intervals.of_step[steps], present.numpy().sum(1) * tracks.lengths[steps])
+    for rows, steps in _chunks(intervals.schedule, 2 * tracks.tracers) if axes else ():
+        np.add.at(distance, intervals.of_step[rows], np.einsum("sla->sa", steps.moves[0].numpy()))
+        np.add.at(time, intervals.of_step[rows], (steps.weights[0].numpy() > 0).sum(1) * steps.lengths)
     drift = np.isin([0, 1], axes) * distance / np.where(time > 0, time, 1.0)[:, None]
     return -drift[intervals.of_step] * intervals.delays[:, None]
 
@@ -66,22 +71,25 @@ def _torch_sums(
     n = basis.size
     information = torch.zeros(intervals.number, n, n, dtype=torch.float64, device=device)
     pull = torch.zeros_like(information[:, 0])
-    for steps, tensors in _chunks(tracks, n * max(n, 2 * tracks.tracers)):
-        parts = *tensors, offsets[steps], tracks.lengths[steps], intervals.of_step[steps]
-        places, moves, present, offset, lengths, index = (torch.as_tensor(part, device=device) for part in parts)
-        rows = basis.matrix(places + offset[:, None]) * present.repeat_interleave(2, 1)[..., None] / tracks.noise
+    for some, steps in _chunks(intervals.schedule, n * max(n, 2 * tracks.tracers)):
+        parts = steps.places[0], steps.moves[0], steps.weights[0], offsets[some], steps.lengths, intervals.of_step[some]
+        places, moves, weights, offset, lengths, index = (torch.as_tensor(part, device=device) for part in parts)
+        scale = weights.repeat_interleave(2, 1) / tracks.noise
+        rows = basis.matrix(places + offset[:, None]) * scale[..., None]
         information.index_add_(0, index, rows.mT @ rows * lengths[:, None, None])
-        pull.index_add_(0, index, (moves.flatten(1)[:, None] @ rows)[:, 0] / tracks.noise)
+        pull.index_add_(0, index, ((moves.flatten(1) * scale)[:, None] @ rows)[:, 0])
     return information, pull
 
 
 def _fused_sums(basis: Basis, tracks: Tracks, intervals: Intervals, offsets: ndarray) -> tuple[Tensor, Tensor]:
-    layout, record = Layout(basis.size), tracks.record()
+    layout = Layout(basis.size)
     information = workspace(intervals.number, layout.width, layout.width)
     pull = workspace(intervals.number, layout.width)
     observer, analysis = basis.observer(tracks.tracers), make_analysis(tracks.tracers, layout.width, np.float64)
-    pair = record._replace(positions=workspace(2, tracks.tracers, 2), lengths=workspace(1))
-    summarise_steps(information, pull, intervals.of_step, offsets, observer, analysis, record, pair)
+    for some, steps in _chunks(intervals.schedule, 2 * tracks.tracers):
+        record = as_record(steps)
+        record = record._replace(places=record.places + offsets[some, None])
+        summarise_steps(information, pull, intervals.of_step[some], observer, analysis, record)
     return torch.from_numpy(information[:, layout.used, layout.used]), torch.from_numpy(pull[:, layout.used])
 
 

@@ -109,7 +109,7 @@ def test_a_step_stays_on_its_device(tmp_path):
     basis = small_basis((0, 1))
     context = context_for(ragged_tracks(batch=2), basis=basis, device="meta")
     filter = SweptLSM(model=write(tmp_path, random_model(basis).to_json()))
-    state = filter.step(filter.init(context), next(observations(context, basis, 0, 1)))
+    state = filter.step(filter.init(context), next(observations(context, basis, filter.schedule(context).steps(0, 1))))
     assert state.mean.is_meta and state.covariance.shape == (2, 8, 8)
 
 

@@ -1,0 +1,104 @@
+"""What a filter is given before it starts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError
+from lagtorch.flows.base import Flow
+from lagtorch.flows.basis import Basis
+from lagtorch.parallel import Progress, portion, silent
+from lagtorch.streams import Streams
+from lagtorch.tracers.tracks import Tracks
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a filter is given: tracks, noise of its own, and what its `knows` allows. Never the truth.
+
+    Attributes:
+        tracks: A whole record, to learn parameters from. With `training=separate` it is not the scored one.
+        streams: Random numbers that are fixed by each run's seed.
+        backend: "torch", "compile" or "fused".
+        report: Takes the share of long work that is done. Ctrl-C stops a filter only where it reports.
+    """
+
+    tracks: Tracks
+    streams: Streams
+    backend: str = "torch"
+    report: Progress = silent
+    _basis: Basis | None = field(default=None, repr=False)
+    _flow: Flow | None = field(default=None, repr=False)
+    _model_dt: float | None = field(default=None, repr=False)
+    _training: Tracks | None = field(default=None, repr=False)
+
+    @property
+    def basis(self) -> Basis:
+        """The flow's basis, for a filter that knows "modes" or "equations"."""
+        if self._basis is None:
+            raise LagtorchError(
+                'A filter that uses the flow\'s basis needs knows = "modes" or "equations", and a flow.'
+            )
+        return self._basis
+
+    @property
+    def flow(self) -> Flow:
+        """The flow's equations, for a filter that knows "equations"."""
+        if self._flow is None:
+            raise LagtorchError('A filter that uses the flow\'s equations needs knows = "equations", and a flow.')
+        return self._flow
+
+    @property
+    def dt(self) -> float:
+        """The step at which the flow's equations are meant to be run. Fixes may be many such steps apart."""
+        return self._model_dt or self.tracks.dt
+
+    @property
+    def batch(self) -> int:
+        """The number of runs, B."""
+        return self.tracks.batch
+
+    @property
+    def device(self) -> torch.device:
+        """Where the run's tensors belong."""
+        return self.streams.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The run's precision."""
+        return self.streams.dtype
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Make zeros of shape `[B, *shape]`, with the run's device and dtype."""
+        return torch.zeros(self.batch, *shape, device=self.device, dtype=self.dtype)
+
+    def batched(self, tensor: Tensor, axes: int) -> Tensor:
+        """Repeat a tensor for every run of the batch.
+
+        Args:
+            tensor: One run's value, such as a covariance `[n, n]`.
+            axes: How many trailing axes belong to one run: 2 for a covariance.
+
+        Returns:
+            A `[B, ...]` tensor with the run's device and dtype.
+        """
+        shape = tensor.shape[tensor.ndim - axes :]
+        return tensor.to(self.device, self.dtype).expand(self.batch, *shape).contiguous()
+
+    def during(self, start: float, stop: float) -> Self:
+        """Make the context for a part of the work, which runs from `start` to `stop` of the progress bar."""
+        return replace(self, report=portion(self.report, start, stop))
+
+    def for_learning(self) -> Self:
+        """Make the context that `Filter.init` gets, in which the record to learn from replaces the scored one."""
+        return replace(self, tracks=self._training or self.tracks, _training=None)
+
+    def single_runs(self) -> Iterator[Self]:
+        """Make a context for each run, with its share of the progress, for learning that decides as it goes."""
+        for run in range(self.batch):
+            rows = slice(run, run + 1)
+            part = self.during(run / self.batch, (run + 1) / self.batch)
+            yield replace(part, tracks=self.tracks.select(rows), streams=self.streams.select(rows))

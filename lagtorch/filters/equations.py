@@ -1,0 +1,69 @@
+"""What the filters that know a flow's own equations share."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.filters.base import Filter, Given, State
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.filters.linear.base import equilibrium_of
+from lagtorch.flows.base import Flow
+from lagtorch.parallel import silent
+from lagtorch.tracers.steps import Schedule
+
+_LONGEST_CLIMATE_STEP = 0.01
+# Tracks that are not called sparse are stepped as they come, unless their step is this many times the model's.
+_LONGEST_STRIDE = 20
+
+
+def climate_paths(flow: Flow, context: Context) -> tuple[Tensor, float]:
+    """Make a long free run for each seed, on noise of its own.
+
+    Returns:
+        The states `[B, T, n]` on the CPU, and the time between them.
+    """
+    dt = context.dt if context.tracks.sparse else context.tracks.dt
+    dt = min(dt, _LONGEST_CLIMATE_STEP)
+    runs = []
+    for index, key in enumerate(context.streams.keys("climate")):
+        part = context.during(index / context.batch, (index + 1) / context.batch)
+        states, spacing = flow.climate(key, dt, part.report)
+        runs.append(states)
+    return torch.from_numpy(np.stack(runs)), spacing
+
+
+def long_run_law(flow: Flow, context: Context) -> Estimate:
+    """Give the flow's equilibrium law: exactly for a linear flow, and otherwise from a climate run."""
+    if flow.linear_model is not None:
+        return equilibrium_of(flow.linear_model, context)
+    states, _ = climate_paths(flow, context)
+    mean, covariance, _, _ = Ensemble(states).moments()
+    assert covariance is not None
+    return Estimate(context.batched(mean, 1), context.batched(covariance, 2))
+
+
+class EquationFilter(Filter[State]):
+    """A filter whose forecast steps the flow's own equations. Its `init` sets `context` and `flow`."""
+
+    knows = "equations"
+    learns = False
+    context: Context
+    flow: Flow
+
+    def has_kernel(self, flow: Given) -> bool:
+        return isinstance(flow, Flow) and flow.has_kernel and not flow.requires_grad
+
+    def schedule(self, context: Context) -> Schedule:
+        tracks = context.tracks
+        if tracks.sparse or tracks.lengths.max() > _LONGEST_STRIDE * context.dt:
+            return Schedule(tracks, context.dt)
+        return Schedule(tracks)
+
+    @cached_property
+    def equilibrium(self) -> Estimate | None:  # type: ignore[override]
+        """For the information scores. A climate run of a flow with no kernel would take longer than the filter."""
+        return long_run_law(self.flow, replace(self.context, report=silent)) if self.flow.has_kernel else None

@@ -1,0 +1,180 @@
+"""From fixes to the steps that a filter takes.
+
+A filter's step is an update on the tracers' displacements, and then a forecast. With a fix at every step of the model,
+each displacement is one step. When fixes are further apart, the time between them is cut into several steps. One of
+those carries the displacement, as the mean velocity that it measures, and the others carry nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.tracers.tracks import Numbers, Tracks, equalise
+
+
+class Steps(NamedTuple):
+    """S consecutive steps, on the CPU in float64. Whatever belongs to a tracer with no observation is zero.
+
+    In a step of length dt, `moves = velocity(places) dt + noise sqrt(dt) / weights * (a standard normal)`.
+
+    Attributes:
+        first: The number of the first step in the record. It selects the filter's noise.
+        lengths: Each step's dt, `[S]`.
+        places: Where the velocity is measured, `[B, S, L, 2]`.
+        moves: The tracers' mean velocity times dt, `[B, S, L, 2]`.
+        weights: `[B, S, L]`. It is 1 for an exact displacement over just this step, more for a longer one, and less
+            for one between fixes with errors.
+        noise: The tracers' diffusion, sigma_x.
+        log_jacobian: `[B, S]`. Adding it to the log-density of `moves * weights` gives that of the displacements.
+    """
+
+    first: int
+    lengths: np.ndarray
+    places: Tensor
+    moves: Tensor
+    weights: Tensor
+    noise: float
+    log_jacobian: Tensor
+
+    @property
+    def stop(self) -> int:
+        """The number of the step after the last."""
+        return self.first + len(self.lengths)
+
+    def part(self, start: int, stop: int) -> "Steps":
+        """Take the steps from `start` to `stop`, counted from the first of these."""
+        some = slice(start, stop)
+        tensors = self.places[:, some], self.moves[:, some], self.weights[:, some]
+        return Steps(self.first + start, self.lengths[some], *tensors, self.noise, self.log_jacobian[:, some])
+
+
+class Schedule:
+    """Cuts a record into steps. Its memory follows the number of fixes, since steps are made only when asked for.
+
+    Args:
+        tracks: The record.
+        longest_step: No step is longer than this.
+        halve: Whether to cut each interval of sparse tracks at least in two, so that a displacement meets the state
+            of its middle.
+        stops: Further times at which a step must end. Only a smoother may ask for them, since a step may then carry
+            a displacement that ends after it.
+
+    Attributes:
+        count: The number of steps.
+        dt: The usual length of a step.
+        even: Whether all steps have that length.
+    """
+
+    def __init__(
+        self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True, stops: Numbers | None = None
+    ) -> None:
+        self.tracks = tracks
+        self.fix_times = tracks.times.numpy()[tracks.fix_rows]
+        self._intervals = equalise(np.diff(self.fix_times))
+        fewest = 2 if halve and tracks.sparse else 1
+        parts = np.ceil(self._intervals / longest_step - 1e-6).astype(int).clip(min=fewest)
+        self._divide(self.fix_times, self._intervals, parts)
+        # For each interval between fixes: the number of its first step, and of the one that begins at its middle.
+        self._firsts = self._offsets
+        self._middles = self._firsts[:-1] + parts // 2
+        self._is_cut = parts > 1
+        if stops is not None:
+            self._add_stops(np.asarray(stops))
+        self._is_plain = self.count == tracks.steps == len(parts) and tracks.is_complete and not tracks.error
+
+    def _divide(self, edges: np.ndarray, lengths: np.ndarray, parts: np.ndarray) -> None:
+        """The time from each edge to the next is cut into so many equal steps."""
+        self._edges = edges
+        self._offsets = np.concatenate([[0], parts.cumsum()])
+        self._lengths = equalise(lengths / parts)
+        self._slack = 1e-6 * self._lengths.min()
+        self.count = int(self._offsets[-1])
+        self.even = bool(np.ptp(self._lengths) == 0)
+        self.dt = float(self._lengths[0] if self.even else np.median(self._lengths))
+
+    def _add_stops(self, stops: np.ndarray) -> None:
+        times = self.times()
+        missing = stops[stops - times[self.steps_at(stops)] > self._slack]
+        if len(missing):
+            edges = np.union1d(times, missing)
+            self._firsts = np.searchsorted(edges, times[self._firsts])
+            self._middles = np.searchsorted(edges, times[self._middles])
+            self._divide(edges, np.diff(edges), np.ones(len(edges) - 1, int))
+
+    def _edges_before(self, start: int, stop: int) -> np.ndarray:
+        if len(self._lengths) == self.count:
+            return np.arange(start, stop)
+        return np.searchsorted(self._offsets, np.arange(start, stop), side="right") - 1
+
+    def lengths(self, start: int, stop: int) -> np.ndarray:
+        """Give the lengths of the steps from `start` to `stop`."""
+        return self._lengths[self._edges_before(start, stop)]
+
+    def times(self) -> np.ndarray:
+        """Give the time at which each step begins, and then the end of the last: `[count + 1]`."""
+        edge = self._edges_before(0, self.count)
+        starts = self._edges[edge] + (np.arange(self.count) - self._offsets[edge]) * self._lengths[edge]
+        return np.append(starts, self._edges[-1])
+
+    def steps_at(self, times: np.ndarray) -> np.ndarray:
+        """Count the steps that have ended by each of these times."""
+        later = times + self._slack
+        edge = (np.searchsorted(self._edges, later, side="right") - 1).clip(0, len(self._lengths) - 1)
+        within = ((later - self._edges[edge]) / self._lengths[edge]).astype(int)
+        return np.minimum(self._offsets[edge] + within, self.count)
+
+    def last_fix(self, time: float) -> tuple[int, float]:
+        """Find the last time of a fix up to `time`. Returns the steps taken by then, and the time that is left."""
+        index = int(np.searchsorted(self.fix_times, time + self._slack, side="right")) - 1
+        left = time - self.fix_times[index]
+        return int(self._firsts[index]), float(left) if left > self._slack else 0.0
+
+    def without_data(self, first: int, duration: float) -> Steps:
+        """Make steps of about the usual length that last `duration` and carry no observation, for a forecast."""
+        count = max(math.ceil(duration / self.dt - 1e-6), 1)
+        return self._empty(first, np.full(count, float(f"{duration / count:.12g}")))
+
+    def _empty(self, first: int, lengths: np.ndarray) -> Steps:
+        shape = self.tracks.batch, len(lengths), self.tracks.tracers
+        places, moves, weights, log_jacobian = (
+            torch.zeros(size, dtype=torch.float64) for size in ((*shape, 2), (*shape, 2), shape, shape[:2])
+        )
+        return Steps(first, lengths, places, moves, weights, self.tracks.noise, log_jacobian)
+
+    def steps(self, start: int, stop: int) -> Steps:
+        """Make the steps from `start` to `stop`."""
+        lengths = self.lengths(start, stop)
+        if self._is_plain:
+            places, moves, present = self.tracks.moves(start, stop)
+            log_jacobian = moves.new_zeros(moves.shape[:2])
+            return Steps(start, lengths, places, moves, present.double(), self.tracks.noise, log_jacobian)
+        steps = self._empty(start, lengths)
+        first = int(np.searchsorted(self._firsts, start, side="right")) - 1
+        last = min(int(np.searchsorted(self._firsts, stop)), len(self._intervals))
+        self._fill(steps, np.arange(first, last))
+        return steps
+
+    def _fill(self, steps: Steps, intervals: np.ndarray) -> None:
+        """Put the displacements that end with these intervals into the steps that carry them."""
+        tracks = self.tracks
+        origins, moves, spans, variance = (
+            tensor.numpy() for tensor in tracks.displacements_at(tracks.fix_rows[intervals + 1])
+        )
+        # A displacement that began before its last interval is used as early as it may be without looking ahead.
+        is_bridged = spans > self._intervals[intervals, None] * (1 + 1e-6)
+        carrier = np.where(is_bridged, self._firsts[intervals, None], self._middles[intervals, None])
+        is_halfway = is_bridged | self._is_cut[intervals, None] | tracks.midpoint | tracks.sparse
+        places = origins + moves / 2 * is_halfway[..., None]
+
+        found = np.nonzero((spans > 0) & (carrier >= steps.first) & (carrier < steps.stop))
+        runs, _, tracers = found
+        offsets = carrier[found] - steps.first
+        dt = steps.lengths[offsets]
+        relative_variance = variance[found] / (tracks.noise**2 * dt)
+        steps.places.numpy()[runs, offsets, tracers] = places[found]
+        steps.moves.numpy()[runs, offsets, tracers] = moves[found] * (dt / spans[found])[:, None]
+        steps.weights.numpy()[runs, offsets, tracers] = spans[found] / dt / np.sqrt(relative_variance)
+        np.subtract.at(steps.log_jacobian.numpy(), (runs, offsets), np.log(relative_variance))
