@@ -1,3 +1,3 @@
-# No filter: the flow's long-run mean and covariance.
+# A baseline that ignores the tracks and gives the flow's long-run mean and spread.
 climatology:
   _target_: lagtorch.filters.baselines.Climatology

@@ -1,3 +1,3 @@
-# Approximate filter II: a diagonal, constant covariance.
+# A cheap form of the exact filter that holds each mode's variance constant.
 constant:
   _target_: lagtorch.filters.linear.diagonal.ConstantFilter

@@ -1,3 +1,3 @@
-# Approximate filter I: a diagonal covariance.
+# A cheap form of the exact filter that keeps only each mode's variance.
 diagonal:
   _target_: lagtorch.filters.linear.diagonal.DiagonalFilter

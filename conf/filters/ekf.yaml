@@ -1,3 +1,3 @@
-# The extended Kalman-Bucy filter on the true equations.
+# The extended Kalman filter, which linearises the true equations about its estimate.
 ekf:
   _target_: lagtorch.filters.nonlinear.extended.ExtendedFilter

@@ -1,4 +1,4 @@
-# The ensemble Kalman-Bucy filter on the true equations.
+# The ensemble Kalman-Bucy filter, for tracks that are observed almost continuously.
 enkbf:
   _target_: lagtorch.filters.ensemble.enkbf.EnKBF
   members: 50

@@ -1,4 +1,4 @@
-# The ensemble Kalman-Bucy filter on the true equations cut to the largest modes.
+# The ensemble Kalman-Bucy filter with the equations cut down to the largest modes.
 enkbf_reduced:
   _target_: lagtorch.filters.ensemble.enkbf.EnKBF
   members: 50

@@ -1,3 +1,3 @@
-# The exact filter with a linear flow's true parameters.
+# The Kalman filter of a linear flow with its true parameters, which no filter can beat.
 exact:
   _target_: lagtorch.filters.linear.exact.ExactFilter

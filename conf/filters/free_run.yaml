@@ -1,4 +1,4 @@
-# A diagnostic: the model that lsm learns, driven by the truth's own noise. It gets no rank.
+# A diagnostic with no rank: the model that lsm learns, driven by the truth's own noise.
 free_run:
   _target_: lagtorch.experiments.free_run.FreeRun
   interval: 0.01

@@ -1,4 +1,4 @@
-# A linear stochastic model on the flow's own modes, learned from the tracks.
+# The Kalman filter of a linear model of the flow's own modes, learned from the tracks.
 lsm:
   _target_: lagtorch.filters.learned.lsm.LearnedLSM
   interval: 0.01  # time between the positions that learning uses

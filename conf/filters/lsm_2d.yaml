@@ -1,4 +1,4 @@
-# A learned linear stochastic model on a mean flow and all balanced modes.
+# The Kalman filter of a learned linear model of all incompressible modes up to wavenumber 6.
 lsm_2d:
   _target_: lagtorch.filters.learned.lsm.DataDrivenLSM
   max_wavenumber: 6

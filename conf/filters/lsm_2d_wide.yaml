@@ -1,4 +1,4 @@
-# As lsm_2d, with one more wavenumber.
+# The Kalman filter of a learned linear model of all incompressible modes up to wavenumber 7.
 lsm_2d_wide:
   _target_: lagtorch.filters.learned.lsm.DataDrivenLSM
   max_wavenumber: 7

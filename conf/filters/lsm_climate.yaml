@@ -1,3 +1,3 @@
-# A linear stochastic model matched to a long free run of the true equations.
+# The Kalman filter of a linear model that is matched to a long run of the true equations.
 lsm_climate:
   _target_: lagtorch.filters.learned.climate_lsm.ClimateLSM

@@ -1,4 +1,4 @@
-# As lsm, fitted by maximum likelihood.
+# The Kalman filter of a linear model that is fitted to the tracks by maximum likelihood.
 lsm_ml:
   _target_: lagtorch.filters.learned.likelihood.filter.LikelihoodLSM
   interval: 0.01  # time between the positions that learning uses

@@ -1,4 +1,4 @@
-# As lsm, on the largest modes only.
+# The Kalman filter of a linear model of the largest modes, learned from the tracks.
 lsm_reduced:
   _target_: lagtorch.filters.learned.lsm.LearnedLSM
   max_wavenumber: 2

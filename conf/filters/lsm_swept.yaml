@@ -1,4 +1,4 @@
-# A sparse linear model whose modes are carried by its mean flow, learned from the tracks by likelihood.
+# A Gaussian filter that learns how the modes are coupled, and lets the mean flow carry them.
 lsm_swept:
   _target_: lagtorch.filters.learned.swept.filter.SweptLSM
   interval: 0.05  # learning pools the steps within this time

@@ -1,4 +1,4 @@
-# A Rao-Blackwellised particle filter for the topographic model: near the best possible.
+# A particle filter for the topographic model, close to the best that is possible.
 particle:
   _target_: lagtorch.filters.nonlinear.particle.ParticleFilter
   particles: 200

@@ -1,4 +1,4 @@
-# Approximate filter III: each step uses a fresh random subset of the tracers.
+# A cheap form of the exact filter that uses a few tracers, drawn afresh at each step.
 random:
   _target_: lagtorch.filters.linear.random_subset.RandomSubsetFilter
   subset: 3

@@ -1,3 +1,3 @@
-# The exact smoother with a linear flow's true parameters. It uses future tracks, so it gets no rank.
+# The Kalman smoother of a linear flow, which uses later tracks too and so has no rank.
 smoother:
   _target_: lagtorch.filters.linear.smoother.Smoother

@@ -1,4 +1,4 @@
-# Random incompressible flow of geostrophically balanced modes.
+# A linear, random, incompressible flow of geostrophically balanced modes up to wavenumber 3.
 _target_: lagtorch.flows.presets.balanced_flow
 dt: 0.002
 duration: 400

@@ -1,4 +1,4 @@
-# The layered topographic model, nearly Gaussian.
+# A zonal current and six waves over a ridge, with nearly Gaussian statistics.
 _target_: lagtorch.flows.topographic.TopographicModel
 dt: 0.001
 duration: 400

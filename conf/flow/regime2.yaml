@@ -1,4 +1,4 @@
-# The layered topographic model, intermittent.
+# A zonal current and six waves over a ridge, with intermittent bursts.
 _target_: lagtorch.flows.topographic.TopographicModel
 dt: 0.001
 duration: 400

@@ -1,4 +1,4 @@
-# Linear rotating shallow water: balanced modes and two gravity waves.
+# Linear rotating shallow water, with balanced modes and fast gravity waves.
 _target_: lagtorch.flows.presets.shallow_water_flow
 dt: 0.002
 duration: 400
