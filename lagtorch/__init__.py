@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from lagtorch.experiments.twin import Twin
     from lagtorch.filters.base import Filter
     from lagtorch.filters.context import Context
+    from lagtorch.filters.ensemble.base import EnsembleFilter
+    from lagtorch.filters.ensemble.measurements import Measurements
     from lagtorch.filters.estimates import Ensemble, Estimate
     from lagtorch.filters.observations import Observation
     from lagtorch.filters.posterior import Posterior
@@ -33,11 +35,13 @@ __all__ = [
     "Basis",
     "Context",
     "Ensemble",
+    "EnsembleFilter",
     "Estimate",
     "Filter",
     "Flow",
     "LagtorchError",
     "LinearModel",
+    "Measurements",
     "Observation",
     "Part",
     "Posterior",
@@ -70,6 +74,8 @@ _HOMES = {
     "drifters.report.page": ("write_drifter_report",),
     "filters.base": ("Filter",),
     "filters.context": ("Context",),
+    "filters.ensemble.base": ("EnsembleFilter",),
+    "filters.ensemble.measurements": ("Measurements",),
     "filters.estimates": ("Ensemble", "Estimate"),
     "filters.observations": ("Observation",),
     "flows.base": ("Flow",),

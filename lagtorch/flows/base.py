@@ -99,7 +99,8 @@ class Flow:
 
     def prior(self, streams: Streams, members: int) -> Tensor:
         """Draw the states that an ensemble starts from, `[B, members, n]`."""
-        return self.init(streams.normal("members", self.basis.size, members).mT)
+        # With the runs next to the coefficients, each run of a batch of models meets its own parameters.
+        return self.init(streams.normal("members", self.basis.size, members).permute(2, 0, 1)).transpose(0, 1)
 
     def climate(self, key: np.uint64, dt: float, progress: Progress = silent) -> tuple[np.ndarray, float]:
         """Make a long free run on the noise of the stream `key`, in steps of `dt`.

@@ -1,0 +1,9 @@
+# The ensemble adjustment Kalman filter: one observation at a time.
+eakf:
+  _target_: lagtorch.filters.ensemble.eakf.EAKF
+  members: 50
+  inflation: 1.0  # a factor on the anomalies before each analysis, or adaptive
+  relaxation: 0.0  # the share of the spread lost in an analysis that is given back
+  radius: null  # localisation: the distance at which an observation stops acting
+  rotation: false  # mix the members at random after each analysis
+  dt: null  # the members' longest step; null is the model's own

@@ -1,0 +1,9 @@
+# The ensemble transform Kalman filter, a square-root filter.
+etkf:
+  _target_: lagtorch.filters.ensemble.etkf.ETKF
+  members: 50
+  inflation: 1.0  # a factor on the anomalies before each analysis, or adaptive
+  relaxation: 0.0  # the share of the spread lost in an analysis that is given back
+  radius: null  # stays null: letkf is the localised form
+  rotation: false  # mix the members at random after each analysis
+  dt: null  # the members' longest step; null is the model's own

@@ -1,0 +1,10 @@
+# The local ensemble transform Kalman filter. It needs a radius.
+letkf:
+  _target_: lagtorch.filters.ensemble.letkf.LETKF
+  members: 50
+  inflation: 1.0  # a factor on the anomalies before each analysis, or adaptive
+  relaxation: 0.0  # the share of the spread lost in an analysis that is given back
+  radius: null  # the distance at which an observation stops acting
+  rotation: false  # mix the members at random after each analysis
+  dt: null  # the members' longest step; null is the model's own
+  weight_grid: 32  # transforms are computed on at most this many places a side, and interpolated

@@ -1,0 +1,135 @@
+"""The linear algebra that the analyses share. Members are rows, so an ensemble is `[..., E, n]`.
+
+Nothing here waits for a GPU or raises on NaN, so a run that diverges does not stop the others of its batch.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from lagtorch.filters.ensemble.measurements import Measurements
+
+
+def centred(ensemble: Tensor) -> Tensor:
+    """The anomalies: each member less the mean of the members."""
+    return ensemble - ensemble.mean(-2, keepdim=True)
+
+
+def _identity(square: Tensor) -> Tensor:
+    return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrix, right).result
+
+
+def apply_gain(innovations: Tensor, ensemble: Tensor, measurements: Measurements) -> Tensor:
+    """Multiply each member's innovation by the ensemble's Kalman gain.
+
+    With A and Y the anomalies of the state and of the predictions, the gain is `K = A'Y (Y'Y + (E - 1) R)^-1`. Tapers
+    multiply A'Y and Y'Y entry by entry. Without them, the system is solved in the smaller of the two spaces, that of
+    the members or that of the observations.
+
+    Args:
+        innovations: `[B, E, m]`.
+        ensemble: The forecast, `[B, E, n]`.
+        measurements: The predictions, their variance R and perhaps the tapers.
+
+    Returns:
+        The change of each member, `[B, E, n]`.
+    """
+    anomalies = centred(ensemble)
+    spread = centred(measurements.predicted)
+    members, count = spread.shape[1:]
+    error = (members - 1) * measurements.variance
+    if members < count and measurements.taper is None and measurements.state_taper is None:
+        weighted = spread / error[:, None]
+        gram = weighted @ spread.mT
+        return _solve(gram + _identity(gram), weighted @ innovations.mT).mT @ anomalies
+    covariance = spread.mT @ spread
+    cross = spread.mT @ anomalies
+    if measurements.taper is not None:
+        covariance = covariance * measurements.taper
+    if measurements.state_taper is not None:
+        cross = cross * measurements.state_taper.mT
+    return _solve(covariance + error.diag_embed(), innovations.mT).mT @ cross
+
+
+def half_gain_update(ensemble: Tensor, measurements: Measurements) -> Tensor:
+    """Apply the whole gain to the mean of `ensemble` [B, E, n], and half of it to the anomalies."""
+    halfway = (measurements.predicted + measurements.predicted.mean(1, keepdim=True)) / 2
+    return ensemble + apply_gain(measurements.observed[:, None] - halfway, ensemble, measurements)
+
+
+def transform(anomalies: Tensor, spread: Tensor, innovation: Tensor) -> Tensor:
+    """Apply the ensemble transform with the symmetric square root.
+
+    With `T = (I + S S')^-1/2`, the anomalies become `T A` and the mean moves by `d S' T T A`. With fewer observations
+    than members, the same comes from the smaller `Z = (I + S'S)^-1/2`, since `T = I - S Z (I + Z)^-1 Z S'`.
+
+    Args:
+        anomalies: A, `[..., E, n]`.
+        spread: S, the whitened anomalies of the predictions, `[..., E, m]`.
+        innovation: d, whitened likewise, `[..., 1, m]`.
+
+    Returns:
+        The analysed members less the forecast's mean, `[..., E, n]`.
+    """
+    members, count = spread.shape[-2:]
+    if members <= count:
+        return transform_members(anomalies, spread @ spread.mT, innovation @ spread.mT)
+    root = inverse_root(spread.mT @ spread)
+    directions = root @ spread.mT
+    weights = innovation @ root - _solve(root + _identity(root), directions).mT
+    return anomalies + weights @ (directions @ anomalies)
+
+
+def transform_members(anomalies: Tensor, gram: Tensor, pull: Tensor) -> Tensor:
+    """Do as `transform` does, from the products `S S'` `[..., E, E]` and `d S'` `[..., 1, E]`."""
+    root = inverse_root(gram)
+    return (root + pull @ root @ root) @ anomalies
+
+
+def inverse_root(gram: Tensor) -> Tensor:
+    """Compute `(I + gram)^-1/2` to rounding, by the coupled Newton-Schulz iteration.
+
+    It takes matrix products alone. An eigendecomposition would be slower for many small matrices, would make a GPU
+    wait for the host, and has no gradient where eigenvalues repeat, as they do here.
+
+    Args:
+        gram: Symmetric matrices with no negative eigenvalue, `[..., k, k]`.
+
+    Returns:
+        The symmetric roots, `[..., k, k]`.
+    """
+    matrices = gram.flatten(0, -3)
+    identity = _identity(gram).expand_as(matrices)
+    bound = 1 + torch.linalg.matrix_norm(matrices.detach(), keepdim=True)
+    precision = torch.finfo(gram.dtype).eps
+    # Reading the bound costs nothing on a CPU. Elsewhere, allow for the worst that this precision can hold.
+    condition = min(1 / precision, float(bound.max())) if gram.is_cpu else 1 / precision
+    (constant, slope), *later = _newton_schulz_steps(condition, precision)
+    root = (identity + matrices) / bound
+    factor = inverse = torch.add(constant * identity[:1], root, alpha=slope)
+    for constant, slope in later:
+        root = torch.bmm(root, factor)
+        factor = torch.baddbmm(identity, inverse, root, beta=constant, alpha=slope)
+        inverse = torch.bmm(factor, inverse)
+    return (inverse * bound.rsqrt()).reshape(gram.shape)
+
+
+def _newton_schulz_steps(condition: float, precision: float) -> Iterator[tuple[float, float]]:
+    """Yield (a, b) for the steps `x <- x (a + b x^2)` that bring every x in `[condition^-1/2, 1]` to 1.
+
+    The plain iteration has (3/2, -1/2). Stretching x first, as Chen and Chow (2014) do, halves the number of steps.
+    """
+    lowest = 1 / math.sqrt(condition)
+    while True:
+        safe = max(lowest, 0.1)  # a longer stretch would lose digits of the largest eigenvalue
+        stretch = math.sqrt(3 / (1 + safe + safe**2))
+        yield 1.5 * stretch, -0.5 * stretch**3
+        lowest = stretch * lowest * (3 - (stretch * lowest) ** 2) / 2
+        if 1 - lowest <= 2 * precision:
+            return

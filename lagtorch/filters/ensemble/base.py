@@ -1,0 +1,119 @@
+"""The base class of the ensemble Kalman filters, ours and yours."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError, require_count, require_flag, require_number, require_positive
+from lagtorch.filters.base import Filter, Given
+from lagtorch.filters.context import Context
+from lagtorch.filters.ensemble.cycle import Cycle
+from lagtorch.filters.ensemble.measurements import Measurements
+from lagtorch.filters.estimates import Ensemble, Snapshot
+from lagtorch.flows.base import Flow
+
+
+class EnsembleFilter(Filter[Tensor]):
+    """An ensemble filter, of which a subclass writes only `analyse`.
+
+    Between fixes each member is stepped by the flow's equations, and carries a noiseless copy of every tracer from
+    that tracer's last fix. At a fix the members are inflated, `analyse` compares their displacements with the
+    observed ones, and the result is relaxed. The members are the estimate.
+
+    Args:
+        members: The size of the ensemble, E.
+        inflation: A factor of at least 1 on the anomalies before each analysis. "adaptive" estimates it from the
+            innovations.
+        relaxation: The share, from 0 to 1, of the spread lost in an analysis that is given back.
+        radius: The distance at which the Gaspari-Cohn taper reaches zero. The square's side is 2 pi. With a radius,
+            `analyse` works on grid values and gets tapers.
+        rotation: Whether to mix the members at random after each analysis, keeping their mean and covariance.
+        dt: The members' longest step. None takes the model's own.
+
+    Attributes:
+        analyses_tracers: Set this if `analyse` works on any kind of state, whatever the size of the last axis. When
+            only some tracers have a fix, it is then also called on the places of the others, `[B, E, 2L]`. Otherwise
+            those get the update of `denkf`.
+    """
+
+    knows = "equations"
+    learns = False
+    full_covariance = False
+    analyses_tracers: bool = False
+    # These defaults also serve a subclass whose own `__init__` takes none of them.
+    members: int = 50
+    inflation: float | str = 1.0
+    relaxation: float = 0.0
+    radius: float | None = None
+    rotation: bool = False
+    dt: float | None = None
+    lag: float = 0.0  # a smoother's estimates are analysed again at the fixes within this time
+    weight_grid: int | None = None  # the most sites a side for local analyses
+
+    def __init__(
+        self,
+        members: int = 50,
+        inflation: float | str = 1.0,
+        relaxation: float = 0.0,
+        radius: float | None = None,
+        rotation: bool = False,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("members", members, 2)
+        _require_inflation(inflation)
+        if not 0 <= require_number("relaxation", relaxation) <= 1:
+            raise LagtorchError(f"relaxation is a share, so it must lie between 0 and 1, not {relaxation!r}.")
+        if radius not in (None, math.inf):
+            require_positive("radius", radius)
+        require_flag("rotation", rotation)
+        if dt is not None:
+            require_positive("dt", dt)
+        self.members = members
+        self.inflation = inflation
+        self.relaxation = relaxation
+        self.radius = radius
+        self.rotation = rotation
+        self.dt = dt
+
+    def analyse(self, ensemble: Tensor, measurements: Measurements) -> Tensor:
+        """Update the members on one time's observations. This is the method to write. It does not inflate.
+
+        Args:
+            ensemble: The forecast, `[B, E, n]`, for B runs of E members. The last axis holds the flow's coefficients,
+                or its values on a grid if there is a `radius`.
+            measurements: The observations, and each member's prediction of them.
+
+        Returns:
+            The analysed members, shaped like `ensemble`.
+        """
+        raise LagtorchError(f"{type(self).__name__} lacks the method analyse(self, ensemble, measurements).")
+
+    def working_numbers(self, size: int, steps: int, tracers: int) -> int:
+        """Count a few dozen ensembles, and the matrices between the observations and the state."""
+        return (size + 2 * tracers) * (30 * self.members + (0 if self.radius is None else 8 * tracers))
+
+    def has_kernel(self, flow: Given) -> bool:
+        """Say whether the forecast can run in the fused kernel. `analyse` runs in torch on every back end."""
+        return isinstance(flow, Flow) and flow.has_kernel
+
+    def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
+        """Cycle through the fixes, and yield the members at each of the `times`."""
+        if self.lag and self.causal:
+            raise LagtorchError(f"{type(self).__name__} has a lag, so it uses later fixes and must set causal = False.")
+        cycle = Cycle(self, context)
+        for index, members in cycle.run(times):
+            forecast = None if lead is None else cycle.look_ahead(members, times[index], lead).mean(1)
+            yield Snapshot(index, Ensemble(members), forecast)
+
+
+def _require_inflation(inflation: float | str) -> None:
+    if inflation == "adaptive":
+        return
+    if isinstance(inflation, str):
+        raise LagtorchError(f"inflation must be a number or adaptive, not {inflation!r}.")
+    if require_number("inflation", inflation) < 1:
+        hint = f" For {inflation:.0%} more spread, use {1 + inflation:g}." if 0 <= inflation < 0.5 else ""
+        raise LagtorchError(f"inflation is a factor on the spread, so it must be at least 1, not {inflation!r}.{hint}")

@@ -1,0 +1,183 @@
+"""The one cycle of forecast and analysis that every ensemble Kalman filter runs."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError
+from lagtorch.filters.context import Context
+from lagtorch.filters.ensemble.algebra import half_gain_update
+from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
+from lagtorch.filters.ensemble.fixes import Fixes, first_positions, later_fixes
+from lagtorch.filters.ensemble.forecast import Forecaster, FusedForecaster
+from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
+from lagtorch.filters.ensemble.localisation import Localisation
+from lagtorch.filters.ensemble.measurements import Measurements
+
+if TYPE_CHECKING:
+    from lagtorch.filters.ensemble.base import EnsembleFilter
+
+_SLACK = 1e-6  # of a step: times that differ by less are the same
+_FARTHEST = 1e6  # bounds the copies of a tracer that never reports again, which would be inflated without end
+
+
+@dataclass
+class _Stored:
+    """The members at a wanted time, kept until no more fixes may change them."""
+
+    index: int
+    time: float
+    members: Tensor
+
+
+class Cycle:
+    """One run of a filter on a batch of tracks. Nothing in it reads a value back from the device.
+
+    Attributes:
+        members: The ensemble, `[B, E, n]`.
+        origins: Each tracer's last fix, `[B, 1, 2L]`.
+        places: Where each member has carried each tracer from that fix, `[B, E, 2L]`.
+        factor: The inflation, `[B, 1, 1]`.
+        time: The time of the last analysis.
+        steps: How many model steps have been taken.
+        analyses: How many analyses have been made.
+    """
+
+    def __init__(self, filter: "EnsembleFilter", context: Context) -> None:
+        self.filter = filter
+        self.context = context
+        self.dt = filter.dt or context.dt
+        self.forecaster = (FusedForecaster if context.backend == "fused" else Forecaster)(context, filter.members)
+        self.members = context.flow.prior(context.streams, filter.members)
+        self.origins = first_positions(context)
+        self.places = self.origins.expand(-1, filter.members, -1)
+        self.factor = context.zeros(1, 1) + (1.0 if isinstance(filter.inflation, str) else filter.inflation)
+        self.time = float(context.tracks.times[0])
+        self.steps = 0
+        self.analyses = 0
+        self.stored: deque[_Stored] = deque()
+        self.localisation = None
+        if filter.radius is not None:
+            shape = context.flow.basis.grid_shape
+            self.localisation = Localisation(shape, filter.radius, filter.weight_grid, self.members)
+
+    def run(self, times: np.ndarray) -> Iterator[tuple[int, Tensor]]:
+        """Yield each index of the increasing `times` with the members there. At a fix they are the analysis."""
+        wanted = deque(enumerate(times.tolist()))
+        start = self.time
+        end = min(times[-1] + self.filter.lag, float(self.context.tracks.times[-1]))
+        for fixes in later_fixes(self.context):
+            steps, dt = self._divide(fixes.time - self.time)
+            first = self.steps
+            just_before = fixes.time - _SLACK * dt
+            while wanted and wanted[0][1] < just_before:
+                index, time = wanted.popleft()
+                self.stored.append(_Stored(index, time, self._members_after(first, (time - self.time) / dt, dt)))
+            while self.stored and self.stored[0].time + self.filter.lag < just_before:
+                finished = self.stored.popleft()
+                yield finished.index, finished.members
+            if not wanted and not self.stored:
+                return
+            self._forecast(first + steps, dt)
+            self._assimilate(fixes)
+            self.context.report((self.time - start) / max(end - start, self.time - start))
+        for stored in self.stored:
+            yield stored.index, stored.members
+        for index, time in wanted:
+            yield index, self.look_ahead(self.members, self.time, time - self.time)
+
+    def look_ahead(self, members: Tensor, time: float, lead: float) -> Tensor:
+        """Step the `members` of this `time` ahead by `lead`, with no data and with noise of their own."""
+        if lead < _SLACK * self.dt:
+            return members
+        steps, dt = self._divide(lead)
+        return self.forecaster.advance(members, self.places, dt, range(steps), f"lead from {time:.9g}")[0]
+
+    def _divide(self, span: float) -> tuple[int, float]:
+        """Count the fewest equal steps, none longer than `dt`, that fill this span, and give their length."""
+        steps = max(math.ceil(span / self.dt - _SLACK), 1)
+        # Rounding lets equal spans share their tables.
+        return steps, float(f"{span / steps:.9g}")
+
+    def _forecast(self, stop: int, dt: float) -> None:
+        if stop > self.steps:
+            steps = range(self.steps, stop)
+            self.members, self.places = self.forecaster.advance(self.members, self.places, dt, steps, "forecast")
+            self.steps = stop
+
+    def _members_after(self, first: int, steps: float, dt: float) -> Tensor:
+        """Forecast to some `steps` after step `first`. A part of a step is taken aside, and changes nothing later."""
+        whole = math.floor(steps + _SLACK)
+        self._forecast(first + whole, dt)
+        if steps - whole < _SLACK:
+            return self.members
+        last = range(self.steps, self.steps + 1)
+        return self.forecaster.advance(self.members, self.places, (steps - whole) * dt, last, "forecast")[0]
+
+    def _assimilate(self, fixes: Fixes) -> None:
+        if self.filter.inflation != 1:
+            self._inflate(fixes)
+        measurements = self._measure(fixes)
+        for stored in self.stored:
+            stored.members = self._analyse(stored.members, measurements, relaxation=0.0)
+        self.members = self._analyse(self.members, measurements, self.filter.relaxation)
+        if not fixes.complete:
+            # A tracer with no fix now travels on, and the flow that has carried it so far was just corrected.
+            update = self.filter.analyse if self.filter.analyses_tracers else half_gain_update
+            self.places = update(self.places, measurements.for_tracers()).clamp(-_FARTHEST, _FARTHEST)
+        self.places = torch.where(fixes.arrived, fixes.positions, self.places)
+        self.origins = torch.where(fixes.arrived, fixes.positions, self.origins)
+        if self.filter.rotation:
+            self._rotate()
+        self.time = fixes.time
+        self.analyses += 1
+
+    def _measure(self, fixes: Fixes) -> MeasuredDisplacements:
+        draw = partial(self._draw, "analysis", self.analyses)
+        return MeasuredDisplacements(self.places, self.origins, fixes, self.localisation, draw)
+
+    def _inflate(self, fixes: Fixes) -> None:
+        if self.filter.inflation == "adaptive":
+            self.factor = adapt_inflation(self.factor, self._measure(fixes), fixes.count)
+        factor = self.factor.where(fixes.count > 0, 1.0)
+        self.members = inflate(self.members, factor)
+        self.places = inflate(self.places, factor)
+
+    def _analyse(self, members: Tensor, measurements: Measurements, relaxation: float) -> Tensor:
+        basis = self.context.flow.basis
+        forecast = basis.to_grid(members) if self.localisation else members
+        # A user's analysis may write over its argument, which is still needed here or was yielded before.
+        analysis = self.filter.analyse(forecast.clone(), measurements)
+        if not isinstance(analysis, Tensor) or (analysis.shape, analysis.dtype) != (forecast.shape, forecast.dtype):
+            raise LagtorchError(
+                f"{type(self.filter).__name__}.analyse must return the members, {_describe(forecast)}, "
+                f"not {_describe(analysis)}."
+            )
+        if relaxation:
+            analysis = relax(analysis, forecast, relaxation)
+        return basis.from_grid(analysis) if self.localisation else analysis
+
+    def _rotate(self) -> None:
+        """Mix the members. Their tracers and their stored past are mixed with them."""
+        noise = self._draw("rotation", self.analyses, self.filter.members, self.filter.members - 1)
+        parts = [self.members, self.places, *(stored.members for stored in self.stored)]
+        mixed = rotate(torch.cat(parts, -1), noise)
+        self.members, self.places, *past = mixed.split([part.shape[-1] for part in parts], -1)
+        for stored, members in zip(self.stored, past, strict=True):
+            stored.members = members
+
+    def _draw(self, purpose: str, analysis: int, *shape: int) -> Tensor:
+        return self.context.streams.by_step(purpose, shape, analysis, analysis + 1)[0]
+
+
+def _describe(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return type(value).__name__
+    return f"a {str(value.dtype).removeprefix('torch.')} tensor of shape {list(value.shape)}"

@@ -1,0 +1,64 @@
+"""What is done to an ensemble's spread before and after an analysis. Ensembles are `[B, E, n]`."""
+
+import torch
+from torch import Tensor
+
+from lagtorch.filters.ensemble.algebra import centred
+from lagtorch.filters.ensemble.measurements import Measurements
+
+_PRIOR_VARIANCE = 0.04**2  # of the adaptive factor on the covariance; it sets how fast that factor moves
+
+
+def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
+    """Multiply the anomalies by `factor` [B, 1, 1], and keep the mean."""
+    return torch.lerp(ensemble.mean(1, keepdim=True), ensemble, factor)
+
+
+def adapt_inflation(factor: Tensor, measurements: Measurements, count: Tensor) -> Tensor:
+    """Move the inflation toward the one that explains the innovations (Miyoshi, 2011).
+
+    If the covariance should be multiplied by a, the innovations d have `E[d' R^-1 d] = a s + p`, where p counts the
+    observations and s sums their predicted variances over R. One analysis thus measures a as `(d' R^-1 d - p) / s`,
+    with variance `2 (a s + p)^2 / (p s^2)`. A scalar Kalman update joins that to the previous a.
+
+    Args:
+        factor: The previous factor on the anomalies, `sqrt(a)`, as `[B, 1, 1]`.
+        measurements: With predictions that are not yet inflated.
+        count: p, `[B, 1, 1]`. A run with no observation keeps its factor.
+
+    Returns:
+        The new factor, which is at least 1, as `[B, 1, 1]`.
+    """
+    spread, innovation = measurements.whitened()
+    predicted = spread.square().sum((1, 2), keepdim=True)
+    misfit = innovation.square().sum(2, keepdim=True) * (spread.shape[1] - 1)
+    previous = factor.square()
+    expected = previous * predicted + count
+    weight = _PRIOR_VARIANCE * count * predicted
+    total = (weight * predicted + 2 * expected.square()).clamp(min=torch.finfo(factor.dtype).tiny)
+    return (previous + weight * (misfit - expected) / total).clamp(min=1).sqrt()
+
+
+def relax(analysis: Tensor, forecast: Tensor, share: float) -> Tensor:
+    """Give each entry back this `share` of the standard deviation that it lost (Whitaker and Hamill, 2012)."""
+    after = analysis.std(1, keepdim=True)
+    lost = forecast.std(1, keepdim=True) - after
+    return analysis + centred(analysis) * (share * lost / after.clamp(min=torch.finfo(after.dtype).tiny))
+
+
+def rotate(ensemble: Tensor, noise: Tensor) -> Tensor:
+    """Mix the members by a random rotation that keeps their mean and covariance.
+
+    Args:
+        ensemble: `[B, E, n]`.
+        noise: Standard normals, `[B, E, E - 1]`.
+
+    Returns:
+        The mixed members, `[B, E, n]`.
+    """
+    frame, triangle = torch.linalg.qr(centred(noise))
+    frame = frame * triangle.diagonal(0, -2, -1).sign()[:, None]  # these signs make every rotation equally likely
+    anomalies = centred(ensemble)
+    # E - 1 coordinates hold the anomalies: those left by the reflection that takes their sum to the last member.
+    coordinates = anomalies[:, :-1] - anomalies[:, -1:] / (1 + ensemble.shape[1] ** 0.5)
+    return ensemble - anomalies + frame @ coordinates

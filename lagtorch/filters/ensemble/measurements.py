@@ -1,0 +1,100 @@
+"""What an ensemble filter's analysis is told about one batch of observations."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError
+from lagtorch.filters.ensemble.localisation import Sites
+
+
+class Measurements:
+    """The m numbers that were observed at one time, and what each of E members expected them to be.
+
+    In a run they are the displacements of the tracers since their previous fixes: x and y of the first tracer, then of
+    the second, and so on. A missing fix has `predicted` equal to `observed` in every member, so it moves nothing and
+    formulas need no mask. The tapers and the noise of a run are made only if they are read.
+
+    Make one yourself to use an `analyse` method on any other model. B is the number of runs in the batch, and n the
+    size of the ensemble's last axis.
+
+    Args:
+        predicted: Each member's value of what was observed, `[B, E, m]`.
+        observed: The observations, `[B, m]`.
+        variance: The variances of their independent errors, `[B, m]`.
+        state_taper: The localisation weight between each entry of the state and each observation, `[B, n, m]`.
+        taper: The localisation weight between each two observations, `[B, m, m]`.
+        noise: Standard normals, `[B, E, m]`. If they are read and were not given, `torch.randn` draws them.
+    """
+
+    def __init__(
+        self,
+        predicted: Tensor,
+        observed: Tensor,
+        variance: Tensor,
+        state_taper: Tensor | None = None,
+        taper: Tensor | None = None,
+        noise: Tensor | None = None,
+    ) -> None:
+        if predicted.ndim != 3 or predicted.shape[1] < 2:
+            raise LagtorchError(f"predicted must be [B, E, m] with at least 2 members, not {list(predicted.shape)}.")
+        batch, members, count = predicted.shape
+        _require_shape("observed", observed, batch, count)
+        _require_shape("variance", variance, batch, count)
+        self.predicted = predicted
+        self.observed = observed
+        self.variance = variance
+        if state_taper is not None:
+            _require_shape("state_taper", state_taper, batch, "n", count)
+            self.state_taper = state_taper
+        if taper is not None:
+            _require_shape("taper", taper, batch, count, count)
+            self.taper = taper
+        if noise is not None:
+            _require_shape("noise", noise, batch, members, count)
+            self.noise = noise
+
+    @cached_property
+    def state_taper(self) -> Tensor | None:
+        """The weights between the state and the observations, `[B, n, m]`, or None without localisation."""
+        return None
+
+    @cached_property
+    def taper(self) -> Tensor | None:
+        """The weights between the observations, `[B, m, m]`, or None without localisation."""
+        return None
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """Standard normals, `[B, E, m]`. In a run they are fixed by the seed."""
+        return torch.randn_like(self.predicted)
+
+    def whitened(self) -> tuple[Tensor, Tensor]:
+        """Scale the predictions' anomalies Y and the innovation d by the observations' error.
+
+        Returns:
+            `Y / sqrt((E - 1) R)` as `[B, E, m]` and `d / sqrt((E - 1) R)` as `[B, 1, m]`, where R is `variance` and d
+            is `observed` less the mean prediction.
+        """
+        mean = self.predicted.mean(1, keepdim=True)
+        scale = (self.variance[:, None] * (self.predicted.shape[1] - 1)).rsqrt()
+        return (self.predicted - mean) * scale, (self.observed[:, None] - mean) * scale
+
+    def sites(self) -> tuple[Sites, Tensor]:
+        """Give the P places at which `letkf` makes its local analyses, and their taper.
+
+        In a run they lie on a grid that may be coarser than the state's, and the taper is `[B, P, L]`, with a column
+        for each tracer's two observations. Otherwise each entry of the state is a site, with its `state_taper`.
+        """
+        if self.state_taper is None:
+            raise LagtorchError("A local analysis needs measurements with a state_taper.")
+        return Sites.one_each(self.state_taper), self.state_taper
+
+
+def _require_shape(name: str, tensor: Tensor, batch: int, *sizes: int | str) -> None:
+    """A name stands for any size, and a batch of one serves every run."""
+    fits = tensor.ndim == 1 + len(sizes) and len(tensor) in (1, batch)
+    if not fits or any(size != found for size, found in zip(sizes, tensor.shape[1:], strict=True) if size != "n"):
+        wanted = ", ".join(map(str, [batch, *sizes]))
+        raise LagtorchError(f"{name} must be [{wanted}] to go with predicted, not {list(tensor.shape)}.")
