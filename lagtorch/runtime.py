@@ -18,20 +18,26 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def gpus() -> list[torch.device]:
+    """List the CUDA devices that this process can use."""
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return [torch.device("cuda", index) for index in range(count)]
+
+
 def _choose_device(device: str, backend: str) -> torch.device:
-    if device == "auto":
-        return torch.device("cpu")
-    if not isinstance(device, str) or not re.fullmatch(r"cpu|cuda(:\d+)?", device):
+    """With `auto` this is the CPU, which a filter leaves only if it has enough work for a GPU."""
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
         raise LagtorchError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.")
-    chosen = torch.device(device)
-    if chosen.type == "cuda":
-        if not torch.cuda.is_available():
-            raise LagtorchError(f"device={device} needs CUDA, and this PyTorch finds none. Use device=cpu.")
-        if (chosen.index or 0) >= torch.cuda.device_count():
-            raise LagtorchError(f"There is no {device}: CUDA has {torch.cuda.device_count()} device(s), from cuda:0.")
-        if backend == "fused":
-            raise LagtorchError("backend=fused runs on the CPU only. Use backend=torch or compile with CUDA.")
-    return chosen
+    if device in ("auto", "cpu"):
+        return torch.device("cpu")
+    index = torch.device(device).index or 0
+    if not gpus():
+        raise LagtorchError(f"device={device} needs CUDA, and this PyTorch finds none. Use device=cpu.")
+    if index >= len(gpus()):
+        raise LagtorchError(f"There is no {device}: CUDA has {len(gpus())} device(s), from cuda:0.")
+    if backend == "fused":
+        raise LagtorchError("backend=fused runs on the CPU only. Use backend=torch or compile with CUDA.")
+    return gpus()[index]
 
 
 @dataclass(init=False)
@@ -60,8 +66,8 @@ class Runtime:
         if threads != "auto":
             require_count("threads", threads)
         self.device = _choose_device(device, backend)
-        may_move = device == "auto" and backend != "fused" and torch.cuda.is_available()
-        self.spare_gpu = _choose_device("cuda", backend) if may_move else None
+        may_move = device == "auto" and backend != "fused"
+        self.spare_gpu = gpus()[0] if may_move and gpus() else None
         self.dtype = DTYPES[dtype]
         self.backend = backend if backend != "auto" else "fused" if self.device.type == "cpu" else "torch"
         self.threads = available_cores() if threads == "auto" else int(threads)

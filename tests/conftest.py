@@ -1,0 +1,29 @@
+from contextlib import nullcontext
+
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stand-in-gpu", action="store_true", help="run every test as if the machine had a GPU")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _machine(request):
+    with _stand_in() if request.config.getoption("--stand-in-gpu") else nullcontext():
+        yield
+
+
+@pytest.fixture
+def gpu():
+    """The device that `device="cuda"` gives: a real GPU if there is one, and otherwise the stand-in."""
+    from lagtorch import runtime
+
+    with nullcontext() if runtime.gpus() else _stand_in():
+        yield runtime.gpus()[0]
+
+
+def _stand_in():
+    # Importing it registers a device with torch, which a machine with a real one should be spared.
+    from tests.standin import stand_in_gpu
+
+    return stand_in_gpu()
