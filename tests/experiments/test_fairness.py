@@ -222,13 +222,14 @@ def test_a_module_runs_on_the_runs_device_and_dtype_and_the_original_is_untouche
 
 def test_auto_takes_a_gpu_only_for_a_filter_with_enough_work(gpu):
     def device(name, flow, setting="auto"):
-        return choose_runtime(lagtorch.make_filter(name), lagtorch.make_flow(flow), Runtime(setting)).device
+        return choose_runtime(lagtorch.make_filter(name), flow, Runtime(setting)).device
 
+    small, large = lagtorch.make_flow("regime2"), lagtorch.make_flow("gb", max_wavenumber=15)
     for name in ("enkbf", "lsm", "lsm_2d", "lsm_swept", "ekf", "tracer_mean", "climatology"):
-        assert device(name, "regime2").type == "cpu"
-    assert device("exact", "gb_large") == gpu
-    assert device("exact", "gb_large", "cpu").type == "cpu"
-    assert device("enkbf", "regime2", "cuda") == gpu
+        assert device(name, small).type == "cpu"
+    assert device("exact", large) == gpu
+    assert device("exact", large, "cpu").type == "cpu"
+    assert device("enkbf", small, "cuda") == gpu
 
 
 def test_the_stand_in_refuses_mixed_devices(gpu):

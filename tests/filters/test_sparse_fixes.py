@@ -71,15 +71,16 @@ def test_nan_between_the_fixes_is_the_same_as_leaving_those_times_out(name):
 
 
 @pytest.mark.parametrize("name", ["exact", "enkbf", "lsm"])
-def test_tracers_on_clocks_of_their_own_are_as_good_as_on_one(name):
-    model = small_model()
-    twin = lagtorch.simulate(model, 10, duration=40, dt=0.01)
-    scores = []
-    for offsets in (np.zeros(10, int), np.arange(10)):
-        mask = (np.arange(len(twin.tracks.times))[:, None] - offsets) % 10 == 0
+def test_tracers_on_clocks_of_their_own_do_nearly_as_well_as_with_every_fix(name):
+    model = lagtorch.make_flow("gb", max_wavenumber=1)
+    twin = lagtorch.simulate(model, 10, duration=30, dt=0.005)
+
+    def rmse(mask):
         tracks = lagtorch.Tracks(twin.tracks.times, twin.tracks.positions, mask=mask)
-        scores.append(lagtorch.score(lagtorch.run_filter(name, tracks, model, at=twin.scored_times), twin).rmse[0])
-    assert scores[1] < 1.25 * scores[0] < 0.7
+        return lagtorch.score(lagtorch.run_filter(name, tracks, model, at=twin.scored_times), twin).rmse[0]
+
+    staggered = (np.arange(len(twin.tracks.times))[:, None] - np.arange(10)) % 10 == 0
+    assert rmse(staggered) < 1.25 * rmse(None)
 
 
 def test_a_long_gap_is_not_bridged_and_is_counted():

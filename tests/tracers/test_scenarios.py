@@ -44,10 +44,15 @@ def test_fixes_have_the_stated_error_and_losses():
     assert spoilt.tracks.error == 0.05
 
 
-def test_lives_are_exponential_and_a_new_tracer_is_never_joined_to_the_old_one():
-    tracks = simulate(200, lifetime=0.5, fix_loss=0.2).tracks
-    assert tracks.identities[0, -1].double().mean() == pytest.approx(6 / 0.5, rel=0.06)
-    assert tracks.identities[0, -1].double().var() == pytest.approx(6 / 0.5, rel=0.3)
+def test_lives_are_exponential():
+    replacements = simulate(5000, lifetime=2, dt=0.05).tracks.identities[0, -1].double()
+    expected = 120 * (1 - math.exp(-0.05 / 2))  # each of the steps ends a life with this chance
+    assert replacements.mean() == pytest.approx(expected, rel=0.03)
+    assert replacements.var() == pytest.approx(expected, rel=0.1)
+
+
+def test_a_new_tracer_is_never_joined_to_the_old_one():
+    tracks = simulate(20, lifetime=0.5, fix_loss=0.2).tracks
     assert np.nanmax(tracks.positions.diff(dim=1).abs()) > 2
     assert tracks.displacements(0, tracks.steps).moves.abs().max() < 1
 

@@ -1,5 +1,6 @@
 """A Rao-Blackwellised particle filter for the topographic model."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,7 +63,8 @@ class ParticleFilter(EquationFilter[Particles]):
 
     def init(self, context: Context) -> Particles:
         assert isinstance(context.flow, TopographicModel)
-        self.context = context
+        # The climate run steps as the filter does.
+        self.context = replace(context, tracks=context.tracks.thinned(self.interval))
         self.flow: TopographicModel = context.flow
         u = INITIAL_SPREAD * context.streams.normal("particles", self.particles)
         psi = context.zeros(self.particles, self.flow.basis.size - 1)
