@@ -6,7 +6,7 @@ RESULTS ?= results/published
 SWEEP := $(BIN)/python -m lagtorch -m results_dir=$(RESULTS)
 REGIMES := +experiment=regime1,regime2 seeds=8 hydra/launcher=joblib
 
-.PHONY: run test test-slow lint reproduce leaderboards benchmarks
+.PHONY: run test test-slow lint docs tutorial reproduce leaderboards benchmarks
 
 run: $(VENV)/.run
 	$(BIN)/python -m lagtorch +experiment=regime2
@@ -22,6 +22,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+
+# Run the tutorial, and store its outputs in the notebook.
+tutorial: $(VENV)/.dev
+	rm -rf docs/results
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
 
 # The sweeps behind each result of the paper. Run it again to resume.
 reproduce: $(VENV)/.run
@@ -56,4 +64,8 @@ $(VENV)/.run: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
+	@touch $@ $(VENV)/.run
+
+$(VENV)/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[docs]'
 	@touch $@ $(VENV)/.run

@@ -1,39 +1,66 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import nbformat
 import pytest
+import yaml
 
 import lagtorch
 from lagtorch import catalog
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "leaderboards" / "README.md"]
+TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), TUTORIAL, ROOT / "leaderboards" / "README.md"]
+
+
+def read(page):
+    path = ROOT / page
+    if path.suffix == ".ipynb":
+        return "\n\n".join(cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "markdown")
+    return path.read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", read(page), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_api_page_runs_and_names_the_whole_api(tmp_path, monkeypatch):
+def test_the_api_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    names = {}
+    exec("\n".join(blocks("docs/api.md", "python")), names)
     assert names["velocity"].shape == (1, 2, 2, 2)
     assert (names["table"].status == "ok").all()
-    assert [name for name in lagtorch.__all__ if name not in text or not callable(getattr(lagtorch, name))] == []
 
 
-def test_the_method_page_names_every_flow_and_filter():
-    text = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
-    assert [name for name in catalog.names("flow") + catalog.names("filters") if f"`{name}`" not in text] == []
+def test_the_api_reference_lists_every_public_name_once():
+    listed = re.findall(r"^::: lagtorch\.(\w+)", read("docs/api-reference.md"), re.MULTILINE)
+    assert sorted(listed) == sorted(lagtorch.__all__)
+
+
+def test_the_catalogue_gives_the_sentence_of_every_filter_and_flow():
+    entry = r"^### `(\w+)`\n\n(.+)\n\n- \*\*Source:\*\* [^*]+\*\*Cost:\*\* [^*]+\*\*Use it\*\* "
+    listed = dict(re.findall(entry, read("docs/catalogue.md"), re.MULTILINE))
+    groups = ("filters", "flow")
+    assert listed == {name: catalog.describe(group, name) for group in groups for name in catalog.names(group)}
+
+
+def test_the_citation_has_the_package_version():
+    assert (
+        yaml.safe_load(read("CITATION.cff"))["version"] == tomllib.loads(read("pyproject.toml"))["project"]["version"]
+    )
 
 
 @pytest.mark.slow

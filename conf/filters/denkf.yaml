@@ -1,4 +1,4 @@
-# The deterministic ensemble Kalman filter: half the gain on the anomalies.
+# The deterministic ensemble Kalman filter, which shrinks the spread with half the gain.
 denkf:
   _target_: lagtorch.filters.ensemble.denkf.DEnKF
   members: 50

@@ -1,4 +1,4 @@
-# The ensemble adjustment Kalman filter: one observation at a time.
+# The ensemble adjustment Kalman filter, which takes one observation at a time.
 eakf:
   _target_: lagtorch.filters.ensemble.eakf.EAKF
   members: 50

@@ -1,4 +1,4 @@
-# The ensemble Kalman filter, with perturbed observations.
+# The ensemble Kalman filter, which gives each member its own perturbed observations.
 enkf:
   _target_: lagtorch.filters.ensemble.enkf.EnKF
   members: 50

@@ -1,4 +1,4 @@
-# The ensemble Kalman smoother: enkf, with each analysis applied to the recent past too.
+# The ensemble Kalman smoother, which uses later fixes too and so has no rank.
 enks:
   _target_: lagtorch.filters.ensemble.enks.EnKS
   members: 50

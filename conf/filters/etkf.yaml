@@ -1,4 +1,4 @@
-# The ensemble transform Kalman filter, a square-root filter.
+# The ensemble transform Kalman filter, which recombines its members to the Kalman covariance.
 etkf:
   _target_: lagtorch.filters.ensemble.etkf.ETKF
   members: 50

@@ -1,4 +1,4 @@
-# The local ensemble transform Kalman filter. It needs a radius.
+# The local ensemble transform Kalman filter, which analyses each place with the fixes near it.
 letkf:
   _target_: lagtorch.filters.ensemble.letkf.LETKF
   members: 50
