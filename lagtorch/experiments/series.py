@@ -10,7 +10,6 @@ from lagtorch.experiments.twin import Twin
 from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.flows.basis import Basis, projection
 from lagtorch.flows.linear import LinearModel
-from lagtorch.scores.scorer import as_estimate
 
 _LEADING = ((1, 0), (2, 0), (2, 2))
 
@@ -64,9 +63,8 @@ class WindowSeries:
         self._means = torch.zeros(count, basis.size, dtype=torch.float64)
         self._variances: dict[int, Tensor] = {}
 
-    def add(self, index: int, estimate: Estimate | Ensemble, spread: Tensor | None = None) -> None:
+    def add(self, index: int, estimate: Estimate | Ensemble) -> None:
         """Take the run's estimate for the frame `index`, in float64 on the CPU and without a batch axis."""
-        estimate = as_estimate(estimate, spread)
         self._means[index] = estimate.mean
         if isinstance(estimate, Ensemble):
             self._variances[index] = (estimate.members @ self._readout.T).var(0)

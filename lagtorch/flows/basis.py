@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.flows.waves import GridShape, gather_waves, grid_points, grid_slots, sum_at_places, sum_on_grid
+from lagtorch.flows.waves import Constant, GridShape, ScatteredSum, gather_waves, grid_points, grid_slots, sum_on_grid
 from lagtorch.kernels.observe import Observer, make_observer
 
 _LARGEST_DENSE = 1024  # coefficients, up to which a velocity is a product with `Basis.matrix`
@@ -124,18 +124,18 @@ class Basis:
         Returns:
             `[..., 2L, n]`. Its rows are u and v of the first tracer, then of the second, and so on.
         """
-        wavenumbers, phases, amplitudes = map(positions.new_tensor, self._cosines)
+        wavenumbers, phases, amplitudes = (constant.like(positions) for constant in self._cosines)
         entries = amplitudes * torch.nn.functional.linear(positions, wavenumbers, phases).cos()
         return entries.unflatten(-1, (2, self.size)).flatten(-3, -2)
 
     @cached_property
-    def _cosines(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cosines(self) -> tuple[Constant, Constant, Constant]:
         """Each of a tracer's 2n entries of A(X) is `amplitude cos(k.x + phase)`: k, the phase and the amplitude."""
         vectors = self._vectors_in(0).T
         modes = 2 * np.stack([vectors, 1j * vectors], -1).reshape(2, -1)
         entries = np.hstack([np.eye(2)[:, list(self.mean_axes)], modes]).ravel()
         wavenumbers = np.vstack([np.zeros((len(self.mean_axes), 2)), self.wavenumbers.repeat(2, 0)])
-        return np.tile(wavenumbers, (2, 1)), np.angle(entries), np.abs(entries)
+        return Constant(np.tile(wavenumbers, (2, 1))), Constant(np.angle(entries)), Constant(np.abs(entries))
 
     def _vectors_in(self, layer: int) -> np.ndarray:
         return np.where(self.layers[:, None] == layer, self.vectors, 0)
@@ -156,7 +156,15 @@ class Basis:
         """
         if self.size <= _LARGEST_DENSE:
             return torch.einsum("...mn,...n->...m", self.matrix(positions), state).unflatten(-1, (-1, 2))
-        return sum_at_places(self._velocity_waves(state, 0), self._wave_numbers, positions[..., None, :, :]).mT
+        chosen, vectors, summed = self._top_waves
+        amplitudes = self._wave_amplitudes(state).index_select(-1, chosen.like(state))
+        return summed(amplitudes[..., None, :] * vectors.like(amplitudes), positions[..., None, :, :]).mT
+
+    @cached_property
+    def _top_waves(self) -> tuple[Constant, Constant, ScatteredSum]:
+        """The numbers of the waves that tracers feel, their (u, v), and what sums them."""
+        chosen = np.flatnonzero(np.append(np.ones(len(self.mean_axes)), self.layers == 0))
+        return Constant(chosen), Constant(self._wave_vectors(0)[:, chosen]), ScatteredSum(self._wave_numbers[chosen])
 
     # On a grid, each component of the mean flow counts as one more wave, of wavenumber zero.
 
@@ -165,16 +173,13 @@ class Basis:
         return np.vstack([np.zeros((len(self.mean_axes), 2), np.int64), self.wavenumbers])
 
     def _wave_amplitudes(self, state: Tensor) -> Tensor:
-        return torch.cat([state[..., : len(self.mean_axes)] / 2, self.modes(state)], -1)
+        modes = self.modes(state)
+        return torch.cat([state[..., : len(self.mean_axes)] / 2, modes], -1) if self.mean_axes else modes
 
-    def _wave_vectors(self, layer: int, like: Tensor) -> Tensor:
+    def _wave_vectors(self, layer: int) -> np.ndarray:
         """The (u, v) of each wave in `layer`: `[2, W]`."""
         mean_flow = np.eye(2)[list(self.mean_axes)] * (layer == 0)
-        return like.new_tensor(np.vstack([mean_flow, self._vectors_in(layer)]).T)
-
-    def _velocity_waves(self, state: Tensor, layer: int) -> Tensor:
-        amplitudes = self._wave_amplitudes(state)
-        return amplitudes[..., None, :] * self._wave_vectors(layer, amplitudes)
+        return np.vstack([mean_flow, self._vectors_in(layer)]).T
 
     def grid_velocity(self, state: Tensor, shape: GridShape, layer: int = 0) -> Tensor:
         """The velocity on a uniform grid, by FFT.
@@ -187,7 +192,9 @@ class Basis:
         Returns:
             u and v, `[..., 2, y, x]`.
         """
-        return sum_on_grid(self._velocity_waves(state, layer), self._wave_numbers, shape)
+        amplitudes = self._wave_amplitudes(state)
+        vectors = amplitudes.new_tensor(self._wave_vectors(layer))
+        return sum_on_grid(amplitudes[..., None, :] * vectors, self._wave_numbers, shape)
 
     def grid_variance(self, spread: Tensor, shape: GridShape) -> Tensor:
         """The variance of the top layer's velocity on a uniform grid.
@@ -214,7 +221,7 @@ class Basis:
             plain = self._wave_amplitudes(parts).flatten(1)
             conjugated = self._wave_amplitudes(parts.conj()).flatten(1)
         k = self._wave_numbers
-        r = self._wave_vectors(0, parts)
+        r = parts.new_tensor(self._wave_vectors(0))
         sums = plain[:, None] * (r[:, second] * r[:, first])
         differences = conjugated[:, None] * (r[:, second] * r[:, first].conj())
         wavenumbers = np.vstack([k[second] + k[first], k[second] - k[first]])
@@ -261,9 +268,9 @@ class Basis:
         return np.array(fields)
 
     @cached_property
-    def _wave_slots(self) -> np.ndarray:
+    def _wave_slots(self) -> Constant:
         shape = self.grid_shape[1:]
-        return self._wave_fields * math.prod(shape) + grid_slots(self._wave_numbers, shape)
+        return Constant(self._wave_fields * math.prod(shape) + grid_slots(self._wave_numbers, shape))
 
     def to_grid(self, states: Tensor) -> Tensor:
         """Turn coefficients into values that each belong to one place, as localisation needs.
@@ -276,7 +283,8 @@ class Basis:
         Returns:
             The values at `grid_places`, `[..., G]`.
         """
-        spectrum = gather_waves(2 * self._wave_amplitudes(states), self._wave_slots, math.prod(self.grid_shape))
+        slots = self._wave_slots.like(states)
+        spectrum = gather_waves(2 * self._wave_amplitudes(states), slots, math.prod(self.grid_shape))
         return torch.fft.ifft2(spectrum.unflatten(-1, self.grid_shape), norm="forward").real.flatten(-3)
 
     def from_grid(self, values: Tensor) -> Tensor:
@@ -289,8 +297,7 @@ class Basis:
             Coefficients, `[..., n]`.
         """
         spectrum = torch.fft.fft2(values.unflatten(-1, self.grid_shape), norm="forward").flatten(-3)
-        slots = torch.as_tensor(self._wave_slots, device=values.device)
-        waves = spectrum.gather(-1, slots.expand(*values.shape[:-1], -1))
+        waves = spectrum.gather(-1, self._wave_slots.like(values).expand(*values.shape[:-1], -1))
         first = len(self.mean_axes)
         return torch.cat([waves[..., :first].real, torch.view_as_real(waves[..., first:]).flatten(-2)], -1)
 

@@ -9,6 +9,24 @@ from torch import Tensor
 GridShape = tuple[int, int]  # points along y, then along x
 
 
+class Constant:
+    """An array that is copied only once to each device and precision, so that no step waits for the copy."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+        self._tensors: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, tensor: Tensor) -> Tensor:
+        """Give the array with the device and the dtype of `tensor`. Whole numbers stay so, to serve as indices."""
+        key = (tensor.device, torch.int64 if self._array.dtype.kind == "i" else tensor.dtype)
+        if key in self._tensors:
+            return self._tensors[key]
+        copied = torch.tensor(self._array, device=key[0], dtype=key[1])
+        if not (torch.compiler.is_compiling() or copied.is_inference()):  # those would not serve outside
+            self._tensors[key] = copied
+        return copied
+
+
 def grid_points(shape: GridShape) -> Tensor:
     """The (x, y) of a uniform grid on the periodic square, row after row: `[ny * nx, 2]`."""
     y, x = (torch.arange(side, dtype=torch.float64) * (math.tau / side) for side in shape)
@@ -21,7 +39,7 @@ def grid_slots(wavenumbers: np.ndarray, shape: GridShape) -> np.ndarray:
     return (wavenumbers[..., 1] % rows) * columns + wavenumbers[..., 0] % columns
 
 
-def gather_waves(amplitudes: Tensor, slots: np.ndarray, count: int) -> Tensor:
+def gather_waves(amplitudes: Tensor, slots: np.ndarray | Tensor, count: int) -> Tensor:
     """Add up the `amplitudes` `[..., W]` that share a slot: `[..., count]`."""
     spectrum = amplitudes.new_zeros(*amplitudes.shape[:-1], count)
     index = torch.as_tensor(slots, device=amplitudes.device).expand(amplitudes.shape)
@@ -43,23 +61,26 @@ def sum_on_grid(amplitudes: Tensor, wavenumbers: np.ndarray, shape: GridShape) -
     return torch.fft.ifft2(spectrum.unflatten(-1, shape), norm="forward").real
 
 
-def sum_at_places(amplitudes: Tensor, wavenumbers: np.ndarray, places: Tensor) -> Tensor:
-    """Sum waves at scattered places, along y and then along x, so that no `[L, W]` matrix is formed.
+class ScatteredSum:
+    """Sums waves at scattered places, along y and then along x, so that no `[L, W]` matrix is formed.
 
     Args:
-        amplitudes: Complex, `[..., W]`.
         wavenumbers: Integers (kx, ky), `[W, 2]`.
-        places: The (x, y) of each place, `[..., L, 2]`.
-
-    Returns:
-        The values, `[..., L]`.
     """
-    lowest = wavenumbers.min(0)
-    columns, rows = (wavenumbers.max(0) - lowest + 1).tolist()
-    spectrum = gather_waves(2 * amplitudes, grid_slots(wavenumbers - lowest, (rows, columns)), rows * columns)
-    along_x = _phasors(places[..., 0], int(lowest[0]), columns)
-    along_y = _phasors(places[..., 1], int(lowest[1]), rows)
-    return ((along_y @ spectrum.unflatten(-1, (rows, columns))) * along_x).real.sum(-1)
+
+    def __init__(self, wavenumbers: np.ndarray) -> None:
+        self._lowest = wavenumbers.min(0).tolist()
+        columns, rows = (np.ptp(wavenumbers, axis=0) + 1).tolist()
+        self._shape = (rows, columns)
+        self._slots = Constant(grid_slots(wavenumbers - self._lowest, self._shape))
+
+    def __call__(self, amplitudes: Tensor, places: Tensor) -> Tensor:
+        """Sum the complex `amplitudes` `[..., W]` at the (x, y) of `places` `[..., L, 2]`: `[..., L]`."""
+        rows, columns = self._shape
+        spectrum = gather_waves(amplitudes, self._slots.like(amplitudes), rows * columns)
+        along_x = _phasors(places[..., 0], self._lowest[0], columns)
+        along_y = _phasors(places[..., 1], self._lowest[1], rows)
+        return 2 * ((along_y @ spectrum.unflatten(-1, self._shape)) * along_x).real.sum(-1)
 
 
 def _phasors(coordinate: Tensor, lowest: int, count: int) -> Tensor:

@@ -18,23 +18,6 @@ _WAITING_NUMBERS = 200_000  # estimates are scored together until they hold this
 _BLOWN_UP = 1e8
 
 
-def mean_and_spread(estimate: Estimate, run: int) -> tuple[Tensor, Tensor | None]:
-    """One run's mean and its covariance, or else its variance, in float64 on the CPU."""
-    chosen = estimate.select(run)
-    return chosen.mean, spread_of(chosen)
-
-
-def is_sound(mean: Tensor, spread: Tensor | None) -> bool:
-    """False once a filter has diverged."""
-    return not has_diverged(as_estimate(mean, spread))
-
-
-def as_estimate(mean: Tensor | Estimate | Ensemble, spread: Tensor | None = None) -> Estimate | Ensemble:
-    if not isinstance(mean, Tensor):
-        return mean
-    return Estimate(mean, variance=spread) if spread is not None and spread.ndim == 1 else Estimate(mean, spread)
-
-
 def spread_of(estimate: Estimate) -> Tensor | None:
     """An estimate's covariance, or else its variance, or None."""
     return estimate.variance if estimate.covariance is None else estimate.covariance
@@ -70,8 +53,6 @@ class Scorer:
         members: float = math.inf,
         later_truth: Tensor | None = None,
     ) -> None:
-        if type(equilibrium) is tuple:
-            equilibrium = as_estimate(*equilibrium)
         self._truth = truth
         self._later_truth = later_truth
         self._truth_basis = truth_basis
@@ -92,9 +73,8 @@ class Scorer:
         self._by_part = {name: FieldScores() for name in parts}
         self._by_time: dict[str, list[float]] = defaultdict(list)
 
-    def add(self, index: int, estimate: Estimate | Ensemble, spread: Tensor | None = None) -> None:
+    def add(self, index: int, estimate: Estimate | Ensemble) -> None:
         """Take the estimate for the scored time `index`."""
-        estimate = as_estimate(estimate, spread)
         self._waiting[index] = estimate
         numbers = 2 * math.prod(self._grid) + sum(tensor.numel() for tensor in estimate if tensor is not None)
         if len(self._waiting) * numbers >= _WAITING_NUMBERS:
@@ -135,10 +115,6 @@ class Scorer:
             if name.endswith("_by_time") and scale > 0:
                 series[name] = (np.sqrt(values) / scale).astype(np.float32)
         return series
-
-    def finish(self) -> tuple[dict[str, float], np.ndarray | None]:
-        """The scores, and the histogram of the probability integral transform if there is a spread."""
-        return self.scores(), self.series().get("pit")
 
     def _score_waiting(self) -> None:
         if not self._waiting:
