@@ -184,8 +184,9 @@ class Problem:
 
     @property
     def window(self) -> np.ndarray:
-        """The frames, in the middle of the record, at which estimates are kept for figures."""
-        frames = self.frames
+        """The steps, in the middle of the record, at which estimates are kept for figures."""
+        interval = self.flow.protocol.window_interval
+        frames = self.frames if interval is None else np.arange(0, self.steps + 1, max(round(interval / self.dt), 1))
         return frames[np.abs(frames * self.dt - self.duration / 2) <= self.flow.protocol.window / 2 + self.dt / 2]
 
 

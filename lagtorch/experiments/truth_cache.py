@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
+from lagtorch.flows.base import Flow
 from lagtorch.kernels.jit import working_clock
 from lagtorch.parallel import Progress, silent
 from lagtorch.results.atomic import write_atomically
+from lagtorch.tracers.simulate import Scenario, Truth, simulate_seed
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,6 +38,29 @@ class TruthCache:
     def __init__(self, folder: str | Path, identity: str) -> None:
         self.folder = Path(folder)
         self.identity = identity
+
+    def simulate_seed(
+        self,
+        flow: Flow,
+        scenario: Scenario,
+        seed: int,
+        record: str,
+        fixes: np.ndarray,
+        kept: np.ndarray,
+        progress: Progress,
+    ) -> Truth:
+        """Do as `tracers.simulate.simulate_seed` does, unless another job has done it already."""
+
+        def make() -> Arrays:
+            truth = simulate_seed(flow, scenario, seed, record, fixes, kept, progress)
+            return {"fixes": fixes} | {name: array for name, array in truth._asdict().items() if array is not None}
+
+        release = scenario.release
+        places = release.pattern if release.table is None else release.table.tolist()
+        settings = vars(scenario) | {"release": (release.tracers, places)}
+        arrays = self.fetch(repr((seed, record, settings, flow.protocol, kept.tolist())), make, progress)
+        fixes[:] = arrays["fixes"]
+        return Truth(arrays["states"], arrays["positions"], arrays.get("identities"))
 
     def fetch(self, name: str, make: Callable[[], Arrays], waiting: Progress = silent) -> Arrays:
         """Read a record, or make it and keep it. While one process makes it, the others wait.

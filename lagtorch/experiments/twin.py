@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress, map_in_threads
@@ -48,6 +49,7 @@ class Twin:
     # What filters have learned, by seed and recipe, so that a diagnostic need not learn it again.
     learned: dict[tuple[int, Hashable], list[LinearModel]] = field(default_factory=dict, repr=False)
     _training: dict[int, Tracks] = field(default_factory=dict, repr=False)
+    _cache: TruthCache | None = field(default=None, repr=False)
 
     @property
     def basis(self) -> Basis:
@@ -99,7 +101,9 @@ class Twin:
         """Give each seed's second record, which has a truth of its own. It is simulated when it is first asked for."""
         missing = [seed for seed in self.seeds if seed not in self._training]
         if missing:
-            tracks, _ = _simulate_record(self.problem, missing, TRAINING_RECORD, self.steps[-1:], runtime, None)
+            tracks, _ = _simulate_record(
+                self.problem, missing, TRAINING_RECORD, self.steps[-1:], runtime, None, self._cache
+            )
             for run, seed in enumerate(missing):
                 self._training[seed] = tracks.select(slice(run, run + 1))
         return Tracks.join([self._training[seed] for seed in self.seeds])
@@ -112,7 +116,13 @@ class Diagnostic:
     twin: Twin
 
 
-def simulate_twin(problem: Problem, seeds: Sequence[int], runtime: Runtime, progress: Progress | None = None) -> Twin:
+def simulate_twin(
+    problem: Problem,
+    seeds: Sequence[int],
+    runtime: Runtime,
+    progress: Progress | None = None,
+    cache: TruthCache | None = None,
+) -> Twin:
     """Simulate the truth and the tracks of each seed.
 
     Args:
@@ -120,26 +130,35 @@ def simulate_twin(problem: Problem, seeds: Sequence[int], runtime: Runtime, prog
         seeds: One for each run.
         runtime: Gives the number of threads. Truths are always made on the CPU in float64.
         progress: Is told the share of the work that is done.
+        cache: Where costly records are kept, for other jobs to read.
     """
-    kept = np.union1d(problem.frames, problem.snapshots)
+    kept = np.unique(np.concatenate([problem.frames, problem.snapshots, problem.window]))
     wanted = np.union1d(kept, problem.forecast_steps)
-    tracks, truths = _simulate_record(problem, seeds, "", wanted, runtime, progress)
+    tracks, truths = _simulate_record(problem, seeds, "", wanted, runtime, progress, cache)
     rows = np.searchsorted(wanted, kept)
     later_rows = np.searchsorted(wanted, problem.forecast_steps)
     states = torch.from_numpy(np.stack([truth.states[rows] for truth in truths]))
     positions = torch.from_numpy(np.stack([truth.positions[rows] for truth in truths]))
     later_states = torch.from_numpy(np.stack([truth.states[later_rows] for truth in truths]))
     fingerprints = [_fingerprint(states[run].numpy(), positions[run].numpy()) for run in range(len(seeds))]
-    return Twin(problem, list(seeds), fingerprints, tracks, kept, states, positions, later_states)
+    return Twin(problem, list(seeds), fingerprints, tracks, kept, states, positions, later_states, _cache=cache)
 
 
 def _simulate_record(
-    problem: Problem, seeds: Sequence[int], record: str, kept: np.ndarray, runtime: Runtime, progress: Progress | None
+    problem: Problem,
+    seeds: Sequence[int],
+    record: str,
+    kept: np.ndarray,
+    runtime: Runtime,
+    progress: Progress | None,
+    cache: TruthCache | None,
 ) -> tuple[Tracks, list[Truth]]:
     fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
 
     def simulate(run: int, report: Progress) -> Truth:
-        truth = simulate_seed(problem.flow, problem.scenario, seeds[run], record, fixes[run], kept, report)
+        truth = (simulate_seed if cache is None else cache.simulate_seed)(
+            problem.flow, problem.scenario, seeds[run], record, fixes[run], kept, report
+        )
         is_finite = np.isfinite(truth.states).all(1)
         if not is_finite.all():
             when = kept[~is_finite][0] * problem.dt
@@ -148,7 +167,7 @@ def _simulate_record(
             )
         return truth
 
-    threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel else 1
+    threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel or problem.flow.has_fused_carry else 1
     truths = map_in_threads(simulate, range(len(seeds)), threads, progress)
     identities = [truth.identities for truth in truths if truth.identities is not None]
     return tracks_of(problem, fixes, np.stack(identities) if identities else None), truths

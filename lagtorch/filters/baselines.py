@@ -22,7 +22,7 @@ class Climatology(Filter[Estimate]):
 
     def has_kernel(self, flow: Given) -> bool:
         # Only a climate run uses one.
-        return isinstance(flow, Flow) and flow.has_kernel and flow.linear_model is None
+        return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry) and flow.linear_model is None
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         self.equilibrium = long_run_law(context.flow, context)

@@ -41,6 +41,8 @@ def long_run_law(flow: Flow, context: Context) -> Estimate:
     if flow.linear_model is not None:
         return equilibrium_of(flow.linear_model, context)
     states, _ = climate_paths(flow, context)
+    if flow.basis.layer_count > 1:  # too many coefficients for a covariance
+        return Estimate(context.batched(states.mean(1), 1), variance=context.batched(states.var(1), 1))
     mean, covariance, _, _ = Ensemble(states).moments()
     assert covariance is not None
     return Estimate(context.batched(mean, 1), context.batched(covariance, 2))

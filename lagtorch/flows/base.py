@@ -38,6 +38,7 @@ class Protocol(NamedTuple):
         score_interval: The time between scored times.
         frame_interval: The time between the states that are kept for figures.
         window: How long a part of the record, in its middle, keeps its estimates for figures.
+        window_interval: The time between those estimates, if it is not `frame_interval`.
         tracer_scheme: How the true tracers are stepped: "euler" or "heun".
     """
 
@@ -51,6 +52,7 @@ class Protocol(NamedTuple):
     score_interval: float = 1.0
     frame_interval: float = 0.1
     window: float = 30.0
+    window_interval: float | None = None
     tracer_scheme: str = "euler"
 
 
@@ -133,6 +135,15 @@ class Flow:
             after = self.basis.velocity(states, places + dt * before)
             places = places + dt / 2 * (before + after)
         return states, places
+
+    @property
+    def has_fused_carry(self) -> bool:
+        """Whether the flow has a CPU loop of its own for `carry`. Truths and ensemble forecasts then use it."""
+        return False
+
+    def carry_fused(self, states: Tensor, places: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor]:
+        """Do as `carry` does for a deterministic flow, on the CPU and without gradients."""
+        raise NotImplementedError
 
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
         """Linearise a step about `state` `[B, n]`, by automatic differentiation.

@@ -65,7 +65,7 @@ def path_chunks(
         else:
             draws = np.ascontiguousarray(normal(key, start + 1, start + count + 1, size))
         if dynamics is None:
-            _step_in_torch(flow, torch.from_numpy(path)[:, None, layout.used], dt, torch.from_numpy(draws).double())
+            _fill_path(flow, torch.from_numpy(path)[:, None, layout.used], dt, torch.from_numpy(draws).double())
         else:
             noise = workspace(layout.width * LANES, dtype=np.float32)
             flow_steps(path, dynamics, dt, draws, noise, workspace(3, layout.width, LANES))
@@ -74,10 +74,13 @@ def path_chunks(
 
 
 @torch.no_grad()
-def _step_in_torch(flow: "Flow", path: torch.Tensor, dt: float, draws: torch.Tensor) -> None:
+def _fill_path(flow: "Flow", path: torch.Tensor, dt: float, draws: torch.Tensor) -> None:
     state = path[0].clone()
     for step, noise in enumerate(draws[:, None]):
-        state = flow.step(state, dt, noise)
+        if flow.has_fused_carry:
+            state, _ = flow.carry_fused(state, state.new_zeros(1, 0, 2), dt, 1)
+        else:
+            state = flow.step(state, dt, noise)
         path[step + 1] = state
 
 

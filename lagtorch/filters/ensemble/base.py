@@ -97,7 +97,7 @@ class EnsembleFilter(Filter[Tensor]):
 
     def has_kernel(self, flow: Given) -> bool:
         """Say whether the forecast can run in the fused kernel. `analyse` runs in torch on every back end."""
-        return isinstance(flow, Flow) and flow.has_kernel
+        return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry)
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         """Cycle through the fixes, and yield the members at each of the `times`."""

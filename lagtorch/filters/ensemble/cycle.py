@@ -54,7 +54,8 @@ class Cycle:
         self.filter = filter
         self.context = context
         self.dt = filter.dt or context.dt
-        self.forecaster = (FusedForecaster if context.backend == "fused" else Forecaster)(context, filter.members)
+        uses_shared_kernel = context.backend == "fused" and context.flow.has_kernel
+        self.forecaster = (FusedForecaster if uses_shared_kernel else Forecaster)(context, filter.members)
         self.members = context.flow.prior(context.streams, filter.members)
         self.origins = first_positions(context)
         self.places = self.origins.expand(-1, filter.members, -1)

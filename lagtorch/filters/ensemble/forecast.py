@@ -39,6 +39,9 @@ class Forecaster:
             The new `states` and `places`.
         """
         flow = self.context.flow
+        if self.context.backend == "fused":
+            states, places = flow.carry_fused(states, places.unflatten(-1, (-1, 2)), dt, len(steps))
+            return states, places.flatten(-2)
         # The noise is laid out as the kernel's is, so that both back ends draw the same.
         shape = (self.used.stop, round_up(self.members, LANES))
         chunk = max(len(steps) if flow.is_deterministic else _CHUNK_NUMBERS // (len(states) * math.prod(shape)), 1)
