@@ -53,7 +53,7 @@ def available_memory() -> float:
 
 def _working_bytes(filter: Any, problem: Problem) -> float:
     """A generous guess at what one seed of this filter needs while it runs and is scored."""
-    size = (getattr(filter, "basis", None) or problem.flow.basis).size
+    size = as_filter(filter).modes(problem.filter_flow.for_filters().basis).size
     numbers = 8 * problem.tracers * size + problem.duration * (4096 + 8 * size)
     if getattr(filter, "full_covariance", True):
         numbers += 16 * size**2

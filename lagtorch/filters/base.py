@@ -46,6 +46,7 @@ class Filter(Generic[State]):
         causal: False if the estimates use later tracks, as a smoother's do. Such a filter gets no rank.
         learns: Whether `init` may read the positions in `context.tracks`.
         basis: The basis of the estimates, if it is not the flow's. A filter that knows "nothing" needs one.
+        reported_basis: The basis of the estimates, if `estimate` adds modes to those of `basis`.
         noise_shape: Asks for standard normals of this shape as `observation.noise`.
         equilibrium: The forecast model's own long-run law, for the scores `signal` and `dispersion`.
         members: The size of the ensemble behind a covariance. `nees` needs more members than coefficients.
@@ -57,6 +58,7 @@ class Filter(Generic[State]):
     causal: bool = True
     learns: bool = True
     basis: Basis | None = None
+    reported_basis: Basis | None = None
     noise_shape: Sequence[int] | None = None
     equilibrium: Estimate | None = None
     members: float = math.inf
@@ -87,6 +89,10 @@ class Filter(Generic[State]):
 
     def check(self, flow: Given) -> None:
         """Raise `LagtorchError` for a flow that the filter does not suit."""
+
+    def modes(self, basis: Basis) -> Basis:
+        """Give the modes that the state holds on a flow with this basis, for the checks of size."""
+        return self.basis or basis
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         """Guess how many numbers one run keeps besides its covariance, for the check of memory."""

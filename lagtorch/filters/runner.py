@@ -26,6 +26,7 @@ _WORTH_THREADS = 50_000
 # Below this many in one run's state, a GPU spends its time being told what to do. A kernel raises the bar.
 _WORTH_A_GPU = 100_000
 _WORTH_A_GPU_OVER_A_KERNEL = 250_000
+_LARGEST_LAYERED_STATE = 1500
 
 
 def as_given(flow: object) -> Given:
@@ -43,8 +44,23 @@ def check_applies(name: str, filter: object, flow: object) -> None:
         given = copy.deepcopy(given)
     try:
         checked.check(given)
+        _refuse_huge_covariance(checked, given)
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} does not apply here: {error}") from None
+
+
+def _refuse_huge_covariance(filter: AnyFilter, flow: Given) -> None:
+    """On turbulence, such a covariance would fit in memory and then take hours."""
+    basis = basis_of(flow.for_filters() if isinstance(flow, Flow) else flow)
+    if basis is None or basis.layer_count == 1 or not (filter.full_covariance and is_built_in(filter)):
+        return
+    size = filter.modes(basis).size
+    if size > _LARGEST_LAYERED_STATE:
+        raise LagtorchError(
+            f"it would keep a covariance of {size:,} x {size:,}, and the limit on a layered flow is "
+            f"{_LARGEST_LAYERED_STATE:,}. Set its max_wavenumber, such as 10, if it has that option (lsm and "
+            "lsm_climate do), or lower flow.max_wavenumber. An ensemble filter, such as denkf, needs no covariance."
+        )
 
 
 def _has_own_loop(filter: AnyFilter) -> bool:
@@ -57,7 +73,8 @@ def _has_kernel(filter: AnyFilter, flow: Given) -> bool:
 
 def _state_numbers(filter: AnyFilter, flow: Given) -> float:
     """Guess how many numbers one step of one run works on."""
-    basis = filter.basis or basis_of(flow)
+    given = basis_of(flow)
+    basis = filter.basis if given is None else filter.modes(given)
     size = basis.size if basis else 0
     columns = filter.members if math.isfinite(filter.members) else size if filter.full_covariance else 1
     return size * columns + count_weights(filter)
@@ -150,7 +167,7 @@ class Run:
     @property
     def basis(self) -> Basis:
         """The basis of the estimates."""
-        return self.filter.basis or self.context.basis
+        return self.filter.reported_basis or self.filter.basis or self.context.basis
 
     @property
     def has_read_ahead(self) -> bool:

@@ -1,23 +1,35 @@
 """The exact filter of a linear stochastic model that is learned from the tracks."""
 
-from typing import Any
+from collections.abc import Hashable
+
+import torch
 
 from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive
-from lagtorch.filters.base import Given, basis_of
+from lagtorch.filters.base import Given, ModelFile, basis_of
 from lagtorch.filters.context import Context
+from lagtorch.filters.learned.first_guess import velocity_statistics
+from lagtorch.filters.learned.left_out import LargeScaleFilter, LeftOut, largest_modes
 from lagtorch.filters.learned.sampling import learn_by_sampling
-from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
-from lagtorch.flows.model_file import load_model, model_to_json
+from lagtorch.flows.model_file import FORMAT, VERSION, load_model, model_to_json, read_model_file
 from lagtorch.flows.presets import balanced_basis
 
+_LEFT_OUT_SHARES = (0.01, 0.9)  # limits on the measured share of the variance that the filtered modes lack
 
-class LearnedLSM(ExactFilter):
-    """Learns on the flow's own modes, or those up to `max_wavenumber`, and then filters every step.
 
-    Learning takes at most `rounds` and uses positions `interval` apart; `midpoint` suits long intervals. `model` is the
-    path of a saved model to use instead.
+class LearnedLSM(LargeScaleFilter):
+    """Learns a linear stochastic model on the flow's own modes, and then filters with it (Chen and Fu, 2023).
+
+    On a layered flow it estimates the top layer alone. There, the velocity variance that the tracers show and its
+    modes do not explain counts as noise in the observations.
+
+    Args:
+        max_wavenumber: Only the modes up to this are learned and filtered.
+        interval: The time between the positions that learning uses.
+        rounds: The most rounds of sampling a path and matching its statistics.
+        midpoint: Whether a displacement measures the velocity halfway along it, which suits long intervals.
+        model: The path of a saved model, to use instead of learning one.
     """
 
     knows = "modes"
@@ -36,26 +48,24 @@ class LearnedLSM(ExactFilter):
         require_positive("interval", interval)
         require_count("rounds", rounds, 0)
         require_flag("midpoint", midpoint)
-        self.max_wavenumber, self.interval, self.rounds, self.midpoint = max_wavenumber, interval, rounds, midpoint
+        self.max_wavenumber = max_wavenumber
+        self.interval = interval
+        self.rounds = rounds
+        self.midpoint = midpoint
         self.saved = None if model is None else load_model(model)
+        self._saved_variances = None if model is None else read_model_file(model, FORMAT, VERSION, _read_variances)
         self.learning_share = 0.0 if self.saved else 0.6
         self.learns = self.saved is None
         self.history: list[LinearModel] = []
 
     @property
-    def recipe(self) -> tuple[Any, ...]:
-        """Filters with the same recipe learn the same model from the same tracks."""
-        return (
-            type(self).choose_model,
-            self.knows,
-            self.max_wavenumber,
-            self.interval,
-            self.rounds,
-            self.midpoint,
-            self.saved,
-        )
+    def recipe(self) -> tuple[Hashable, ...]:
+        """Equal for filters that learn the same model from the same tracks."""
+        options = (self.max_wavenumber, self.interval, self.rounds, self.midpoint, self.saved)
+        return type(self).choose_model, self.knows, *options
 
     def check(self, flow: Given) -> None:
+        """Refuse a saved model that has other modes."""
         basis = basis_of(flow)
         if self.saved and basis is not None and self.saved.basis != self.modes(basis):
             raise LagtorchError(
@@ -63,28 +73,68 @@ class LearnedLSM(ExactFilter):
             )
 
     def modes(self, basis: Basis) -> Basis:
-        return basis.truncated(self.max_wavenumber) if self.max_wavenumber else basis
+        """Choose the modes to learn."""
+        return basis.select(largest_modes(basis, self.max_wavenumber))
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
+        """Count a sampled path and the tracks that learning uses."""
         return steps * (size + 4 * tracers) // 2
 
+    def bind(self, context: Context) -> None:
+        """Measure what the modes leave out of a layered flow, and then choose the model."""
+        if self.knows != "nothing" and context.basis.layer_count > 1:
+            self.left_out = self._measure_left_out(context)
+        super().bind(context)
+
+    def _measure_left_out(self, context: Context) -> LeftOut | None:
+        top = context.basis.select(context.basis.layers == 0)
+        kept = largest_modes(top, self.max_wavenumber)
+        if not self.saved:
+            _, _, whole, by_mode = velocity_statistics(top.select(kept), context.tracks)
+            left = whole * (1 - by_mode.sum(1) / whole).clamp(*_LEFT_OUT_SHARES)
+        elif self._saved_variances:
+            left, whole = torch.tensor([self._saved_variances] * context.batch, dtype=torch.float64).T
+        else:
+            return None
+        return LeftOut.spread_evenly(top, kept, left, whole)
+
     def choose_model(self, context: Context) -> LinearModel:
+        """Learn one model for each run, unless one was saved."""
         if self.saved:
             return self.saved
         basis = self.basis or self.modes(context.basis)
-        self.history = learn_by_sampling(basis, context, self.interval, self.rounds, self.midpoint or None)
+        midpoint = self.midpoint or None
+        self.history = learn_by_sampling(basis, context, self.interval, self.rounds, midpoint, self.left_out)
         return self.history[-1]
 
     def learned_models(self) -> list[LinearModel]:
+        """Give the first guess and the model after each round."""
         return self.history or [self.model]
 
-    def learned(self, run: int) -> dict[str, Any] | None:
-        """The content of a file that holds this run's model."""
-        return None if self.saved else model_to_json(self.model.select(run))
+    def learned(self, run: int) -> ModelFile | None:
+        """Give the content of a file that holds this run's model."""
+        if self.saved:
+            return None
+        content = model_to_json(self.model.select(run))
+        if self.left_out is not None:
+            content["left_out_variance"] = float(self.left_out.left_variance[run])
+            content["eddy_variance"] = float(self.left_out.eddy_variance[run])
+        return content
+
+
+def _read_variances(content: ModelFile) -> list[float]:
+    """Only a model of a layered flow has them."""
+    names = ("left_out_variance", "eddy_variance") if "left_out_variance" in content else ()
+    for name in names:
+        require_positive(f"its {name}", content[name], or_zero=name == "left_out_variance")
+    return [content[name] for name in names]
 
 
 class DataDrivenLSM(LearnedLSM):
-    """Knows nothing of the flow: it learns a two-component mean flow and all balanced modes up to `max_wavenumber`."""
+    """Knows nothing of the flow: it learns a two-component mean flow and all balanced modes up to `max_wavenumber`.
+
+    The arguments are those of `LearnedLSM`.
+    """
 
     knows = "nothing"
 
@@ -100,4 +150,5 @@ class DataDrivenLSM(LearnedLSM):
         self.basis = balanced_basis(max_wavenumber, mean_axes=(0, 1))
 
     def modes(self, basis: Basis) -> Basis:
+        """Keep to its own modes, whatever the flow's are."""
         return self.basis

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.learned.first_guess import first_guess
+from lagtorch.filters.learned.left_out import LeftOut
 from lagtorch.filters.learned.matching import match_statistics
 from lagtorch.filters.linear.smoother import sample_path
 from lagtorch.flows.basis import Basis
@@ -19,15 +20,20 @@ _SPACING = 0.02  # resolves the fastest damping that matching allows
 
 
 def learn_by_sampling(
-    basis: Basis, context: Context, interval: float = 0.01, rounds: int = 8, midpoint: bool | None = None
+    basis: Basis,
+    context: Context,
+    interval: float = 0.01,
+    rounds: int = 8,
+    midpoint: bool | None = None,
+    left_out: LeftOut | None = None,
 ) -> list[LinearModel]:
     """The first guess and the model after each round, each a batch. Positions about `interval` apart are used."""
     tracks = context.tracks.thinned(interval, midpoint)
     context = replace(context, tracks=tracks)
-    schedule = Schedule(tracks)
+    schedule = Schedule(tracks) if left_out is None else left_out.schedule(tracks)
     spacing = max(round(_SPACING / schedule.dt), 1) * schedule.dt
     even_steps = schedule.steps_at(np.arange(float(tracks.times[0]), float(tracks.times[-1]) + spacing / 2, spacing))
-    history = [first_guess(basis, tracks).to(context.device)]
+    history = [first_guess(basis, tracks, left_out is not None).to(context.device)]
     settled = context.zeros().bool()
     for number in range(rounds):
         before = history[-1]

@@ -1,0 +1,150 @@
+"""A linear filter of the largest modes of a flow that has too many for a covariance.
+
+The tracers also feel the modes that are left out. Unless that counts as noise in the observations, the filter explains
+it with the modes that it has, and is sure of a wrong answer.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.linear.exact import ExactFilter
+from lagtorch.flows.basis import Basis
+from lagtorch.tracers.steps import Schedule, Steps
+from lagtorch.tracers.tracks import Tracks
+
+
+def largest_modes(basis: Basis, max_wavenumber: int | None) -> np.ndarray:
+    """Mark the modes `[K]` that the tracers feel, with |kx| and |ky| up to the limit."""
+    return (basis.layers == 0) & (np.abs(basis.wavenumbers).max(1) <= (max_wavenumber or math.inf))
+
+
+class LeftOut(NamedTuple):
+    """How each of a basis's K modes follows from the filtered ones, in each of B runs.
+
+    A mode is `offset + slope z`, plus an independent remainder, where z is the filtered mode of the same wavenumber.
+    So a filtered mode has the slope 1, a smaller one the slope 0, and one in a lower layer that of its regression.
+
+    Attributes:
+        basis: All the modes that the estimates report.
+        kept: Which of them are filtered, `[K]`.
+        sources: The number of each one's z among the filtered modes, `[K]`.
+        offset: Complex, `[B, K]`.
+        slope: Complex, `[B, K]`.
+        remainder: The variance of the remainder, `[B, K]`.
+        eddy_variance: The variance of u plus that of v in the whole top layer, `[B]`.
+    """
+
+    basis: Basis
+    kept: np.ndarray
+    sources: np.ndarray
+    offset: Tensor
+    slope: Tensor
+    remainder: Tensor
+    eddy_variance: Tensor
+
+    @classmethod
+    def from_climate(cls, basis: Basis, kept: np.ndarray, paths: Tensor) -> Self:
+        """Take the statistics from free runs `[B, T, n]`. Lower layers are regressed on the top one, mode by mode."""
+        filtered = {tuple(k): number for number, k in enumerate(basis.wavenumbers[kept].tolist())}
+        sources = np.array([filtered.get(tuple(k), -1) for k in basis.wavenumbers.tolist()])
+        sources[kept] = np.arange(kept.sum())
+        has_source = torch.from_numpy(kept | ((sources >= 0) & (basis.layers > 0)))
+        partners = np.flatnonzero(kept)[sources]
+        mean = basis.modes(paths.mean(1))
+        variance = torch.zeros_like(mean.real)
+        covariance = torch.zeros_like(mean)
+        for states in paths.split(100, 1):  # a few at a time bounds the memory
+            anomalies = basis.modes(states) - mean[:, None]
+            variance += (anomalies * anomalies.conj()).real.sum(1) / paths.shape[1]
+            covariance += (anomalies * anomalies[..., partners].conj()).sum(1) / paths.shape[1]
+        slope = covariance / variance[:, partners].clamp(min=1e-300) * has_source
+        remainder = (variance - (slope * covariance.conj()).real).clamp(min=0)
+        offset = mean - slope * mean[:, partners]
+        return cls(basis, kept, sources, offset, slope, remainder, _velocity_variance(basis, variance))
+
+    @classmethod
+    def spread_evenly(cls, basis: Basis, kept: np.ndarray, left_variance: Tensor, eddy_variance: Tensor) -> Self:
+        """Share the velocity variance `left_variance` `[B]` among the modes of one layer that are not `kept`."""
+        shares = torch.from_numpy(~kept / (2 * basis.squared_speeds * max((~kept).sum(), 1)))
+        remainder = left_variance[:, None] * shares
+        slope = torch.from_numpy(kept).to(torch.complex128).expand(remainder.shape)
+        return cls(basis, kept, kept.cumsum() - 1, torch.zeros_like(slope), slope, remainder, eddy_variance)
+
+    @property
+    def left_variance(self) -> Tensor:
+        """The variance of u plus that of v that the tracers feel and the filter lacks, `[B]`."""
+        return _velocity_variance(self.basis, self.remainder)
+
+    def schedule(self, tracks: Tracks) -> Schedule:
+        """Cut the record into steps whose observations have the left-out velocity as further noise.
+
+        That velocity stays alike while a tracer crosses one of its eddies, which takes about `tau = 1 / (k s)`, for
+        its wavenumber k and the tracers' speed s. Fixes a time D apart then have errors that are correlated by
+        `rho = exp(-D / tau)`. Those tell as much as independent errors with `(1 + rho) / (1 - rho)` times the variance.
+        """
+        interval = np.median(np.diff(tracks.times.numpy()[tracks.fix_rows]))
+        wavenumber = np.abs(self.basis.wavenumbers[self.kept]).max() + 1
+        rho = torch.exp(-interval * wavenumber * (self.eddy_variance / 2).sqrt())
+        return _NoisierSchedule(tracks, self.left_variance / 2 * (1 + rho) / (1 - rho))
+
+    def complete(self, estimate: Estimate) -> Estimate:
+        """Extend an estimate of the filtered modes to all modes. It keeps variances, and no covariance."""
+        first = len(self.basis.mean_axes)
+        variance = estimate.variance if estimate.covariance is None else estimate.covariance.diagonal(0, -2, -1)
+        assert variance is not None
+        modes = self.basis.modes(estimate.mean)[:, self.sources]
+        slope = self.slope.to(modes)
+        modes = self.offset.to(modes) + slope * modes
+        mode_variance = variance[:, first:].unflatten(1, (-1, 2)).sum(-1)[:, self.sources]
+        mode_variance = slope.abs().square() * mode_variance + self.remainder.to(variance)
+        return Estimate(
+            torch.cat([estimate.mean[:, :first], torch.view_as_real(modes).flatten(1)], 1),
+            variance=torch.cat([variance[:, :first], mode_variance.repeat_interleave(2, 1) / 2], 1),
+            log_likelihood=estimate.log_likelihood,
+        )
+
+
+def _velocity_variance(basis: Basis, mode_variance: Tensor) -> Tensor:
+    return 2 * mode_variance @ torch.from_numpy(basis.squared_speeds * (basis.layers == 0))
+
+
+class _NoisierSchedule(Schedule):
+    """Adds each run's `variance` `[B]` to that of every component of a measured velocity."""
+
+    def __init__(self, tracks: Tracks, variance: Tensor) -> None:
+        super().__init__(tracks)
+        self.variance = variance
+
+    def steps(self, start: int, stop: int) -> Steps:
+        steps = super().steps(start, stop)
+        precision = steps.weights.square() * torch.from_numpy(steps.lengths)[:, None] / steps.noise**2
+        growth = 1 + self.variance[:, None, None] * precision
+        log_jacobian = steps.log_jacobian - growth.log().sum(-1)
+        return steps._replace(weights=steps.weights * growth.rsqrt(), log_jacobian=log_jacobian)
+
+
+class LargeScaleFilter(ExactFilter):
+    """The exact filter of a linear model. If `left_out` is set while the model is chosen, it is accounted for."""
+
+    left_out: LeftOut | None = None
+
+    def bind(self, context: Context) -> None:
+        """Choose the model, and report on the modes that it leaves out too."""
+        super().bind(context)
+        if self.left_out is not None:
+            self.reported_basis = self.left_out.basis
+            self.equilibrium = self.left_out.complete(self.equilibrium)
+
+    def schedule(self, context: Context) -> Schedule:
+        """Count the left-out velocity as noise in the observations."""
+        return super().schedule(context) if self.left_out is None else self.left_out.schedule(context.tracks)
+
+    def estimate(self, state: Estimate) -> Estimate:
+        """Add the left-out modes to the filtered ones."""
+        return state if self.left_out is None else self.left_out.complete(state)
