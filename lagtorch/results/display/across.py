@@ -75,6 +75,8 @@ def sweep_table(problem: Problem, sweep: Sweep, name: str, score: str) -> Table:
     most = max(row.seeds for row in rows)
     seeds = ("" if fewest == most else f"{fewest} to ") + counted(most, "seed")
     legend = ["Cells are means over seeds.", INTERVAL_LEGEND, *fairness_legend(rows)]
+    if DEFAULT in columns:
+        legend.append(f"Rows under {DEFAULT} were not given a value of {name}, or have no such option.")
     return Table(f"{problem.title}, {seeds}: {score} across {name}", columns, bold, legend)
 
 

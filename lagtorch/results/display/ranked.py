@@ -4,11 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from lagtorch.results.change import NO_INTERVAL, WELCH, Change, measure_change
-from lagtorch.results.digits import PLUS_MINUS, significant, with_interval
+from lagtorch.results.digits import significant, with_interval
 from lagtorch.results.display.layout import Latex, Layout, Markdown, Table, Terminal
 from lagtorch.results.ranking import RANKED_BY, can_lead, ranked_tables, shared_seeds
 from lagtorch.results.rows import FIRST_TUNING_SEED, TUNING, Row, counted, rows_of
-from lagtorch.results.scores import badness, in_order, kind
+from lagtorch.results.scores import badness, in_order, is_score, kind
 from lagtorch.results.statistics import LEVEL
 from lagtorch.results.store import Record
 
@@ -40,7 +40,7 @@ def render_ranked(rows: Iterable[Row], layout: Layout, scores: Sequence[str] = (
         if isinstance(layout, Latex):
             best = {(name, line) for name in table.columns for line in best_lines(ranked, name)}
             table = replace(table, bold=best, legend=[*table.legend, "The best value of each score is bold."])
-        tables.append(_fit(table, layout.width) if layout.width and not scores else table)
+        tables.append(_fit(table, ranked, layout.width) if layout.width and not scores else table)
         left_out |= table.columns.keys() - tables[-1].columns.keys()
     if left_out:
         tables[-1].legend.append(f"No room for {', '.join(in_order(left_out))}: the CSV has them all.")
@@ -114,13 +114,16 @@ def _legend(rows: list[Row], gaps: list[Change | None]) -> list[str]:
     return legend + fairness_legend(rows)
 
 
-def _fit(table: Table, width: int) -> Table:
+def _fit(table: Table, rows: list[Row], width: int) -> Table:
     """Drop the intervals of the lesser scores, and then as many columns as need be."""
     if table.width(_ROOM_FOR_NAMES) <= width:
         return table
     lesser = [name for name in table.columns if name not in _ESSENTIAL]
-    shortened = {name: [cell.partition(PLUS_MINUS)[0] for cell in table.columns[name]] for name in lesser}
-    table = replace(table, columns=table.columns | shortened)
+    means = {
+        score: [significant(row.means[score].mean) if score in row.means else "" for row in rows]
+        for score in filter(is_score, lesser)
+    }
+    table = replace(table, columns=table.columns | means)
     chosen = set(_ESSENTIAL)
     for name in [*_PRIORITY, *lesser]:
         if table.select(chosen | {name}).width(_ROOM_FOR_NAMES) <= width:
