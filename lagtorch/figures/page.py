@@ -30,9 +30,9 @@ class Picture:
 
 
 def compact(png: bytes) -> bytes:
-    """Make a copy of a figure for a page: lossless WebP in 256 colours, which is several times smaller."""
+    """Make a copy of a figure for a page: lossless WebP in 128 colours, which is several times smaller."""
     with Image.open(io.BytesIO(png)) as image:
-        reduced = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        reduced = image.convert("RGB").quantize(128, method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     buffer = io.BytesIO()
     reduced.save(buffer, "WEBP", lossless=True, method=1, quality=30)
     return buffer.getvalue()

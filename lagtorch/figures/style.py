@@ -115,6 +115,11 @@ def text_scale() -> float:
     return matplotlib.rcParams["font.size"] / _SIZES["font.size"]
 
 
+def is_narrow() -> bool:
+    """Say whether figures must fit in one column of a page, where the widest of them leave out some panels."""
+    return (_OPTIONS.get().width or WIDTH) < 5
+
+
 def new_figure(height: float, width: float = WIDTH, maps: bool = False) -> Figure:
     """Make a figure that pyplot does not know of, so that it needs no screen and no closing.
 

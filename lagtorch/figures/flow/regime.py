@@ -65,7 +65,7 @@ def _draw_density(axes: Axes, values: np.ndarray, label: str) -> None:
     log_axis(axes, "y", min(density[density > 0].min() / 2, density.max() / 200), 2 * density.max())
     few_ticks(axes, "x", 5)
     shape = f"skewness {np.mean(standard**3):z.2f}, kurtosis {np.mean(standard**4):.2f}"
-    axes.set_title(shape.replace("-", "−"), fontsize="small")
+    axes.set_title(shape.replace("-", "−"), fontsize="small", loc="right")
 
 
 def _draw_cross_flow(axes: Axes, truth: Arrays) -> None:

@@ -28,7 +28,7 @@ def error_spectra(table: StoredTable) -> Iterator[Chart]:
     grid = figure.subplots(1, truth.layer_count, squeeze=False)[0]
     for layer, axes in enumerate(grid):
         true = np.array([truth.transform(state, layer) for state in states[frames]])
-        axes.plot(*ring_energies(true), color=INK, linewidth=1.8)
+        axes.plot(*ring_energies(true), color=INK, linewidth=1.8, zorder=3)
         for row in rows:
             modes = Modes.of(example.estimates[row])
             means = example.estimates[row]["window_mean"][frames]

@@ -22,7 +22,7 @@ from lagtorch.figures.flow.maps import (
 from lagtorch.figures.flow.modes import SIDE, Modes, cell_centres
 from lagtorch.figures.flow.selection import Moments, featured_estimates, moments
 from lagtorch.figures.stored import Example, StoredRow, StoredTable
-from lagtorch.figures.style import GUIDE, INK, new_figure
+from lagtorch.figures.style import GUIDE, INK, is_narrow, new_figure
 
 _MOST_FILTERS = 3
 _ARROW_AXIS = cell_centres(12)
@@ -58,7 +58,7 @@ def velocity_fields(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or Modes.of(example.truth).layer_count > 1:
         return
-    if not (rows := featured_estimates(example, _MOST_FILTERS)):
+    if not (rows := featured_estimates(example, 1 if is_narrow() else _MOST_FILTERS)):
         return
     chosen = moments(example)
     scenes = {level: _scene(example, rows, frame) for level, frame in chosen.frames.items()}

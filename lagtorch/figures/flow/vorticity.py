@@ -9,7 +9,7 @@ from lagtorch.figures.flow.maps import ERRORS, SHADES, draw_field, draw_tracers,
 from lagtorch.figures.flow.modes import Modes, layer_name
 from lagtorch.figures.flow.selection import featured_estimates
 from lagtorch.figures.stored import StoredTable
-from lagtorch.figures.style import GUIDE, new_figure
+from lagtorch.figures.style import GUIDE, is_narrow, new_figure
 
 _MOST_FILTERS = 3
 
@@ -19,7 +19,7 @@ def vorticity_fields(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or (truth := Modes.of(example.truth)).layer_count == 1:
         return
-    rows = featured_estimates(example, _MOST_FILTERS)
+    rows = featured_estimates(example, 1 if is_narrow() else _MOST_FILTERS)
     kept = [row for row in rows if row in example.holding("window_mean")]
     # The modes and the state in each column of maps. The truth has the first, and a row that diverged has none.
     columns = {0: (truth, example.truth["window_states"][-1])}

@@ -30,8 +30,8 @@ def calibration(table: StoredTable) -> Iterator[Chart]:
             edges = np.linspace(0, 1, len(densities[row]) + 1)
             axes.stairs(densities[row], edges, fill=True, color=row.look.color, linewidth=0, zorder=0.5)
             axes.axhline(1.0, color=INK, linewidth=0.8, linestyle="--")
-            kind = f"{len(densities[row])} ranks" if row.series("rank_histogram") else "PIT"
-            axes.text(0.5, top, kind, size="small", ha="center", va="top")
+            if row.series("rank_histogram"):
+                axes.text(0.5, 0.97 * top, f"{len(densities[row]) - 1} members", size="small", ha="center", va="top")
         else:
             note(axes, row.trouble_note.replace(" on ", "\non "))
         axes.set(title=row.stacked_name(), xlim=(0, 1), ylim=(0, top), ylabel="" if index % columns else "Density")

@@ -8,13 +8,14 @@ from lagtorch.figures.drawing import ALERT, GUIDE_LINE, Chart, legend_below, leg
 from lagtorch.figures.glossary import AXIS_LABELS
 from lagtorch.figures.scores.curves import scale_scores
 from lagtorch.figures.stored import StoredRow, StoredTable
-from lagtorch.figures.style import new_figure, plain
+from lagtorch.figures.style import is_narrow, new_figure, plain
 
 
 def scores(table: StoredTable) -> Iterator[Chart]:
     """Draw the main scores side by side, with a line for each filter."""
     rows = table.rows
-    shown = ["rmse", *(score for score in ("corr", "crps", "spread_skill") if any(row.has(score) for row in rows))]
+    others = ("spread_skill",) if is_narrow() else ("corr", "crps", "spread_skill")
+    shown = ["rmse", *(score for score in others if any(row.has(score) for row in rows))]
     figure = new_figure(0.95 + 0.27 * len(rows))
     for score, axes in zip(shown, figure.subplots(1, len(shown), squeeze=False)[0], strict=True):
         for place, row in enumerate(rows):

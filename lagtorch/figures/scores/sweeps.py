@@ -137,16 +137,16 @@ def _in_lines(panels: list[Panel]) -> list[list[Panel]]:
 
 
 def _by_part(scores: Sequence[str], curves: list[Curve]) -> list[list[Panel]]:
-    """Make a panel for each score. If the flow has parts, make a line of panels for each of the first two scores."""
+    """Make a panel for each score. If two scores are all there is, give each a line with the flow's parts."""
     whole = _panels(scores, curves)
     if not whole:
         return []
     held = {name for row in whole[0].rows for name in row.summary.means if name.startswith(f"{whole[0].score}_")}
     parts = parts_of(held)[:_MOST_PARTS]
-    if not parts:
+    if not parts or len(whole) > 2:
         return _in_lines(whole)
     grid: list[list[Panel]] = []
-    for panel in (panel for panel in whole if panel.score in scores[:2]):
+    for panel in whole:
         line = {"": panel.score} | {part: f"{panel.score}_{part}" for part in parts}
         grid.append([Panel("" if grid else plain(part_title(p), 24), score, curves) for p, score in line.items()])
     return grid
