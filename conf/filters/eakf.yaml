@@ -7,3 +7,4 @@ eakf:
   radius: null  # localisation: the distance at which an observation stops acting
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
+  shear: false  # allow for the stretching of the tracers' noise between fixes

@@ -7,4 +7,5 @@ enks:
   radius: null  # localisation: the distance at which an observation stops acting
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
+  shear: false  # allow for the stretching of the tracers' noise between fixes
   lag: 1.0  # an estimate uses the fixes up to this much time after it

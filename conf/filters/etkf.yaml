@@ -7,3 +7,4 @@ etkf:
   radius: null  # stays null: letkf is the localised form
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
+  shear: false  # allow for the stretching of the tracers' noise between fixes

@@ -7,4 +7,5 @@ letkf:
   radius: null  # the distance at which an observation stops acting
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
+  shear: false  # allow for the stretching of the tracers' noise between fixes
   weight_grid: 32  # transforms are computed on at most this many places a side, and interpolated

@@ -31,6 +31,7 @@ class EnsembleFilter(Filter[Tensor]):
             `analyse` works on grid values and gets tapers.
         rotation: Whether to mix the members at random after each analysis, keeping their mean and covariance.
         dt: The members' longest step. None takes the model's own.
+        shear: Whether the observations' variance allows for the flow's shear, which stretches the tracers' noise.
 
     Attributes:
         analyses_tracers: Set this if `analyse` works on any kind of state, whatever the size of the last axis. When
@@ -49,6 +50,7 @@ class EnsembleFilter(Filter[Tensor]):
     radius: float | None = None
     rotation: bool = False
     dt: float | None = None
+    shear: bool = False
     lag: float = 0.0  # a smoother's estimates are analysed again at the fixes within this time
     weight_grid: int | None = None  # the most sites a side for local analyses
 
@@ -60,6 +62,7 @@ class EnsembleFilter(Filter[Tensor]):
         radius: float | None = None,
         rotation: bool = False,
         dt: float | None = None,
+        shear: bool = False,
     ) -> None:
         super().__init__()
         require_count("members", members, 2)
@@ -69,6 +72,7 @@ class EnsembleFilter(Filter[Tensor]):
         if radius not in (None, math.inf):
             require_positive("radius", radius)
         require_flag("rotation", rotation)
+        require_flag("shear", shear)
         if dt is not None:
             require_positive("dt", dt)
         self.members = members
@@ -77,6 +81,7 @@ class EnsembleFilter(Filter[Tensor]):
         self.radius = radius
         self.rotation = rotation
         self.dt = dt
+        self.shear = shear
 
     def analyse(self, ensemble: Tensor, measurements: Measurements) -> Tensor:
         """Update the members on one time's observations. This is the method to write. It does not inflate.

@@ -20,6 +20,7 @@ from lagtorch.filters.ensemble.forecast import Forecaster, FusedForecaster
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
 from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
+from lagtorch.filters.ensemble.shear import sheared_covariance
 
 if TYPE_CHECKING:
     from lagtorch.filters.ensemble.base import EnsembleFilter
@@ -123,9 +124,14 @@ class Cycle:
         return self.forecaster.advance(self.members, self.places, (steps - whole) * dt, last, "forecast")[0]
 
     def _assimilate(self, fixes: Fixes) -> None:
+        covariance = None
+        if self.filter.shear:
+            covariance = sheared_covariance(self.context.flow.basis, self.members, fixes, self.context.tracks.error)
+        if self.filter.inflation == "adaptive":
+            self.factor = adapt_inflation(self.factor, self._measure(fixes, covariance), fixes.count)
         if self.filter.inflation != 1:
             self._inflate(fixes)
-        measurements = self._measure(fixes)
+        measurements = self._measure(fixes, covariance)
         for stored in self.stored:
             stored.members = self._analyse(stored.members, measurements, relaxation=0.0)
         self.members = self._analyse(self.members, measurements, self.filter.relaxation)
@@ -140,13 +146,11 @@ class Cycle:
         self.time = fixes.time
         self.analyses += 1
 
-    def _measure(self, fixes: Fixes) -> MeasuredDisplacements:
+    def _measure(self, fixes: Fixes, covariance: Tensor | None) -> MeasuredDisplacements:
         draw = partial(self._draw, "analysis", self.analyses)
-        return MeasuredDisplacements(self.places, self.origins, fixes, self.localisation, draw)
+        return MeasuredDisplacements(self.places, self.origins, fixes, covariance, self.localisation, draw)
 
     def _inflate(self, fixes: Fixes) -> None:
-        if self.filter.inflation == "adaptive":
-            self.factor = adapt_inflation(self.factor, self._measure(fixes), fixes.count)
         factor = self.factor.where(fixes.count > 0, 1.0)
         self.members = inflate(self.members, factor)
         self.places = inflate(self.places, factor)

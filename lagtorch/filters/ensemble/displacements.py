@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.fixes import Fixes
 from lagtorch.filters.ensemble.localisation import Localisation, Sites, nearest_image
 from lagtorch.filters.ensemble.measurements import Measurements
+from lagtorch.filters.ensemble.shear import decorrelate
 
 
 class MeasuredDisplacements(Measurements):
@@ -17,6 +19,7 @@ class MeasuredDisplacements(Measurements):
         places: Where each member has carried the tracers, `[B, E, 2L]`.
         origins: The tracers' previous fixes, `[B, 1, 2L]`.
         fixes: The new ones.
+        covariance: Of each displacement's error, `[B, L, 2, 2]`, or None for the plain variance of `fixes`.
         localisation: The geometry of the tapers, or None.
         draw: Gives the standard normals of this analysis, for a shape.
     """
@@ -26,6 +29,7 @@ class MeasuredDisplacements(Measurements):
         places: Tensor,
         origins: Tensor,
         fixes: Fixes,
+        covariance: Tensor | None,
         localisation: Localisation | None,
         draw: Callable[..., Tensor],
     ) -> None:
@@ -34,17 +38,22 @@ class MeasuredDisplacements(Measurements):
         self._usable = fixes.usable
         self._localisation = localisation
         self._draw = draw
-        moves = fixes.moves
+        self._moves = fixes.moves
         if fixes.wrapped:
             # Folded tracks do not tell how often a tracer went round, so take the image nearest to the forecast.
             expected = self._carried.mean(1, keepdim=True)
-            moves = (expected + nearest_image(moves - expected)) * fixes.usable
-        super().__init__(self._carried * fixes.usable, moves[:, 0], fixes.variance)
+            self._moves = (expected + nearest_image(fixes.moves - expected)) * fixes.usable
+        predicted = self._carried * fixes.usable
+        if covariance is None:
+            super().__init__(predicted, self._moves[:, 0], fixes.variance)
+        else:
+            values, variance = decorrelate(torch.cat([self._moves, predicted], 1), covariance)
+            super().__init__(values[:, 1:], values[:, 0], variance)
 
     @cached_property
     def _midpoints(self) -> Tensor:
         """`[B, L, 2]`. For a tracer with no fix now, the members' mean stands in for the observed move."""
-        moves = self._carried.mean(1, keepdim=True).lerp(self.observed[:, None], self._usable)
+        moves = self._carried.mean(1, keepdim=True).lerp(self._moves, self._usable)
         return (self._origins + moves / 2)[:, 0].unflatten(-1, (-1, 2))
 
     @cached_property

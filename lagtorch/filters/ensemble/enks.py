@@ -26,8 +26,9 @@ class EnKS(EnKF):
         radius: float | None = None,
         rotation: bool = False,
         dt: float | None = None,
+        shear: bool = False,
         lag: float = 1.0,
     ) -> None:
-        super().__init__(members, inflation, relaxation, radius, rotation, dt)
+        super().__init__(members, inflation, relaxation, radius, rotation, dt, shear)
         require_positive("lag", lag)
         self.lag = float(lag)

@@ -23,6 +23,7 @@ class Fixes(NamedTuple):
     positions: Tensor  # [B, 1, 2L], within the square; zero where there is no fix
     usable: Tensor  # [B, 1, 2L]: 1 where the fix ends a displacement, and 0 elsewhere
     moves: Tensor  # [B, 1, 2L]: those displacements
+    spans: Tensor  # [B, 2L]: the time that each took
     variance: Tensor  # [B, 2L]: of their errors; 1 where there is none
     count: Tensor  # [B, 1, 1]: the sum of `usable`
 
@@ -61,6 +62,7 @@ def _prepare(context: Context, rows: np.ndarray) -> Iterator[Fixes]:
         by_time(_in_square(positions)),
         usable,
         by_time(displacements.moves),
+        by_time(displacements.spans[..., None].expand_as(positions))[:, :, 0],
         by_time(variance)[:, :, 0],
         usable.sum(-1, keepdim=True),
     )

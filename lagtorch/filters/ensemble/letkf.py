@@ -38,9 +38,10 @@ class LETKF(EnsembleFilter):
         radius: float | None = None,
         rotation: bool = False,
         dt: float | None = None,
+        shear: bool = False,
         weight_grid: int | None = 32,
     ) -> None:
-        super().__init__(members, inflation, relaxation, radius, rotation, dt)
+        super().__init__(members, inflation, relaxation, radius, rotation, dt, shear)
         if weight_grid is not None:
             require_count("weight_grid", weight_grid, 2)
         self.weight_grid = weight_grid
