@@ -121,6 +121,10 @@ class Filter(Generic[State]):
         """Say whether the filter has a fused CPU loop for this flow. It then runs one seed to a thread."""
         return False
 
+    def fuses_batches(self, flow: Given) -> bool:
+        """Say whether small runs should go through the fused back end together, to share the torch calls it makes."""
+        return False
+
     def advance(self, state: State, steps: Steps, context: Context) -> State:
         """Take several steps in torch. A subclass may have a faster way to the same result."""
         for observation in observations(context, self.basis or context.basis, steps, self.noise_shape):

@@ -105,10 +105,10 @@ def map_runs(
     progress: Progress | None = None,
 ) -> list[Result]:
     """Call `work(runs, report)` for `count` runs. Kernels take one run each, side by side; torch takes all at once."""
-    if choose_runtime(filter, flow, runtime).backend == "fused":
+    is_small = count * _state_numbers(filter, flow) < _WORTH_THREADS
+    if choose_runtime(filter, flow, runtime).backend == "fused" and not (is_small and filter.fuses_batches(flow)):
         singles = [slice(run, run + 1) for run in range(count)]
         return map_in_threads(work, singles, min(runtime.threads, count), progress)
-    is_small = count * _state_numbers(filter, flow) < _WORTH_THREADS
     return map_in_threads(work, [slice(0, count)], 1 if is_small else runtime.threads, progress)
 
 

@@ -104,6 +104,12 @@ class EnsembleFilter(Filter[Tensor]):
         """Say whether the forecast can run in the fused kernel. `analyse` runs in torch on every back end."""
         return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry)
 
+    def fuses_batches(self, flow: Given) -> bool:
+        """Say yes if the kernel steps all runs by the same equations. A small analysis costs no more for several."""
+        if not isinstance(flow, Flow) or not flow.has_kernel:
+            return False
+        return flow.linear_model is None or flow.linear_model.batch_shape.numel() == 1
+
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         """Cycle through the fixes, and yield the members at each of the `times`."""
         if self.lag and self.causal:

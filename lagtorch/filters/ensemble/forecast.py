@@ -59,7 +59,7 @@ class Forecaster:
 
 
 class FusedForecaster(Forecaster):
-    """The same for one run of a flow that has a kernel."""
+    """Does the same for a flow that has a kernel, one run after another."""
 
     def __init__(self, context: Context, members: int) -> None:
         super().__init__(context, members)
@@ -68,9 +68,9 @@ class FusedForecaster(Forecaster):
         felt = basis.vectors * (basis.layers == 0)[:, None]  # tracers drift in the top layer
         modes = (basis.wavenumbers, felt, basis.mean_axes)
         self.work = make_forecast(*modes, members, context.tracks.tracers, self.dtype)
-        # Views of the kernel's arrays, shaped as the tensors are.
-        self.states = self.work.members[self.used, :members].T[None]
-        self.places = self.work.places.reshape(2 * context.tracks.tracers, -1)[:, :members].T[None]
+        # Views of the kernel's arrays, shaped as one run's tensors are.
+        self.states = self.work.members[self.used, :members].T
+        self.places = self.work.places.reshape(2 * context.tracks.tracers, -1)[:, :members].T
         self.dynamics = functools.lru_cache(16)(self._dynamics)
         self.keys = functools.lru_cache(16)(context.streams.keys)
 
@@ -79,7 +79,12 @@ class FusedForecaster(Forecaster):
 
     def advance(self, states: Tensor, places: Tensor, dt: float, steps: range, purpose: str) -> tuple[Tensor, Tensor]:
         """Do as `Forecaster.advance` does, in the kernel."""
-        self.states[:] = states.numpy(force=True)
-        self.places[:] = places.numpy(force=True)
-        forecast_steps(self.work, self.dynamics(dt), dt, steps.start, steps.stop, self.keys(purpose)[0])
-        return torch.from_numpy(self.states.copy()), torch.from_numpy(self.places.copy())
+        new_states = states.numpy(force=True).copy()
+        new_places = places.numpy(force=True).copy()
+        for run, key in enumerate(self.keys(purpose)):
+            self.states[:] = new_states[run]
+            self.places[:] = new_places[run]
+            forecast_steps(self.work, self.dynamics(dt), dt, steps.start, steps.stop, key)
+            new_states[run] = self.states
+            new_places[run] = self.places
+        return torch.from_numpy(new_states), torch.from_numpy(new_places)

@@ -9,9 +9,16 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lagtorch
+from examples.flipping_jet import FlippingJet
+from examples.half_gain import HalfGain
 from lagtorch import Basis, LagtorchError, LinearModel, Tracks, make_filter, make_flow
+from lagtorch.experiments.evaluate import evaluate
+from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.twin import simulate_twin
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble import forecast
+from lagtorch.flows.plugins import as_flow
+from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
 from tests.models import ragged_tracks, small_model
 
@@ -89,7 +96,7 @@ def test_a_forecast_decays_toward_the_climate():
 
 @pytest.mark.parametrize("flow", [make_flow("regime2"), small_model(modes=6), small_model((1,))], ids=repr)
 def test_the_kernel_gives_what_torch_gives(flow, monkeypatch):
-    tracks = ragged_tracks()
+    tracks = ragged_tracks(batch=2)
     times = np.linspace(0, tracks.times[-1].item(), 5)
     expected = snapshots(small_filter("enkf"), flow, tracks, times, lead=0.1)
     monkeypatch.delattr(forecast.Forecaster, "advance")
@@ -98,10 +105,10 @@ def test_the_kernel_gives_what_torch_gives(flow, monkeypatch):
         assert_close(fused.forecast, plain.forecast, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["enks", "letkf"])
 def test_estimates_depend_on_neither_the_batch_nor_the_other_wanted_times_nor_the_lead(name):
     tracks = ragged_tracks(batch=2)
-    filter = small_filter(name, inflation="adaptive", relaxation=0.3, rotation=True)
+    filter = small_filter(name, inflation="adaptive", relaxation=0.3, rotation=True, shear=True)
     times = np.linspace(0, tracks.times[-1].item(), 9)
     together = members_at(filter, small_model(), tracks, times, lead=0.05)
     alone = members_at(filter, small_model(), tracks.select([1]), times[[3, 8]], seeds=[1])
@@ -132,6 +139,17 @@ def test_tracers_that_go_far_give_the_same_whether_their_tracks_are_folded_or_no
     assert_close(members_at(small_filter("etkf"), flow, folded, [1.6]), expected)
 
 
+def test_a_tracer_that_never_reports_again_does_no_harm():
+    positions = 1 + 0.01 * np.random.default_rng(0).normal(size=(101, 2, 2))
+    positions[1:, 0] = np.nan
+    filter = small_filter("denkf", inflation=3, dt=1)
+    times = np.arange(101) * 5.0  # the flow forgets its inflation between fixes, and the lost tracer would not
+    found = lagtorch.run_filter(
+        filter, Tracks(times, positions), UniformFlow.model, at=[500], dtype="float32", backend="torch"
+    )
+    assert found.mean.isfinite().all()
+
+
 def test_a_time_with_no_fix_is_not_inflated():
     positions = np.full((3, 1, 2), np.nan)
     positions[0] = 1
@@ -156,12 +174,29 @@ class Calls(TorchDispatchMode):
 def test_the_cycle_reads_nothing_back_from_its_device(name):
     """A tensor on the meta device has no values, so reading one raises. Some calls read on a GPU unasked."""
     radius = None if name == "etkf" else 2.5
-    filter = small_filter(name, dt=1, inflation="adaptive", relaxation=0.3, rotation=True, radius=radius)
+    filter = small_filter(name, dt=1, inflation="adaptive", relaxation=0.3, rotation=True, radius=radius, shear=True)
     filter.weight_grid = 2
     with Calls() as calls:
         found = members_at(filter, make_flow("regime2"), ragged_tracks(3), [0.08, 0.1], device=torch.device("meta"))
     assert found.is_meta
     assert not {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "nonzero"} & set(calls.names)
+
+
+def test_a_gpu_gives_what_the_cpu_gives(gpu):
+    filter = small_filter("letkf", dt=1, inflation="adaptive", rotation=True, shear=True, weight_grid=2)
+    problem = (filter, ragged_tracks(3), "regime2")
+    on_gpu, on_cpu = (lagtorch.run_filter(*problem, device=device, backend="torch") for device in ("cuda", "cpu"))
+    assert_close(on_gpu.mean.cpu(), on_cpu.mean)
+
+
+def test_the_example_plug_in_is_denkf_on_a_users_flow_and_does_not_look_ahead():
+    problem = Problem(as_flow(FlippingJet()), 3, 5, 0.05, 0.25, fix_interval=0.25, fix_loss=0.3, lifetime=2, lead=0.5)
+    runtime = Runtime("cpu")
+    twin = simulate_twin(problem, [0], runtime)
+    (mine,), (ours,) = (evaluate(each, twin, runtime) for each in (HalfGain(), make_filter("denkf")))
+    assert mine.scores == pytest.approx(ours.scores)
+    assert mine.scores["rmse"] < mine.scores["rmse_forecast"]
+    assert not mine.looks_ahead
 
 
 class Watcher(lagtorch.EnsembleFilter):

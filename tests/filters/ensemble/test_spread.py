@@ -1,4 +1,4 @@
-"""Localisation, inflation, relaxation and rotation."""
+"""Localisation, inflation, relaxation, rotation and the allowance for shear."""
 
 import math
 
@@ -7,9 +7,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lagtorch import Measurements
+from lagtorch import Basis, Measurements
+from lagtorch.filters.ensemble.fixes import Fixes
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
 from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn
+from lagtorch.filters.ensemble.shear import decorrelate, sheared_covariance
 
 DOUBLE = torch.zeros(0, dtype=torch.float64)
 
@@ -86,3 +88,25 @@ def test_a_rotation_keeps_the_moments_and_favours_no_member():
     assert_close(rotated.mean(1), ensemble.mean(1))
     assert_close(rotated.mT @ rotated, ensemble.mT @ ensemble)
     assert_close(rotated.mean(0), ensemble[0].mean(0).expand(5, -1), rtol=0, atol=0.06)
+
+
+def test_the_sheared_covariance_is_that_of_noisy_tracers():
+    """Near the origin each of these two flows is a plain shear, for which the formula is exact."""
+    basis = Basis([(1, 0), (0, 1)], [(0, 0.5j), (-1j, 0)])
+    span, noise, error = 0.5, 0.03, 0.01
+    for state in ([2.0, 0, 0, 0], [0, 0, 1.5, 0]):
+        state = torch.tensor(state, dtype=torch.float64)
+        kicks = normal(22, 10_000, 2)
+        places = error * kicks[0]
+        for kick in kicks[2:] * noise * math.sqrt(span / 20):
+            places = places + span / 20 * basis.velocity(state, places + kick / 2) + kick
+        misses = places + error * kicks[1]
+
+        nowhere = torch.zeros(1, 1, 2, dtype=torch.float64)
+        fixes = Fixes._make([None] * len(Fixes._fields))._replace(
+            positions=nowhere, spans=nowhere[0] + span, variance=nowhere[0] + noise**2 * span + 2 * error**2
+        )
+        covariance = sheared_covariance(basis, state.expand(1, 3, -1), fixes, error)
+        assert_close(covariance[0, 0], misses.T.cov(), rtol=0.05, atol=0)
+        independent, variance = decorrelate(misses[None], covariance)
+        assert_close(independent[0].T.cov(), variance[0].diag(), rtol=0.05, atol=2e-5)
