@@ -76,8 +76,25 @@ def read_model_file(path: str | PathLike[str], kind: str, version: int, build: C
 
 
 def save_model(model: LinearModel, path: str | PathLike[str]) -> None:
+    """Write a linear model to a JSON file, which `load_model` and the option `model` of `lsm` read.
+
+    Args:
+        model: One model. Take one from a batch with `model.select(run)`.
+        path: The file to write. It is replaced if it exists.
+    """
     Path(path).write_text(json.dumps(model_to_json(model)), encoding="utf-8")
 
 
 def load_model(path: str | PathLike[str]) -> LinearModel:
+    """Read a linear model that `save_model` or a run has written.
+
+    Args:
+        path: The JSON file, such as `results/models/regime2/lsm-L6-seed0.json`.
+
+    Returns:
+        The model, in float64 on the CPU.
+
+    Raises:
+        LagtorchError: The file cannot be read, holds something else, or comes from a newer release.
+    """
     return read_model_file(path, FORMAT, VERSION, _model_from_json)
