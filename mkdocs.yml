@@ -17,6 +17,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Run a benchmark: running.md
+      - Use sparse and noisy fixes: observing.md
       - Sweep and tune: sweeps.md
       - Read and compare tables: leaderboards.md
       - Make figures: figures.md

@@ -1,6 +1,6 @@
 """A flow of your own: a jet that flips between east and west, and carries one wave.
 
-python -m lagtorch --config-dir examples +experiment=flipping_jet
+lagtorch --config-dir examples +experiment=flipping_jet
 """
 
 import torch
@@ -8,7 +8,7 @@ import torch
 import lagtorch
 
 
-class FlippingJet:
+class FlippingJet(lagtorch.Flow):
     """The state is (u, Re z, Im z), with any leading axes."""
 
     basis = lagtorch.Basis(wavenumbers=[(1, 0)], vectors=[(0, 1j)], mean_axes=(0,))

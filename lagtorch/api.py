@@ -3,6 +3,7 @@
 `runtime` stands for the keywords `device`, `dtype`, `backend` and `threads`, which mean what they do in a run.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -215,8 +216,10 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     Returns:
         One row for each seed, with its status and the scores that apply.
     """
-    rows = zip(twin.seeds, score_posterior(posterior, twin), strict=True)
-    return pd.DataFrame([{"seed": seed, "status": "ok" if row else "diverged", **(row or {})} for seed, row in rows])
+    rows = []
+    for seed, scores in zip(twin.seeds, score_posterior(posterior, twin), strict=True):
+        rows.append({"seed": seed, "status": "ok" if scores else "diverged", **(scores or {"rmse": math.nan})})
+    return pd.DataFrame(rows)
 
 
 def run_benchmark(

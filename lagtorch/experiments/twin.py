@@ -18,7 +18,7 @@ from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.simulate import Truth, simulate_seed
-from lagtorch.tracers.tracks import LONGEST_GAP, Tracks
+from lagtorch.tracers.tracks import LONGEST_GAP, Tracks, warn_of_waste
 
 TRAINING_RECORD = "training/"
 
@@ -135,6 +135,7 @@ def simulate_twin(
     kept = np.unique(np.concatenate([problem.frames, problem.snapshots, problem.window]))
     wanted = np.union1d(kept, problem.forecast_steps)
     tracks, truths = _simulate_record(problem, seeds, "", wanted, runtime, progress, cache)
+    warn_of_waste(tracks)
     rows = np.searchsorted(wanted, kept)
     later_rows = np.searchsorted(wanted, problem.forecast_steps)
     states = torch.from_numpy(np.stack([truth.states[rows] for truth in truths]))

@@ -1,7 +1,6 @@
 """A filter's estimates at chosen times, kept in memory."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,7 @@ from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.tracks import Numbers, Tracks, as_numbers
+from lagtorch.tracers.tracks import Numbers, Tracks, as_numbers, warn_of_waste
 
 _DEFAULT_TIMES = 500
 # An ensemble of states larger than this gives its variances, and no covariance.
@@ -120,12 +119,7 @@ def check_tracks(flow: Given, tracks: Tracks) -> None:
     model = flow.linear_model if isinstance(flow, Flow) else None
     if model is not None and list(model.batch_shape) not in ([], [1], [tracks.batch]):
         raise LagtorchError(f"A batch of {list(model.batch_shape)} models does not fit {tracks.batch} runs of tracks.")
-    if tracks.unused:
-        warnings.warn(
-            f"{tracks.unused:,} displacement(s) are not used, because their two fixes are too far apart in time to "
-            "measure a velocity. To join them, give Tracks a larger max_gap.",
-            stacklevel=4,
-        )
+    warn_of_waste(tracks)
 
 
 def flow_for(flow: Given, runs: slice) -> Given:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,6 +18,7 @@ Numbers = ArrayLike | Tensor
 
 # A gap of more than this many of a tracer's usual intervals says little about the velocity at any one place.
 LONGEST_GAP = 8
+_SHARED_ERROR_MATTERS = 4
 
 
 def as_numbers(name: str, values: Numbers) -> Tensor:
@@ -299,6 +301,25 @@ class Tracks:
 
 _NO_FIX = -1
 _TOO_FAR = -2
+
+
+def warn_of_waste(tracks: Tracks) -> None:
+    """Warn of fixes that filters cannot use, or that are so close together that filters make little of them."""
+    if tracks.unused:
+        warnings.warn(
+            f"{tracks.unused:,} displacement(s) are not used, because their two fixes are too far apart in time to "
+            "measure a velocity. To join them, give Tracks a larger max_gap.",
+            stacklevel=2,
+        )
+    # Over this time, the diffusion adds as much variance to a displacement as the errors of its two fixes.
+    balanced = 2 * (tracks.error / tracks.noise) ** 2
+    if balanced > _SHARED_ERROR_MATTERS * np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])):
+        warnings.warn(
+            f"The fixes' error of {tracks.error:g} outweighs the tracers' diffusion between two fixes. Successive "
+            "displacements share that error, and filters take them as independent, so they would do better with "
+            f"fixes about {balanced:.2g} apart. Set fix_interval, or thin the tracks with `every`.",
+            stacklevel=2,
+        )
 
 
 def _checked_times(times: Numbers) -> Tensor:

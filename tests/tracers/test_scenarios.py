@@ -21,7 +21,7 @@ def simulate(tracers=4, **settings):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"fix_interval": 0.2}, {"fix_error": 0.1}, {"fix_loss": 0.3}, {"lifetime": 1}, {"release": "cluster"}],
+    [{"fix_interval": 0.2}, {"fix_error": 0.01}, {"fix_loss": 0.3}, {"lifetime": 1}, {"release": "cluster"}],
 )
 def test_the_flow_of_a_seed_does_not_depend_on_how_it_is_observed(settings):
     assert torch.equal(simulate(**settings).states, simulate().states)
@@ -35,13 +35,18 @@ def test_sparse_fixes_are_some_of_the_dense_ones():
 
 
 def test_fixes_have_the_stated_error_and_losses():
-    exact, spoilt = simulate(50), simulate(50, fix_error=0.05, fix_loss=0.3)
+    exact, spoilt = simulate(50), simulate(50, fix_error=0.02, fix_loss=0.3)
     errors = (spoilt.tracks.positions - exact.tracks.positions)[0].numpy()
     lost = np.isnan(errors[..., 0])
-    assert np.nanstd(errors) == pytest.approx(0.05, rel=0.02)
+    assert np.nanstd(errors) == pytest.approx(0.02, rel=0.02)
     assert lost.mean() == pytest.approx(0.3, abs=0.01)
     assert (lost[:, 1:] & lost[:, :-1]).mean() == pytest.approx(0.09, abs=0.01)
-    assert spoilt.tracks.error == 0.05
+    assert spoilt.tracks.error == 0.02
+
+
+def test_fixes_that_are_mostly_error_get_a_warning_with_a_better_interval():
+    with pytest.warns(UserWarning, match="outweighs the tracers' diffusion.* about 0.32 apart"):
+        simulate(fix_error=0.1)
 
 
 def test_lives_are_exponential():
