@@ -24,6 +24,5 @@ def gpu():
 
 def _stand_in():
     # Importing it registers a device with torch, which a machine with a real one should be spared.
-    from tests.standin import stand_in_gpu
-
-    return stand_in_gpu()
+    standin = pytest.importorskip("tests.standin", reason="the stand-in needs a newer torch", exc_type=ImportError)
+    return standin.stand_in_gpu()

@@ -45,6 +45,12 @@ def test_the_api_page_runs(tmp_path, monkeypatch):
     assert (names["table"].status == "ok").all()
 
 
+def test_the_page_on_sparse_fixes_runs():
+    names = {}
+    exec("\n".join(blocks("docs/observing.md", "python")), names)
+    assert names["tracks"].sparse
+
+
 def test_the_api_reference_lists_every_public_name_once():
     listed = re.findall(r"^::: lagtorch\.(\w+)", read("docs/api-reference.md"), re.MULTILINE)
     assert sorted(listed) == sorted(lagtorch.__all__)
