@@ -19,7 +19,7 @@ def _small(tensor: Tensor) -> np.ndarray:
 
 
 def probes(basis: Basis) -> np.ndarray:
-    """The state's entries worth plotting: the mean flow, and the real part of the leading modes of each type."""
+    """Choose the entries of a state that figures follow over time: the mean flow, and Re z of a few large modes."""
     modes = []
     for kind in list(dict.fromkeys(basis.kinds))[:2]:
         of_kind = [mode for mode, other in enumerate(basis.kinds) if other == kind]
@@ -28,13 +28,17 @@ def probes(basis: Basis) -> np.ndarray:
 
 
 def model_series(model: LinearModel) -> dict[str, np.ndarray]:
-    """A linear model's parameters and energy, one value for each mode."""
-    names = ("damping", "frequency", "sigma", "forcing", "energy")
-    return {name: getattr(model, name).numpy(force=True).copy() for name in names}
+    """Give a linear model's parameters and energy, with one value for each mode."""
+    values = {name: model.parameters()[name] for name in ("damping", "frequency", "sigma", "forcing")}
+    return {name: value.numpy(force=True).copy() for name, value in (values | {"energy": model.energy}).items()}
 
 
 def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:
-    """One seed's truth: all of it inside the window, and its probes and its energy over the whole record."""
+    """Gather one seed's truth for figures.
+
+    Whole states are kept only inside the window, whose length the flow's protocol sets. Over the rest of the record,
+    only the probes and each mode's energy are kept.
+    """
     twin = twin.select([seed])
     basis = twin.basis
     problem = twin.problem
@@ -42,7 +46,7 @@ def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:
     frames = twin.states_at(problem.frames)[0]
     return {
         **basis.to_arrays(),
-        **(model_series(problem.flow) if isinstance(problem.flow, LinearModel) else {}),
+        **({} if problem.flow.linear_model is None else model_series(problem.flow.linear_model)),
         "labels": np.array(basis.labels),
         "window_times": twin.times_at(window).numpy(),
         "window_states": _small(twin.states_at(window)[0]),

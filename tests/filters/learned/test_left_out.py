@@ -1,0 +1,83 @@
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import lagtorch
+from lagtorch.experiments.evaluate import evaluate
+from lagtorch.filters.learned.first_guess import velocity_statistics
+from lagtorch.filters.learned.left_out import LeftOut, largest_modes
+from lagtorch.flows.presets import balanced_basis
+from lagtorch.runtime import Runtime
+from lagtorch.tracers.steps import Schedule
+
+
+def two_layers(max_wavenumber):
+    top = balanced_basis(max_wavenumber)
+    layers = np.arange(2).repeat(len(top.wavenumbers))
+    return lagtorch.Basis(np.tile(top.wavenumbers, (2, 1)), np.tile(top.vectors, (2, 1)), layers=layers)
+
+
+def test_a_lower_layer_follows_its_regression_and_small_modes_keep_their_climate():
+    basis = two_layers(2)
+    kept = largest_modes(basis, 1)
+    generator = torch.Generator().manual_seed(0)
+    upper, rest = torch.randn(2, 1, 20_000, 12, dtype=torch.complex128, generator=generator)
+    paths = torch.view_as_real(torch.cat([3 + upper, 1j + 0.5j * upper + 0.2 * rest], -1)).flatten(2)
+    filtered = lagtorch.Estimate(torch.tensor([[5.0, 0.0] * 4]), variance=torch.full((1, 8), 0.1))
+
+    whole = LeftOut.from_climate(basis, kept, paths).complete(filtered)
+
+    np.testing.assert_allclose(basis.modes(whole.mean)[0], np.repeat([5, 3, 2j, 1j], [4, 8, 4, 8]), atol=0.03)
+    variances = np.repeat([0.2, 1, 0.25 * 0.2 + 0.04, 0.25 + 0.04], [4, 8, 4, 8])
+    np.testing.assert_allclose(whole.variance.reshape(-1, 2).sum(1), variances, rtol=0.03)
+
+
+def test_the_left_out_velocity_is_added_to_each_runs_noise():
+    basis = balanced_basis(2)
+    tracks = lagtorch.Tracks([0, 0.5, 1], np.ones((2, 3, 4, 2)), noise=0.1, error=0.02)
+    left = torch.tensor([0.6, 3.0], dtype=torch.float64)
+    # Eddies this fast leave no correlation between the errors of successive fixes.
+    left_out = LeftOut.spread_evenly(basis, largest_modes(basis, 1), left, 1e4 + 0 * left)
+    plain = Schedule(tracks).steps(1, 2)
+    steps = left_out.schedule(tracks).steps(1, 2)
+
+    own = (0.1**2 * 0.5 + 2 * 0.02**2) / 0.5**2
+    variance = steps.noise**2 / (steps.lengths[0] * steps.weights[:, 0, 0] ** 2)
+    torch.testing.assert_close(variance, own + left / 2)
+    torch.testing.assert_close((plain.log_jacobian - steps.log_jacobian)[:, 0], 4 * (variance / own).log())
+
+
+def test_pairs_of_tracers_measure_how_much_variance_some_modes_hold():
+    basis = balanced_basis(3)
+    generator = torch.Generator().manual_seed(0)
+    states = torch.randn(1, 100, basis.size, dtype=torch.float64, generator=generator)
+    starts = math.tau * torch.rand(1, 100, 60, 2, dtype=torch.float64, generator=generator)
+    # Each tracer makes one short move, and is then replaced.
+    positions = torch.stack([starts, starts + 1e-3 * basis.velocity(states, starts)], 2).flatten(1, 2)
+    identities = torch.arange(100).repeat_interleave(2)[:, None].expand(-1, 60)
+    tracks = lagtorch.Tracks(1e-3 * np.arange(200), positions, 1e-6, identities=identities, sparse=False)
+
+    _, _, whole, by_mode = velocity_statistics(basis.truncated(2), tracks)
+
+    assert float(whole) == pytest.approx(4 * basis.squared_speeds.sum(), rel=0.05)
+    assert float(by_mode.sum()) == pytest.approx(4 * basis.truncated(2).squared_speeds.sum(), rel=0.07)
+
+
+@pytest.fixture(scope="module")
+def twin():
+    """A linear flow whose lower layer the tracers know nothing of."""
+    flow = lagtorch.LinearModel(two_layers(3), damping=4.0, sigma=1.0)
+    return lagtorch.simulate(flow, 24, duration=6, dt=0.02, tracer_noise=0.02, fix_interval=0.04)
+
+
+def test_lsm_on_a_layered_flow_stays_honest_and_its_saved_model_gives_the_same(twin, tmp_path):
+    runtime = Runtime("cpu", backend="torch")
+    (learned,) = evaluate(lagtorch.make_filter("lsm", max_wavenumber=2, rounds=1), twin, runtime)
+    assert learned.scores["nees"] == pytest.approx(1, abs=0.35)
+    assert "rmse_lower" not in learned.scores
+    (tmp_path / "model.json").write_text(json.dumps(learned.model))
+    saved = lagtorch.make_filter("lsm", max_wavenumber=2, model=str(tmp_path / "model.json"))
+    assert evaluate(saved, twin, runtime)[0].scores == pytest.approx(learned.scores)
