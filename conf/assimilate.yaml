@@ -1,4 +1,4 @@
-tracks: null  # a file, a folder or a glob: CSV, NetCDF or Zarr
+tracks: null  # a file, a folder or a glob: CSV, NetCDF, Zarr, Parquet, Excel, GPX or GeoJSON
 out: null  # the folder to write to
 points: null  # a table of times and places at which to evaluate the field
 dry_run: false  # read, check, and write only tracks.csv and summary.json
@@ -25,14 +25,18 @@ filter_options: {}  # as in filter_options.members=100
 region: null  # [west,east,south,north]
 period: null  # [start,end]
 max_speed: null  # m/s
-clean: true  # drop stray fixes, and time on deck or aground
+clean: true  # drop stray fixes, wrong times, and time on deck or aground
 
 # Whatever the file leaves open
-columns:
+columns:  # a name, a number from 1, or several joined by +
   id: null
   time: null
   x: null
   y: null
+  flag: null  # a status or quality flag; none ignores all flags
+good_flags: null  # the values of columns.flag to keep, such as [1,2]
+sheet: null  # of a workbook; by default the one that holds tracks
+join_files: null  # true or false: whether an id means the same drifter in every file
 coordinates: null  # geographic or planar
 length_unit: null  # such as km
 time_unit: null  # such as hours, unix or 'days since 1950-01-01'

@@ -10,14 +10,14 @@ import torch
 import xarray as xr
 
 from lagtorch.drifters.grid import VARIABLES
-from lagtorch.drifters.io.netcdf import open_dataset
-from lagtorch.drifters.io.sources import file_kind
+from lagtorch.drifters.io.formats.netcdf import open_dataset
 from lagtorch.drifters.result import netcdf_bytes
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.fields import FieldScores
 from lagtorch.scores.grid import score_grid
+from lagtorch.tables.files import File, Format
 from lagtorch.tables.write import csv_bytes
 
 FORMAT_VERSION = 1
@@ -91,11 +91,11 @@ def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
         path = Path(source)
         if not path.exists():
             raise LagtorchError(f"{role}: there is no file {path}.")
-        kind = file_kind(path) if path.is_file() else "zarr"
-        if kind in ("text", "gzip"):
+        file = File(path)
+        if file.format is Format.TEXT:
             source = _load_table(path)
         else:
-            with open_dataset(path, kind) as dataset:
+            with open_dataset(file) as dataset:
                 source = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False).load()
     for name in ("u", "v"):
         if name not in source or set(source[name].dims) != set(_AXES) or not set(_AXES) <= set(source.coords):

@@ -1,10 +1,7 @@
 """From a file's bytes to its text."""
 
 import codecs
-import gzip
 import unicodedata
-import zlib
-from pathlib import Path
 
 from lagtorch.errors import LagtorchError
 
@@ -16,40 +13,17 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 or NetCDF file",
-    b"%PDF": "a PDF file",
-}
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text of a plain or gzipped file, with "\\n" for every line end, and notes on what was assumed."""
-    text, notes = _decode(_read_bytes(path), str(path), encoding)
+def decode_text(data: bytes, name: str, encoding: str | None = None) -> tuple[str, list[str]]:
+    """Turn the bytes of the file `name` into text with plain line ends, and give notes on what was assumed."""
+    text, notes = _decode(data, name, encoding)
     if "\0" in text:
-        raise LagtorchError(f"{path} is damaged or is not text: it holds zero bytes. Save it again as CSV.")
+        raise LagtorchError(f"{name} is damaged or is not text: it holds zero bytes. Copy it again, or save it as CSV.")
     # macOS writes an accent apart from its letter, which would make two names of one.
     text = unicodedata.normalize("NFC", text)
     # Files joined end to end keep their byte-order marks, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), notes
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise LagtorchError(f"Cannot read {path}: {error.strerror}.") from None
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error):
-            raise LagtorchError(f"{path} is a truncated or damaged gzip file. Fetch it again.") from None
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise LagtorchError(f"{path} is {kind}, not a text table. Save it as CSV.")
-    return data
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
@@ -65,7 +39,7 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[str
 
 
 def _decode_unknown(data: bytes, name: str) -> tuple[str, list[str]]:
-    """For bytes that are not valid UTF-8: either a few are damaged, or they are in a code page."""
+    """Decode bytes that are not valid UTF-8. Either a few are damaged, or the file uses an older code page."""
     valid = data.decode("utf-8", errors="ignore")
     stray = len(data) - len(valid.encode())
     accented = len(valid) - len(valid.encode("ascii", errors="ignore"))
@@ -83,7 +57,8 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _unmarked_utf16(data: bytes) -> str | None:
     """In UTF-16, every other byte of mostly Latin text is zero."""
-    even, odd = data[0:2000:2], data[1:2000:2]
+    even = data[0:2000:2]
+    odd = data[1:2000:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return encoding

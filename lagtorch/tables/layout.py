@@ -16,14 +16,33 @@ COMMENT_MARKS = ("#", "%", "//")
 # A short look settles most files, which keeps a folder of thousands quick.
 _LINES_SEARCHED = (30, 1000)
 _ROWS_CHECKED = 9
+_USUAL_NAMES = 3  # a line with this many known names is almost surely a header
+_VALUE = re.compile(r"[-+NSEW]? ?\.?\d")
 _DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d{1,2}:\d\d\S*(?: (?:[AP]M|UTC))?)(?!\S)")
 
 
 class Layout(NamedTuple):
+    """Where a table starts, and how its lines are split."""
+
     separator: str
-    line: int  # of the header, from 1
-    header: list[str]
-    recognised: int  # names in it that the caller knows
+    line: int  # how many lines come before the values, the header included
+    header: list[str]  # all empty if the table has none
+    recognised: int  # how many of its names the caller knows
+
+
+class _Merit(NamedTuple):
+    """What speaks for a line as the start of the table, the weightiest first."""
+
+    first_known_names: int
+    has_columns: bool
+    has_separator: bool  # splitting "Buoy ID, Time" at blanks would find more known names, but wrong ones
+    leaves_no_separator: bool  # as splitting "id,<tab>time" at tabs would
+    known_names: int
+    is_no_comment: bool
+    spans_rows_below: bool
+    earliness: int
+    is_not_comma: bool  # commas that stand beside another separator are decimal marks
+    width: int
 
 
 def iterate_lines(text: str) -> Iterator[str]:
@@ -44,35 +63,63 @@ def join_timestamps(row: list[str]) -> list[str]:
 
 
 def header_names(row: list[str]) -> list[str]:
+    """The cells of a row as names: with single blanks, and without the empty cells at its end."""
     names = [unguard(" ".join(cell.split())) for cell in row]
     return names[: _width(names)]
 
 
 def find_layout(text: str, known: Callable[[str], bool], separators: Sequence[str]) -> Layout | None:
-    """The likeliest header in `text`: above rows that fit it, and with the most names that are `known`."""
+    """Try each early line as the header under each separator, and return the likeliest. None means no text."""
     layout = None
     for depth in _LINES_SEARCHED:
         lines = list(islice(iterate_lines(text), depth))
         present = [separators[0], *(mark for mark in separators[1:] if mark == BLANKS or mark in "".join(lines))]
         candidates = [candidate for separator in present for candidate in _candidates(lines, separator, known)]
         layout = max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
-        if layout and layout.recognised > 2 and not _is_comment(lines[layout.line - 1]):
+        if layout and layout.recognised >= _USUAL_NAMES and not _is_comment(lines[layout.line - 1]):
             break
     return layout
 
 
-def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) -> Iterator[tuple[tuple, Layout]]:
+def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) -> Iterator[tuple[_Merit, Layout]]:
     rows = [(number, row) for number, line in enumerate(lines, 1) if _width(row := _split_alone(line, separator))]
-    commented = [_is_comment(lines[number - 1]) for number, _ in rows]
+    widths = [0 if _is_comment(lines[number - 1]) else _width(row) for number, row in rows]
     for index, (number, row) in enumerate(rows):
         names = header_names(row)
-        below = [_width(rows[i][1]) for i in range(index + 1, min(index + 60, len(rows))) if not commented[i]]
+        below = [width for width in widths[index + 1 : index + 60] if width]
         width_below = median_high(below[:_ROWS_CHECKED] or [len(names)])
         names += [""] * (min(len(row), width_below) - len(names))  # nameless last columns that hold values
+        has_columns = min(len(names), width_below) > 1
         hits = len({name for name in names if name and known(name)})
-        tabular = min(len(names), width_below) > 1
-        merit = (hits if tabular and hits > 1 else 0, tabular, separator != BLANKS, not commented[index])
-        yield (*merit, len(names) >= width_below, -number, len(names)), Layout(separator, number, names, merit[0])
+        if hits < 2 or not has_columns:
+            hits = 0
+        if hits and index and widths[index - 1] > 1:
+            # A name in a cell that is merged over two rows of headings stands in the upper one.
+            upper = header_names(rows[index - 1][1]) + [""] * len(names)
+            names = [name or (above if known(above) else "") for name, above in zip(names, upper, strict=False)]
+            hits = len(set(filter(known, names)))
+        layout = Layout(separator, number, names, hits)
+        if not hits and _are_values(names):
+            layout = Layout(separator, number - 1, [""] * max(len(names), *below, 0), hits)
+        merit = _Merit(
+            first_known_names=min(hits, _USUAL_NAMES),
+            has_columns=has_columns,
+            has_separator=separator != BLANKS,
+            leaves_no_separator=not all(name.endswith((",", ";")) for name in names[:-1]),
+            known_names=hits,
+            is_no_comment=widths[index] > 0,
+            spans_rows_below=len(layout.header) >= width_below,
+            earliness=-number,
+            is_not_comma=separator != ",",
+            width=len(names),
+        )
+        yield merit, layout
+
+
+def _are_values(cells: list[str]) -> bool:
+    """Whether a row is mostly numbers and dates. A row that counts its own columns is a header."""
+    counts_columns = any(cells == [str(start + place) for place in range(len(cells))] for start in (0, 1))
+    return sum(bool(_VALUE.match(cell)) for cell in cells) >= min(3, len(cells) / 2 + 0.5) and not counts_columns
 
 
 def _is_comment(line: str) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nat", "null", "none", "\\n", "missing"]
@@ -10,11 +11,13 @@ MISSING = frozenset(
 
 # Full-width forms, minus signs, and the spaces and apostrophes that group thousands.
 _TYPOGRAPHY = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’'", "0123456789.,+---     ")
+_PLAIN_CHARACTERS = re.compile(r"[-+.0-9eE]*")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    mark, group = re.escape(decimal), f"[{_OTHER_MARK[decimal]} ]"
+    mark = re.escape(decimal)
+    group = f"[{_OTHER_MARK[decimal]} ]"
     plain = rf"(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:e[+-]?\d+)?"
     grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{mark}\d*)?"
     return re.compile(rf"[+-]?(?:{plain}|{grouped}|inf|infinity)", re.IGNORECASE | re.ASCII)
@@ -32,14 +35,22 @@ def parse_number(text: str, decimal: str) -> float | None:
     return float(text.replace(_OTHER_MARK[decimal], "").replace(" ", "").replace(",", "."))
 
 
+def parse_numbers(texts: list[str], decimal: str) -> list[float | None]:
+    """Parse many texts, as `parse_number` does. Plain numbers, the usual case, take a much quicker way."""
+    if decimal == "." and _PLAIN_CHARACTERS.fullmatch("".join(texts)):
+        with suppress(ValueError):
+            return [float(text) if text else None for text in texts]
+    return [parse_number(text, decimal) for text in texts]
+
+
 def is_number(text: str) -> bool:
+    """Whether `text` is a number under either decimal mark."""
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
 
 
 def is_ambiguous(text: str) -> bool:
     """Whether the decimal mark changes the value, as it does for 1,234."""
-    with_point, with_comma = parse_number(text, "."), parse_number(text, ",")
-    return with_point is not None and with_comma is not None and with_point != with_comma
+    return len({parse_number(text, decimal) for decimal in _OTHER_MARK} - {None}) > 1
 
 
 def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:

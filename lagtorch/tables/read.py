@@ -8,7 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from lagtorch.errors import LagtorchError, require_choice
-from lagtorch.tables.decode import read_text
+from lagtorch.tables.decode import decode_text
+from lagtorch.tables.files import File, Format
 from lagtorch.tables.layout import (
     BLANKS,
     COMMENT_MARKS,
@@ -36,29 +37,84 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
 ) -> Table:
-    """Read the table in a text file.
+    """Read the table in a text file, plain or gzipped.
 
-    `known` says whether a name is one of the columns sought, which tells the header from the lines above it.
-    `keep` picks the columns to hold in memory. The other options are found from the file unless they are given.
+    Args:
+        path: The file.
+        known: Says whether a name is one of the columns sought. This tells the header from the lines above it.
+        keep: Says whether a column is to be held in memory. By default all are.
+        encoding: Such as "cp1251". By default it is found from the file, as are the next two.
+        separator: "comma", "semicolon", "tab", "space" or one character.
+        decimal: "point" or "comma".
+
+    Returns:
+        The table, with its cells as text.
+    """
+    file = File(Path(path))
+    if file.format is not Format.TEXT:
+        raise LagtorchError(f"{path} is {file.format.value}, not a text table. Save it as CSV.")
+    text, notes = decode_text(file.read(), str(path), encoding)
+    table = parse_table(text, str(path), known, lambda header: list(filter(keep, header)), separator, decimal)
+    for position, name in enumerate(table.header, 1):
+        first = name.removesuffix(f" column {position}")
+        if first != name and first in table.header and known(first):
+            raise LagtorchError(f"{path} has two columns called {first!r}. Rename or remove one.")
+    table.notes.extend(notes)
+    return table
+
+
+def parse_table(
+    text: str,
+    name: str,
+    known: Callable[[str], bool],
+    choose: Callable[[list[str]], list[str]],
+    separator: str | None = None,
+    decimal: str | None = None,
+    is_sheet: bool = False,
+) -> Table:
+    """Find the table in a text, as `read_table` does in a file.
+
+    `choose` picks from the header the columns to keep; a table with no header keeps all. In a spreadsheet
+    (`is_sheet`) no cell can have slipped into the next column, so remarks to the right of the table do no harm.
     """
     if decimal is not None:
         require_choice("decimal", decimal, _DECIMAL_NAMES)
-    text, notes = read_text(Path(path), encoding)
     layout = find_layout(text, known, _separators(separator))
     if layout is None:
-        raise LagtorchError(f"{path} is empty. It needs a row of column names and rows of values.")
-    header = _distinct_names(layout.header, known, str(path))
-    kept = [(position, name) for position, name in enumerate(header) if keep is None or keep(name)]
-
+        raise LagtorchError(f"{name} is empty. It needs a row of column names and rows of values.")
+    has_header = any(layout.header)
+    header = distinct_names(layout.header)
+    kept = set(choose(header) if has_header else header)
+    columns: dict[int, list[str]] = {position: [] for position, column in enumerate(header) if column in kept}
     lines = []
-    columns: list[tuple[int, list[str]]] = [(position, []) for position, _ in kept]
-    for line, row in _data_rows(text, layout, str(path), notes):
+    remarks: dict[int, str] = {}
+    for line, row in _data_rows(text, layout, name, remarks, is_sheet):
         lines.append(line)
-        for position, column in columns:
+        for position, column in columns.items():
             column.append(row[position].strip())
-    cells = {name: _unguarded(column) for (_, name), (_, column) in zip(kept, columns, strict=True)}
-    frame = pd.DataFrame(cells, index=pd.Index(lines, dtype="int64"), dtype=object)
-    return Table(str(path), frame, header, layout.separator, _DECIMAL_NAMES.get(decimal or ""), notes, text[-1] == "\n")
+    cells = {header[position]: _unguarded(column) for position, column in columns.items()}
+    notes = []
+    if remarks:
+        notes.append(f"{name}: {len(remarks)} line(s) hold a single cell and no row, from line {min(remarks)} on.")
+    return Table(
+        name,
+        pd.DataFrame(cells, index=pd.Index(lines, dtype="int64"), dtype=object),
+        header,
+        separator=layout.separator,
+        decimal=_DECIMAL_NAMES.get(decimal or ""),
+        notes=notes,
+        final_newline=text.endswith("\n"),
+        has_header=has_header,
+        remarks=remarks,
+    )
+
+
+def distinct_names(header: list[str]) -> list[str]:
+    """Tell repeated and missing names apart by their place: "lat column 4", "column 5"."""
+    names: dict[str, None] = {}
+    for position, name in enumerate(header, 1):
+        names[f"{name} column {position}".strip() if name in names or not name else name] = None
+    return list(names)
 
 
 def _separators(chosen: str | None) -> tuple[str, ...]:
@@ -70,49 +126,41 @@ def _separators(chosen: str | None) -> tuple[str, ...]:
     return (separator,)
 
 
-def _distinct_names(header: list[str], known: Callable[[str], bool], source: str) -> list[str]:
-    names: dict[str, None] = {}
-    for position, name in enumerate(header, 1):
-        if name in names and known(name):
-            raise LagtorchError(f"{source} has two columns called {name!r}. Rename or remove one.")
-        names[f"{name} column {position}".strip() if name in names or not name else name] = None
-    return list(names)
-
-
 def _unguarded(column: list[str]) -> list[str]:
     return [unguard(cell) for cell in column] if "'" in "".join(column) else column
 
 
-def _data_rows(text: str, layout: Layout, source: str, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """Each row of values with its line number, at least as wide as the header. Adds what it skips to `notes`."""
+def _data_rows(
+    text: str, layout: Layout, source: str, remarks: dict[int, str], is_sheet: bool
+) -> Iterator[tuple[int, list[str]]]:
+    """Give each row of values with its line number, at least as wide as the header. Single cells go into `remarks`."""
     width = len(layout.header)
-    first_name = layout.header[0]
-    short, remarks = [], []
+    names = header_names(layout.header)
+    short = []
     line = layout.line
     for line, row in _rows(text, layout, source):
         first = row[0].strip() if row else ""
-        alone = not (len(row) > 1 and row[1].strip()) and not "".join(row[1:]).strip()
-        if (alone and not first) or (first.startswith(COMMENT_MARKS) and (alone or _is_comment(row, width))):
+        # The look at the second cell only saves time.
+        is_alone = not (len(row) > 1 and row[1].strip()) and not "".join(row[1:]).strip()
+        if (is_alone and not first) or (first.startswith(COMMENT_MARKS) and (is_alone or _is_comment(row, width))):
             continue
-        if first == first_name and header_names(row) == header_names(layout.header):
+        if first == layout.header[0] and header_names(row) == names:
             continue
-        if len(row) > width:
+        if len(row) > width and not is_sheet:
             row = _narrowed(row, layout, f"{source}, line {line}")
         elif len(row) < width:
             short.append(line)
             row += [""] * (width - len(row))
-        if alone and width > 2:
-            remarks.append(line)
+        if is_alone and width > 2:
+            remarks[line] = first
         else:
             yield line, row
     if short == [line] and not text.endswith("\n"):
         raise LagtorchError(f"{source} looks truncated: it stops part-way through line {line}. Restore or delete it.")
-    if remarks:
-        notes.append(f"{source}: skipped {len(remarks)} line(s) that hold a single cell, from line {remarks[0]} on.")
 
 
 def _is_comment(row: list[str], width: int) -> bool:
-    """For a row that starts with a comment mark. A whole row that starts with a name such as #12 is data."""
+    """Whether a row that starts with a comment mark is a comment. A whole row with an id such as #12 is not."""
     return len(row) != width or row[0].strip().lstrip("#%/")[:1] in ("", " ")
 
 
@@ -141,12 +189,13 @@ def _rows(text: str, layout: Layout, source: str) -> Iterator[tuple[int, list[st
 
 
 def _narrowed(row: list[str], layout: Layout, where: str) -> list[str]:
+    """Fit a row that has more cells than the header, or refuse it."""
     width = len(layout.header)
     if layout.separator == BLANKS:
         row = join_timestamps(row)
     if len(row) < width or "".join(row[width:]).strip():
         raise LagtorchError(
-            f"{where} has {len(row)} cells, but the header on line {layout.line} names {width} columns. "
+            f"{where} has {len(row)} cells, but the table from line {layout.line or 1} on has {width} columns. "
             f"Name every column, and put quotes round any cell that holds {layout.separator!r}."
         )
     return row

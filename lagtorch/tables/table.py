@@ -1,20 +1,31 @@
 """A table of text cells that remembers where each came from."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from lagtorch.errors import LagtorchError
-from lagtorch.tables.numbers import MISSING, decimal_evidence, is_ambiguous, parse_number
+from lagtorch.tables.numbers import MISSING, decimal_evidence, is_ambiguous, parse_numbers
 
 _ROWS_SAMPLED = 1000
 
 
 @dataclass(frozen=True)
 class Table:
-    """`cells` holds stripped text, indexed by line number. `header` also lists the columns that were not kept."""
+    """The cells of a table.
+
+    Attributes:
+        name: What messages call the table, usually its file's path.
+        cells: The columns that were kept, as stripped text, indexed by line number.
+        header: The names of all columns, kept or not. Those that had none are called "column 3" and so on.
+        separator: The character between cells.
+        decimal: The decimal mark, if it was given. Otherwise each column's own numbers show it.
+        notes: What was assumed or skipped in reading.
+        final_newline: Whether the last line is ended, as it is in a file that was written to its end.
+        has_header: Whether the file names its columns.
+        remarks: The lines that hold a single cell, which are no rows, by line number.
+    """
 
     name: str
     cells: pd.DataFrame
@@ -23,19 +34,19 @@ class Table:
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     final_newline: bool = True
+    has_header: bool = True
+    remarks: dict[int, str] = field(default_factory=dict)
 
     def where(self, line: object) -> str:
+        """Name a line, for a message."""
         return f"{self.name}, line {line}"
 
-    def without(self, lines: Iterable[int]) -> "Table":
-        return replace(self, cells=self.cells.drop(index=list(lines)))
-
     def numbers(self, column: str, *, strict: bool = True) -> np.ndarray:
-        """The column as float64, NaN where it is missing. Other text is an error if `strict`, and else NaN."""
+        """Read a column as float64, with NaN for missing values. Other text is an error if `strict`, or else NaN."""
         codes, distinct = pd.factorize(self.cells[column].to_numpy(dtype=object))
         texts: list[str] = distinct.tolist()
         decimal = self.decimal or self._decimal_mark(column, texts)
-        values = [parse_number(text, decimal) for text in texts]
+        values = parse_numbers(texts, decimal)
         if strict:
             for text, value in zip(texts, values, strict=True):
                 if value is None and text.casefold() not in MISSING:
@@ -52,9 +63,9 @@ class Table:
         if evidence:
             return next(iter(evidence))
         doubtful = next(filter(is_ambiguous, texts), None)
-        return "." if doubtful is None else self._settle(column, doubtful)
+        return "." if doubtful is None else self._doubtful_mark(column, doubtful)
 
-    def _settle(self, column: str, doubtful: str) -> str:
+    def _doubtful_mark(self, column: str, doubtful: str) -> str:
         """The decimal mark of a column in which every mark could also group thousands."""
         evidence = decimal_evidence(self.cells.head(_ROWS_SAMPLED).to_numpy(dtype=object).ravel())
         if len(evidence) == 1:

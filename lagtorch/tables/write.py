@@ -1,7 +1,6 @@
 """CSV files in which no text can run as a spreadsheet formula."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
 
@@ -16,6 +15,7 @@ def guard(text: str) -> str:
 
 
 def unguard(text: str) -> str:
+    """Undo `guard`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -24,10 +24,6 @@ def csv_bytes(frame: pd.DataFrame, float_format: str | None = None) -> bytes:
     guarded = frame.apply(_guard_column) if len(frame) else frame
     header = [guard(str(name)) for name in frame.columns]
     return guarded.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n").encode()
-
-
-def write_csv(frame: pd.DataFrame, path: str | Path, float_format: str | None = None) -> None:
-    Path(path).write_bytes(csv_bytes(frame, float_format))
 
 
 def _guard_column(column: pd.Series) -> pd.Series:

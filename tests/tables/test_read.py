@@ -98,7 +98,6 @@ def test_rows_are_indexed_by_the_line_they_start_on(read):
     table = read('Title\nid,time,lat\n\n"two\nlines",1,2\n#12,3\n#13,3,4\nc,5\n')
     assert table.cells["id"].to_dict() == {4: "two\nlines", 7: "#13", 8: "c"}
     assert table.cells.loc[8, "lat"] == ""
-    assert table.without([4]).cells.index.tolist() == [7, 8]
 
 
 def test_unknown_names_still_give_the_header(read):

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lagtorch.tables.read import read_table
-from lagtorch.tables.write import csv_bytes, guard, unguard, write_csv
+from lagtorch.tables.write import csv_bytes, guard, unguard
 
 
 def test_formulas_are_guarded_and_numbers_are_not():
@@ -25,6 +25,6 @@ def test_unguard_undoes_guard(text):
 
 def test_what_is_written_reads_back(tmp_path):
     frame = pd.DataFrame({"id": ["=A1", "'=A1", "'tis", 'a,"b"', "é;ü"], "@x": "-3"})
-    write_csv(frame, tmp_path / "out.csv")
+    (tmp_path / "out.csv").write_bytes(csv_bytes(frame))
     table = read_table(tmp_path / "out.csv", known=lambda name: name in frame)
     assert table.cells.to_dict("list") == frame.to_dict("list")

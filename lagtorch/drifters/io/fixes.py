@@ -17,8 +17,31 @@ class Scales:
     epoch: float | None = None  # of times given as numbers, in seconds since 1970
 
     def to_seconds(self, numbers: np.ndarray) -> np.ndarray:
+        """Turn times in the file's own unit into seconds, since 1970 if there is an epoch."""
         seconds = numbers * (self.seconds or 1.0)
         return seconds if self.epoch is None else seconds + self.epoch
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the times and the positions of some rows mean. `scales` holds the units that their file used."""
+
+    geographic: bool
+    dated: bool
+    scales: Scales
+
+    @property
+    def in_metres(self) -> bool:
+        return self.geographic or self.scales.metres is not None
+
+    @property
+    def in_seconds(self) -> bool:
+        return self.dated or self.scales.seconds is not None
+
+    def __str__(self) -> str:
+        places = "longitude and latitude" if self.geographic else "lengths" if self.in_metres else "plain x and y"
+        times = "dates" if self.dated else "elapsed times" if self.in_seconds else "plain times"
+        return f"{times} with {places}"
 
 
 @dataclass(frozen=True)
@@ -30,10 +53,13 @@ class Fixes:
             `dated`. Positions are longitude in [-180, 180) and latitude if `geographic`, and otherwise metres wherever
             their unit is known. Numbers with no unit are as given. `leg` rises at each new track and wherever the
             drifter left the flow for a while: a step from one leg to the next says nothing about the flow.
+        geographic: Whether x and y are longitude and latitude.
+        dated: Whether the times are real dates.
         length_unit: "m" for planar coordinates of known unit.
         time_unit: "s" where the unit is known, which it always is for geographic input.
-        dropped: how many rows were left out, by reason.
-        notes: what the reader assumed, for the user to check.
+        dropped: How many rows were left out, by reason.
+        notes: What the reader assumed, for the user to check.
+        given: The units that the file itself used.
     """
 
     table: pd.DataFrame
@@ -45,10 +71,14 @@ class Fixes:
     notes: list[str] = field(default_factory=list)
     given: Scales = Scales()
 
+    @classmethod
+    def of(cls, rows: pd.DataFrame, kind: Kind) -> "Fixes":
+        length_unit = "m" if kind.scales.metres else None
+        return cls(rows, kind.geographic, kind.dated, length_unit, "s" if kind.in_seconds else None, given=kind.scales)
+
     def to_frame(self) -> pd.DataFrame:
-        """The columns of tracks.csv, from which the reader gets the same fixes again."""
-        x, y = ("lon", "lat") if self.geographic else ("x", "y")
-        frame = self.table[["id", "time", "x", "y"]].rename(columns={"x": x, "y": y})
+        """Return the columns of tracks.csv, from which the reader gets the same fixes again."""
+        frame = self.table[["id", "time", "x", "y"]].rename(columns={"x": "lon", "y": "lat"} if self.geographic else {})
         if self.dated:
             frame["time"] = iso_times(frame["time"].to_numpy())
         elif self.time_unit:
@@ -76,7 +106,7 @@ class Points:
 
 
 def iso_times(seconds: np.ndarray) -> np.ndarray:
-    """Seconds since 1970 as ISO 8601 UTC text, with only as many decimals as they need."""
+    """Write seconds since 1970 as ISO 8601 UTC text, with only as many decimals as they need."""
     micro = np.rint(np.nan_to_num(seconds) * 1e6).astype(np.int64)
     instants = np.where(np.isnan(seconds), np.datetime64("NaT", "us"), micro.astype("datetime64[us]"))
     if (micro % 1000).any():

@@ -1,22 +1,23 @@
 """How much the reader takes on. The limits are checked before any value is interpreted."""
 
-import gzip
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Sequence
 
 from lagtorch.errors import LagtorchError
+from lagtorch.tables.files import File, Format
 
 LIMITS = {
     "files": 10_000,
     "bytes of text": 1_000_000_000,
     "rows": 5_000_000,
     "array cells": 50_000_000,
+    "levels of nesting": 100,
 }
+# Their libraries load only what is asked for, so the size of such a file does not matter unless it must be unpacked.
+_READ_IN_PARTS = (Format.NETCDF, Format.ZARR, Format.PARQUET)
 
 
 def require_within_limit(label: str, count: int, what: str) -> None:
+    """Refuse an input that has more of `what`, a key of `LIMITS`, than can be read."""
     if count > LIMITS[what]:
         raise LagtorchError(
             f"{label} has more than the {LIMITS[what]:,} {what} that can be read. "
@@ -24,22 +25,17 @@ def require_within_limit(label: str, count: int, what: str) -> None:
         )
 
 
-def require_short_text(label: str, kinds: dict[Path, str]) -> None:
-    """Count the bytes and lines of the text files, which takes far less time and memory than parsing them."""
-    files = {path: kind for path, kind in kinds.items() if kind in ("text", "gzip") and path.is_file()}
-    require_within_limit(label, sum(path.stat().st_size for path in files), "bytes of text")
-    size = rows = 0
-    for path, kind in files.items():
-        rows -= 1  # the header
-        for block in _blocks(path, kind):
-            size += len(block)
-            rows += block.count(b"\n") or block.count(b"\r")
-            require_within_limit(label, size, "bytes of text")
-            require_within_limit(label, rows, "rows")
-
-
-def _blocks(path: Path, kind: str) -> Iterator[bytes]:
-    # The table reader reports a damaged file, and says more about it.
-    with suppress(OSError, EOFError, zlib.error), gzip.open(path) if kind == "gzip" else path.open("rb") as file:
-        while block := file.read(1 << 22):
-            yield block
+def require_small_files(label: str, files: Sequence[File]) -> None:
+    """Count the files' unpacked bytes, and the lines of text tables. That takes far less than parsing them."""
+    size = 0
+    rows = -len(files)  # their headers
+    for file in files:
+        if file.format in _READ_IN_PARTS and not file.is_packed:
+            continue
+        with file.open() as stream:
+            while block := stream.read(1 << 22):
+                size += len(block)
+                require_within_limit(label, size, "bytes of text")
+                if file.format is Format.TEXT:
+                    rows += block.count(b"\n") or block.count(b"\r")
+                    require_within_limit(label, rows, "rows")

@@ -1,4 +1,4 @@
-"""Which files a path, a folder or a glob stands for, and what kind each is."""
+"""Which files a path, a folder or a glob stands for."""
 
 import glob
 import os
@@ -6,23 +6,18 @@ import re
 import unicodedata
 from pathlib import Path
 
+from lagtorch.drifters.io.columns.names import listed
 from lagtorch.drifters.io.limits import require_within_limit
-from lagtorch.drifters.io.names import listed
 from lagtorch.errors import LagtorchError
 
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
+_MAIN_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
+_SIDE_SUFFIXES = (".parquet", ".pq", ".xlsx", ".xlsm", ".gpx", ".geojson")
+_UNREAD_SUFFIXES = (".kml", ".kmz", ".mat", ".xls", ".json")
 _NOT_TRACKS = re.compile(r"[.~]|(readme|licen[cs]e|citation)\b", re.IGNORECASE)
-_SIGNATURES = {b"CDF\x01": "classic", b"CDF\x02": "classic", b"CDF\x05": "cdf5", b"\x89HDF": "hdf", b"\x1f\x8b": "gzip"}
-_UNSUPPORTED = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
-    b"PAR1": "a Parquet file. Save it as CSV, or load it with pandas and pass the DataFrame in Python",
-    b"MATLAB ": "a MATLAB file. Save it as CSV or NetCDF",
-}
 
 
 def find_files(source: str | os.PathLike[str]) -> tuple[list[Path], list[str]]:
-    """The files to read, and a note of any that were passed over. A name that exists is never taken for a glob."""
+    """List the files to read, with a note of any that were passed over. A name that exists is never a glob."""
     text = os.path.expanduser(source)  # noqa: PTH111 (Path raises for an unknown user, and rewrites URLs)
     if not text.strip():
         raise LagtorchError("The path is empty: give a file, a folder or a glob.")
@@ -36,35 +31,27 @@ def find_files(source: str | os.PathLike[str]) -> tuple[list[Path], list[str]]:
     except OSError as error:
         raise LagtorchError(f"Cannot read {text}: {error.strerror}.") from None
     entries = [entry for entry in entries if not _NOT_TRACKS.match(entry.name)]
-    files = [entry for entry in entries if _is_wanted(entry, by_suffix=path is not None or text.endswith("*"))]
+    files = _tracks_among(entries, by_suffix=path is not None or text.endswith("*"))
     if not files and path is not None:
-        raise LagtorchError(f"{text} holds no CSV, NetCDF or Zarr files. For subfolders, use a glob: '**/*.csv'.")
+        raise LagtorchError(
+            f"{text} holds no CSV, NetCDF or other track files by name. Use a glob for subfolders or other names: "
+            "'**/*.csv'."
+        )
     if not files:
         raise LagtorchError(f"There is no file or folder {text}" + (", and none matches." if "*" in text else "."))
     require_within_limit(text, len(files), "files")
     skipped = [entry.name for entry in sorted(set(entries) - set(files))]
-    return files, [f"Not read, as not CSV, NetCDF or Zarr by name: {listed(skipped, 5)}."] if skipped else []
+    note = f"Not read, as by name they hold no tracks or a copy of them: {listed(skipped, 5)}. A glob can name them."
+    return files, [note] if skipped else []
 
 
-def file_kind(path: Path) -> str:
-    """`zarr`, `classic`, `cdf5`, `hdf` (all three NetCDF), `gzip` or `text`, by content and not by name."""
-    if path.is_dir():
-        return "zarr"
-    if not path.is_file():
-        return "text"  # a pipe can be read only once
-    try:
-        with path.open("rb") as file:
-            start = file.read(8)
-    except OSError as error:
-        raise LagtorchError(f"Cannot read {path}: {error.strerror}.") from None
-    for signature, advice in _UNSUPPORTED.items():
-        if start.startswith(signature):
-            raise LagtorchError(f"{path} is {advice}.")
-    return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), "text")
+def is_side_file(path: Path) -> bool:
+    """Whether a file's format often holds something else, such as a list or a map, when it lies beside tracks."""
+    return path.suffix.lower() in _SIDE_SUFFIXES
 
 
 def track_names(files: list[Path]) -> list[str]:
-    """An id for each file that holds none: its name, with its folders and suffix where names alone would clash."""
+    """Name each file by its stem, or with its folders and suffix where stems alone would clash."""
     stems = [Path(file.name.removesuffix(".gz")).stem for file in files]
     if len(set(stems)) == len(stems):
         return stems
@@ -89,7 +76,15 @@ def _is_zarr(path: Path) -> bool:
     return path.suffix == ".zarr" or any((path / name).exists() for name in (".zgroup", ".zmetadata", "zarr.json"))
 
 
-def _is_wanted(entry: Path, by_suffix: bool) -> bool:
-    if entry.is_dir():
-        return _is_zarr(entry)
-    return not by_suffix or entry.suffix.lower() in _SUFFIXES
+def _tracks_among(entries: list[Path], by_suffix: bool) -> list[Path]:
+    """Pick the track files of a folder. Of `buoy.csv` and `buoy.xlsx`, the second is taken for a copy."""
+    entries = [entry for entry in entries if not entry.is_dir() or _is_zarr(entry)]
+    if not by_suffix:
+        return entries
+    main = {entry for entry in entries if entry.is_dir() or entry.suffix.lower() in _MAIN_SUFFIXES}
+    taken = {entry.with_suffix("") for entry in main}
+    files = [
+        entry for entry in entries if entry in main or (is_side_file(entry) and entry.with_suffix("") not in taken)
+    ]
+    # If there is nothing else, the reader says what these are and how to convert them.
+    return files or [entry for entry in entries if entry.suffix.lower() in _UNREAD_SUFFIXES]

@@ -1,5 +1,6 @@
 """Small tracks whose right reading is known by construction."""
 
+import re
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -25,6 +26,32 @@ PLAIN_ROWS = [
     ["b", START, -10.225, 54.425],
     ["b", START + 5400, -10.235, 54.435],
 ]
+
+
+CASES = Path(__file__).parents[2] / "fixtures" / "track_cases"
+# Three drifters with 24 hourly fixes each, near 4° E, 60° N. Every file in CASES holds some of these.
+FLEET = pd.read_csv(CASES / "right.csv", parse_dates=["time"])
+FLEET["time"] = FLEET["time"].dt.tz_localize(None)
+
+
+def assert_fixes(fixes: Fixes, right: pd.DataFrame = FLEET) -> None:
+    """The tracks agree to a metre and a second, in the order of their ids, whatever those are called."""
+    assert fixes.geographic and fixes.dated
+    right = right.sort_values(["id", "time"])
+    np.testing.assert_array_equal(pd.factorize(fixes.table["id"])[0], pd.factorize(right["id"])[0])
+    seconds = (right["time"] - pd.Timestamp(0)).dt.total_seconds()
+    np.testing.assert_allclose(fixes.table["time"], seconds, rtol=0, atol=1)
+    np.testing.assert_allclose(fixes.table[["x", "y"]], right[["lon", "lat"]], rtol=0, atol=1e-5)
+
+
+def read_csv(folder: Path, frame: pd.DataFrame, **options) -> Fixes:
+    return read_text(folder, frame.to_csv(index=False), **options)
+
+
+def advised(messages, key: str) -> str:
+    """The value that a message tells the user to give to a setting."""
+    quoted, plain = re.search(rf"{re.escape(key)}=(?:'(.+?)'\"|([\w+]+))", str(messages).replace("\\'", "'")).groups()
+    return quoted or plain
 
 
 def rows(fixes: Fixes) -> list[list]:

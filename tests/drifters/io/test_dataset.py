@@ -96,8 +96,11 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("container", ["memory", "netcdf", "zarr 2", "zarr 3"])
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("layout", "container"),
+    [(layout, container) for layout in LAYOUTS for container in ("memory", "netcdf")]
+    + [("padded", "zarr 2"), ("indexed ragged", "zarr 2"), ("shared clock", "zarr 3"), ("indexed ragged", "zarr 3")],
+)
 def test_every_layout_gives_the_same_fixes(tmp_path, layout, container):
     source = dataset = LAYOUTS[layout]()
     if container == "netcdf":

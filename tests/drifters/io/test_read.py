@@ -12,7 +12,7 @@ from lagtorch.drifters.io import limits
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.read import read_points
 from lagtorch.errors import LagtorchError
-from lagtorch.tables.write import write_csv
+from lagtorch.tables.write import csv_bytes
 from tests.drifters.io.samples import PLAIN, PLAIN_ROWS, START, kept, northward, read, read_text, rows
 
 ROOT = Path(__file__).parents[3]
@@ -55,13 +55,11 @@ def test_a_file_is_known_by_its_content(tmp_path):
 
 
 def test_sources_that_cannot_be_read(tmp_path, folder):
-    (tmp_path / "book.xlsx").write_bytes(b"PK\x03\x04")
     (folder / "model.csv").write_text("t,x,y\n0,1,2\n1,1,2\n")
     for source, message in [
         (tmp_path / "absent.csv", "no file or folder"),
         (tmp_path / "*.csv", "none matches"),
         (tmp_path, "holds no CSV"),
-        (tmp_path / "book.xlsx", "as CSV"),
         (folder, "model.csv has plain times with plain x and y"),
         ("", "empty"),
         ([1, 2], "not list"),
@@ -139,7 +137,7 @@ def test_bad_settings(options, message):
 )
 def test_our_own_table_reads_back_the_same(tmp_path, text):
     fixes = read_text(tmp_path, text)
-    write_csv(fixes.to_frame(), tmp_path / "again.csv")
+    (tmp_path / "again.csv").write_bytes(csv_bytes(fixes.to_frame()))
     again = read(tmp_path / "again.csv")
     pd.testing.assert_frame_equal(again.table, fixes.table, check_exact=True)
     for kind in ("geographic", "dated", "length_unit", "time_unit"):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lagtorch.drifters.io.dates import parse_dates, to_utc
-from lagtorch.drifters.io.times import parse_time_unit
+from lagtorch.drifters.io.values.dates import parse_dates, to_utc
+from lagtorch.drifters.io.values.times import parse_time_unit
 from lagtorch.errors import LagtorchError
 from tests.drifters.io.samples import START, read_text
 

@@ -8,7 +8,7 @@ _BEYOND_ANY_MEASURE = 9e18  # takes in 1e20, -1e34, NetCDF's 9.97e36 and the end
 
 
 def is_fill(numbers: np.ndarray) -> np.ndarray:
-    """Infinite or absurdly large, or such as -999 and well below all the other values."""
+    """Mark numbers that are absurdly large, and those such as -999 that lie well below all the others."""
     absurd = np.abs(numbers) > _BEYOND_ANY_MEASURE
     suspect = np.isin(numbers, _NEGATIVE + _INTEGER_DEFAULTS)
     others = numbers[np.isfinite(numbers) & ~absurd & ~suspect]
@@ -18,13 +18,13 @@ def is_fill(numbers: np.ndarray) -> np.ndarray:
 
 
 def is_angle_fill(degrees: np.ndarray, limit: float) -> np.ndarray:
-    """As `is_fill`, where the range is known: a run of nines, of either sign, beyond `limit`."""
+    """Mark the fill values among angles: a run of nines, or the end of an integer type, beyond `limit`."""
     nines = np.isin(np.floor(np.abs(degrees)), (99, 999, 9999, 99999, 999999, 32767, 32768, 2**31 - 1, 2**31))
     return (np.abs(degrees) > _BEYOND_ANY_MEASURE) | nines & (np.abs(degrees) > limit)
 
 
 def is_null_island(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Exactly 0° E, 0° N, which receivers report when they have no fix, unless other fixes are near."""
+    """Mark exactly 0° E, 0° N, which receivers report when they have no fix, unless other fixes are near."""
     zero = (longitude == 0) & (latitude == 0)
     near = (np.abs((longitude + 180) % 360 - 180) < 5) & (np.abs(latitude) < 5)
     return zero & ~(near & ~zero).any() & (np.isfinite(latitude) & ~zero).any()

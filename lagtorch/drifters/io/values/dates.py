@@ -18,6 +18,7 @@ import pandas as pd
 from lagtorch.drifters.io.units import ZONES
 from lagtorch.errors import LagtorchError
 
+# The patterns match shapes, in which every digit is 0 and every letter is in lower case.
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, len(name))}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
@@ -72,12 +73,24 @@ class AmbiguousDateError(LagtorchError):
 
 
 def parse_dates(cells: np.ndarray, order: str | None = None, zone_given: bool = False) -> Dates:
+    """Read a column of text as dates.
+
+    Args:
+        cells: The text.
+        order: "dmy", "mdy" or "ymd", for dates such as 01/02/03. By default it is the one order that fits them all.
+        zone_given: Whether the user named a time zone, so that an unknown abbreviation in a cell does no harm.
+
+    Raises:
+        AmbiguousDateError: If the order or a time zone is in doubt.
+    """
     fields = _fields(cells, zone_given)
     clock = calendar_seconds(fields["year"], fields["month"], fields["day"])
     unordered = np.flatnonzero(np.isfinite(fields["first"]))
     deduced = None
     if len(unordered):
-        first, middle, last = (fields[name][unordered] for name in ("first", "middle", "last"))
+        first = fields["first"][unordered]
+        middle = fields["middle"][unordered]
+        last = fields["last"][unordered]
         readings = {
             "dmy": calendar_seconds(full_year(last), middle, first),
             "mdy": calendar_seconds(full_year(last), first, middle),
@@ -89,20 +102,21 @@ def parse_dates(cells: np.ndarray, order: str | None = None, zone_given: bool = 
 
 
 def calendar_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """Midnight of each date, and NaN where there is no such date."""
+    """Return the midnight of each date in seconds since 1970, and NaN where there is no such date."""
     valid = (year >= 0) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-    start, end = (edge.astype("datetime64[D]").astype(np.int64) for edge in (months, months + 1))
+    start = months.astype("datetime64[D]").astype(np.int64)
+    end = (months + 1).astype("datetime64[D]").astype(np.int64)
     return np.where(valid & (day < end - start + 1), (start + day - 1) * 86400.0, np.nan)
 
 
 def full_year(year: np.ndarray) -> np.ndarray:
-    """Two-digit years as `strptime` reads them: 69 is 1969 and 68 is 2068."""
+    """Complete two-digit years as `strptime` does: 69 is 1969 and 68 is 2068."""
     return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
 
 
 def find_zone(text: str) -> tzinfo | None:
-    """The zone called `Europe/Berlin`, `CET`, `UTC+2` or `-03:30`. An abbreviation is a fixed offset."""
+    """Find the zone called `Europe/Berlin`, `CET`, `UTC+2` or `-03:30`. An abbreviation is a fixed offset."""
     text = text.strip()
     if text.lower() in ZONES:
         return timezone(timedelta(hours=ZONES[text.lower()]))
@@ -115,7 +129,7 @@ def find_zone(text: str) -> tzinfo | None:
 
 
 def to_utc(dates: Dates, zone: tzinfo | None) -> np.ndarray:
-    """Seconds since 1970 UTC. Local times that a change of the clocks repeats or skips become NaN."""
+    """Return seconds since 1970 UTC. Local times that a change of the clocks repeats or skips become NaN."""
     seconds = dates.clock - np.nan_to_num(dates.offset)
     local = np.isnan(dates.offset) & np.isfinite(seconds)
     if zone is not None and local.any():
@@ -126,13 +140,14 @@ def to_utc(dates: Dates, zone: tzinfo | None) -> np.ndarray:
 
 
 def instant_seconds(instants: pd.Series | pd.DatetimeIndex) -> np.ndarray:
+    """Turn pandas' instants into seconds since 1970, with NaN for missing ones."""
     index = pd.DatetimeIndex(instants)
     values = (index if index.tz is None else index.tz_convert(None)).to_numpy().astype("datetime64[us]")
     return np.where(np.isnat(values), np.nan, values.astype(np.int64) / 1e6)
 
 
 def _only_order(readings: dict[str, np.ndarray], indices: np.ndarray) -> str:
-    """The one order in which every cell is a date, leaving aside cells that are a date in none."""
+    """Find the one order in which every cell is a date, leaving aside cells that are a date in none."""
     readable = np.any([np.isfinite(days) for days in readings.values()], axis=0)
     orders = [order for order, days in readings.items() if np.isfinite(days[readable]).all()]
     if not orders:
@@ -148,6 +163,7 @@ def _only_order(readings: dict[str, np.ndarray], indices: np.ndarray) -> str:
 
 
 def _fields(cells: np.ndarray, zone_given: bool) -> dict[str, np.ndarray]:
+    """Split each cell into the parts of its date, its time of day in seconds, and its offset from UTC."""
     fields = {name: np.full(len(cells), np.nan) for name in (*_DATE_FIELDS, "time", "offset")}
     for shape, rows, texts in _by_shape(cells):
         match = next(filter(None, (spelling.fullmatch(shape) for spelling in _SPELLINGS)), None)
@@ -163,7 +179,7 @@ def _fields(cells: np.ndarray, zone_given: bool) -> dict[str, np.ndarray]:
 
 
 def _by_shape(cells: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each shape, with the indices and the plain text of cells that have it."""
+    """Give each shape, with the indices and the plain text of cells that have it."""
     for start in range(0, len(cells), _BLOCK):
         texts = np.array([_plain(cell) for cell in cells[start : start + _BLOCK]], dtype=object)
         shapes = pd.Series("\n".join(texts).translate(_DIGITS_TO_ZERO).split("\n"), dtype=object)
@@ -178,6 +194,7 @@ def _plain(cell: str) -> str:
 
 
 def _read_shape(match: re.Match[str], texts: np.ndarray) -> dict[str, np.ndarray | float]:
+    """Read the fields of all cells of one shape at once, from the places where `match` found them."""
     found = {name: text for name, text in match.groupdict().items() if text}
     characters = texts.astype(f"U{len(match.string)}").view(np.uint32).reshape(len(texts), -1)
 
@@ -190,7 +207,9 @@ def _read_shape(match: re.Match[str], texts: np.ndarray) -> dict[str, np.ndarray
         fields["year"] = full_year(number("year"))
     if "name" in found:
         fields["month"] = _MONTH_NUMBERS.get(found["name"], np.nan)
-    hour, minute, second = number("hour"), number("minute"), number("second")
+    hour = number("hour")
+    minute = number("minute")
+    second = number("second")
     valid = (hour * 60 + minute <= 24 * 60) & (minute < 60) & (second <= 60)
     if "half" in found:
         valid &= hour <= 12

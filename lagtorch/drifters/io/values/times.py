@@ -8,13 +8,13 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.io import dates
-from lagtorch.drifters.io.columns import Columns
-from lagtorch.drifters.io.fills import is_fill
+from lagtorch.drifters.io.columns.names import words
+from lagtorch.drifters.io.columns.raw import Column, Origin
 from lagtorch.drifters.io.fixes import Scales
-from lagtorch.drifters.io.names import words
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import SECONDS, ZONES
+from lagtorch.drifters.io.values import dates
+from lagtorch.drifters.io.values.fills import is_fill
 from lagtorch.errors import LagtorchError
 
 _SHORTHANDS = {
@@ -25,45 +25,56 @@ _SHORTHANDS = {
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _GREGORIAN_REFORM = -12_219_292_800  # 15 October 1582
 _DATE_RANGE = (-62_135_596_800, 253_402_300_800)  # the years 1 to 9999
-_UNIT_ADVICE = "Set time_unit= to seconds, hours, days, unix, excel, matlab or such as 'days since 1950-01-01'."
+UNIT_ADVICE = "Set time_unit= to seconds, hours, days, unix, excel, matlab or such as 'days since 1950-01-01'."
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
 @dataclass(frozen=True)
 class Times:
+    """A column of times, as numbers.
+
+    Attributes:
+        values: Seconds wherever the unit is known, since 1970 UTC if `dated`, and NaN where there is no time.
+        unreadable: Where a cell holds something, but no time.
+        scales: The unit and the epoch of the file's own numbers.
+    """
+
     values: np.ndarray
     unreadable: np.ndarray
     dated: bool
     scales: Scales = Scales()
 
 
-def read_times(columns: Columns, options: ReadOptions, fallback: Scales | None = None) -> Times:
-    """Seconds wherever the unit is known. `fallback` is the meaning of numbers that state none."""
-    column = columns.time
+def read_times(column: Column, origin: Origin, options: ReadOptions, fallback: Scales | None = None) -> Times:
+    """Interpret a column of times. `fallback` is the meaning of numbers that state no unit."""
     if column.values.dtype.kind == "M":
         shown = dates.instant_seconds(column.values)
         offset = np.full(len(shown), np.nan if column.values.dt.tz is None else 0.0)
-        return Times(_in_utc(columns, dates.Dates(shown, offset), options), np.zeros(len(shown), bool), dated=True)
+        return Times(
+            _in_utc(column, origin, dates.Dates(shown, offset), options), np.zeros(len(shown), bool), dated=True
+        )
     count = np.isfinite(column.numbers).sum()
     numeric = count > 0 and count >= column.garbled(column.numbers).sum()
     if options.time_format or not numeric or (not options.time_unit and _are_packed_dates(column.numbers)):
-        return _from_text(columns, options)
-    return _from_numbers(columns, options, fallback)
+        return _from_text(column, origin, options)
+    return _from_numbers(column, origin, options, fallback)
 
 
 def parse_time_unit(text: str, calendar: str | None = None) -> Scales | None:
-    """The meaning of `hours` or `days since 1950-1-1 0:0:0`, or None if it has none."""
+    """Return the meaning of `hours` or `days since 1950-1-1 0:0:0`, or None if it has none."""
     text = text.strip().lower()
-    unit, since, origin = _SHORTHANDS.get(text, text).partition(" since ")
+    unit, _, start = _SHORTHANDS.get(text, text).partition(" since ")
     if unit.strip() not in SECONDS:
         return None
     calendar = (calendar or "standard").lower()
-    if not since or calendar not in _REAL_CALENDARS or not re.search(r"\d", origin):
+    if calendar not in _REAL_CALENDARS or not re.search(r"\d", start):
         return Scales(SECONDS[unit.strip()])
-    origin = re.sub(r"^\d{1,3}(?=-\d)|^\d{4}$", lambda year: year[0].zfill(4) + "-1-1" * (len(year[0]) == 4), origin)
-    origin = re.sub(r"(:\d\d?(?:\.\d+)?) (\d\d?:\d\d)$", r"\1 +\2", origin)  # UDUNITS lets an offset go unsigned
+    # UDUNITS lets an epoch be a bare year, have a short year, or have an offset with no sign.
+    start = re.sub(r"^\d{4}$", r"\g<0>-1-1", start)
+    start = re.sub(r"^\d{1,3}(?=-\d)", lambda year: year[0].zfill(4), start)
+    start = re.sub(r"(:\d\d?(?:\.\d+)?) (\d\d?:\d\d)$", r"\1 +\2", start)
     try:
-        epoch = float(dates.to_utc(dates.parse_dates(np.array([origin])), None)[0])
+        epoch = float(dates.to_utc(dates.parse_dates(np.array([start])), None)[0])
     except dates.AmbiguousDateError:
         return None
     if text == "matlab":
@@ -76,6 +87,7 @@ def parse_time_unit(text: str, calendar: str | None = None) -> Scales | None:
 
 
 def chosen_zone(options: ReadOptions) -> tzinfo | None:
+    """Return the zone that the `timezone` setting names."""
     if options.timezone is None:
         return None
     if (zone := dates.find_zone(options.timezone)) is None:
@@ -97,43 +109,41 @@ def _are_packed_dates(numbers: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(days) & (year >= 1900) & (year < 2100) & (hour <= 24)))
 
 
-def _from_numbers(columns: Columns, options: ReadOptions, fallback: Scales | None) -> Times:
-    column = columns.time
+def _from_numbers(column: Column, origin: Origin, options: ReadOptions, fallback: Scales | None) -> Times:
     unreadable = column.garbled(column.numbers)
-    columns.tolerate(column, unreadable, "is not a number", "Mend it, or name another column with columns.time=.")
+    origin.tolerate(column, unreadable, "is not a number", "Mend it, or name another column with columns.time=.")
     numbers = np.where(is_fill(column.numbers), np.nan, column.numbers)
-    scales = _scales(columns, numbers, options, fallback)
-    if scales.seconds is None and columns.geographic:
-        first = columns.describe(column, int(np.isfinite(numbers).argmax()))
-        raise LagtorchError(f"{first} is a number with no unit, so speeds are unknown. {_UNIT_ADVICE}")
+    scales = _scales(column, origin, numbers, options, fallback)
     seconds = scales.to_seconds(numbers)
     if scales.epoch is None:
         return Times(seconds, unreadable, False, scales)
     beyond = (seconds < _DATE_RANGE[0]) | (seconds >= _DATE_RANGE[1])
-    columns.tolerate(column, beyond, "is not a date in this unit", _UNIT_ADVICE)
+    origin.tolerate(column, beyond, "is not a date in this unit", UNIT_ADVICE)
     return Times(_to_microseconds(np.where(beyond, np.nan, seconds)), unreadable | beyond, True, scales)
 
 
-def _scales(columns: Columns, numbers: np.ndarray, options: ReadOptions, fallback: Scales | None) -> Scales:
-    column = columns.time
+def _scales(
+    column: Column, origin: Origin, numbers: np.ndarray, options: ReadOptions, fallback: Scales | None
+) -> Scales:
+    """Find the unit and the epoch of numbers: from the setting, the file, or the size of the numbers."""
     if options.time_unit == "model":
         return Scales()
     stated = parse_time_unit(options.time_unit or column.unit or "", column.calendar)
     if stated is None and (options.time_unit or " since " in (column.unit or "")):
-        raise LagtorchError(f"The unit of time {options.time_unit or column.unit!r} is not understood. {_UNIT_ADVICE}")
+        raise LagtorchError(f"The unit of time {options.time_unit or column.unit!r} is not understood. {UNIT_ADVICE}")
     if stated and (column.calendar or "standard").lower() not in _REAL_CALENDARS:
-        columns.notes.append(f"The {column.calendar} calendar has no real dates; times count from the file's epoch.")
+        origin.notes.append(f"The {column.calendar} calendar has no real dates; times count from the file's epoch.")
         return stated
     if stated and (stated.epoch is not None or options.time_unit):
         return stated
     if stated is None and fallback is not None and fallback.seconds:
         return fallback
-    return _unix_scales(columns, numbers, stated) or stated or Scales()
+    return _unix_scales(column, origin, numbers, stated) or stated or Scales()
 
 
-def _unix_scales(columns: Columns, numbers: np.ndarray, stated: Scales | None) -> Scales | None:
-    """Unix time, where the name says so or where the numbers fall between 2001 and today in just one unit."""
-    says_so = bool({"unix", "epoch", "posix"} & {*words(columns.time.name), *words(columns.time.unit or "")})
+def _unix_scales(column: Column, origin: Origin, numbers: np.ndarray, stated: Scales | None) -> Scales | None:
+    """Take numbers for Unix time if the name says so, or if they fall between 2001 and today in just one unit."""
+    says_so = bool({"unix", "epoch", "posix"} & {*words(column.name), *words(column.unit or "")})
     if stated and says_so:
         return Scales(stated.seconds, epoch=0.0)
     if np.isnan(numbers).all():
@@ -142,13 +152,12 @@ def _unix_scales(columns: Columns, numbers: np.ndarray, stated: Scales | None) -
     earliest, latest = (1e8, 5e9) if says_so else (1e9, time.time() + 366 * 86400)
     for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
         if earliest <= typical * SECONDS[unit] <= latest and (stated is None or stated.seconds == SECONDS[unit]):
-            columns.notes.append(f"{columns.time.name!r} was read as {unit} since 1970; if not, set time_unit=.")
+            origin.notes.append(f"{column.name!r} was read as {unit} since 1970; if not, set time_unit=.")
             return Scales(SECONDS[unit], epoch=0.0)
     return None
 
 
-def _from_text(columns: Columns, options: ReadOptions) -> Times:
-    column = columns.time
+def _from_text(column: Column, origin: Origin, options: ReadOptions) -> Times:
     cells = column.values if column.values.dtype == object else pd.Series([f"{n:.0f}" for n in column.numbers])
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
     try:
@@ -157,13 +166,13 @@ def _from_text(columns: Columns, options: ReadOptions) -> Times:
         else:
             parsed = dates.parse_dates(distinct, options.date_order, zone_given=options.timezone is not None)
     except dates.AmbiguousDateError as error:
-        raise LagtorchError(f"{columns.describe(column, int((codes == error.index).argmax()))} {error}") from None
+        raise LagtorchError(f"{origin.describe(column, int((codes == error.index).argmax()))} {error}") from None
     if parsed.order:
-        columns.notes.append(f"Dates were read as {_ORDERS[parsed.order]}, the only order that fits them all.")
+        origin.notes.append(f"Dates were read as {_ORDERS[parsed.order]}, the only order that fits them all.")
     unreadable = column.garbled(parsed.clock[codes])
-    fix = "Set date_order=, a strptime pattern as time_format=, or another column as columns.time= (or DATE+CLOCK)."
-    columns.tolerate(column, unreadable, "is not a date", fix)
-    return Times(_in_utc(columns, parsed, options)[codes], unreadable, dated=True)
+    advice = "Set date_order=, a strptime pattern as time_format=, or another column as columns.time= (or DATE+CLOCK)."
+    origin.tolerate(column, unreadable, "is not a date", advice)
+    return Times(_in_utc(column, origin, parsed, options)[codes], unreadable, dated=True)
 
 
 def _with_format(cells: np.ndarray, pattern: str) -> dates.Dates:
@@ -175,29 +184,28 @@ def _with_format(cells: np.ndarray, pattern: str) -> dates.Dates:
     return dates.Dates(dates.instant_seconds(instants), np.full(len(cells), 0.0 if zoned else np.nan))
 
 
-def _in_utc(columns: Columns, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
-    column = columns.time
+def _in_utc(column: Column, origin: Origin, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
     zone = _zone_in(f"{column.name} {column.unit or ''}") or chosen_zone(options)
     if zone is None and (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any():
         if "local" in column.name.lower() or re.fullmatch(r"(?i:local.*)|LT|[A-Z]{1,3}[SD]T", column.unit or ""):
             raise LagtorchError(
-                f"{columns.files[0]}: {column.name!r} is local time in a zone that is not clear. "
+                f"{origin.files[0]}: {column.name!r} is local time in a zone that is not clear. "
                 "Set timezone=, for example timezone=Europe/London."
             )
-        columns.notes.append("Dates that name no time zone were taken as UTC; if not, set timezone=.")
+        origin.notes.append("Dates that name no time zone were taken as UTC; if not, set timezone=.")
     seconds = dates.to_utc(parsed, zone)
     if (np.isnan(seconds) & np.isfinite(parsed.clock)).any():
-        columns.notes.append("Local times that a change of the clocks repeats or skips count as missing.")
+        origin.notes.append("Local times that a change of the clocks repeats or skips count as missing.")
     return _to_microseconds(seconds)
 
 
 def _zone_in(heading: str) -> tzinfo | None:
-    """The zone in a heading such as `date_UTC`, `Date Time, GMT+02:00` or `time (Europe/Oslo)`."""
+    """Find the zone in a heading such as `date_UTC`, `Date Time, GMT+02:00` or `time (Europe/Oslo)`."""
     spelled = re.findall(r"(?i)(?:utc|gmt) ?[-+]\d[\d:]*|[a-z]{4,}/[a-z_]+", heading)
     abbreviated = [word for word in re.findall("[a-z]+", heading.lower()) if word in ZONES]
     return next(filter(None, map(dates.find_zone, spelled + abbreviated)), None)
 
 
 def _to_microseconds(seconds: np.ndarray) -> np.ndarray:
-    """The precision of tracks.csv, so that equal instants are equal however they were spelled."""
+    """Round to the precision of tracks.csv, so that equal instants are equal however they were spelled."""
     return np.rint(seconds * 1e6) / 1e6

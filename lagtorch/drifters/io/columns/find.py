@@ -1,0 +1,129 @@
+"""From a table to the columns that make up its fixes."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.flags import flagged_rows, is_flag
+from lagtorch.drifters.io.columns.positions import axis_rank, position_columns, position_names
+from lagtorch.drifters.io.columns.raw import Column, RawFixes, as_labels, repeated
+from lagtorch.drifters.io.columns.table import TrackTable, join_cells, without_extra_rows
+from lagtorch.drifters.io.columns.times import time_column, time_rank, with_dates_unmerged
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.errors import LagtorchError
+
+
+def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawFixes:
+    """Take the id, time and position out of a table, and leave out the rows that its flags rule out.
+
+    Args:
+        table: One file, sheet, DataFrame or Dataset.
+        options: The user's settings.
+        default_id: The table's short name. It is the drifter's id if the table holds none.
+    """
+    found = position_names(table, options)
+    table = with_dates_unmerged(without_extra_rows(table, found.x[0], found.y[0]))
+    dropped = Counter(empty_track=table.empty_tracks or int(table.cells.empty))
+    ids = _ids(table, options)
+    flagged = flagged_rows(table, options)
+    if flagged.any():
+        dropped["flagged"] = int(flagged.sum())
+        table = replace(table, cells=table.cells[~flagged])
+    time, delay = time_column(table, options)
+    x, y, geographic = position_columns(table, found, time, options)
+    _require_whole_last_line(table, [time, x, y])
+    is_local = (ids is None and "id" not in options.columns) or table.has_local_ids or options.join_files is False
+    return RawFixes(
+        ids=repeated(default_id, len(table.cells)) if ids is None else ids[~flagged],
+        owners=repeated(default_id if is_local else "", len(table.cells)),
+        time=time,
+        delay=delay,
+        x=x,
+        y=y,
+        geographic=geographic,
+        has_ids=ids is not None,
+        origin=table.origin(),
+        dropped=dropped,
+    )
+
+
+def useful_columns(table: TrackTable, options: ReadOptions) -> list[str]:
+    """List the columns that `find_fixes` could use, from the header alone, so that the others need not be loaded."""
+    chosen = {name for wanted in options.columns.values() for name in table.lookup(str(wanted)) or []}
+    useful = []
+    follows_angle = False  # a hemisphere may stand there under any name
+    for name in table.header:
+        is_angle = any(axis_rank(table, axis, name) is not None for axis in ("longitude", "latitude"))
+        is_known = names.is_known(name) or is_flag(name) or names.is_age_of_fix(name) or name in table.attributes
+        is_angle = is_angle or name in chosen or names.part_of_degree(name) is not None
+        if is_known or is_angle or follows_angle:
+            useful.append(name)
+        follows_angle = is_angle
+    return useful
+
+
+def holds_fixes(table: TrackTable, options: ReadOptions) -> bool:
+    """Whether a table's header has a time and a position, or the columns that the user named for them."""
+    chosen = options.columns
+    has_time = any(time_rank(table, name) is not None or names.calendar_part(name) for name in table.header)
+    has_x = any(axis_rank(table, axis, name) is not None for name in table.header for axis in ("longitude", "x"))
+    by_name = {"time": has_time, "x": has_x}
+    return all(table.lookup(str(chosen[role])) if role in chosen else by_name[role] for role in by_name)
+
+
+def id_rank(table: TrackTable, name: str) -> int | None:
+    """Rate a column for the id. One that the file declares comes before any that is known by its name."""
+    return -1 if table.attribute(name, "cf_role") == "trajectory_id" else names.id_rank(name)
+
+
+def _ids(table: TrackTable, options: ReadOptions) -> np.ndarray | None:
+    """Return the id of each row as text, or None if the table holds one drifter."""
+    wanted = options.columns.get("id")
+    if wanted == "file" and wanted not in table.header:
+        return None
+    if wanted is not None:
+        parts = table.named(str(wanted), "id")
+        columns = [_id_column(table, name) for name in parts]
+        return columns[0] if len(parts) == 1 else join_cells("", columns, between="/").values.to_numpy()
+    name = table.best(partial(id_rank, table), "id")
+    if name is None:
+        return None
+    ids = _id_column(table, name)
+    rank = id_rank(table, name) or 0
+    if rank >= names.WEAK_ID_RANK and len(set(ids)) == len(ids) > 2:
+        return None  # it numbers the rows
+    if rank > names.SURE_ID_RANK:
+        table.notes.append(f"{name!r} was taken as the drifter's id; if it is not, set columns.id=.")
+    return ids
+
+
+def _id_column(table: TrackTable, name: str) -> np.ndarray:
+    ids = as_labels(table.unmerged(name).cells[name])
+    if not len(ids) or (ids != "").any():
+        return ids
+    if name == table.header[0] and table.remarks:  # each id has a line to itself, above its track
+        return pd.Series(table.remarks).reindex(table.cells.index, method="ffill", fill_value="").to_numpy(object)
+    raise LagtorchError(
+        f"{table.name}: the id column {name!r} is empty. Name another with columns.id=, or set columns.id=file if "
+        "each file holds one drifter."
+    )
+
+
+def _require_whole_last_line(table: TrackTable, used: list[Column]) -> None:
+    """A file cut within its very last cell has all its columns, but no line end and a shorter cell than usual."""
+    if table.final_newline or len(table.cells) < 4 or table.header[-1] not in [column.name for column in used]:
+        return
+    *above, last = table.cells[table.header[-1]].iloc[-50:].tolist()
+    widths = {len(cell.split(".")[-1]) for cell in above}
+    shortfall = min(widths) - len(last.split(".")[-1])
+    # Writers that leave off trailing zeros make a whole number one digit shorter now and then.
+    is_fixed_width = any(cell.endswith("0") for cell in above)
+    if len(widths) == 1 and shortfall >= 2 - is_fixed_width and not above[0].lstrip("-").isdigit():
+        raise LagtorchError(
+            f"{table.name} looks truncated: the last cell of line {table.cells.index[-1]} is shorter than those "
+            "above it. Restore or delete the line; if it is whole, end it with a line break."
+        )

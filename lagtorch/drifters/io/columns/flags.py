@@ -1,0 +1,107 @@
+"""Columns that mark a fix as bad, or its drifter as no longer adrift."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.raw import as_labels
+from lagtorch.drifters.io.columns.table import TrackTable
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.errors import LagtorchError
+
+_QUALITY_CONTROL = names.vocabulary("qc qf qartod")
+_VALIDITY = names.vocabulary("valid validity ok good active lock")
+_RECEIVER = names.vocabulary("gps gnss fix")
+_ARGOS = names.vocabulary("lc class argos")
+_FLAGS = _QUALITY_CONTROL | _VALIDITY | names.vocabulary("flag flags quality qual status state fix lc class")
+_PLACE_AND_TIME = names.AXES["longitude"] | names.AXES["latitude"] | names.vocabulary("pos position loc location time")
+# A flag for anything else, such as `sst_qc` or `battery_state`, says nothing about the fix.
+_SUBJECTS = (
+    _PLACE_AND_TIME | _RECEIVER | names.DRIFTERS | names.vocabulary("juld date argos code codes type mode test is has")
+)
+_ADRIFT = {"active", "in_water"}
+_BAD_WORDS = re.compile(
+    r"(?<![a-z])(bad|poor|fail|invalid|suspect|questionable|doubtful|reject|missing|void|no.?(gps|fix|lock)|inactive"
+    r"|strand|beach|a?ground|ashore|on.?(land|deck|ship|board)|recovered|picked.?up|dead|not.?(deployed|released))"
+)
+_FALSE = {"0", "false", "f", "no", "n", "none", "v"}
+_MOST_VALUES = 12
+
+
+def is_flag(name: str) -> bool:
+    """Whether a name is that of a flag for the position, the time or the drifter as a whole."""
+    found = set(names.words(name))
+    return bool(found & _FLAGS) and found <= _FLAGS | _SUBJECTS and names.time_rank(name) is None
+
+
+def flagged_rows(table: TrackTable, options: ReadOptions) -> np.ndarray:
+    """Mark the rows that the table's flags rule out, and make a note of how each flag was read."""
+    flagged = np.zeros(len(table.cells), dtype=bool)
+    wanted = options.columns.get("flag")
+    if wanted == "none" and wanted not in table.header:
+        return flagged
+    for name in filter(is_flag, table.cells) if wanted is None else table.named(str(wanted), "flag"):
+        labels = pd.Series(as_labels(table.cells[name]), dtype=object).str.lower().str.replace(r"\.0+$", "", regex=True)
+        values = [value for value in labels.value_counts().index if value]
+        if options.good_flags is not None:
+            bad = set(labels) - {label.lower() for label in as_labels(np.array(options.good_flags, dtype=object))}
+        elif meanings := _declared_meanings(table, name):
+            bad = _bad_by_meaning(values, meanings)
+        elif wanted is None and len(values) > min(_MOST_VALUES, len(labels) / 2 + 1):
+            continue  # a counter or a measurement
+        else:
+            bad = _bad_by_custom(values, set(names.words(name)))
+            if not bad and wanted is not None:
+                raise LagtorchError(
+                    f"{table.name}: say which of {names.listed(values)} to keep, with good_flags=[...]."
+                )
+            if not bad and len(values) > 1:
+                table.notes.append(f"{name!r} looks like a flag, but dropped no fix. To use it, set {_choice(name)}.")
+        if bad:
+            flagged |= labels.isin(bad).to_numpy()
+            table.notes.append(
+                f"Fixes whose {name!r} is {names.listed(sorted(bad))} were dropped. To keep them, set "
+                f"columns.flag=none, or {_choice(name)}."
+            )
+    return flagged
+
+
+def _choice(name: str) -> str:
+    return f"{names.setting('columns.flag', name)} and list the values to keep in good_flags=[...]"
+
+
+def _declared_meanings(table: TrackTable, name: str) -> dict[str, str]:
+    """Read the CF attributes `flag_values` and `flag_meanings`. GNOME writes both in the second: "2: in_water"."""
+    meanings = table.attribute(name, "flag_meanings").lower()
+    values = [str(int(float(value))) for value in re.findall(r"-?\d+\.?\d*", table.attribute(name, "flag_values"))]
+    return dict(re.findall(r"(\d+): ?(\w+)", meanings) or zip(values, meanings.split(), strict=False))
+
+
+def _bad_by_meaning(values: list[str], meanings: dict[str, str]) -> set[str]:
+    if _ADRIFT.intersection(meanings.values()):  # a model has one such state, and any number of ways to end it
+        return {value for value in values if meanings.get(value) not in _ADRIFT}
+    return {value for value in values if _BAD_WORDS.search(meanings.get(value, ""))}
+
+
+def _bad_by_custom(values: list[str], name_words: set[str]) -> set[str]:
+    """Tell the bad values of a flag that declares no meanings. `values` starts with the commonest."""
+    present = set(values)
+    if bad := set(filter(_BAD_WORDS.search, values)):
+        return bad
+    if present == {"a", "v"}:  # NMEA: active or void
+        return {"v"}
+    if name_words & _ARGOS or (present & set("abz") and present <= set("3210abgz")):  # class 3 is the best
+        return present & {"z"}
+    if name_words & _VALIDITY:
+        return present & _FALSE
+    is_mostly_good = not present or values[0] in ("0", "1", "2")
+    if name_words & _RECEIVER and not name_words & (_QUALITY_CONTROL | {"flag"}):  # 0 is no fix, unless it is usual
+        return present & _FALSE - set(values[:1])
+    # Argo, Copernicus and QARTOD agree that 3 is doubtful, 4 is bad and 9 is missing.
+    is_quality_control = name_words & _QUALITY_CONTROL and (is_mostly_good or name_words & _PLACE_AND_TIME)
+    looks_like_it = name_words & {"flag", "quality"} and is_mostly_good and present & {"4", "9"}
+    if present <= set("0123456789") and (is_quality_control or looks_like_it):
+        return present & {"3", "4", "9"}
+    return set()

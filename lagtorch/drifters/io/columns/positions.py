@@ -1,0 +1,175 @@
+"""Finding the two coordinates. Each may be spread over columns of degrees, minutes, seconds and hemisphere."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.raw import Column
+from lagtorch.drifters.io.columns.table import TrackTable, join_cells
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.errors import LagtorchError
+
+_GEOGRAPHIC = ("longitude", "latitude")
+_PLANAR = ("x", "y")
+_STANDARD_NAMES = {
+    "longitude": "longitude",
+    "latitude": "latitude",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+}
+_UNITS = {"longitude": re.compile(r"degrees?_?e(ast)?"), "latitude": re.compile(r"degrees?_?n(orth)?")}
+_SIDES = {"longitude": ("e", "w", "east", "west"), "latitude": ("n", "s", "north", "south")}
+_POWER_OF_TEN = re.compile(r"(?:1e|10\^|10\*\*|(?<=[a-z_])e)[-+]?(\d)\b|1(0{2,9})\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class PositionNames:
+    """The columns of each coordinate, and whether their names or attributes say longitude and latitude."""
+
+    x: list[str]
+    y: list[str]
+    geographic: bool
+
+
+def axis_rank(table: TrackTable, axis: str, name: str) -> int | None:
+    """Rate a column for an axis. A standard name counts for most, then the column's own name, then its units."""
+    by_name = names.axis_rank(name, axis)
+    if declared := _STANDARD_NAMES.get(table.attribute(name, "standard_name")):
+        return None if declared != axis else 3 if by_name is None else by_name
+    if by_name is not None:
+        return 4 + by_name
+    return 8 if axis in _UNITS and _UNITS[axis].fullmatch(table.attribute(name, "units").lower()) else None
+
+
+def position_names(table: TrackTable, options: ReadOptions) -> PositionNames:
+    """Find the columns of the position from the header alone. Longitude and latitude win over x and y."""
+    chosen = {role: table.named(str(options.columns[role]), role) for role in _PLANAR if role in options.columns}
+
+    def roles_found(axes: tuple[str, str]) -> int:
+        # A chosen column may fit either axis, since users cross them over to mend a file whose names are swapped.
+        tried = [
+            [(either, chosen[role][0]) for either in axes] if role in chosen else [(axis, n) for n in table.header]
+            for role, axis in zip(_PLANAR, axes, strict=True)
+        ]
+        return sum(any(axis_rank(table, *pair) is not None for pair in pairs) for pairs in tried)
+
+    axes = max((_PLANAR, _GEOGRAPHIC) if options.coordinates == "planar" else (_GEOGRAPHIC, _PLANAR), key=roles_found)
+    is_recognised = roles_found(axes) > 0
+    for role, axis in zip(_PLANAR, axes, strict=True):
+        if role in chosen:
+            continue
+        name = table.best(partial(axis_rank, table, axis), role)
+        if name is None and is_recognised:
+            raise table.lacks(axis, role)
+        if name is None:
+            either = "longitude or x" if role == "x" else "latitude or y"
+            raise table.lacks(either, role, ", and set coordinates=geographic if it is in degrees")
+        chosen[role] = [name]
+    if chosen["x"] == chosen["y"]:
+        raise LagtorchError(f"{table.name}: {chosen['x'][0]!r} cannot be both coordinates. Set columns.x= and .y=.")
+    return PositionNames(chosen["x"], chosen["y"], is_recognised and axes == _GEOGRAPHIC)
+
+
+def position_columns(
+    table: TrackTable, found: PositionNames, time: Column, options: ReadOptions
+) -> tuple[Column, Column, bool]:
+    """Take out x and y, and say whether they are longitude and latitude."""
+    mesh = table.file_attributes.get("parcels_mesh") or table.file_attributes.get("parcels_grid_mesh", "")
+    if mesh.lower().startswith("flat") and options.coordinates != "geographic":
+        # Parcels claims degrees on every mesh.
+        return replace(table.column(found.x[0]), unit="m"), replace(table.column(found.y[0]), unit="m"), False
+    if not _is_geographic(table, found, time, options):
+        return table.column(found.x[0], "length_unit"), table.column(found.y[0], "length_unit"), False
+    x_parts = _with_minutes(table, found.x, "longitude")
+    y_parts = _with_minutes(table, found.y, "latitude")
+    x_side = _hemisphere_after(table, x_parts, "longitude")
+    y_side = _hemisphere_after(table, y_parts, "latitude")
+    if not (x_side and y_side):  # one such column alone may be a heading or a wind direction
+        x_side = _named_hemisphere(table, x_parts, "longitude")
+        y_side = _named_hemisphere(table, y_parts, "latitude")
+    return _angle(table, x_parts + x_side), _angle(table, y_parts + y_side), True
+
+
+def _is_geographic(table: TrackTable, found: PositionNames, time: Column, options: ReadOptions) -> bool:
+    if options.coordinates:
+        return options.coordinates == "geographic"
+    unit = table.unit(found.x[0]) or ""
+    if found.geographic or len(found.x) > 1 or re.match(r"(decimal.)?deg|°", unit.lower()):
+        return True
+    # Columns that are known only by their numbers must show it by their values. Degrees come with real times.
+    is_numbered = str(options.columns.get("x")).isdecimal() and table.lookup(found.x[0]) != [options.columns["x"]]
+    if not is_numbered or unit or options.length_unit or axis_rank(table, "x", found.x[0]) is not None:
+        return False
+    if _hemisphere_after(table, found.y, "latitude"):
+        return True
+    is_model_time = options.time_unit in (None, "model") and (np.abs(time.numbers) < 1e7).mean() > 0.5
+    is_beyond = (np.abs(table.column(found.x[0]).numbers) > 360) | (np.abs(table.column(found.y[0]).numbers) > 360)
+    if is_model_time or is_beyond.mean() > 0.5:
+        return False
+    table.notes.append("columns.x and columns.y were taken as longitude and latitude; if not, set coordinates=planar.")
+    return True
+
+
+def _with_minutes(table: TrackTable, parts: list[str], axis: str) -> list[str]:
+    """Complete a column of whole degrees by those of its minutes and seconds, named for its axis or next to it."""
+    if len(parts) > 1 or not all(re.fullmatch(r"[-+NSEW]? ?\d+([.,]0*)?°?", cell) for cell in table.sample(parts[0])):
+        return parts
+    for size in ("minutes", "seconds"):
+        of_axis = [name for name in table.cells if names.AXES[axis].intersection(names.words(name))]
+        fitting = [name for name in of_axis if size == names.part_of_degree(name) or size[0] == names.words(name)[-1]]
+        fitting += [name for name in _next_column(table, parts) if size == names.part_of_degree(name)]
+        if not fitting or fitting[0] in parts:
+            break
+        parts = [*parts, fitting[0]]
+    return parts
+
+
+def _next_column(table: TrackTable, parts: list[str]) -> list[str]:
+    after = table.header.index(parts[-1]) + 1
+    return [name for name in table.header[after : after + 1] if name in table.cells]
+
+
+def _holds_sides(table: TrackTable, name: str, axis: str) -> bool:
+    sample = table.sample(name)
+    return sum(cell.lower() in _SIDES[axis] for cell in sample) > 0.9 * len(sample)
+
+
+def _hemisphere_after(table: TrackTable, parts: list[str], axis: str) -> list[str]:
+    return [name for name in _next_column(table, parts) if _holds_sides(table, name, axis)]
+
+
+def _named_hemisphere(table: TrackTable, parts: list[str], axis: str) -> list[str]:
+    """Find a column such as `N/S` or `lat_hemisphere`, anywhere in the table."""
+    for name in table.cells:
+        found = names.words(name)
+        is_named = names.AXES[axis].intersection(found) or "".join(found).startswith("".join(_SIDES[axis][:2]))
+        if is_named and name not in parts and _holds_sides(table, name, axis):
+            return [name]
+    return []
+
+
+def _angle(table: TrackTable, parts: list[str]) -> Column:
+    """Make one column of an angle's parts, as text such as "60 16.2744 N"."""
+    columns = [_unscaled(table, name) for name in parts]
+    if len(parts) == 1:
+        return columns[0]
+    texts = [column.values if column.values.dtype == object else _written(column.numbers) for column in columns]
+    return join_cells("+".join(parts), texts)
+
+
+def _unscaled(table: TrackTable, name: str) -> Column:
+    """Undo the factor that a heading such as `lat(min*1e5)` or `latitudeE7` states."""
+    power = _POWER_OF_TEN.search(f"{name} {table.attribute(name, 'units')}")
+    column = table.column(name, "length_unit", is_small=power is None)
+    if power is None or not (np.abs(column.numbers) > 360).any():
+        return column
+    numbers = column.numbers / 10.0 ** (int(power[1]) if power[1] else len(power[2]))
+    return replace(column, values=pd.Series(numbers), numbers=numbers, unit=None)
+
+
+def _written(numbers: np.ndarray) -> list[str]:
+    return [f"{number:.9f}" for number in numbers]

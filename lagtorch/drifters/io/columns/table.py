@@ -1,0 +1,166 @@
+"""The one table that every format becomes, and the ways to look up and take out its columns."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.raw import Column, Origin, as_labels, is_blank, repeated
+from lagtorch.errors import LagtorchError
+from lagtorch.tables.numbers import is_number
+from lagtorch.tables.table import Table
+
+_CELLS_SAMPLED = 100
+
+
+@dataclass(frozen=True)
+class TrackTable(Table):
+    """A table with one row for each fix. Its cells are text if it has a `separator`, and otherwise of any type.
+
+    Attributes:
+        attributes: What the file says about each column, in the terms of the CF conventions, such as `units`.
+        file_attributes: What it says about itself.
+        row_word: What messages call a row.
+        sheet: The name of its sheet, if it is one of several that were read from a workbook.
+        has_local_ids: Whether its ids may stand for other drifters in another file, as particle numbers do.
+        empty_tracks: How many trajectories the file names but gives no fix.
+    """
+
+    attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    file_attributes: Mapping[str, str] = field(default_factory=dict)
+    row_word: str = "line"
+    sheet: str | None = None
+    has_local_ids: bool = False
+    empty_tracks: int = 0
+
+    def attribute(self, name: str, key: str) -> str:
+        return self.attributes.get(name, {}).get(key, "")
+
+    def origin(self) -> Origin:
+        return Origin(repeated(self.name, len(self.cells)), self.cells.index.to_numpy(), self.row_word, self.notes)
+
+    def best(self, rank: Callable[[str], int | None], role: str, among: Iterable[str] | None = None) -> str | None:
+        """Return the name with the lowest rank for a role. A tie is for the user to settle."""
+        ranks = {name: value for name in (self.header if among is None else among) if (value := rank(name)) is not None}
+        leaders = [name for name, value in ranks.items() if value == min(ranks.values())]
+        if len(leaders) > 1:
+            example = names.setting(f"columns.{role}", leaders[0])
+            raise LagtorchError(f"{self.name}: {names.listed(leaders)} could each be the {role}. Choose, as {example}.")
+        return leaders[0] if leaders else None
+
+    def lookup(self, wanted: str) -> list[str] | None:
+        """Return the columns that a setting such as `date+clock` means, or None if one of them is not there."""
+        parts = [self._lookup_one(part) for part in ([wanted] if wanted in self.header else wanted.split("+"))]
+        return None if None in parts else list(map(str, parts))
+
+    def _lookup_one(self, wanted: str) -> str | None:
+        """A name may differ in case or leave out the unit. A number that is no name counts the columns from 1."""
+        if wanted in self.header:
+            return wanted
+        if wanted.isdecimal() and 0 < int(wanted) <= len(self.header):
+            return self.header[int(wanted) - 1]
+        return next((name for name in self.header if () != names.words(name) == names.words(wanted)), None)
+
+    def named(self, wanted: str, role: str) -> list[str]:
+        """As `lookup`, but a column that is not there is an error."""
+        if (parts := self.lookup(wanted)) is None:
+            found = f"It has {len(self.header)} columns, which count from 1: {names.listed(self.header)}."
+            raise LagtorchError(f"{self.name} has no {wanted!r} (columns.{role}). {found}")
+        return parts
+
+    def lacks(self, what: str, role: str, advice: str = "") -> LagtorchError:
+        """Make the error for a column that was not found."""
+        if self.has_header:
+            found = names.listed(self.header)
+            return LagtorchError(f"{self.name} has no {what} among {found}. Name it with columns.{role}={advice}.")
+        first = [f"{number}: {cell[:30]!r}" for row in self.cells.to_numpy()[:1] for number, cell in enumerate(row, 1)]
+        return LagtorchError(
+            f"{self.name} has no header. Its columns start with {', '.join(first[:12])}. Give their numbers as "
+            "columns.id=, columns.time=, columns.x= (longitude) and columns.y= (latitude)."
+        )
+
+    def column(self, name: str, unit_column: str | None = None, is_small: bool = False) -> Column:
+        """Take out a column. `is_small` says that its numbers are too small for a mark to group their thousands."""
+        values = self.cells[name]
+        unit = self.unit(name, unit_column)
+        if values.dtype.kind == "M":
+            return Column.without_numbers(name, values, unit)
+        if values.dtype.kind == "m":
+            values = values.dt.total_seconds()
+            unit = "seconds"
+        if values.dtype.kind in "iuf":
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            return Column(name, pd.Series(numbers), numbers, unit, self.attribute(name, "calendar") or None)
+        values = self.text(name)
+        sample = self.sample(name)
+        if not any(map(is_number, sample)):
+            return Column.without_numbers(name, values, unit)
+        table = self if self.separator else replace(self, cells=values.to_frame(name))
+        if is_small and not table.decimal:
+            table = replace(table, decimal=max(".,", key="".join(sample).count))
+        return Column(name, values, table.numbers(name, strict=False), unit)
+
+    def unit(self, name: str, unit_column: str | None = None) -> str | None:
+        """Return a column's unit: from its attributes, its name, or the column in which tracks.csv keeps it."""
+        unit = self.attribute(name, "units") or names.stated_unit(name)
+        if unit or unit_column is None or unit_column not in self.cells:
+            return unit
+        stated = set(self.text(unit_column).tolist()) - {""}
+        if len(stated) > 1:
+            raise LagtorchError(f"{self.name} mixes units in {unit_column!r}. Convert them to one.")
+        return next(iter(stated), None)
+
+    def text(self, name: str, stride: int = 1) -> pd.Series:
+        values = self.cells[name].iloc[::stride]
+        return values if self.separator else pd.Series(as_labels(values), index=values.index, dtype=object)
+
+    def sample(self, name: str) -> list[str]:
+        """Return some cells that are not blank, from all over the column."""
+        for stride in (len(self.cells) // _CELLS_SAMPLED + 1, 1):
+            if cells := [cell for cell in self.text(name, stride).tolist() if not is_blank(cell)]:
+                return cells
+        return []
+
+    def unmerged(self, name: str) -> "TrackTable":
+        """Fill in a column of merged cells, whose value stands only on the first of the rows that share it."""
+        cells = self.cells[name]
+        is_given = (cells != "" if self.separator else cells.notna() & (cells.astype(object) != "")).to_numpy()
+        if not is_given[:1].any() or is_given.mean() > 0.5 or (is_given & (cells == cells.shift()).fillna(False)).any():
+            return self
+        self.notes.append(f"Blank cells in {name!r} were taken for merged cells, and given the value above them.")
+        return replace(self, cells=self.cells.assign(**{name: cells.where(is_given).ffill()}))
+
+
+def join_cells(name: str, parts: Iterable[Iterable[str]], unit: str | None = None, between: str = " ") -> Column:
+    """Join columns of text into one, which is blank wherever any of them is."""
+    rows = zip(*parts, strict=True)
+    return Column.without_numbers(name, ["" if any(map(is_blank, row)) else between.join(row) for row in rows], unit)
+
+
+def without_extra_rows(table: TrackTable, x: str, y: str) -> TrackTable:
+    """Take away a first row of units, as ERDDAP writes, and a spreadsheet's last row of totals."""
+    if table.cells.empty:
+        return table
+    first = _text_in_row(table, 0)
+    if _are_units([first.get(x, "0"), first.get(y, "0")], list(first.values())):
+        units = {name: {"units": cell.strip("()[] ")} for name, cell in first.items() if not is_blank(cell)}
+        table = replace(table, cells=table.cells.iloc[1:], attributes={**units, **table.attributes})
+    for label in _text_in_row(table, -1).values() if len(table.cells) else ():
+        if re.fullmatch(r"(?i)(totals?|sum|mean|average):?", label) and table.cells.isin([label]).sum().sum() == 1:
+            table.notes.append(f"{table.name}: skipped the last row, {label!r}.")
+            return replace(table, cells=table.cells.iloc[:-1])
+    return table
+
+
+def _text_in_row(table: TrackTable, row: int) -> dict[str, str]:
+    return {str(name): cell for name, cell in table.cells.iloc[row].items() if isinstance(cell, str)}
+
+
+def _are_units(below_axes: list[str], row: list[str]) -> bool:
+    """Units are words below both coordinates, or dashes in a row with no digit. A missing fix would have a time."""
+    if all(map(is_blank, below_axes)):
+        return "-" in below_axes and not re.search(r"\d", "".join(row))
+    return not re.search(r"\d", "".join(below_axes))

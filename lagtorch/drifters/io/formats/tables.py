@@ -1,0 +1,116 @@
+"""From any source to its tables, through the reader of each file's format."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Union
+
+import pandas as pd
+
+from lagtorch.drifters.io.columns.find import holds_fixes
+from lagtorch.drifters.io.columns.table import TrackTable
+from lagtorch.drifters.io.formats.dataset import dataset_table
+from lagtorch.drifters.io.formats.frame import frame_table
+from lagtorch.drifters.io.formats.geojson import read_geojson
+from lagtorch.drifters.io.formats.gpx import read_gpx
+from lagtorch.drifters.io.formats.netcdf import read_netcdf
+from lagtorch.drifters.io.formats.parquet import read_parquet
+from lagtorch.drifters.io.formats.text import read_text
+from lagtorch.drifters.io.formats.workbook import read_workbook
+from lagtorch.drifters.io.limits import LIMITS, require_small_files
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.sources import find_files, is_side_file, track_names
+from lagtorch.errors import LagtorchError
+from lagtorch.tables.files import File, Format
+
+if TYPE_CHECKING:
+    import xarray
+
+Source = Union[str, "os.PathLike[str]", pd.DataFrame, "xarray.Dataset"]
+
+# A reader takes the file, the options, and whether to keep columns that no rule needs.
+_READERS: dict[Format, Callable[[File, ReadOptions, bool], list[TrackTable]]] = {
+    Format.TEXT: read_text,
+    Format.NETCDF: read_netcdf,
+    Format.ZARR: read_netcdf,
+    Format.PARQUET: read_parquet,
+    Format.ZIP: read_workbook,
+    Format.GPX: read_gpx,
+    Format.JSON: read_geojson,
+}
+_CONVERSIONS = {
+    Format.KML: "Convert it to GPX with GPSBabel: gpsbabel -i kml -f FILE -o gpx -F tracks.gpx",
+    Format.MATLAB: (
+        "Convert it to CSV in MATLAB: writetable(table(id, time, lon, lat), 'tracks.csv'). If the times are "
+        "datenums, read that with time_unit=matlab."
+    ),
+    Format.OLD_EXCEL: "Save it as .xlsx with no password, or as CSV.",
+    Format.GIS: "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 tracks.geojson FILE",
+    Format.ARCHIVE: "Unpack it first.",
+}
+
+
+def read_tables(
+    source: Source, options: ReadOptions, notes: list[str], all_columns: bool = False
+) -> Iterator[tuple[str, TrackTable]]:
+    """Give the tables of a source one at a time, each with a short name that can serve as a drifter's id.
+
+    Args:
+        source: A file, a folder, a glob, a DataFrame or a Dataset.
+        options: The user's settings.
+        notes: A list to which the files that were passed over are added.
+        all_columns: Whether to load columns that play no part in finding fixes.
+    """
+    label = source_label(source)
+    if isinstance(source, pd.DataFrame):
+        yield "0", frame_table(source, label)
+    elif isinstance(source, str | os.PathLike):
+        yield from _file_tables(label, options, notes, all_columns)
+    else:
+        yield "0", dataset_table(source, label, options)
+
+
+def source_label(source: object) -> str:
+    """Return what messages call a source, and refuse what is none."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    if isinstance(source, pd.DataFrame):
+        return "The DataFrame"
+    if "xarray" in sys.modules and isinstance(source, sys.modules["xarray"].Dataset):
+        return "The Dataset"
+    raise LagtorchError(f"Give a path, a pandas DataFrame or an xarray Dataset, not {type(source).__name__}.")
+
+
+def _file_tables(
+    source: str, options: ReadOptions, notes: list[str], all_columns: bool
+) -> Iterator[tuple[str, TrackTable]]:
+    paths, skipped = find_files(source)
+    notes += skipped
+    files = [File(path, most_piped=LIMITS["bytes of text"] + 1) for path in paths]
+    require_small_files(source, files)
+    if options.sheet is not None and all(file.format is not Format.ZIP for file in files):
+        raise LagtorchError(f"{source} is not an Excel workbook, so it has no sheet {options.sheet!r}.")
+    has_main_files = not all(map(is_side_file, paths))
+    for file, name in zip(files, track_names(paths), strict=True):
+        may_skip = has_main_files and is_side_file(file.path)
+        try:
+            tables = _read(file, options, all_columns)
+        except LagtorchError as error:
+            if not may_skip:
+                raise
+            notes.append(f"Not read: {error}")
+            continue
+        for table in tables:
+            if may_skip and not holds_fixes(table, options):
+                notes.append(f"Not read: {table.name} has no columns of time and position.")
+            elif table.sheet is None:
+                yield name, table
+            else:
+                yield table.sheet if len(files) == 1 else f"{name}/{table.sheet}", table
+
+
+def _read(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
+    if file.format not in _READERS:
+        advice = _CONVERSIONS.get(file.format, "Save its tracks as CSV.")
+        raise LagtorchError(f"{file.path} is {file.format.value}, which cannot be read. {advice}")
+    return _READERS[file.format](file, options, all_columns)

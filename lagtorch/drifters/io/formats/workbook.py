@@ -1,0 +1,108 @@
+"""Excel workbooks. A sheet is written out as CSV, so that the rules for text find its header and its units."""
+
+import csv
+import io
+import zipfile
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from lagtorch.drifters.io.columns.find import holds_fixes
+from lagtorch.drifters.io.columns.names import listed
+from lagtorch.drifters.io.columns.table import TrackTable
+from lagtorch.drifters.io.formats.libraries import reading
+from lagtorch.drifters.io.formats.text import text_table
+from lagtorch.drifters.io.limits import require_within_limit
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.errors import LagtorchError
+from lagtorch.tables.files import File
+
+# What else a zip file may be, told by the end of a member's name.
+_OTHER_ZIPS = {
+    ".kml": "a KMZ file, which holds KML. Unzip it, and convert that: gpsbabel -i kml -f doc.kml -o gpx -F tracks.gpx",
+    "workbook.bin": "a binary Excel workbook. Save it as .xlsx or as CSV.",
+    "content.xml": "an OpenDocument file. Save it as .xlsx or as CSV.",
+    "": "a zip archive. Unpack it first.",
+}
+
+
+def read_workbook(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
+    """Read the chosen sheet. By default that is the longest one with tracks, and any others with the same columns."""
+    with reading(file, "an Excel workbook"), file.unpacked() as path, path.open("rb") as stream:
+        _require_workbook(str(file.path), zipfile.ZipFile(stream))
+        import openpyxl
+
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        titles = [sheet.title for sheet in book.worksheets]
+        visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        writer = _SheetWriter(str(file.path))
+        texts = {}
+        for title in visible if options.sheet is None else [_named_sheet(file, titles, str(options.sheet))]:
+            book[title].reset_dimensions()  # some programs declare them wrongly
+            texts[title] = writer.text(book[title].iter_rows(values_only=True))
+    tables = {
+        title: replace(text_table(text, f"{file.path}, sheet {title!r}", options, all_columns, True), row_word="row")
+        for title, text in texts.items()
+        if text.strip(", \n")
+    }
+    if not tables:
+        raise LagtorchError(f"{file.path} has no values in {listed(list(texts))}. Its sheets are {listed(titles)}.")
+    with_fixes = {title: table for title, table in tables.items() if holds_fixes(table, options)}
+    longest = max((with_fixes or tables).values(), key=lambda table: len(table.cells))
+    chosen = {title: table for title, table in with_fixes.items() if table.header == longest.header}
+    if len(with_fixes) > 1:
+        longest.notes.append(
+            f"{file.path}: the sheets {listed(list(with_fixes))} hold positions, and {listed(list(chosen))} of them "
+            "were read. Choose one with sheet=."
+        )
+    return [replace(table, sheet=title) for title, table in chosen.items()] if len(chosen) > 1 else [longest]
+
+
+def _require_workbook(label: str, archive: zipfile.ZipFile) -> None:
+    members = archive.namelist()
+    if not any(member.endswith("workbook.xml") for member in members):
+        kind = next(text for end, text in _OTHER_ZIPS.items() if any(member.endswith(end) for member in [*members, ""]))
+        raise LagtorchError(f"{label} is {kind}")
+    # A member cannot unpack to more than it declares.
+    require_within_limit(label, sum(member.file_size for member in archive.infolist()), "bytes of text")
+
+
+def _named_sheet(file: File, titles: list[str], wanted: str) -> str:
+    numbered = {str(number): title for number, title in enumerate(titles, 1)}
+    spellings = numbered | {title.strip().casefold(): title for title in titles}
+    if wanted.strip().casefold() not in spellings:
+        raise LagtorchError(f"{file.path} has no sheet {wanted!r}. Its sheets are {listed(titles)}.")
+    return spellings[wanted.strip().casefold()]
+
+
+class _SheetWriter:
+    """Writes sheets as CSV, and keeps their sum within the limits. One stored text can fill any number of cells."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.counts = {"rows": -1, "array cells": 0, "bytes of text": 0}
+
+    def text(self, rows: Iterable[tuple[object, ...]]) -> str:
+        """Return one line for each row, so that line numbers are row numbers."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for row in rows:
+            self._count("rows", 1)
+            self._count("array cells", len(row))
+            self._count("bytes of text", sum(len(cell) for cell in row if isinstance(cell, str)))
+            writer.writerow(map(_cell_text, row))
+        return text.getvalue().replace('\n""\n', "\n\n")
+
+    def _count(self, what: str, more: int) -> None:
+        self.counts[what] += more
+        require_within_limit(self.label, self.counts[what], what)
+
+
+def _cell_text(cell: object) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    if isinstance(cell, timedelta) and timedelta(0) <= cell < timedelta(days=1):  # a clock time, formatted as a span
+        return str((datetime.min + cell).time())
+    return " ".join(str(cell).split())

@@ -1,0 +1,1 @@
+"""Step 3: cells become seconds (`times.read_times`), and degrees or metres (`positions.read_positions`)."""
