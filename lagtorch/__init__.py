@@ -6,8 +6,10 @@ leaderboard commands start without torch.
 
 import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from lagtorch.errors import missing_extra, nearest_hint
 from lagtorch.old_names import OldNames
 
 if TYPE_CHECKING:
@@ -92,8 +94,22 @@ sys.meta_path.append(OldNames())
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"lagtorch.{module}"), name)
-    raise AttributeError(f"module 'lagtorch' has no attribute {name!r}")
+            try:
+                return getattr(importlib.import_module(f"lagtorch.{module}"), name)
+            except ModuleNotFoundError as error:
+                return _unavailable(name, missing_extra(error))
+    raise AttributeError(f"module 'lagtorch' has no attribute {name!r}.{nearest_hint(name, __all__)}")
+
+
+def _unavailable(name: str, error: Exception) -> Callable[..., NoReturn]:
+    """Stand in for a function that needs an extra, so that `help(lagtorch)` and `import *` work without it."""
+
+    def function(*arguments: object, **keywords: object) -> NoReturn:
+        raise error
+
+    function.__name__ = name
+    function.__doc__ = str(error)
+    return function
 
 
 def __dir__() -> list[str]:

@@ -1,13 +1,6 @@
-"""python -m lagtorch"""
+"""`python -m lagtorch` is the command `lagtorch`."""
 
-import sys
-
-from lagtorch.cli.interrupt import INTERRUPTED, leave
+from lagtorch.cli.main import run
 
 if __name__ == "__main__":
-    try:
-        from lagtorch.cli.benchmark import main
-
-        leave(main())
-    except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
+    run()

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from lagtorch import catalog
-from lagtorch.errors import LagtorchError, require_count
-from lagtorch.experiments.evaluate import evaluate
+from lagtorch.errors import LagtorchError, checks_keywords, require_count
+from lagtorch.experiments.benchmark import run_benchmark
 from lagtorch.experiments.offline import score_posterior
-from lagtorch.experiments.preflight import check_filter, plan_batches
+from lagtorch.experiments.preflight import plan_batches
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import Diagnostic, Twin, simulate_twin
 from lagtorch.filters.base import AnyFilter, Given, basis_of
@@ -34,9 +34,13 @@ from lagtorch.tracers.release import ReleaseSetting
 from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Numbers, Tracks
 
+__all__ = ["learn", "run_benchmark", "run_filter", "sample", "score", "simulate", "smooth"]
+
 Result = TypeVar("Result")
+_RUNTIME = ("device", "dtype", "backend", "threads")
 
 
+@checks_keywords()
 def simulate(
     flow: str | Flow,
     tracers: int = 6,
@@ -88,10 +92,11 @@ def simulate(
     )
     chosen = _seeds(seed, seeds)
     runtime = Runtime("cpu")
-    plan_batches(problem, [], chosen, runtime)
+    plan_batches(problem, {}, chosen, runtime)
     return simulate_twin(problem, chosen, runtime)
 
 
+@checks_keywords(*_RUNTIME)
 def run_filter(
     filter: object,
     tracks: Tracks,
@@ -123,6 +128,7 @@ def run_filter(
     return compute_posterior(checked, tracks, _flow(flow), at, seed, Runtime(**runtime))
 
 
+@checks_keywords(*_RUNTIME)
 def smooth(model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Any) -> Posterior:
     """Estimate a linear model's state from all the tracks, later ones too.
 
@@ -138,6 +144,7 @@ def smooth(model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = Non
     return run_filter(Smoother(), tracks, model, at=at, **runtime)
 
 
+@checks_keywords(*_RUNTIME)
 def sample(
     model: str | LinearModel,
     tracks: Tracks,
@@ -177,6 +184,7 @@ def sample(
     return torch.cat(_in_batches(draw, smoother, flow, tracks, seed, Runtime(**runtime)), 1)
 
 
+@checks_keywords(*_RUNTIME)
 def learn(
     basis: str | Flow | Basis,
     tracks: Tracks,
@@ -220,61 +228,6 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     for seed, scores in zip(twin.seeds, score_posterior(posterior, twin), strict=True):
         rows.append({"seed": seed, "status": "ok" if scores else "diverged", **(scores or {"rmse": math.nan})})
     return pd.DataFrame(rows)
-
-
-def run_benchmark(
-    experiment: str | Flow,
-    filters: str | Sequence[Any] | Mapping[str, Any] | None = None,
-    *,
-    tracers: int | None = None,
-    seed: int = 0,
-    seeds: int = 4,
-    duration: float | None = None,
-    dt: float | None = None,
-    tracer_noise: float | None = None,
-    **runtime: Any,
-) -> pd.DataFrame:
-    """Simulate, filter and score as `python -m lagtorch` does, and return one row for each filter and seed.
-
-    `experiment` is the name of an experiment or a flow, or a flow. `filters` are names or objects, or a dict that names
-    the objects; by default an experiment's own.
-    """
-    flow, default_tracers = experiment, 6
-    if isinstance(experiment, str) and experiment not in set(catalog.names("flow")) - set(catalog.names("experiment")):
-        flow, own_filters, default_tracers = catalog.experiment(experiment)
-        filters = own_filters if filters is None else filters
-    if not filters:
-        raise LagtorchError("Name the filters to run, such as filters=['enkbf', 'lsm'].")
-    problem = Problem.with_defaults(
-        _flow(flow),
-        default_tracers if tracers is None else tracers,
-        duration=duration,
-        dt=dt,
-        tracer_noise=tracer_noise,
-    )
-    named, where = _named_filters(filters), Runtime(**runtime)
-    for name, filter in named.items():
-        check_filter(name, filter, problem, where)
-    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in named}
-    for batch in plan_batches(problem, list(named.values()), _seeds(seed, seeds), where):
-        twin = simulate_twin(problem, batch, where)
-        for name, filter in named.items():
-            for each in evaluate(filter, twin, where):
-                key = {"tracers": problem.tracers, "filter": name, "seed": each.seed}
-                rows[name].append(
-                    key | {"status": each.status, "truth": each.truth, "seconds": each.seconds} | each.scores
-                )
-    return pd.DataFrame([row for own in rows.values() for row in own])
-
-
-def _named_filters(filters: Any) -> dict[str, Any]:
-    if isinstance(filters, Mapping):
-        return {name: _filter(filter) for name, filter in filters.items()}
-    listed = [filters] if isinstance(filters, str) or not isinstance(filters, Sequence) else filters
-    named = {filter if isinstance(filter, str) else type(filter).__name__: _filter(filter) for filter in listed}
-    if len(named) < len(listed):
-        raise LagtorchError("Two of the filters have the same name. Pass a dict that gives each its own.")
-    return named
 
 
 def _flow(flow: object) -> Given:

@@ -1,47 +1,54 @@
-"""The named flows, filters and experiments of conf/, without Hydra."""
+"""The built-in flows, filters and experiments, by name."""
 
-import difflib
-import importlib
-import inspect
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import yaml
+from lagtorch.config.composer import CONF_DIR, Composer, Values
+from lagtorch.config.targets import build
 
-from lagtorch.errors import LagtorchError
+if TYPE_CHECKING:
+    from lagtorch.flows.base import Flow
 
-_PACKAGE = Path(__file__).resolve().parent
-CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-# A flow's file holds these beside the arguments of its `_target_`.
-PROTOCOL_KEYS = ("dt", "duration", "tracer_noise")
-_FLOW_DEFAULTS = (*PROTOCOL_KEYS, "fix_interval", "fix_error")
-_NOUNS = {"flow": "flow", "filters": "filter", "experiment": "experiment"}
+# A flow's file may hold these beside the options of its `_target_`. They are the defaults of a run's settings.
+PROTOCOL_KEYS = ("dt", "duration", "tracer_noise", "fix_interval", "fix_error")
 
 
-class Experiment(NamedTuple):
+class Outline(NamedTuple):
+    """The names of an experiment's flow and filters, and its number of tracers."""
+
     flow: str
     filters: list[str]
     tracers: int
 
 
+class Origin(NamedTuple):
+    """The name and the settings that a flow or a filter was made from."""
+
+    name: str
+    settings: Values
+    builder: Callable[[str, Values], object]
+
+    def make(self) -> object:
+        """Make a new one."""
+        return self.builder(self.name, self.settings)
+
+
+_origins: dict[int, Origin] = {}
+
+
+@cache
+def built_in() -> Composer:
+    """Give the composer of conf/ alone. It is shared, so that each file is composed once."""
+    return Composer()
+
+
 def names(group: str) -> list[str]:
-    """The entries of `group`: "flow", "filters" or "experiment"."""
+    """List the entries of `group`: "flow", "filters" or "experiment"."""
     return sorted(path.stem for path in (CONF_DIR / group).glob("*.yaml"))
-
-
-def unknown_name(noun: str, name: str, known: list[str]) -> LagtorchError:
-    close = difflib.get_close_matches(name, known, n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    return LagtorchError(f"There is no {noun} {name!r}.{hint} Choose from: {', '.join(known) or 'none'}.")
-
-
-def _read(group: str, name: str) -> dict[str, Any]:
-    if name not in names(group):
-        raise unknown_name(_NOUNS[group], name, names(group))
-    return yaml.safe_load((CONF_DIR / group / f"{name}.yaml").read_text(encoding="utf-8"))
 
 
 def describe(group: str, name: str, folders: Sequence[str] = ()) -> str:
@@ -64,54 +71,68 @@ def describe(group: str, name: str, folders: Sequence[str] = ()) -> str:
     return ""
 
 
-def flow_settings(name: str) -> dict[str, Any]:
-    return _read("flow", name)
+def flow_settings(name: str) -> Values:
+    """Give a flow's `_target_`, options and protocol."""
+    return built_in().entry("flow", name)
 
 
-def filter_settings(name: str) -> dict[str, Any]:
-    return _read("filters", name)[name]
+def filter_settings(name: str) -> Values:
+    """Give a filter's `_target_` and options."""
+    return built_in().entry("filters", name)
 
 
-def experiment(name: str) -> Experiment:
-    settings = _read("experiment", name)
-    chosen = {key: value for entry in settings["defaults"] for key, value in entry.items()}
-    return Experiment(chosen["override /flow"], chosen["override /filters"], settings["tracers"])
+def experiment(name: str) -> Outline:
+    """Give the outline of an experiment."""
+    _, flow, values = built_in().choose(name)
+    return Outline(str(flow), built_in().selected(values["filters"]), values["tracers"])
 
 
-def build(name: str, settings: Mapping[str, Any]) -> Any:
-    """Call the `_target_` of `settings` with its other entries. `name` is for messages."""
-    arguments = dict(settings)
-    target = arguments.pop("_target_", None)
-    if not isinstance(target, str) or "." not in target:
-        raise LagtorchError(f"{name} needs a `_target_` such as my_module.MyClass, not {target!r}.")
-    module, _, attribute = target.rpartition(".")
-    try:
-        factory = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise LagtorchError(f"{name}: cannot load {target}: {error}.") from error
-    signature = inspect.signature(factory)
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        raise LagtorchError(f"{name}: {error}. Its options are: {', '.join(signature.parameters) or 'none'}.") from None
-    try:
-        return factory(**arguments)
-    except LagtorchError as error:
-        raise LagtorchError(f"{name}: {error}") from None
+def without_protocol(flow: Mapping[str, Any]) -> Values:
+    """Leave out the keys of a flow's file that are no options of its `_target_`."""
+    return {key: value for key, value in flow.items() if key not in PROTOCOL_KEYS}
 
 
-def build_flow(name: str, settings: Mapping[str, Any]) -> Any:
-    from lagtorch.flows.plugins import with_protocol
+def build_flow(name: str, settings: Mapping[str, Any]) -> "Flow":
+    """Build a flow from the settings of its file, and give it their protocol. `name` is for messages."""
+    from lagtorch.flows.plugins import with_protocol  # it imports torch
 
-    flow = build(name, {key: value for key, value in settings.items() if key not in _FLOW_DEFAULTS})
-    return with_protocol(flow, **{key: settings.get(key) for key in _FLOW_DEFAULTS})
-
-
-def make_flow(name: str, **options: Any) -> Any:
-    """The flow of that name, such as `make_flow("gb", max_wavenumber=4)`."""
-    return build_flow(name, flow_settings(name) | options)
+    flow = build(name, without_protocol(settings))
+    return with_protocol(flow, **{key: settings.get(key) for key in PROTOCOL_KEYS})
 
 
-def make_filter(name: str, **options: Any) -> Any:
-    """The filter of that name, such as `make_filter("enkbf", members=100)`."""
-    return build(name, filter_settings(name) | options)
+def make_flow(name: str, **options: object) -> Any:
+    """Make a built-in flow, as in `make_flow("gb", max_wavenumber=4)`.
+
+    Args:
+        name: One of the flows that `lagtorch list` shows.
+        **options: Values that replace those of the flow's YAML file.
+
+    Returns:
+        The flow.
+    """
+    return _make(Origin(name, flow_settings(name) | options, build_flow))
+
+
+def make_filter(name: str, **options: object) -> Any:
+    """Make a built-in filter, as in `make_filter("enkbf", members=100)`.
+
+    Args:
+        name: One of the filters that `lagtorch list` shows.
+        **options: Values that replace those of the filter's YAML file.
+
+    Returns:
+        The filter, which `run_filter` and `run_benchmark` take.
+    """
+    return _make(Origin(name, filter_settings(name) | options, build))
+
+
+def origin_of(made: object) -> Origin | None:
+    """Say how `make_flow` or `make_filter` made an object, so that its results can be labelled as the command's are."""
+    return _origins.get(id(made))
+
+
+def _make(origin: Origin) -> Any:
+    made = origin.make()
+    _origins[id(made)] = origin
+    weakref.finalize(made, _origins.pop, id(made))
+    return made

@@ -1,7 +1,6 @@
 """Where and how a run computes: device, precision, back end and threads."""
 
 import copy
-import os
 import re
 from dataclasses import dataclass
 from typing import Self
@@ -9,13 +8,10 @@ from typing import Self
 import torch
 
 from lagtorch.errors import LagtorchError, require_choice, require_count
+from lagtorch.machine import threads_for
 
 BACKENDS = ("auto", "torch", "compile", "fused")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def gpus() -> list[torch.device]:
@@ -70,7 +66,7 @@ class Runtime:
         self.spare_gpu = gpus()[0] if may_move and gpus() else None
         self.dtype = DTYPES[dtype]
         self.backend = backend if backend != "auto" else "fused" if self.device.type == "cpu" else "torch"
-        self.threads = available_cores() if threads == "auto" else int(threads)
+        self.threads = threads_for(threads)
 
     def on(self, device: torch.device, backend: str | None = None) -> Self:
         """Settle the device, and perhaps the back end. Kernels run on the CPU only."""

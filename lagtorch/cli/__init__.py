@@ -1,1 +1,1 @@
-"""The commands. Only this package knows Hydra."""
+"""The commands, one file for each. `hydra/` runs sweeps through Hydra's plug-ins, and `terminal/` shows progress."""

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from lagtorch import catalog
-from lagtorch.cli.composer import Composer
-from lagtorch.cli.display import Display
 from lagtorch.cli.single import Settings, require_given, require_writable_folder, run_command, users_entry
+from lagtorch.config.composer import Composer
 from lagtorch.errors import LagtorchError
+from lagtorch.experiments.progress import Display
 
 _EXAMPLES = """Estimate a velocity field, with error bars, from the tracks of drifters.
 

@@ -1,137 +1,174 @@
-"""python -m lagtorch: compose and check every job, compute what is not stored, and show the tables."""
+"""`lagtorch +experiment=...`: check every job, compute what is not stored, and show the tables."""
 
-import argparse
 import logging
-import os
+import math
 import shlex
+import shutil
+import statistics
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack
-from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
-from lagtorch.cli import finish
-from lagtorch.cli.arguments import parse_arguments, show_information
-from lagtorch.cli.composer import Composer
-from lagtorch.cli.display import Display, choose_display
-from lagtorch.cli.failures import describe, describe_write_error, require_writable
-from lagtorch.cli.imports import importing
-from lagtorch.cli.interrupt import INTERRUPTED
-from lagtorch.cli.jobs import Command, Job, make_job, plural, share_out, targets
-from lagtorch.cli.labels import Labels
-from lagtorch.cli.launch import Launcher
-from lagtorch.cli.outdated import retire_outdated
-from lagtorch.cli.task import Report, missing, threads_for
-from lagtorch.errors import LagtorchError
-from lagtorch.results.fingerprint import Sources
-from lagtorch.results.store import Store
+from hydra.errors import HydraException
+from hydra.types import HydraContext, RunMode
 
-OK, FAILED, REFUSED = 0, 1, 2
+from lagtorch.cli import worker
+from lagtorch.cli.hydra.flags import read_arguments, show_information
+from lagtorch.cli.hydra.launch import Launcher
+from lagtorch.cli.hydra.requests import Request, compose_command, read_request
+from lagtorch.cli.hydra.sweep import sweep
+from lagtorch.cli.hydra.task import check
+from lagtorch.cli.imports import importing
+from lagtorch.cli.single import exit_code
+from lagtorch.cli.status import FAILED, INTERRUPTED, OK
+from lagtorch.config.composer import Composer
+from lagtorch.config.overrides import key_of
+from lagtorch.config.private import Callbacks
+from lagtorch.errors import LagtorchError, describe
+from lagtorch.experiments.outdated import edited_meanwhile, retire_outdated
+from lagtorch.experiments.plan import Command, Job, announce, plan
+from lagtorch.experiments.progress import Display
+from lagtorch.results.atomic import remove_abandoned
+from lagtorch.results.rows import FIRST_TUNING_SEED
+from lagtorch.results.store import Store
 
 log = logging.getLogger(__name__)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code."""
-    argv = list(sys.argv[1:] if argv is None else argv)
-    with choose_display().attached() as display, ExitStack() as stack:
-        try:
-            arguments = parse_arguments(argv)
-            composer = Composer(arguments.config_dir)
-            if show_information(arguments, composer):
-                return OK
-            line = shlex.join(["python", "-m", "lagtorch", *argv])
-            command = Command(line, datetime.now(UTC).isoformat(), os.fspath(Path.cwd()), composer.folders)
-            stack.callback(command.user_code().uninstall)
-            return _Run(arguments, composer, command, display).run()
-        except LagtorchError as error:
-            display.line(f"Error: {error}", is_warning=True)
-            return REFUSED
-        except KeyboardInterrupt:
-            display.line("Stopped.", is_warning=True)
-            return INTERRUPTED
+def main(argv: Sequence[str]) -> int:
+    """Run a benchmark with these flags and overrides, and return the exit code."""
+    return exit_code(partial(_run, argv))
 
 
-class _Run:
-    def __init__(self, arguments: argparse.Namespace, composer: Composer, command: Command, display: Display) -> None:
+def _run(argv: Sequence[str], display: Display) -> int:
+    arguments = read_arguments(argv)
+    composer = Composer(arguments.config_dir)
+    if show_information(arguments, composer):
+        return OK
+    with Command(shlex.join(["lagtorch", *argv]), composer.folders).running() as command:
+        return _Benchmark(composer, command, arguments.overrides, arguments.multirun, display).run()
+
+
+class _Benchmark:
+    """One command line at work. A sweeper hands it jobs in batches, and a single run is one batch of one."""
+
+    def __init__(
+        self, composer: Composer, command: Command, overrides: list[str], multirun: bool, display: Display
+    ) -> None:
         self._composer = composer
         self._command = command
+        self._overrides = overrides
         self._display = display
-        self._labels = Labels(composer)
-        self._jobs, self._launcher = self._compose(arguments.overrides, arguments.multirun)
-        share_out(self._jobs)
+        self._config = compose_command(composer, overrides, multirun)
+        self._context = HydraContext(composer.loader, Callbacks(self._config))
+        self._launcher = Launcher(self._config, self._context)
+        self._is_search = self._config.hydra.runtime.choices["hydra/sweeper"] != "basic"
+        self._begun: list[tuple[Request, Job]] = []
         self._failures: list[str] = []
-        self._store = Store(self._jobs[0].settings.results_dir)
 
     def run(self) -> int:
-        work = [missing(job, self._store) for job in self._jobs]
-        pending = [job for job, seeds in zip(self._jobs, work, strict=True) if seeds]
-        with self._display.waiting("checking the settings"):
-            self._check(work, self._launcher.workers(pending))
-        require_writable(str(self._store.results_dir))
         try:
-            if retire_outdated(self._store, self._jobs, self._composer, self._labels):
-                finish.write_tables(self._store)  # now, in case this command is killed
-            self._announce(work)
-            status = self._compute(pending)
-            self._finish(status)
-        except OSError as error:
-            log.error(describe_write_error(error, str(self._store.results_dir)))
-            return FAILED
-        return status
-
-    def _compose(self, overrides: list[str], is_sweep: bool) -> tuple[list[Job], Launcher]:
-        composition = self._composer.compose_command(overrides, is_sweep)
-        jobs = [make_job(*job, self._composer, self._labels, self._command) for job in composition.jobs]
-        if len({job.settings.results_dir for job in jobs}) > 1:
-            raise LagtorchError("The jobs of a sweep must share one results_dir.")
-        if composition.is_sweep:  # for Hydra's logs
-            composition.config.results_dir = jobs[0].settings.results_dir
-        return jobs, Launcher(self._composer, composition.config, composition.is_sweep)
-
-    def _check(self, work: list[dict[str, list[int]]], workers: int) -> None:
-        with importing():
-            from lagtorch.cli.prepare import check, prepare
-
-        is_local = self._launcher.is_local
-        for job, seeds in zip(self._jobs, work, strict=True):
-            try:
-                # A login node has neither the devices nor the memory of the nodes that will do the work.
-                device = "cpu" if not is_local and job.settings.device.startswith("cuda") else None
-                prepared = prepare(job, threads_for(job.settings.threads, workers), device)
-                check(prepared)
-                if seeds and is_local:
-                    prepared.batches(seeds, workers)
-            except LagtorchError as error:
-                raise LagtorchError(f"{job.title}: {error}" if job.title else str(error)) from None
-
-    def _announce(self, work: list[dict[str, list[int]]]) -> None:
-        total = sum(len(seeds) for job in self._jobs for seeds in job.seeds.values())
-        needed = sum(len(seeds) for filters in work for seeds in filters.values())
-        hint = "" if needed else " Add rerun=true to compute again."
-        log.info("%s: %d already stored, %d to compute.%s", plural(total, "result"), total - needed, needed, hint)
-
-    def _compute(self, jobs: list[Job]) -> int:
-        try:
-            reports = self._launcher.run(jobs, self._command, self._display) if jobs else []
+            self._run_all()
         except KeyboardInterrupt:
+            if not self._begun:
+                raise
+            self._show_tables()
+            log.warning("Stopped. %s", self._how_to_resume())
             return INTERRUPTED
-        except (LagtorchError, OSError):
-            raise
-        except Exception as error:  # a worker was killed, or the cluster refused or ended a job
-            self._failures = [f"Error: the launcher stopped. {describe(error)}", self._how_to_resume()]
-            return FAILED
-        self._failures = [_failure(report) for report in reports if report.failed or report.error]
+        except Exception as error:  # the cluster ended a job, or a sweeper's later batch cannot run
+            if isinstance(error, OSError) or not self._begun:
+                raise
+            self._failures += [f"Error: the run stopped. {describe(error)}", self._how_to_resume()]
+        finally:
+            worker.stop()
+        self._show_tables()
+        self._finish()
         return FAILED if self._failures else OK
 
-    def _finish(self, status: int) -> None:
-        finish.show_tables(self._store, self._jobs, self._display)
-        if status == INTERRUPTED:
-            log.warning("Stopped. %s", self._how_to_resume())
+    def _run_all(self) -> None:
+        if self._config.hydra.mode == RunMode.RUN:
+            self._run_batch([self._overrides], 0)
             return
-        if drawn := [job.settings for job in self._jobs if job.settings.figures]:
-            finish.draw(self._store, drawn[0], self._display)
-        self._warn_of_edits()
+        with self._composer.explained():
+            Store(str(self._config.results_dir)).require_writable()
+        try:
+            sweep(self._config, self._context, self._overrides, self._run_batch)
+        except HydraException as error:
+            raise LagtorchError(f"The sweeper refuses: {str(error).splitlines()[0]}") from None
+
+    def _run_batch(self, batch: Sequence[Sequence[str]], first_number: int) -> list[float]:
+        """Check all jobs of a batch, run those with work to do, and return each job's score."""
+        numbered = enumerate(batch, first_number)
+        requests = [read_request(self._composer, self._config, overrides, number) for number, overrides in numbered]
+        self._require_one_store(requests)
+        jobs = plan([request.experiment for request in requests], self._composer, self._command)
+        work = [job.missing() for job in jobs]
+        pending = [(job, request.overrides) for job, request, own in zip(jobs, requests, work, strict=True) if own]
+        with self._display.waiting("checking the settings"):
+            self._check(jobs, batch, self._launcher.workers([job for job, _ in pending]))
+        jobs[0].store.require_writable()
+        if self._is_search and min(job.experiment.seed for job in jobs) < FIRST_TUNING_SEED:
+            log.warning("This search uses test seeds, and so flatters its result. Add seed=%d.", FIRST_TUNING_SEED)
+
+        self._begun += zip(requests, jobs, strict=True)
+        if retire_outdated(jobs, self._composer):
+            _write_tables(jobs[0].store)  # now, in case this command is killed
+        announce(jobs, work)
+        for report in self._launcher.run(pending, self._display) if pending else []:
+            what = [f"{', '.join(sorted(report.failed))} failed"] if report.failed else []
+            what += ["a job ended early"] if report.ended_early else []
+            if what:
+                self._failures.append(f"Error: {' and '.join(what)}. See {report.log_file}")
+        return [_score(request, job) for request, job in zip(requests, jobs, strict=True)]
+
+    def _require_one_store(self, requests: list[Request]) -> None:
+        if not requests:
+            raise LagtorchError("The sweep has no job: one of its ranges or patterns is empty.")
+        earlier = [request for request, _ in self._begun]
+        if len({request.experiment.results_dir for request in [*earlier, *requests]}) > 1:
+            raise LagtorchError("The jobs of a sweep must share one results_dir.")
+        self._config.results_dir = requests[0].experiment.results_dir  # a swept experiment's own, for Hydra's logs
+
+    def _check(self, jobs: list[Job], batch: Sequence[Sequence[str]], workers: int) -> None:
+        for job, title in zip(jobs, _titles(batch), strict=True):
+            try:
+                worker.call(partial(check, job, workers, self._launcher.is_local), self._display, job.has_plugins)
+            except worker.Crash:
+                pass  # the run itself will crash too, and then the filter gets its failed rows
+            except LagtorchError as error:
+                raise LagtorchError(f"{title}: {error}" if title else str(error)) from None
+        if workers > 1 or not self._launcher.is_local:
+            worker.stop()
+
+    def _show_tables(self) -> None:
+        """Print the rows that the jobs belong among, whichever command computed them, and write the CSV files."""
+        with importing():
+            from lagtorch.results.display import render
+
+        store = self._begun[0][1].store
+        tables = [job.table for _, job in self._begun]
+        if records := [record for record in store.records() if record.row[:3] in tables]:
+            width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+            self._display.line(f"\n{render(records, width=width).rstrip()}\n")
+        experiments = {experiment for experiment, _, _ in tables}
+        for experiment, (summary, seeds) in _write_tables(store).items():
+            if experiment in experiments:
+                self._display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
+        remove_abandoned(store.results_dir)
+
+    def _finish(self) -> None:
+        jobs = [job for _, job in self._begun]
+        if wishes := [request.pictures for request, _ in self._begun if request.pictures.figures]:
+            with self._display.waiting("figures"):
+                report = wishes[0].draw(jobs[0].store)
+            self._display.line(f"Report:      {report}")
+        if self._is_search:
+            titles = _titles([request.overrides[:-1] for request, _ in self._begun])
+            score, title = min(zip([_score(*begun) for begun in self._begun], titles, strict=True))
+            self._display.line(f"Lowest rmse: {score:.4g}, with {title}" if score < math.inf else "No trial finished.")
+        if edited := edited_meanwhile(jobs):
+            log.warning("The code of %s changed during this run. Run it again for current scores.", ", ".join(edited))
         for failure in self._failures:
             log.error(failure)
 
@@ -139,14 +176,28 @@ class _Run:
         queued = " Any jobs still in Slurm's queue go on." if self._launcher.is_slurm else ""
         return f"What had finished is stored, and the same command computes the rest.{queued}"
 
-    def _warn_of_edits(self) -> None:
-        now = Sources(self._command.folders)
-        rows = {(row.filter, row.code, *targets(row.settings)) for job in self._jobs for row in job.rows.values()}
-        if edited := sorted({name for name, code, *names in rows if now.fingerprint(names) != code}):
-            log.warning("The code of %s changed during this run. Run it again for current scores.", ", ".join(edited))
+
+def _titles(batch: Sequence[Sequence[str]]) -> list[str]:
+    """Name each job by the overrides that set it apart."""
+    common = set.intersection(*map(set, batch))
+    return [" ".join(entry.removeprefix("+experiment=") for entry in job if entry not in common) for job in batch]
 
 
-def _failure(report: Report) -> str:
-    what = [f"{', '.join(report.failed)} failed"] if report.failed else []
-    what += ["a job ended early"] if report.error else []
-    return f"Error: {' and '.join(what)}. See {report.log_file}"
+def _score(request: Request, job: Job) -> float:
+    """Give what a sweeper minimises: the mean rmse of the filters whose options the job sets, or else of all.
+
+    It is infinite if any of their seeds did not finish, so that a search moves away from there and goes on.
+    """
+    keys = [key_of(override) for override in request.overrides]
+    tuned = [name for name in job.rows if any(key.startswith(f"filters.{name}.") for key in keys)]
+    results = [record for name in tuned or job.rows for record in job.results(name)]
+    return statistics.fmean(
+        record.scores["rmse"] if record and record.status == "ok" else math.inf for record in results
+    )
+
+
+def _write_tables(store: Store) -> dict[str, tuple[Path, Path]]:
+    with importing():
+        from lagtorch.results.leaderboards import write_leaderboards
+
+    return write_leaderboards(store)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lagtorch import catalog
-from lagtorch.cli.composer import Composer
-from lagtorch.cli.display import Display
 from lagtorch.cli.single import Settings, require_given, require_writable_folder, run_command, users_entry
+from lagtorch.config.composer import Composer
 from lagtorch.errors import LagtorchError, require_count, require_flag
+from lagtorch.experiments.progress import Display
 
 _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and score that tool's estimate.
 
@@ -49,7 +49,7 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
         raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
     flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]
     protocol: Settings = {
-        key: flow.get(key) if settings[key] is None else settings[key] for key in catalog.PROTOCOL_KEYS
+        key: flow.get(key) if settings[key] is None else settings[key] for key in ("dt", "duration", "tracer_noise")
     }
 
     from lagtorch.drifters.twin_files import export_twin
@@ -60,7 +60,7 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
 
     problem, runtime = Problem(catalog.build_flow(name, flow), settings["tracers"], **protocol), Runtime("cpu")
     rows = _count_rows(problem.steps, problem.tracers, settings["every"])
-    plan_batches(problem, [], [settings["seed"]], runtime)
+    plan_batches(problem, {}, [settings["seed"]], runtime)
     with display.progress("simulating") as progress:
         twin = simulate_twin(problem, [settings["seed"]], runtime, progress)
     export_twin(twin, out, name, settings["every"], settings["wrap"])

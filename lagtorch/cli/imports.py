@@ -1,4 +1,4 @@
-"""Large libraries are imported late, so that mistakes are refused at once, and through this."""
+"""The commands import large libraries late, so that a mistake is refused at once."""
 
 import gc
 import sys
@@ -9,7 +9,8 @@ from contextlib import contextmanager
 @contextmanager
 def importing() -> Iterator[None]:
     """Keep the garbage collector off what is imported: it lives for ever, and walking it costs a third of start-up."""
-    modules, was_enabled = len(sys.modules), gc.isenabled()
+    modules = len(sys.modules)
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield

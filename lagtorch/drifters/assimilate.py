@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lagtorch.catalog import unknown_name
 from lagtorch.drifters.grid import VARIABLES, Grid, field_dataset
 from lagtorch.drifters.io.fixes import Points
 from lagtorch.drifters.io.options import ReadOptions
@@ -20,6 +19,7 @@ from lagtorch.drifters.model.skill import why_not_held_out
 from lagtorch.drifters.result import Assimilation, Drawing
 from lagtorch.drifters.settings import FieldSettings
 from lagtorch.drifters.summary import summarise
+from lagtorch.errors import unknown_name
 from lagtorch.parallel import Progress, silent
 from lagtorch.runtime import Runtime
 

@@ -1,41 +1,38 @@
 """Checks that come before any long work: does the filter apply, does it run, and does the run fit in memory."""
 
-import contextlib
 import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import psutil
 import torch
 
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import tracks_of
-from lagtorch.filters.plugins import as_filter
+from lagtorch.filters.base import AnyFilter
+from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.plugins import is_built_in
 from lagtorch.filters.runner import Run, check_applies, choose_runtime, make_context
+from lagtorch.machine import available_memory
 from lagtorch.runtime import Runtime
 
-_COMFORTABLE_BYTES = 1.5e9
+# A covariance of more coefficients than this takes seconds for each step and each score.
+LARGEST_DENSE = 3000
+
 _TRIAL_STEPS = 40
+_MOST_TRIAL_TRACERS = 100_000
+_COMFORTABLE_BYTES = 1.5e9
 
 
-def check_filter(name: str, filter: Any, problem: Problem, runtime: Runtime) -> None:
+def check_filter(name: str, filter: AnyFilter, problem: Problem, runtime: Runtime) -> None:
     """Refuse a filter that does not apply to the flow. A user's own is also tried on a few steps of made-up tracks."""
     check_applies(name, filter, problem.filter_flow)
-    if type(filter).__module__.startswith("lagtorch."):
-        return
-    wander = np.random.default_rng(0).normal(size=(2, _TRIAL_STEPS + 1, problem.tracers, 2))
-    positions = math.tau * wander[:, :1] + problem.tracer_noise * math.sqrt(problem.dt) * wander.cumsum(1)
-    tracks = tracks_of(problem, positions)
-    if choose_runtime(as_filter(filter), problem.filter_flow, runtime).backend == "fused":
-        tracks = tracks.select(slice(0, 1))
     try:
-        context = make_context(filter, problem.filter_flow, tracks, range(tracks.batch), runtime)
-        with torch.no_grad():
-            for _ in Run(filter, context).snapshots(tracks.times.numpy()[:3]):
-                pass
+        if is_built_in(filter) and filter.full_covariance:
+            _refuse_if_large(_state_size(filter, problem))
+        elif not is_built_in(filter) and problem.tracers <= _MOST_TRIAL_TRACERS:
+            _try_out(filter, problem, runtime)
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} cannot run. {error}") from None
     except Exception:
@@ -43,42 +40,113 @@ def check_filter(name: str, filter: Any, problem: Problem, runtime: Runtime) -> 
         return
 
 
-def available_memory() -> float:
-    """Bytes that this process can still use, within a container's limit if there is one."""
-    free = float(psutil.virtual_memory().available)
-    with contextlib.suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    return free
+@torch.no_grad()
+def _try_out(filter: AnyFilter, problem: Problem, runtime: Runtime) -> None:
+    wander = np.random.default_rng(0).normal(size=(2, _TRIAL_STEPS + 1, problem.tracers, 2))
+    positions = math.tau * wander[:, :1] + problem.tracer_noise * math.sqrt(problem.dt) * wander.cumsum(1)
+    tracks = tracks_of(problem, positions)
+    if choose_runtime(filter, problem.filter_flow, runtime).backend == "fused":
+        tracks = tracks.select(slice(0, 1))
+    context = make_context(filter, problem.filter_flow, tracks, range(tracks.batch), runtime)
+    for snapshot in Run(filter, context).snapshots(tracks.times.numpy()[:3]):
+        if isinstance(snapshot.estimate, Estimate) and snapshot.estimate.covariance is not None:
+            _refuse_if_large(snapshot.estimate.mean.shape[-1])
 
 
-def _working_bytes(filter: Any, problem: Problem) -> float:
-    """A generous guess at what one seed of this filter needs while it runs and is scored."""
-    size = as_filter(filter).modes(problem.filter_flow.for_filters().basis).size
-    numbers = 8 * problem.tracers * size + problem.duration * (4096 + 8 * size)
-    if getattr(filter, "full_covariance", True):
+def _refuse_if_large(size: int) -> None:
+    if size > LARGEST_DENSE:
+        raise LagtorchError(
+            f"It keeps a dense covariance of {size:,} coefficients, which is too slow beyond {LARGEST_DENSE:,}. "
+            "Lower max_wavenumber, the filter's or the flow's, or use an ensemble or a diagonal filter."
+        )
+
+
+def _state_size(filter: AnyFilter, problem: Problem) -> int:
+    return filter.modes(problem.filter_flow.for_filters().basis).size
+
+
+class _Sizes(NamedTuple):
+    """The counts that decide how much memory one seed takes."""
+
+    tracers: int
+    duration: float
+    fixes_per_time: float
+    modes: float  # as a share of the flow's
+
+    def modest(self, problem: Problem) -> dict[str, "_Sizes"]:
+        """For each piece of advice, give the sizes that would follow from taking it."""
+        return {
+            "Lower tracers": self._replace(tracers=min(self.tracers, 100)),
+            "Lower duration": self._replace(duration=min(self.duration, problem.flow.protocol.duration)),
+            "Raise dt or fix_interval": self._replace(fixes_per_time=min(self.fixes_per_time, 1000)),
+            "Lower the number of modes": self._replace(modes=min(1, 200 / problem.flow.basis.size)),
+        }
+
+
+def _twin_bytes(problem: Problem, sizes: _Sizes) -> float:
+    """The tracks, their times, and the states and places that are kept for scores and figures."""
+    records = 2 if problem.training == "separate" else 1
+    frames = sizes.duration / problem.flow.protocol.frame_interval
+    tracks = records * sizes.duration * sizes.fixes_per_time * (sizes.tracers + 2)
+    return 16 * (tracks + frames * (sizes.modes * problem.flow.basis.size + sizes.tracers))
+
+
+def _filter_bytes(filter: AnyFilter, problem: Problem, sizes: _Sizes) -> float:
+    """A generous guess at what a filter needs while it runs and is scored."""
+    size = math.ceil(sizes.modes * _state_size(filter, problem))
+    steps = sizes.duration * sizes.fixes_per_time
+    if filter.knows == "equations":  # it takes the model's steps between the fixes
+        steps *= problem.scenario.stride
+    numbers = 8 * sizes.tracers * size + sizes.duration * (4096 + 8 * size)
+    numbers += filter.working_numbers(size, round(steps), sizes.tracers)
+    if filter.full_covariance and _state_size(filter, problem) <= LARGEST_DENSE:  # a larger one has been refused
         numbers += 16 * size**2
-    if hasattr(filter, "working_numbers"):
-        numbers += filter.working_numbers(size, problem.steps, problem.tracers)
     return 8.0 * numbers
 
 
 def plan_batches(
-    problem: Problem, filters: Sequence[Any], seeds: Sequence[int], runtime: Runtime, jobs: int = 1
+    problem: Problem, filters: Mapping[str, AnyFilter], seeds: Sequence[int], runtime: Runtime, jobs: int = 1
 ) -> list[list[int]]:
-    """Split the seeds so that `jobs` such runs fit in memory together."""
-    shared = 32.0 * problem.steps
-    kept = 16.0 * (
-        problem.fixes * problem.tracers
-        + problem.duration / problem.flow.protocol.frame_interval * problem.flow.basis.size
+    """Split the seeds into batches that fit in memory, or refuse a run of which a single seed does not.
+
+    Args:
+        problem: What is simulated.
+        filters: The filters that will run on each batch, by name. There may be none.
+        seeds: The seeds to split.
+        runtime: Says on which device each filter runs, and on how many threads.
+        jobs: How many such runs share the machine.
+    """
+    devices = {name: choose_runtime(filter, problem.filter_flow, runtime).device for name, filter in filters.items()}
+    largest = len(seeds)
+    for device in {torch.device("cpu"), *devices.values()}:
+        here = {name: filter for name, filter in filters.items() if devices[name] == device}
+        free = 0.9 * available_memory(str(device)) / jobs
+        needed = _needed(problem, here, free, f"{'GPU ' * (device.type != 'cpu')}memory", jobs)
+        comfortable = max(int(_COMFORTABLE_BYTES // needed) // runtime.threads, 1) * runtime.threads
+        largest = max(min(largest, comfortable, int(free // needed)), 1)
+    return [list(seeds[first : first + largest]) for first in range(0, len(seeds), largest)]
+
+
+def _needed(problem: Problem, filters: Mapping[str, AnyFilter], free: float, kind: str, jobs: int) -> float:
+    """Give the bytes of one seed. If they are not free, blame the setting whose modest value would save most."""
+
+    def total(sizes: _Sizes) -> float:
+        working = [_filter_bytes(filter, problem, sizes) for filter in filters.values()]
+        return _twin_bytes(problem, sizes) + max(working, default=0.0)
+
+    sizes = _Sizes(problem.tracers, problem.duration, problem.fixes / problem.duration, 1.0)
+    needed = total(sizes)
+    if needed <= free:
+        return needed
+    remaining, advice = min((total(modest), advice) for advice, modest in sizes.modest(problem).items())
+    if remaining > needed / 2:
+        advice = "Lower tracers or duration"
+    if filters:
+        name = max(filters, key=lambda name: _filter_bytes(filters[name], problem, sizes))
+        if remaining > max(free, 2 * _twin_bytes(problem, sizes)) and filters[name].working_numbers(1, 0, 1):
+            advice = f"Lower the number of members or particles of {name}"
+    share = f" for each of {jobs} jobs" if jobs > 1 else ""
+    raise LagtorchError(
+        f"One seed of this run needs about {needed / 1e9:,.1f} GB of {kind}, and {free / 1e9:.1f} GB are free{share}. "
+        f"{advice}."
     )
-    working = max((_working_bytes(filter, problem) for filter in filters), default=0.0)
-    free = 0.9 * available_memory() / jobs
-    if shared + kept + working > free:
-        cure = "duration or tracers, or raise dt" if kept > working else "number of modes or members"
-        raise LagtorchError(
-            f"One seed of this run needs about {(shared + kept + working) / 1e9:,.1f} GB of memory, and "
-            f"{free / 1e9:.1f} GB are free{f' for each of {jobs} jobs' if jobs > 1 else ''}. Lower the {cure}."
-        )
-    size = max(int(_COMFORTABLE_BYTES // (kept + working)) // runtime.threads, 1) * runtime.threads
-    size = min(size, int((free - shared) // (kept + working)))
-    return [list(seeds[first : first + size]) for first in range(0, len(seeds), size)]

@@ -8,14 +8,18 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 _FOLDER = Path(__file__).parent
+_LOCK_PATIENCE = 60.0  # seconds
 _CONFIG: Any = numba.config  # its names are made at run time
 # Kernels allocate nothing, so they need no reference counting, whose atomic operations would cost more than the
 # arithmetic of a small step. "nnan" is left out of fastmath because NaN marks a missing tracer.
@@ -46,6 +50,19 @@ def _cache_root() -> Path | None:
     return None
 
 
+class _SharedCache(FunctionCache):
+    """Numba's cache with a lock.
+
+    Numba numbers a kernel's files as it saves them. Two processes that save different signatures at once take the same
+    number, and the index then leads to the wrong machine code.
+    """
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        # Without room or locks the kernel still runs, and the next process compiles it again.
+        with suppress(OSError), FileLock(Path(self.cache_path, ".lock"), timeout=_LOCK_PATIENCE):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop that Python calls, and cache it on disk."""
     root = _cache_root()
@@ -54,9 +71,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     users_choice = _CONFIG.CACHE_DIR
     _CONFIG.CACHE_DIR = str(root / _source_digest(function.__module__.rpartition(".")[2]))
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher._cache = _SharedCache(function)  # what `cache=True` does, with a cache of our own
     finally:
         _CONFIG.CACHE_DIR = users_choice
+    return dispatcher
 
 
 def piece(function: Callable[..., Any]) -> Any:

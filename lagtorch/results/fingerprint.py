@@ -25,19 +25,30 @@ BENCHMARK_MODULES = ("lagtorch.experiments.evaluate", "lagtorch.experiments.twin
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _AFTER_SCORING = {"results", "tables", "figures", "cli"}
-_LIBRARIES = {"torch", "numpy", "scipy", "numba", *sys.stdlib_module_names}  # even when built from a checkout
+# These are not followed even when they are built from a checkout, or named by a `_target_`.
+_LIBRARIES = {"torch", "numpy", "scipy", "numba", "pandas", "hydra", *sys.stdlib_module_names}
+_LONGEST_PATH = 250
 _INSTALLED = {"site-packages", "dist-packages"}
 _IMPORTERS = ("import_module", "__import__")
 _MAKERS = {"make_filter": catalog.filter_settings, "make_flow": catalog.flow_settings}
 
 
-class _Module(NamedTuple):
+class Module(NamedTuple):
+    """What matters in a source file.
+
+    Attributes:
+        digest: Of its syntax tree.
+        imports: Dotted names, relative ones with their leading dots. A name's tail may be an attribute.
+        texts: The short strings in its code, some of which may be the names of files.
+    """
+
     digest: str
-    imports: frozenset[str]  # dotted names, relative ones with their dots; a name's tail may be an attribute
+    imports: frozenset[str] = frozenset()
+    texts: frozenset[str] = frozenset()
 
 
 class Sources:
-    """The source files as they were when first asked for. `folders` are searched before `sys.path`."""
+    """Holds the source files as they were when first asked for. `folders` are searched before `sys.path`."""
 
     def __init__(self, folders: Sequence[str] = (), package: Path = _PACKAGE) -> None:
         self._folders = list(folders)
@@ -47,25 +58,28 @@ class Sources:
         self._tops: dict[str, list[Path]] = {"lagtorch": [package]}
 
     def text(self, path: Path) -> bytes:
+        """Give a file's content as it was when first read."""
         if path not in self._texts:
             self._texts[path] = path.read_bytes()
         return self._texts[path]
 
     def exists(self, target: str) -> bool:
-        return any(self._files(target))
+        """Tell whether the module of a `_target_` is at hand."""
+        return target.partition(".")[0] in _LIBRARIES or any(self._files(target))
 
     def fingerprint(self, targets: Iterable[str]) -> str:
-        """Of a result made by these `_target_` names: those of its filter and its flow."""
+        """Digest the code behind these `_target_` names, together with that of the twin experiment and the scores."""
         modules = self.modules([*targets, *BENCHMARK_MODULES])
-        lines = [f"{name} {_parse(self.text(modules[name])).digest}" for name in sorted(modules)]
+        lines = [f"{name} {parse_module(self.text(modules[name])).digest}" for name in sorted(modules)]
         # The letter keeps a spreadsheet from taking it for a number.
         return "c" + hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
 
     def modules(self, targets: Sequence[str]) -> dict[str, Path]:
-        """The file of each module that `targets` import, directly or not, leaving out other libraries."""
+        """Find the file of each module that `targets` import, directly or not, leaving out other libraries."""
         own = {"lagtorch", *(target.partition(".")[0] for target in targets)}
         found: dict[str, Path] = {}
-        pending, seen = set(targets), set()
+        pending = set(targets)
+        seen = set()
         while pending:
             dotted = pending.pop()
             seen.add(dotted)
@@ -77,25 +91,25 @@ class Sources:
                 elif name not in found:
                     found[name] = path
                     package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-                    pending |= {_absolute(entry, package) for entry in _parse(self.text(path)).imports} - seen
+                    pending |= {_absolute(entry, package) for entry in parse_module(self.text(path)).imports} - seen
         return found
 
     def _is_followed(self, dotted: str, own: set[str]) -> bool:
         top, _, rest = dotted.partition(".")
         if top == "lagtorch":
             return rest.partition(".")[0] not in _AFTER_SCORING
-        if top in own:
-            return True
-        return top not in _LIBRARIES and not any(_INSTALLED & set(stem.parts) for stem in self._top(top))
+        if top in _LIBRARIES:
+            return False
+        return top in own or not any(_INSTALLED & set(stem.parts) for stem in self._top(top))
 
     def _lazy_exports(self, dotted: str) -> set[str]:
-        """Where `lagtorch.Name` is defined. The package itself only forwards, so it is not part of any result."""
+        """Find where `lagtorch.Name` is defined. The package itself only forwards, so it is part of no result."""
         wanted = dotted.split(".")[1:2]
         exports = _exports(self.text(self._package / "__init__.py"))
         return {origin for name, origin in exports.items() if wanted in ([name], ["*"])}
 
     def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
-        """The modules that importing `dotted` runs, outermost first."""
+        """Yield the modules that importing `dotted` runs, outermost first."""
         for name in accumulate(current_name(dotted).split("."), "{}.{}".format):
             if name not in self._paths:
                 top, *below = name.split(".")
@@ -108,7 +122,7 @@ class Sources:
                     return
 
     def _top(self, name: str) -> list[Path]:
-        """Where a top-level module is, without `.py`. A package without `__init__.py` may be in several places."""
+        """Find a top-level module, without `.py`. A package without `__init__.py` may be in several places."""
         if name not in self._tops:
             spec = PathFinder.find_spec(name, [*self._folders, *sys.path]) if name.isidentifier() else None
             if spec is None and name.isidentifier() and getattr(sys.modules.get(name), "__spec__", True):
@@ -127,17 +141,25 @@ def _absolute(name: str, package: str) -> str:
 
 
 @cache
-def _parse(text: bytes) -> _Module:
+def parse_module(text: bytes) -> Module:
+    """Read a source file without running it."""
     try:
         tree = ast.parse(text)
     except (SyntaxError, ValueError):  # importing it will say what is wrong
-        return _Module(hashlib.sha256(text).hexdigest(), frozenset())
+        return Module(hashlib.sha256(text).hexdigest())
     statements = list(_drop_what_never_runs(tree))
     imports = {name for statement in statements for name in _imported(statement)}
     if "lagtorch" in imports or any(name.encode() in text for name in (*_IMPORTERS, *_MAKERS)):
         imports.update(_imported_in_expressions(tree, statements))
     # Unlike ast.dump, the text is the same from one version of Python to the next.
-    return _Module(hashlib.sha256(ast.unparse(tree).encode()).hexdigest(), frozenset(imports))
+    digest = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()
+    return Module(digest, frozenset(imports), frozenset(_texts(tree)))
+
+
+def _texts(tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and 0 < len(node.value) < _LONGEST_PATH:
+            yield node.value
 
 
 def _drop_what_never_runs(node: ast.AST) -> Iterator[ast.AST]:
@@ -167,7 +189,7 @@ def _imported(statement: ast.AST) -> list[str]:
 
 
 def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterator[str]:
-    """`import_module("name")`, `make_filter("name")`, and `lagtorch.Name`, which imports on first use."""
+    """Yield what is imported by `import_module("name")`, by `make_filter("name")` and by `lagtorch.Name`."""
     aliases = [alias for statement in statements if isinstance(statement, ast.Import) for alias in statement.names]
     lazy = {alias.asname or alias.name for alias in aliases if alias.name == "lagtorch"}
     for node in ast.walk(tree):

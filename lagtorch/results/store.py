@@ -2,7 +2,7 @@
 
     store/<experiment>/<filter>-L<tracers>-<digest>/seed0.json           the record
                                                    /seed0.<digest>.npz   its arrays
-                                                   /outdated            present once the code or settings have changed
+                                                   /seed0.outdated      present while the result is retired
     store/truths/<fingerprint>.npz
 
 The folder's digest covers the code and the resolved settings, so results of different code never share a folder.
@@ -17,21 +17,20 @@ import os
 import re
 import zipfile
 import zlib
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from lagtorch.results.atomic import write_atomically
+from lagtorch.results.atomic import require_writable, write_atomically
 
 FORMAT_VERSION = 2  # of a record; version 1 has neither `looks_ahead` nor `reads`
 _TRUTH_VERSION = 1
-_OUTDATED = "outdated"
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError)
 _UNREADABLE_ARRAYS = (*_UNREADABLE, zipfile.BadZipFile, zlib.error)
 
@@ -41,7 +40,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Record:
-    """One filter's result on one seed. `setting` and `options` are labels; `settings` holds every resolved value."""
+    """One filter's result on one seed. docs/sweeps.md describes each attribute.
+
+    `setting` and `options` are the labels of its row, and `settings` holds every resolved value.
+    """
 
     experiment: str
     setting: str
@@ -69,7 +71,7 @@ class Record:
         """The row of the leaderboard that this result belongs to."""
         return self.experiment, self.setting, self.tracers, self.filter, self.options
 
-    @property
+    @cached_property
     def variant(self) -> str:
         """A digest of all that decides the scores, but for the seed."""
         return _digest(_canonical([self.row, self.code, self.settings]))
@@ -85,22 +87,30 @@ class Store:
         self._named: set[Path] = set()
 
     def lock(self) -> AbstractContextManager[Any]:
-        """Held while a result or a table is written. It may be nested, and it dies with its process."""
+        """Give the lock to hold while writing a result or a table. It may be nested, and it ends with its process."""
         self.folder.mkdir(parents=True, exist_ok=True)
         return FileLock(self.folder.resolve() / ".lock", is_singleton=True)
 
     def records(self) -> list[Record]:
-        """The current results. Those of one row all have the same code and settings."""
-        rows = defaultdict(list)
-        for folder in self._variant_folders():
-            if not (folder / _OUTDATED).exists() and (variant := self._read_variant(folder)):
-                rows[variant[0].row].append(variant)
-        # Only jobs that ran at once with different code leave a row with more than one variant.
-        newest = [max(rows[row], key=lambda variant: max(r.created for r in variant)) for row in sorted(rows)]
-        return [record for variant in newest for record in variant]
+        """Read the current results. Those of one row all have the same code and settings."""
+        return _newest_variants(record for record in self._all() if not self._is_retired(record))
+
+    def retired(self, before: str | None = None) -> list[Record]:
+        """Read the results that have left the tables: for each row, those of its latest code and settings.
+
+        Args:
+            before: An ISO date or time in UTC, such as "2026-05-01". Results made since then are passed over.
+        """
+        retired = filter(self._is_retired, self._all())
+        return _newest_variants(record for record in retired if before is None or record.created < before)
+
+    def read(self, wanted: Record) -> Record | None:
+        """Read the stored result with the row, code, settings and seed of `wanted`, even one that failed."""
+        stored = self._read(self.path(wanted))
+        return stored[0] if stored else None
 
     def find(self, wanted: Record) -> Record | None:
-        """The stored result with the row, code, settings and seed of `wanted`, if it is finished and undamaged."""
+        """Read the result that `read` gives if it can be reused: it finished, and its arrays are undamaged."""
         stored = self._read(self.path(wanted))
         if stored is None or stored[0].status == "failed":
             return None
@@ -108,52 +118,65 @@ class Store:
         return None if arrays_file and self._read_arrays(arrays_file) is None else record
 
     def put(self, record: Record, arrays: Mapping[str, np.ndarray] | None = None) -> None:
-        """Store a result. A failure never replaces a result that finished."""
+        """Store a result. A failure never replaces a current result that finished."""
         with self.lock():  # a second sweep may be writing the same result
-            if record.status != "failed" or not self.find(record):
+            if record.status != "failed" or not self.find(record) or self._is_retired(record):
                 self._replace(record, arrays)
+                self._marker(record).unlink(missing_ok=True)
 
     def arrays(self, record: Record) -> Arrays:
-        """The series of a result and, where it was kept, its detail. Empty if there are none."""
+        """Read the series of a result and, where it was kept, its detail. The dict is empty if there are none."""
         stored = self._read(self.path(record))
         return (self._read_arrays(stored[1]) or {}) if stored and stored[1] else {}
 
     def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
+        """Store the series of a truth under its fingerprint."""
         write_atomically(self._truth_path(truth), _pack({**arrays, "format_version": np.array(_TRUTH_VERSION)}))
 
     def has_truth(self, record: Record) -> bool:
+        """Tell whether the series of a result's truth were kept."""
         return self._truth_path(record.truth).exists()
 
     def truth_arrays(self, record: Record) -> Arrays | None:
-        """The series of the truth that `record` was scored against, if they were kept."""
+        """Read the series of the truth that `record` was scored against, if they were kept."""
         arrays = self._read_arrays(self._truth_path(record.truth)) if self.has_truth(record) else None
         if arrays is None or arrays.pop("format_version", None) != _TRUTH_VERSION:
             return None
         return arrays
 
     def review(self, is_current: Callable[[Record], bool | None]) -> list[Record]:
-        """Take variants off the tables, or put them back; None leaves one as it is. Nothing is deleted.
+        """Retire results, which takes them off the tables, or put them back. Nothing is deleted.
 
-        Returns one record of each variant that was taken off just now.
+        Args:
+            is_current: Judges one result. None leaves it as it is.
+
+        Returns:
+            The results that were retired just now.
         """
         retired = []
-        for folder in self._variant_folders():
-            sample = next(filter(None, map(self._read, folder.glob("seed*.json"))), None)
-            current = is_current(sample[0]) if sample else None
-            marker = folder / _OUTDATED
-            if current:
-                marker.unlink(missing_ok=True)
-            elif sample and current is not None and not marker.exists():
-                marker.touch()
-                retired.append(sample[0])
+        for record in self._all():
+            verdict = is_current(record)
+            if verdict:
+                self._marker(record).unlink(missing_ok=True)
+                self.path(record).with_name("outdated").unlink(missing_ok=True)
+            elif verdict is not None and not self._is_retired(record):
+                self._marker(record).touch()
+                retired.append(record)
         return retired
 
+    def require_writable(self) -> None:
+        """Find out whether results can be written before the first filter has run. A full disk raises OSError."""
+        for name in ("store", "leaderboards", "logs"):
+            require_writable(self.results_dir / name, "results_dir")
+
     def path(self, record: Record) -> Path:
+        """Give the file of a result."""
         variant = f"{safe_name(record.filter)}-L{record.tracers}-{record.variant}"
         return self.folder / safe_name(record.experiment) / variant / f"seed{record.seed}.json"
 
     def _replace(self, record: Record, arrays: Mapping[str, np.ndarray] | None) -> None:
-        path, arrays_name = self.path(record), None
+        path = self.path(record)
+        arrays_name = None
         previous = self._read(path)
         if arrays:
             # The arrays go first and under a new name, so that a record never points to a file that is not its own.
@@ -168,12 +191,16 @@ class Store:
     def _truth_path(self, truth: str) -> Path:
         return self._truths / f"{safe_name(truth)}.npz"
 
-    def _variant_folders(self) -> list[Path]:
-        return sorted(path for path in self.folder.glob("*/*") if path.is_dir())
+    def _marker(self, record: Record) -> Path:
+        return self.path(record).with_suffix(".outdated")
 
-    def _read_variant(self, folder: Path) -> list[Record]:
-        stored = filter(None, map(self._read, folder.glob("seed*.json")))
-        return sorted((record for record, _ in stored), key=lambda record: record.seed)
+    def _is_retired(self, record: Record) -> bool:
+        marker = self._marker(record)
+        return marker.exists() or marker.with_name("outdated").exists()  # release 0.1 marked the whole folder
+
+    def _all(self) -> list[Record]:
+        stored = filter(None, map(self._read, sorted(self.folder.glob("*/*/seed*.json"))))
+        return [record for record, _ in stored]
 
     def _read(self, path: Path) -> tuple[Record, Path | None] | None:
         try:
@@ -205,8 +232,16 @@ class Store:
             log.warning("%s is damaged (%s). It is left out until a run computes it again.", path, error)
 
 
+def _newest_variants(records: Iterable[Record]) -> list[Record]:
+    """Keep for each row the results of one variant, the latest, in order of row and seed."""
+    by_age = sorted(records, key=lambda record: record.created)
+    newest = {record.row: record.variant for record in by_age}
+    kept = [record for record in by_age if record.variant == newest[record.row]]
+    return sorted(kept, key=lambda record: (record.row, record.seed))
+
+
 def safe_name(name: str) -> str:
-    """`name` as a part of a file name on any system."""
+    """Make a name fit to be part of a file name on any system."""
     return re.sub(r"[^\w.-]+", "_", name).lstrip(".")[:60] or "_"
 
 

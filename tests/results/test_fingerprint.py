@@ -119,7 +119,7 @@ def test_what_a_built_in_result_depends_on():
     modules = Sources().modules([*targets, "lagtorch.experiments.evaluate", "lagtorch.experiments.twin"])
 
     assert all(path.is_relative_to(Path(lagtorch.__file__).parent) for path in modules.values())
-    assert {"flows", "filters", "kernels", "scores", "tracks"} <= {name.split(".")[1] for name in modules}
+    assert {"flows", "filters", "kernels", "scores", "tracers"} <= {name.split(".")[1] for name in modules}
     assert not {"figures", "cli", "results", "fields", "api"} & {name.split(".")[1] for name in modules}
     for other in ("lsm", "particle", "diagonal", "tracer_mean"):
         assert catalog.filter_settings(other)["_target_"].rpartition(".")[0] not in modules

@@ -1,4 +1,4 @@
-# Each job's own log, with tracebacks. The terminal is served by lagtorch.cli.display.
+# Each job's own log, with tracebacks. The terminal is served by lagtorch.experiments.progress.
 version: 1
 formatters:
   plain:

@@ -11,7 +11,7 @@ from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
-from lagtorch.cli.benchmark import main
+from lagtorch.cli.main import main
 from lagtorch.results.store import Store
 
 NUDGE = """

@@ -11,8 +11,8 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from lagtorch.cli import task
-from lagtorch.cli.interrupt import insistent_interrupts
+from lagtorch import machine
+from lagtorch.cli.terminal.interrupt import insistent_interrupts
 from tests.cli.benchmark.project import wait_until
 
 pty = pytest.importorskip("pty", reason="needs POSIX signals and terminals")
@@ -52,7 +52,7 @@ def assert_same_as_serial(project, *launcher):
 
 def test_joblib_gives_the_serial_scores_and_shares_the_cores(project):
     records = assert_same_as_serial(project, *JOBLIB, "threads=auto")
-    assert {record.provenance["threads"] for record in records} == {max(1, task.cores() // 2)}
+    assert {record.provenance["threads"] for record in records} == {max(1, machine.available_cores() // 2)}
 
 
 def test_slurm_gives_the_serial_scores(project):
@@ -74,7 +74,7 @@ def test_slurm_gives_the_serial_scores(project):
 def test_workers_divide_the_cores(monkeypatch, threads, workers, expected):
     monkeypatch.setattr("joblib.cpu_count", lambda: 64)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
-    assert task.threads_for(threads, workers) == expected
+    assert machine.threads_for(threads, workers) == expected
 
 
 def test_a_killed_sweep_leaves_no_worker_and_resumes(project):

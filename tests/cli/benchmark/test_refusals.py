@@ -7,7 +7,7 @@ import torch
 
 MISTAKES = {
     "+experiment=regme2": "Did you mean regime2?",
-    "filters=[enkfb,zero]": "no filter 'enkfb'. Did you mean enkbf?",
+    "filters=[exatc,zero]": "no filter 'exatc'. Did you mean exact?",
     "filters=[]": "no filter to run",
     "filters=nudge,zero": "Add -m",
     "flow=ocean": "no flow 'ocean'",

@@ -4,19 +4,20 @@ import py_compile
 
 import pytest
 
-from lagtorch.cli import compute
+from lagtorch.experiments import run
+from lagtorch.filters.plugins import name_of
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The filter and seeds of each evaluation, as they happen."""
-    calls, evaluate = [], compute.evaluate
+    calls, evaluate = [], run.evaluate
 
     def recording(filter, twin, *rest):
-        calls.append((type(filter).__name__, twin.seeds))
+        calls.append((name_of(filter), twin.seeds))
         return evaluate(filter, twin, *rest)
 
-    monkeypatch.setattr(compute, "evaluate", recording)
+    monkeypatch.setattr(run, "evaluate", recording)
     return calls
 
 
@@ -48,7 +49,7 @@ def test_sweeps_and_separate_commands_add_to_one_table_for_each_experiment(proje
 def test_seeds_are_split_into_batches_without_changing_scores(project, computed, monkeypatch):
     project.run("filters=nudge", "seeds=3")
     together = project.rmse()
-    monkeypatch.setattr("lagtorch.cli.prepare.plan_batches", lambda *arguments, jobs: [[0, 1], [2]])
+    monkeypatch.setattr("lagtorch.experiments.run.plan_batches", lambda *arguments, jobs: [[0, 1], [2]])
     project.run("filters=nudge", "seeds=3", "rerun=true")
     assert [seeds for _, seeds in computed] == [[0, 1, 2], [0, 1], [2]]
     assert project.rmse() == pytest.approx(together, rel=1e-9)
@@ -112,14 +113,14 @@ def test_a_file_named_by_an_option_counts_by_its_content(project):
 
 
 def test_an_edit_during_a_sweep_is_not_credited_with_its_scores(project, monkeypatch):
-    simulate = compute.simulate_twin
+    simulate = run.simulate_twin
 
-    def editing(*arguments):
+    def editing(*arguments, **keywords):
         project.edit("nudge.py", "STRENGTH = ", "STRENGTH = 0 * ")
-        return simulate(*arguments)
+        return simulate(*arguments, **keywords)
 
     with monkeypatch.context() as patch:
-        patch.setattr(compute, "simulate_twin", editing)
+        patch.setattr(run, "simulate_twin", editing)
         assert "nudge changed during this run" in project.run("-m", "tracers=3,4", "filters=nudge").err
     assert "0 already stored" in project.run("-m", "tracers=3,4", "filters=nudge").out
 
@@ -158,7 +159,7 @@ def test_a_job_whose_truth_blows_up_does_not_stop_the_others(project):
     assert project.rows("setting") == [("flow=decay",)]
 
 
-@pytest.mark.parametrize("room", [3, 8, 9, 11])
+@pytest.mark.parametrize("room", [0, 2, 3, 5])
 def test_a_full_disk_loses_nothing(project, monkeypatch, room):
     project.run("filters=zero")
     table, before = project.table(), project.rmse()

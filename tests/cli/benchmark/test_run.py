@@ -4,7 +4,7 @@ import re
 import pytest
 
 from lagtorch import catalog
-from lagtorch.cli.overrides import as_typed, parse
+from lagtorch.config.overrides import as_typed, parse
 from lagtorch.experiments.evaluate import evaluate
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import simulate_twin
@@ -33,7 +33,7 @@ def test_a_run_prints_its_table_and_stores_what_the_library_computes(project):
     assert (first.provenance["device"], first.provenance["backend"]) == (str(runtime.device), runtime.backend)
     assert {"python", "lagtorch", "torch", "numpy"} <= first.provenance["versions"].keys()
     assert "window_mean" in project.store.arrays(first) and "window_states" in project.store.truth_arrays(first)
-    assert list(project.store.arrays(second)) == ["pit"]
+    assert "pit" in project.store.arrays(second) and "window_mean" not in project.store.arrays(second)
 
 
 def test_labels_list_what_differs(project):
@@ -86,14 +86,14 @@ def test_figures_are_drawn_once_after_a_sweep(project, monkeypatch):
 
     monkeypatch.setattr("lagtorch.figures.build.build_report", build_report)
     ran = project.run("-m", "tracers=2,3", "figures=true", "figure_formats=pdf")
-    assert calls == [(8, {"formats": ("pdf",), "animation": False})]
+    assert calls == [(8, {"formats": ("pdf",), "animation": False, "width": None, "titles": True})]
     assert "report.html" in ran.out
 
 
 def test_with_no_arguments_the_experiments_are_listed(project):
     ran = project.run_bare("--config-dir", str(project.folder))
     assert ran.code == 0
-    assert re.search(r"tiny +A few steps", ran.out) and "python -m lagtorch +experiment=regime2" in ran.out
+    assert re.search(r"tiny +A few steps", ran.out) and "lagtorch +experiment=regime2" in ran.out
     assert all(name in ran.out for name in catalog.names("experiment"))
 
 

@@ -10,24 +10,29 @@ import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
-from types import CodeType
-from typing import Any
+from types import CodeType, ModuleType
 
+from lagtorch.experiments.files import Reads
 from lagtorch.results.fingerprint import Sources
 
 
 class UserCode:
-    """An import finder. A process has one at a time, for the command that it is working for."""
+    """An import finder. A process has one at a time, for the command that it is working for.
+
+    Attributes:
+        reads: The files that the user's modules have read during that command.
+    """
 
     def __init__(self, command_id: str, folders: Sequence[str]) -> None:
         self.command_id = command_id
+        self.reads = Reads()
         self._sources = Sources(folders)
         self._folders = list(folders)
         self._modules: dict[str, Path] = {}
 
     @classmethod
     def of(cls, command_id: str, folders: Sequence[str]) -> "UserCode":
-        """The finder of that command. Those of earlier commands go, with the modules that they loaded."""
+        """Give the finder of that command. Those of earlier commands go, with the modules that they loaded."""
         for finder in [finder for finder in sys.meta_path if isinstance(finder, cls)]:
             if finder.command_id == command_id:
                 return finder
@@ -39,20 +44,29 @@ class UserCode:
         return finder
 
     def uninstall(self) -> None:
+        """Forget the user's folders and modules, so that the next command imports them anew."""
+        self.reads.stop()
         sys.meta_path.remove(self)
         for folder in set(self._folders) & set(sys.path):
             sys.path.remove(folder)
-        loaded = [name for name in self._modules if isinstance(_loader_of(name), _TextLoader)]
+        loaded = [name for name in self._modules.keys() & sys.modules if _is_from_text(sys.modules[name])]
         for name in loaded + [name.partition(".")[0] for name in loaded]:
             sys.modules.pop(name, None)
 
     def fingerprint(self, targets: Sequence[str]) -> str:
-        """Call this before importing `targets`."""
-        modules = self._sources.modules(targets)
-        self._modules |= {name: path for name, path in modules.items() if not name.startswith("lagtorch.")}
+        """Digest the code behind these `_target_` names. Call this before importing them."""
+        self.modules(targets)
         return self._sources.fingerprint(targets)
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def modules(self, targets: Sequence[str]) -> list[Path]:
+        """Find the user's own files behind these `_target_` names, and take charge of importing them."""
+        found = self._sources.modules(targets)
+        own = {name: path for name, path in found.items() if not name.startswith("lagtorch.")}
+        self._modules |= own
+        return list(own.values())
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        """Answer Python's question of where a module is."""
         if (file := self._modules.get(name)) is None:
             return None
         loader = _TextLoader(name, str(file), self._sources.text(file))
@@ -68,5 +82,5 @@ class _TextLoader(SourceFileLoader):
         return compile(self._text, self.path, "exec", dont_inherit=True)
 
 
-def _loader_of(name: str) -> object:
-    return getattr(sys.modules.get(name), "__loader__", None)
+def _is_from_text(module: ModuleType) -> bool:
+    return isinstance(module.__loader__, _TextLoader)

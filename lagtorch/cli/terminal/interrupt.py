@@ -1,4 +1,4 @@
-"""Ctrl-C within seconds, even while a thread compiles a kernel or a user's filter never looks up."""
+"""Makes Ctrl-C work within seconds, even while a thread compiles a kernel or a user's filter never looks up."""
 
 import os
 import signal
@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
-INTERRUPTED = 130
+from lagtorch.cli.status import INTERRUPTED
+
 _PATIENCE = 1.0  # seconds
 
 

@@ -1,0 +1,62 @@
+"""Lets any Hydra sweeper choose the jobs, a batch at a time, and gives it each job's score."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.plugins.launcher import Launcher
+from hydra.plugins.sweeper import Sweeper
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig
+
+from lagtorch.config.composer import CONFIG_NAME
+from lagtorch.config.overrides import parse
+from lagtorch.errors import LagtorchError
+
+# Takes the overrides of some jobs and the number of the first, runs them, and returns a score for each.
+RunBatch = Callable[[Sequence[Sequence[str]], int], list[float]]
+
+
+class _Handover(Launcher):
+    """Stands between the sweeper and the user's launcher, so that jobs are checked first and stored ones skipped."""
+
+    def __init__(self, run_batch: RunBatch) -> None:
+        self._run_batch = run_batch
+
+    def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
+        pass
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
+        returns = [JobReturn(overrides=overrides, status=JobStatus.COMPLETED) for overrides in job_overrides]
+        for job, score in zip(returns, self._run_batch(job_overrides, initial_job_idx), strict=True):
+            job.return_value = score
+        return returns
+
+
+def sweep(config: DictConfig, context: HydraContext, overrides: Sequence[str], run_batch: RunBatch) -> None:
+    """Run the sweeper that `config` names on the command's overrides."""
+    sweeper = Plugins.instance().instantiate_sweeper(hydra_context=context, task_function=_refuse, config=config)
+    # Plug-ins such as Optuna's leave the work to an inner sweeper.
+    for part in (sweeper, *vars(sweeper).values()):
+        if isinstance(part, Sweeper):
+            part.launcher = _Handover(run_batch)
+    # Each batch is composed anyway, and with messages in the user's terms.
+    sweeper.validate_batch_is_legal = lambda batch: None  # type: ignore[method-assign]
+    folder = Path(config.hydra.sweep.dir)
+    is_new = not folder.exists()
+    context.callbacks.on_multirun_start(config=config, config_name=CONFIG_NAME)
+    try:
+        sweeper.sweep([override for override in overrides if not parse(override).is_hydra_override()])
+    finally:
+        with suppress(OSError):  # a sweep that ran nothing leaves nothing
+            if is_new and [path.name for path in folder.iterdir()] == ["multirun.yaml"]:
+                (folder / "multirun.yaml").unlink()
+                os.removedirs(folder)
+    context.callbacks.on_multirun_end(config=config, config_name=CONFIG_NAME)
+
+
+def _refuse(config: DictConfig) -> None:
+    raise LagtorchError("This sweeper does not run its jobs through its `launcher`, and so is not supported.")

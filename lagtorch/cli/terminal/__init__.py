@@ -1,0 +1,1 @@
+"""What a terminal needs: progress bars, news from other processes, and a prompt answer to Ctrl-C."""

@@ -1,0 +1,230 @@
+"""`run_benchmark`: the engine, called from Python."""
+
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Literal
+
+import pandas as pd
+
+from lagtorch import catalog
+from lagtorch.config.composer import Composer, Values
+from lagtorch.config.targets import OBJECT
+from lagtorch.errors import LagtorchError, checks_keywords, describe, require_choice
+from lagtorch.experiments.evaluate import Outcome
+from lagtorch.experiments.experiment import Entry, Experiment
+from lagtorch.experiments.objects import digest, plain
+from lagtorch.experiments.outdated import retire_outdated
+from lagtorch.experiments.plan import Command, announce, plan
+from lagtorch.experiments.problem import USUAL_DT
+from lagtorch.experiments.progress import Display, Notebook, Quiet
+from lagtorch.experiments.record import run_and_record
+from lagtorch.experiments.run import Attempt, Setup
+from lagtorch.flows.plugins import as_flow
+from lagtorch.results.leaderboards import write_leaderboards
+from lagtorch.results.store import Record, safe_name
+from lagtorch.tracers.release import ReleaseSetting
+
+_OTHER_KEYS = ("flow", "filters", "figures", "figure_formats", "figure_width", "figure_titles", "animation")
+
+
+@checks_keywords()
+def run_benchmark(
+    experiment: str | object,
+    filters: str | object | Sequence[object] | Mapping[str, object] | None = None,
+    *,
+    tracers: int | None = None,
+    seed: int | None = None,
+    seeds: int | None = None,
+    duration: float | None = None,
+    dt: float | None = None,
+    tracer_noise: float | None = None,
+    fix_interval: float | None = None,
+    fix_error: float | None = None,
+    fix_loss: float | None = None,
+    lifetime: float | None = None,
+    release: ReleaseSetting | None = None,
+    assumed: Mapping[str, object] | None = None,
+    lead: float | None = None,
+    training: Literal["same", "separate"] | None = None,
+    device: str | None = None,
+    dtype: str | None = None,
+    backend: str | None = None,
+    threads: int | str | None = None,
+    results_dir: str | os.PathLike[str] | None = None,
+    rerun: bool = False,
+    config_dir: str | os.PathLike[str] | None = None,
+    progress: bool | Literal["auto"] = "auto",
+) -> pd.DataFrame:
+    """Simulate, filter and score, as the command `lagtorch` does.
+
+    A setting that is left out is the experiment's own. Times are in the flow's units. A filter that raises gets
+    `failed` rows and a warning, and the others go on. Only if no filter finishes is its exception raised.
+
+    Args:
+        experiment: The name of an experiment or of a flow, or a flow.
+        filters: A name or an object, a list of them, or a dict that names them. By default, the experiment's.
+        tracers: How many tracers there are.
+        seed: The first seed. Seeds from 1000 up are for tuning.
+        seeds: How many seeds to run.
+        duration: The length of the record.
+        dt: The truth's time step.
+        tracer_noise: The tracers' own diffusion, sigma_x.
+        fix_interval: The time between a tracer's fixes, a multiple of `dt`.
+        fix_error: The standard deviation of each coordinate of a fix.
+        fix_loss: The chance that a fix is lost.
+        lifetime: The mean life of a tracer, after which a new one is released.
+        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y.
+        assumed: Model error. Filters are told these values of the flow's options, or of `tracer_noise`,
+            `fix_error` or `dt`, while the truth keeps its own.
+        lead: Adds the score `rmse_forecast`, of each estimate stepped this far ahead.
+        training: With "separate", filters learn from another record than the one they are scored on.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        dtype: "float64" or "float32".
+        backend: "auto", "fused", "torch" or "compile".
+        threads: How many cores to use, or "auto".
+        results_dir: Store the results and the leaderboards here, and reuse what this function or the command has
+            stored. Without it, nothing is written.
+        rerun: Compute again what is already stored.
+        config_dir: A folder with your own `filters/`, `flow/` or `experiment/`, as for `--config-dir`.
+        progress: Whether to show progress. With "auto" it is shown in a notebook.
+
+    Returns:
+        A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, the scores and
+        `looks_ahead`. If a filter failed, a column `error` says why.
+
+    Raises:
+        LagtorchError: A setting cannot work. This is found before any filter has run.
+    """
+    settings = {key: value for key, value in locals().items() if value is not None}
+    for key in ("experiment", "filters", "config_dir", "progress"):
+        settings.pop(key, None)
+    composer = catalog.built_in() if config_dir is None else Composer(config_dir)
+    chosen = _read_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
+    with _choose_display(progress).attached() as display, Command("run_benchmark", composer.folders).running() as call:
+        if results_dir is None:
+            rows, errors = _run(chosen, display)
+        else:
+            rows, errors = _run_and_store(chosen, composer, call, display)
+    if errors and all(row["status"] == "failed" for row in rows):
+        raise next(iter(errors.values()))
+    for name, error in errors.items():
+        warnings.warn(f"The filter {name} failed.\n{''.join(traceback.format_exception(error))}", stacklevel=3)
+    table = pd.DataFrame([{"tracers": chosen.tracers} | row for row in rows])
+    last = [column for column in ("looks_ahead", "error") if column in table]
+    return table[[*table.columns.drop(last), *last]]
+
+
+def _run(experiment: Experiment, display: Display) -> tuple[list[Values], dict[str, BaseException]]:
+    setup = Setup(experiment)
+    setup.check()
+    rows: dict[str, list[Values]] = {name: [] for name in experiment.filters}
+    errors = {}
+    for attempt in setup.run(dict.fromkeys(rows, experiment.seed_list), display):
+        rows[attempt.name] += [_row(attempt.name, outcome) for outcome in attempt.outcomes]
+        if attempt.error is not None:
+            errors[attempt.name] = attempt.error
+            rows[attempt.name] += _failed_rows(attempt, attempt.error)
+    return [row for own in rows.values() for row in own], errors
+
+
+def _run_and_store(
+    experiment: Experiment, composer: Composer, command: Command, display: Display
+) -> tuple[list[Values], dict[str, BaseException]]:
+    (job,) = plan([experiment], composer, command)
+    setup = Setup(experiment)
+    setup.check()
+    job.store.require_writable()
+    retire_outdated([job], composer)
+    work = job.missing()
+    announce([job], [work])
+    try:
+        errors = {name: error for name, _, _, error in run_and_record(job, work, setup, display) if error is not None}
+    finally:
+        write_leaderboards(job.store)
+    return [_row(name, record) for name in job.rows for record in job.results(name) if record], errors
+
+
+def _row(name: str, result: Outcome | Record) -> Values:
+    row = {"filter": name, "seed": result.seed, "status": result.status, "truth": result.truth}
+    row |= {"seconds": result.seconds, **result.scores, "looks_ahead": result.looks_ahead}
+    return row | ({"error": result.error} if isinstance(result, Record) and result.error else {})
+
+
+def _failed_rows(attempt: Attempt, error: BaseException) -> Iterator[Values]:
+    for seed, truth in zip(attempt.twin.seeds, attempt.twin.fingerprints, strict=True):
+        row = {"filter": attempt.name, "seed": seed, "status": "failed", "truth": truth}
+        yield row | {"seconds": float("nan"), "error": describe(error)}
+
+
+def _choose_display(progress: bool | str) -> Display:
+    require_choice("progress", str(progress), ("auto", "True", "False"))
+    is_notebook = "ipykernel" in sys.modules and sys.modules["IPython"].get_ipython() is not None
+    if is_notebook and progress:
+        return Notebook()
+    return Display() if progress is True else Quiet()
+
+
+def _read_experiment(
+    composer: Composer, subject: object, filters: object, settings: Values, is_stored: bool
+) -> Experiment:
+    """Compose the files of an experiment or a flow, and lay the caller's filters and settings over them."""
+    if isinstance(subject, str):
+        is_flow = subject in composer.names("flow") and subject not in composer.names("experiment")
+        composition = composer.choose(flow=subject) if is_flow else composer.choose(experiment=subject)
+        name = subject
+        flow = None
+    else:
+        composition = composer.choose()
+        flow = _flow_entry(subject, needs_origin=is_stored or "assumed" in settings)
+        name = flow.name
+        composition.values["flow"] = {key: plain(flow.settings.get(key)) for key in catalog.PROTOCOL_KEYS}
+    named = _by_name(composer.selected(composition.values.get("filters", {})) if filters is None else filters)
+
+    # Files may refer to the numbers among the settings, as in `${tracers}`.
+    values = composition.values | {key: plain(value) for key, value in settings.items() if isinstance(value, Real)}
+    values["filters"] = {
+        each: composer.filter_in(composition, each) for each in named.values() if isinstance(each, str)
+    }
+    values = composer.resolve(values)
+    entries = {}
+    for label, filter in named.items():
+        if isinstance(filter, str):
+            entries[label] = Entry(filter, values["filters"][filter])
+        else:
+            entries[label] = (is_stored and _origin(filter)) or Entry(str(label), {OBJECT: filter})
+    flow = flow or Entry(str(composition.flow), values.get("flow", {}))
+    values = {key: value for key, value in values.items() if key not in _OTHER_KEYS} | settings
+    values["results_dir"] = plain(values["results_dir"])
+    return Experiment.from_values(name, flow, entries, values)
+
+
+def _flow_entry(flow: object, needs_origin: bool) -> Entry:
+    protocol = as_flow(flow).protocol._asdict()
+    defaults = {key: protocol[key] for key in catalog.PROTOCOL_KEYS} | {"dt": protocol["dt"] or USUAL_DT}
+    name, settings = (needs_origin and _origin(flow)) or Entry(safe_name(type(flow).__name__), {OBJECT: flow})
+    return Entry(name, settings | defaults)
+
+
+def _origin(made: object) -> Entry | None:
+    """Give the name and settings of what `make_flow` or `make_filter` made, unless it has been changed since."""
+    origin = catalog.origin_of(made)
+    if origin is None or digest(origin.make()) != digest(made):
+        return None
+    return Entry(origin.name, origin.settings)
+
+
+def _by_name(filters: object) -> dict[str, object]:
+    if isinstance(filters, Mapping):
+        named = dict(filters)
+    else:
+        listed = filters if isinstance(filters, Sequence) and not isinstance(filters, str) else [filters]
+        named = {filter if isinstance(filter, str) else type(filter).__name__: filter for filter in listed}
+        if len(named) < len(listed):
+            raise LagtorchError("Two of the filters have the same name. Pass a dict that gives each its own.")
+    if not named:
+        raise LagtorchError("Name the filters to run, such as filters=['enkbf', 'lsm'].")
+    return named

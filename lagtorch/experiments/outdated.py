@@ -1,0 +1,111 @@
+"""Takes off the tables every stored result whose code, settings or files have changed since it was made."""
+
+import logging
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from lagtorch.config.composer import Composer
+from lagtorch.config.targets import OBJECT
+from lagtorch.errors import LagtorchError
+from lagtorch.experiments.files import MISSING, changed_files, digest_of, named_files
+from lagtorch.experiments.labels import options_label, setting_label
+from lagtorch.experiments.plan import Job, targets
+from lagtorch.experiments.progress import plural
+from lagtorch.results.fingerprint import Sources
+from lagtorch.results.store import Record
+
+log = logging.getLogger(__name__)
+
+# True or False, or None where it cannot be told because something is not at hand.
+Verdict = bool | None
+
+
+def retire_outdated(jobs: Sequence[Job], composer: Composer) -> bool:
+    """Review the whole store that the jobs write to. A change that has been undone brings its results back.
+
+    Returns:
+        Whether any result was retired.
+    """
+    store = jobs[0].store
+    with store.lock():
+        retired = store.review(_Review(jobs, composer).is_current)
+    if retired:
+        log.info(
+            "The code, settings or files of %s have changed: %s left the tables.",
+            ", ".join(sorted({record.filter for record in retired})),
+            plural(len({record.row for record in retired}), "old row"),
+        )
+    return bool(retired)
+
+
+def edited_meanwhile(jobs: Sequence[Job]) -> list[str]:
+    """Name the filters whose code on disk is no longer the code that the jobs were planned with."""
+    now = Sources(jobs[0].command.folders)
+    rows = {(row.filter, row.code, *targets(row.settings)) for job in jobs for row in job.rows.values()}
+    return sorted({name for name, code, *names in rows if now.fingerprint(names) != code})
+
+
+class _Review:
+    def __init__(self, jobs: Sequence[Job], composer: Composer) -> None:
+        self._composer = composer
+        self._wanted = {row.row: row.variant for job in jobs for row in job.rows.values()}
+        self._sources = cache(Sources)
+        self._fingerprint = cache(lambda folders, names: self._sources(folders).fingerprint(names))
+        self._by_variant: dict[str, Verdict] = {}
+
+    def is_current(self, record: Record) -> Verdict:
+        if record.row in self._wanted:
+            return record.variant == self._wanted[record.row] and not changed_files(record.reads)
+        if record.variant not in self._by_variant:
+            checks = (self._has_same_code, _has_same_files, self._has_same_labels)
+            self._by_variant[record.variant] = True
+            for check in checks:
+                try:
+                    verdict = check(record)
+                except (LagtorchError, OSError, KeyError):  # a mistake in a file that this command does not use
+                    verdict = None
+                self._by_variant[record.variant] = _both(self._by_variant[record.variant], verdict)
+        return _both(self._by_variant[record.variant], _has_same_reads(record))
+
+    def _has_same_code(self, record: Record) -> Verdict:
+        names = tuple(targets(record.settings))
+        folders = self._composer.folders
+        if not self._has_files(record):  # look where the code of that other command was
+            folders = (*record.provenance.get("folders", ()), *folders, record.provenance.get("cwd", "."))
+        if not all(map(self._sources(folders).exists, names)):
+            return None
+        return self._fingerprint(folders, names) == record.code
+
+    def _has_files(self, record: Record) -> bool:
+        has_filter = self._composer.file("filters", record.filter) is not None
+        return has_filter and self._composer.file("flow", str(record.settings["flow_name"])) is not None
+
+    def _has_same_labels(self, record: Record) -> Verdict:
+        """After an edit of a YAML file, the stored settings no longer go by their stored labels."""
+        composer = self._composer
+        settings = record.settings
+        has_filter = composer.file("filters", record.filter) is not None and OBJECT not in settings["filter"]
+        arguments = (composer, record.experiment, record.tracers)
+        if has_filter and options_label(*arguments, record.filter, settings) != record.options:
+            return False
+        if composer.file("experiment", record.experiment) is None and record.experiment != settings["flow_name"]:
+            return None
+        return _both(setting_label(*arguments, settings) == record.setting, has_filter or None)
+
+
+def _has_same_files(record: Record) -> Verdict:
+    then = record.settings["files"]
+    now = named_files(record.settings, Path(record.provenance.get("cwd", ".")))
+    return all(now[key] == then[key] for key in then) if then.keys() <= now.keys() else None
+
+
+def _has_same_reads(record: Record) -> Verdict:
+    changed = changed_files(record.reads)
+    if changed and all(digest_of(path) == MISSING for path in changed):  # the store may be from another machine
+        return None
+    return not changed
+
+
+def _both(first: Verdict, second: Verdict) -> Verdict:
+    return False if False in (first, second) else first and second

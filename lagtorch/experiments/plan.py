@@ -1,0 +1,216 @@
+"""From experiments to jobs: label each row, and find the results that the store does not have yet."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from lagtorch.catalog import without_protocol
+from lagtorch.config.composer import Composer, Values
+from lagtorch.config.targets import OBJECT, targets_in
+from lagtorch.errors import LagtorchError
+from lagtorch.experiments.experiment import Experiment
+from lagtorch.experiments.files import changed_files, named_files
+from lagtorch.experiments.labels import options_label, setting_label
+from lagtorch.experiments.objects import plain
+from lagtorch.experiments.progress import plural
+from lagtorch.experiments.user_code import UserCode
+from lagtorch.results.rows import DEFAULT
+from lagtorch.results.store import Record, Store, safe_name
+
+# The seeds that each filter has to run, by the caller's name for the filter.
+Work = dict[str, list[int]]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Command:
+    """What the jobs of one command line, or of one call of `run_benchmark`, share.
+
+    Attributes:
+        line: What the user typed.
+        folders: The user's folders, from `--config-dir`.
+        started: An ISO time, which also tells commands apart.
+        cwd: The folder that relative paths start from.
+    """
+
+    line: str
+    folders: tuple[str, ...]
+    started: str = field(default_factory=lambda: datetime.now(UTC).isoformat())
+    cwd: str = field(default_factory=lambda: str(Path.cwd()))
+
+    @property
+    def place(self) -> Values:
+        """Where the command looks for the user's files, as it is stored with each result."""
+        return {"cwd": self.cwd, "folders": list(self.folders)}
+
+    @property
+    def user_code(self) -> UserCode:
+        """The importer of the user's modules in this process."""
+        return UserCode.of(self.started, self.folders)
+
+    @contextmanager
+    def running(self) -> Iterator["Command"]:
+        """Make the user's modules importable until the block ends."""
+        user_code = self.user_code
+        try:
+            yield self
+        finally:
+            user_code.uninstall()
+
+
+@dataclass(frozen=True)
+class Job:
+    """An experiment with its labels. It can be pickled, so that another process or machine may run it.
+
+    Attributes:
+        command: The command that it belongs to.
+        experiment: What to run.
+        rows: For each filter, a record of what its results have in common.
+        seeds: For each filter, the seeds that are this job's to compute, as no earlier job asks for them.
+    """
+
+    command: Command
+    experiment: Experiment
+    rows: dict[str, Record]
+    seeds: Work
+
+    @property
+    def store(self) -> Store:
+        """Where the results go."""
+        return Store(self.experiment.results_dir)
+
+    @property
+    def table(self) -> tuple[str, str, int]:
+        """The experiment, setting and tracer count. Rows that share these are ranked together."""
+        return next(iter(self.rows.values())).row[:3]
+
+    @property
+    def has_plugins(self) -> bool:
+        """Whether the job runs any code that is not lagtorch's."""
+        return any(_has_plugins(row.settings) for row in self.rows.values())
+
+    def describe(self) -> str:
+        """Say in a line what the job runs."""
+        experiment, setting, tracers = self.table
+        seeds = self.experiment.seed_list
+        span = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
+        options = [f"{name} {row.options}" for name, row in self.rows.items() if row.options != DEFAULT]
+        parts = [experiment, setting, plural(tracers, "tracer"), span, *options]
+        return ", ".join(part for part in parts if part != DEFAULT)
+
+    def as_found_here(self) -> "Job":
+        """Mark the rows with the code and the files that this process will really use. Call it before any import."""
+        user_code = self.command.user_code
+        rows = {}
+        for name, row in self.rows.items():
+            settings = row.settings | {"files": named_files(row.settings)}
+            rows[name] = replace(row, settings=settings, code=user_code.fingerprint(targets(settings)))
+        if self.has_plugins:
+            user_code.reads.start()
+        return replace(self, rows=rows)
+
+    def missing(self) -> Work:
+        """Find the seeds that each filter still needs."""
+        store = self.store
+        first_seed = self.experiment.seed
+        work: Work = {}
+        for name, row in self.rows.items():
+            stored = {seed: self._reusable(replace(row, seed=seed), store) for seed in self.seeds[name]}
+            if seeds := [seed for seed, record in stored.items() if record is None]:
+                work[name] = seeds
+            # A truth's series are written along with a result of the first seed, so damaged ones need that result.
+            first = stored.get(first_seed)
+            is_covered = any(first_seed in seeds for seeds in work.values())
+            if first and not is_covered and store.has_truth(first) and store.truth_arrays(first) is None:
+                work[name] = [first_seed, *seeds]
+        return work
+
+    def results(self, name: str) -> list[Record | None]:
+        """Read a filter's result for each seed. None stands for one that is not stored."""
+        store = self.store
+        return [store.read(replace(self.rows[name], seed=seed)) for seed in self.experiment.seed_list]
+
+    def _reusable(self, wanted: Record, store: Store) -> Record | None:
+        record = store.find(wanted)
+        if record is None or changed_files(record.reads):
+            return None
+        # From another folder, the same code may find other files.
+        if record.reads and not self.command.place.items() <= record.provenance.items():
+            return None
+        return None if self.experiment.rerun and record.created != self.command.started else record
+
+
+def plan(experiments: Sequence[Experiment], composer: Composer, command: Command) -> list[Job]:
+    """Make a job of each experiment. A result that several ask for goes to the first of them."""
+    taken: set[tuple[str, int]] = set()
+    jobs = []
+    for experiment in experiments:
+        job = Job(command, experiment, _rows(experiment, composer, command), {}).as_found_here()
+        for name, row in job.rows.items():
+            job.seeds[name] = [seed for seed in experiment.seed_list if (row.variant, seed) not in taken]
+            taken.update((row.variant, seed) for seed in job.seeds[name])
+        jobs.append(job)
+    return jobs
+
+
+def announce(jobs: Sequence[Job], work: Sequence[Work]) -> None:
+    """Say how many of the jobs' results are stored, and how many are in `work`."""
+    total = sum(len(seeds) for job in jobs for seeds in job.seeds.values())
+    needed = sum(len(seeds) for filters in work for seeds in filters.values())
+    hint = "" if needed else " Add rerun=true to compute again."
+    log.info("%s: %d already stored, %d to compute.%s", plural(total, "result"), total - needed, needed, hint)
+
+
+def targets(settings: Mapping[str, object]) -> list[str]:
+    """List the code that a result's settings name: each `_target_`, and the modules behind objects."""
+    modules = settings.get("modules", [])
+    return [*targets_in(settings), *(modules if isinstance(modules, list) else [])]
+
+
+def _has_plugins(settings: Values) -> bool:
+    is_object = OBJECT in settings["flow"] or OBJECT in settings["filter"]
+    return is_object or not all(target.startswith("lagtorch.") for target in targets(settings))
+
+
+def _rows(experiment: Experiment, composer: Composer, command: Command) -> dict[str, Record]:
+    if experiment.name != safe_name(experiment.name):
+        raise LagtorchError(f"{experiment.name!r} cannot name an experiment's tables. Use letters, digits, _ and -.")
+    shared = {
+        "flow_name": experiment.flow.name,
+        "flow": without_protocol(experiment.flow.settings),
+        **experiment.problem,
+        "assumed": experiment.assumed,
+        "dtype": experiment.dtype,
+    }
+    shared_modules: set[str] = set()
+    shared = plain(shared, shared_modules)
+    setting = setting_label(composer, experiment.name, experiment.tracers, shared)
+    rows = {}
+    for name, filter in experiment.filters.items():
+        modules = set(shared_modules)
+        settings = shared | {"filter": plain(filter.settings, modules)}
+        if modules:
+            settings["modules"] = sorted(modules)
+        rows[name] = Record(
+            experiment=experiment.name,
+            setting=setting,
+            tracers=int(experiment.tracers),
+            filter=filter.name,
+            options=options_label(composer, experiment.name, int(experiment.tracers), filter.name, settings),
+            seed=int(experiment.seed),
+            status="failed",
+            truth="",
+            code="",
+            knows="",
+            causal=True,
+            scores={},
+            seconds=float("nan"),
+            created=command.started,
+            command=command.line,
+            settings=settings,
+        )
+    return rows

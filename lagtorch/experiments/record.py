@@ -1,0 +1,109 @@
+"""Runs a job and stores each result as soon as it exists, with what it was made from."""
+
+import hashlib
+import json
+import logging
+import platform
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from lagtorch.config.composer import Values
+from lagtorch.errors import describe
+from lagtorch.experiments.evaluate import Outcome
+from lagtorch.experiments.plan import Job, Work, targets
+from lagtorch.experiments.progress import Display
+from lagtorch.experiments.run import Attempt, Setup
+from lagtorch.experiments.series import truth_series
+from lagtorch.experiments.truth_cache import TruthCache
+from lagtorch.results.atomic import write_atomically
+from lagtorch.results.rows import DEFAULT
+from lagtorch.results.store import Record, safe_name
+
+log = logging.getLogger(__name__)
+
+
+def run_and_record(job: Job, work: Work, setup: Setup, display: Display) -> Iterator[Attempt]:
+    """Run the filters as `Setup.run` does, and yield each attempt once its results are stored."""
+    user_code = job.command.user_code
+    store = job.store
+    modules = {name: user_code.modules(targets(job.rows[name].settings)) for name in work}
+    suspects = {name: user_code.reads.suspects(job.rows[name].settings, modules[name]) for name in work}
+    first_seed = job.experiment.seed
+    stored_truths = set()
+    for attempt in setup.run(work, display, _truth_cache(job)):
+        twin = attempt.twin
+        truths = dict(zip(twin.seeds, twin.fingerprints, strict=True))
+        if first_seed in truths and truths[first_seed] not in stored_truths:
+            store.put_truth(truths[first_seed], truth_series(twin, first_seed))
+            stored_truths.add(truths[first_seed])
+        filter = setup.filters[attempt.name]
+        row = replace(
+            job.rows[attempt.name],
+            knows=filter.knows,
+            causal=bool(filter.causal),
+            provenance=_software() | job.command.place | setup.runtime.describe(),
+        )
+        if attempt.error is None:
+            reads = user_code.reads.of(modules[attempt.name], suspects[attempt.name]) if job.has_plugins else {}
+            _store_outcomes(job, replace(row, reads=reads), attempt.outcomes)
+        else:
+            for seed, truth in truths.items():
+                store.put(replace(row, seed=int(seed), truth=truth, error=describe(attempt.error)))
+        yield attempt
+
+
+def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
+    store = job.store
+    models = []
+    for outcome in outcomes:
+        record = replace(
+            row,
+            seed=int(outcome.seed),
+            status=outcome.status,
+            truth=outcome.truth,
+            scores=outcome.scores,
+            seconds=float(outcome.seconds),
+            looks_ahead=outcome.looks_ahead,
+            provenance=row.provenance | {"backend": outcome.backend, "device": outcome.device},
+        )
+        if outcome.model is not None:
+            models.append(_model_path(store.results_dir, record))
+            write_atomically(models[-1], json.dumps(outcome.model).encode())
+        detail = outcome.detail if outcome.seed == job.experiment.seed else {}
+        store.put(record, {**outcome.series, **detail})
+    if models:
+        log.info("  model: %s%s", models[0], f" and {len(models) - 1} more" if len(models) > 1 else "")
+
+
+def _model_path(results_dir: Path, record: Record) -> Path:
+    parts = [safe_name(record.filter), f"L{record.tracers}"]
+    if labels := " ".join(label for label in (record.setting, record.options) if label != DEFAULT):
+        # A safe name may be cut short, or shared by two labels.
+        parts += [safe_name(labels), hashlib.sha256(labels.encode()).hexdigest()[:4]]
+    return results_dir / "models" / safe_name(record.experiment) / f"{'-'.join(parts)}-seed{record.seed}.json"
+
+
+def _truth_cache(job: Job) -> TruthCache | None:
+    """Let jobs share the truths of a built-in flow. A user's flow may depend on files that it has not read yet."""
+    settings = next(iter(job.rows.values())).settings
+    flow = {"flow": settings["flow"]}
+    names = targets(flow)
+    if not names or not all(name.startswith("lagtorch.") for name in names):
+        return None
+    files = {key: digest for key, digest in settings["files"].items() if key.startswith(("flow", "release"))}
+    identity = [flow, files, job.command.user_code.fingerprint(names)]
+    return TruthCache(job.store.results_dir / "cache", json.dumps(identity, sort_keys=True))
+
+
+@cache
+def _software() -> Values:
+    versions = {"python": platform.python_version()}
+    for name in ("lagtorch", "torch", "numpy", "scipy", "numba"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:  # run from a checkout that was never installed
+            versions[name] = "unknown"
+    return {"versions": versions, "machine": platform.machine()}

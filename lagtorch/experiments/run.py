@@ -1,0 +1,147 @@
+"""The loop of every experiment: build the flow and the filters, simulate each batch of seeds, and run each filter."""
+
+import logging
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from numba.core import event
+
+from lagtorch import catalog
+from lagtorch.config.composer import Values
+from lagtorch.config.targets import OBJECT, build
+from lagtorch.errors import LagtorchError, describe
+from lagtorch.experiments.evaluate import Outcome, evaluate
+from lagtorch.experiments.experiment import Experiment
+from lagtorch.experiments.preflight import check_filter, plan_batches
+from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.progress import Display, plural
+from lagtorch.experiments.truth_cache import TruthCache
+from lagtorch.experiments.twin import Twin, simulate_twin
+from lagtorch.filters.plugins import as_filter
+from lagtorch.machine import threads_for
+from lagtorch.runtime import Runtime
+
+# What filters may be told wrongly, besides the options of the flow.
+_ASSUMABLE = ("tracer_noise", "fix_error", "dt")
+
+log = logging.getLogger(__name__)
+
+
+class Attempt(NamedTuple):
+    """One filter on one batch of seeds: an outcome for each seed of the twin, or else what the filter raised."""
+
+    name: str
+    twin: Twin
+    outcomes: list[Outcome]
+    error: BaseException | None = None
+
+
+class Setup:
+    """The objects that an experiment describes.
+
+    Args:
+        experiment: What to build.
+        workers: How many such jobs share the machine's cores and memory.
+    """
+
+    def __init__(self, experiment: Experiment, workers: int = 1) -> None:
+        self._workers = workers
+        threads = threads_for(experiment.threads, workers)
+        self.runtime = Runtime(experiment.device, experiment.dtype, experiment.backend, threads)
+        with _blamed_on(experiment.flow.name):
+            self.problem = _build_problem(experiment)
+        self.filters = {}
+        for name, entry in experiment.filters.items():
+            with _blamed_on(name):
+                self.filters[name] = as_filter(build(name, entry.settings), name)
+
+    def check(self) -> None:
+        """Refuse a filter that cannot run on this problem."""
+        for name, filter in self.filters.items():
+            with _blamed_on(name):
+                check_filter(name, filter, self.problem, self.runtime)
+
+    def batches(self, work: dict[str, list[int]]) -> list[list[int]]:
+        """Split the seeds into batches that fit in memory, or refuse if a single seed does not."""
+        seeds = sorted(set().union(*work.values()))
+        filters = {name: self.filters[name] for name in work}
+        return plan_batches(self.problem, filters, seeds, self.runtime, jobs=self._workers)
+
+    def run(self, work: dict[str, list[int]], display: Display, cache: TruthCache | None = None) -> Iterator[Attempt]:
+        """Run each filter on the seeds that `work` lists for it. A filter that raises does not stop the others."""
+        with event.install_listener("numba:compile", _CompileNotice()):
+            for batch in self.batches(work):
+                start = time.perf_counter()
+                with display.progress("truth") as progress:
+                    twin = simulate_twin(self.problem, batch, self.runtime, progress, cache)
+                log.info("truth: %s in %.1f s", plural(len(batch), "seed"), time.perf_counter() - start)
+                for name, seeds in work.items():
+                    if wanted := [seed for seed in batch if seed in seeds]:
+                        yield self._attempt(name, twin if wanted == batch else twin.select(wanted), display)
+                del twin  # before the next batch takes its memory
+
+    def _attempt(self, name: str, twin: Twin, display: Display) -> Attempt:
+        start = time.perf_counter()
+        try:
+            with display.progress(name) as progress:
+                outcomes = evaluate(self.filters[name], twin, self.runtime, progress)
+        except (Exception, SystemExit) as error:
+            if type(error).__module__.startswith("submitit"):  # its signal handler says that the time is up
+                raise
+            log.error("%s failed: %s", name, describe(error), exc_info=error)
+            return Attempt(name, twin, [], error)
+        where = f"{outcomes[0].device}, {outcomes[0].backend}"
+        log.info("%s: %s in %.1f s (%s)", name, _summary(outcomes), time.perf_counter() - start, where)
+        return Attempt(name, twin, outcomes)
+
+
+def _build_problem(experiment: Experiment) -> Problem:
+    name, settings = experiment.flow
+    assumed: Values = {f"assumed_{key}": experiment.assumed.get(key) for key in _ASSUMABLE}
+    if options := {key: value for key, value in experiment.assumed.items() if key not in _ASSUMABLE}:
+        if OBJECT in settings:
+            raise LagtorchError(f"assumed.{next(iter(options))} needs a flow that is named, or made by make_flow.")
+        if others := options.keys() & experiment.problem.keys():
+            raise LagtorchError(f"assumed takes the flow's options and {', '.join(_ASSUMABLE)}, but not {min(others)}.")
+        assumed["assumed_flow"] = catalog.build_flow("assumed", settings | options)
+    flow = catalog.build_flow(name, settings)
+    for key, value in flow.protocol._asdict().items():
+        if key.startswith("fix_") and value and key not in settings:
+            raise LagtorchError(f"The flow {name} has {key}={value} in its protocol. Add that to its file too.")
+    return Problem(flow, experiment.tracers, **experiment.problem, **assumed)
+
+
+@contextmanager
+def _blamed_on(name: str) -> Iterator[None]:
+    """Name the flow or filter in whatever a user's module or constructor raises."""
+    try:
+        yield
+    except LagtorchError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise LagtorchError(f"{name} cannot be set up: {describe(error)}") from error
+
+
+def _summary(outcomes: list[Outcome]) -> str:
+    errors = [outcome.scores["rmse"] for outcome in outcomes if outcome.status == "ok"]
+    parts = [f"rmse {statistics.fmean(errors):.3g} on {plural(len(errors), 'seed')}"] if errors else []
+    if diverged := len(outcomes) - len(errors):
+        parts.append(f"diverged on {plural(diverged, 'seed')}")
+    return ", ".join(parts)
+
+
+class _CompileNotice(event.Listener):
+    """Says why the bars of a first run stand still."""
+
+    _is_given = False
+
+    def on_start(self, _: object) -> None:
+        if not self._is_given:
+            self._is_given = True
+            log.info("compiling kernels; later runs load them from the cache")
+
+    def on_end(self, _: object) -> None:
+        pass
