@@ -47,8 +47,7 @@ class Cycle:
         places: Where each member has carried each tracer from that fix, `[B, E, 2L]`.
         factor: The inflation, `[B, 1, 1]`.
         time: The time of the last analysis.
-        steps: How many model steps have been taken.
-        analyses: How many analyses have been made.
+        steps: How many model steps have been taken. It chooses the noise of the next step or analysis.
     """
 
     def __init__(self, filter: "EnsembleFilter", context: Context) -> None:
@@ -63,7 +62,6 @@ class Cycle:
         self.factor = context.zeros(1, 1) + (1.0 if isinstance(filter.inflation, str) else filter.inflation)
         self.time = float(context.tracks.times[0])
         self.steps = 0
-        self.analyses = 0
         self.stored: deque[_Stored] = deque()
         self.localisation = None
         if filter.radius is not None:
@@ -144,10 +142,9 @@ class Cycle:
         if self.filter.rotation:
             self._rotate()
         self.time = fixes.time
-        self.analyses += 1
 
     def _measure(self, fixes: Fixes, covariance: Tensor | None) -> MeasuredDisplacements:
-        draw = partial(self._draw, "analysis", self.analyses)
+        draw = partial(self._draw, "analysis", self.steps)
         return MeasuredDisplacements(self.places, self.origins, fixes, covariance, self.localisation, draw)
 
     def _inflate(self, fixes: Fixes) -> None:
@@ -171,15 +168,15 @@ class Cycle:
 
     def _rotate(self) -> None:
         """Mix the members. Their tracers and their stored past are mixed with them."""
-        noise = self._draw("rotation", self.analyses, self.filter.members, self.filter.members - 1)
+        noise = self._draw("rotation", self.steps, self.filter.members, self.filter.members - 1)
         parts = [self.members, self.places, *(stored.members for stored in self.stored)]
         mixed = rotate(torch.cat(parts, -1), noise)
         self.members, self.places, *past = mixed.split([part.shape[-1] for part in parts], -1)
         for stored, members in zip(self.stored, past, strict=True):
             stored.members = members
 
-    def _draw(self, purpose: str, analysis: int, *shape: int) -> Tensor:
-        return self.context.streams.by_step(purpose, shape, analysis, analysis + 1)[0]
+    def _draw(self, purpose: str, step: int, *shape: int) -> Tensor:
+        return self.context.streams.by_step(purpose, shape, step, step + 1)[0]
 
 
 def _describe(value: object) -> str:
