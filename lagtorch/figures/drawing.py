@@ -79,5 +79,10 @@ def largest(arrays: Iterable[np.ndarray]) -> float:
     return max((float(np.abs(array[np.isfinite(array)]).max(initial=0)) for array in arrays), default=0.0) or 1.0
 
 
+def colour_limit(field: np.ndarray) -> float:
+    """Choose the end of a colour scale. The cores of a few vortices saturate, so that the rest is not left pale."""
+    return largest([np.quantile(np.abs(field), [0.99])])
+
+
 def _power(value: float) -> str:
     return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

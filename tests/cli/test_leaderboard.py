@@ -86,3 +86,15 @@ def test_reading_loads_nothing_heavy_and_works_in_an_ascii_terminal(arguments):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "enkbf" in done.stdout and "?" not in done.stdout
     assert "pandas" in imported and not imported & {"torch", "numba", "hydra", "matplotlib", "scipy.stats"}
+
+
+def test_retired_scores_come_back_as_tables_that_compare_reads(run):
+    assert "no retired results" in run("build", "--retired")[2]
+    stored("changed", results("lsm", scaled(2.0), code="oldest", created="2026-01-01T00:00:00+00:00"))
+    stored("changed", results("lsm", SPREAD, code="older", created="2026-03-01T00:00:00+00:00"))
+    store = stored("changed", results("lsm", scaled(1.05), created="2026-05-01T00:00:00+00:00"))
+    store.review(lambda record: record.code == "c0de")
+    assert run("build", "changed", "--no-figures")[0] == run("build", "changed", "--retired")[0] == 0
+    assert "1 worse" in run("compare", "changed/retired", "changed")[1]
+    assert run("build", "changed", "--before", "2026-02-01")[0] == 0
+    assert "1 better" in run("compare", "changed/retired", "changed")[1]

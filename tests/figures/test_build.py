@@ -1,5 +1,6 @@
 """What is drawn and when, and the page. Most tests swap the figures for a blank one, which is much quicker."""
 
+import html
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from lagtorch import catalog
 from lagtorch.figures import plan
 from lagtorch.figures.build import build_report
 from lagtorch.figures.drawing import Chart
@@ -132,6 +134,23 @@ def test_vector_files_come_on_request_and_never_outlive_their_results(store, dra
     put(store, "lsm", 0.4)
     build_report(store)
     assert files(store) == ["toy/blank_L6.png", "toy/blank_L6.svg", "toy/mine.png"]
+
+
+def test_figures_are_drawn_again_at_another_width_and_without_their_titles(store, drawn):
+    put(store, "enkbf", 0.3)
+    path = store.results_dir / "figures" / "toy" / "blank_L6.svg"
+    build_report(store, formats="svg")
+    assert 'width="14.4pt"' in path.read_text(encoding="utf-8")
+    build_report(store, formats="svg", width=5)
+    assert all(text in path.read_text(encoding="utf-8") for text in ('width="360pt"', "toy, 6 tracers: blank"))
+    build_report(store, formats="svg", width=5, titles=False)
+    assert "toy, 6 tracers" not in path.read_text(encoding="utf-8")
+
+
+def test_the_tables_say_what_each_filter_is(store, drawn):
+    put(store, "lsm", 0.3)
+    text = html.unescape(build_report(store).read_text(encoding="utf-8"))
+    assert catalog.describe("filters", "lsm") in text and "lsm †" in text
 
 
 def test_the_figures_of_outdated_results_go(store, drawn):

@@ -12,11 +12,10 @@ from matplotlib.colors import ListedColormap, to_rgb
 from PIL import Image
 from scipy.interpolate import make_interp_spline
 
-from lagtorch.figures.drawing import Chart, colour_bar
+from lagtorch.figures.drawing import Chart, colour_bar, colour_limit
 from lagtorch.figures.flow.maps import SHADES, TRACER_COLOR, draw_field, draw_tracers, shade, shade_label, square_axes
 from lagtorch.figures.flow.modes import SIDE, Modes, cell_centres
 from lagtorch.figures.flow.selection import featured, moments
-from lagtorch.figures.flow.vorticity import vorticity_limit
 from lagtorch.figures.glossary import KNOWLEDGE
 from lagtorch.figures.stored import Example, StoredRow, StoredTable
 from lagtorch.figures.style import INK, freeze_layout, headline, new_figure, plain
@@ -26,10 +25,10 @@ from lagtorch.results.store import Arrays
 _MOST_BYTES = 1_900_000
 _MOST_BYTES_OF_TURBULENCE = 3_900_000
 _FRAMES = 100
-_MILLISECONDS = 90
+_MILLISECONDS = 80
 _DPI = 100
 _PIXELS = 256
-_GLIDE = 0.17  # how far a typical tracer may move from one frame to the next
+_GLIDE = 0.17  # how far a typical tracer may move from one frame to the next; less among small eddies
 _TITLE = 34  # characters
 _TAIL = 12  # frames
 _MOST_TAILS = 48  # over a field, which more would hide
@@ -56,7 +55,7 @@ def animation(table: StoredTable) -> Iterator[Chart]:
         panels = [_Panel("truth", true_field), *estimates]
     else:
         tracks = _Panel(f"what is observed: {counted(table.problem.tracers, 'tracer')}", None)
-        best = estimates[0]._replace(title=plain(f"estimate by {rows[0].name}", _TITLE))
+        best = estimates[0]._replace(title=plain(f"estimate by {rows[0].key.filter}", _TITLE))
         panels = [_Panel("true flow, upper layer", true_field), tracks, best]
     frames = list(_frames(example, panels, table.problem.title))
     content = encode_gif(frames, _MOST_BYTES if truth.layer_count == 1 else _MOST_BYTES_OF_TURBULENCE)
@@ -128,8 +127,8 @@ class _View:
             self.image.set_data(self.field(time))
         few = paths.shape[1] <= _MOST_TAILS
         if few or not self.field:
-            segments, widths = tail_segments(paths if few else paths[-_TAIL // 2 :])
-            self.tails.set(segments=segments, linewidths=widths if few else widths - 0.8)
+            segments, widths = tail_segments(paths)
+            self.tails.set(segments=segments, linewidths=widths if few else 0.6 * widths)
 
 
 def _frames(example: Example, panels: list[_Panel], heading: str) -> Iterator[Image.Image]:
@@ -138,7 +137,7 @@ def _frames(example: Example, panels: list[_Panel], heading: str) -> Iterator[Im
     times, step = _timing(example, positions)
     paths = _interpolate(stored, positions)
     true_field = _field(example, example.truth, "window_states")
-    limit = vorticity_limit(np.array([true_field(time) for time in times[::5]]))
+    limit = colour_limit(np.array([true_field(time) for time in times[::5]]))
     figure = new_figure(3.05, 0.8 + 2.7 * len(panels), maps=True)
     figure.set_dpi(_DPI)
     grid = figure.subplots(1, len(panels))
@@ -173,7 +172,8 @@ def _timing(example: Example, positions: np.ndarray) -> tuple[np.ndarray, float]
     stored = example.truth["window_times"]
     moves = np.linalg.norm(np.diff(positions, axis=0), axis=-1)
     move = np.nanmean(moves) if np.isfinite(moves).any() else 0.0
-    step = (stored[1] - stored[0]) * _GLIDE / max(move, _GLIDE)
+    glide = _GLIDE * np.clip(10 / Modes.of(example.truth).max_wavenumber, 0.4, 1)
+    step = (stored[1] - stored[0]) * glide / max(move, glide)
     span = min(np.ptp(stored), step * (_FRAMES - 1))
     start = np.clip(stored[moments(example).frames["strong"]] - span / 2, stored[0], stored[-1] - span)
     return start + step * np.arange(round(span / step) + 1), step

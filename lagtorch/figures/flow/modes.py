@@ -89,7 +89,8 @@ class Modes:
         kept = (self.layers == layer) & (np.abs(self.wavenumbers).max(axis=1) <= reach)
         kx, ky = reach + self.wavenumbers[kept].T
         half = np.zeros((2, 2 * reach + 1, 2 * reach + 1), complex)
-        np.add.at(half, (slice(None), ky, kx), self.coefficients(state)[kept] * self.vectors[kept].T)
+        for component, vectors in zip(half, self.vectors[kept].T, strict=True):
+            np.add.at(component, (ky, kx), self.coefficients(state)[kept] * vectors)
         if layer == 0:
             half[self.mean_axes, reach, reach] = state[: len(self.mean_axes)] / 2
         return half + half[:, ::-1, ::-1].conj()

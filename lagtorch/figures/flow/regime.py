@@ -72,7 +72,7 @@ def _draw_cross_flow(axes: Axes, truth: Arrays) -> None:
     modes = Modes.of(truth)
     flow = modes.cross_flow(truth["window_states"], cell_centres(128)).T
     limit = largest([flow])
-    extent = (*truth["window_times"][[0, -1]], 0, SIDE)
+    extent = (truth["window_times"][0], truth["window_times"][-1], 0, SIDE)
     image = axes.imshow(flow, DIVERGING, origin="lower", extent=extent, aspect="auto", interpolation="bilinear")
     image.set_clim(-limit, limit)
     axes.set(xlabel="Time t", ylabel="x")

@@ -137,9 +137,20 @@ def _draw_motion(axes: Axes, arrows: np.ndarray, tracers: np.ndarray, fastest: f
     draw_tracers(axes, tracers).set_clip_on(False)
     arrows = np.where(np.hypot(*arrows) < 4 * fastest, arrows, np.nan)
     scale = fastest / (1.25 * SIDE / len(_ARROW_AXIS))
-    shape = {"width": 0.0052, "headwidth": 4, "headlength": 4, "headaxislength": 3.6, "minlength": 0.5, "pivot": "mid"}
     return axes.quiver(
-        _ARROW_AXIS, _ARROW_AXIS, *arrows, angles="xy", scale_units="xy", scale=scale, color=INK, **shape
+        _ARROW_AXIS,
+        _ARROW_AXIS,
+        *arrows,
+        angles="xy",
+        scale_units="xy",
+        scale=scale,
+        pivot="mid",
+        color=INK,
+        width=0.0052,
+        headwidth=4,
+        headlength=4,
+        headaxislength=3.6,
+        minlength=0.5,
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lagtorch.figures.drawing import Chart, colour_bar, largest, note
+from lagtorch.figures.drawing import Chart, colour_bar, colour_limit, note
 from lagtorch.figures.flow.maps import ERRORS, SHADES, draw_field, draw_tracers, map_axis, square_axes
 from lagtorch.figures.flow.modes import Modes, layer_name
 from lagtorch.figures.flow.selection import featured_estimates
@@ -31,7 +31,7 @@ def vorticity_fields(table: StoredTable) -> Iterator[Chart]:
     grid = figure.subplots(truth.layer_count + 1, 1 + len(rows), squeeze=False)
 
     for layer, line in enumerate(grid[:-1]):
-        limit = vorticity_limit(truth.vorticity(columns[0][1], axis, layer))
+        limit = colour_limit(truth.vorticity(columns[0][1], axis, layer))
         for column, (modes, state) in columns.items():
             if layer < modes.layer_count:
                 draw_field(line[column], modes.vorticity(state, axis, layer), SHADES, -limit, limit)
@@ -40,7 +40,7 @@ def vorticity_fields(table: StoredTable) -> Iterator[Chart]:
         colour_bar(line[-1], line[0].images[0], f"Vorticity, {layer_name(layer, truth.layer_count)}")
 
     velocities = {column: modes.velocity(state, axis) for column, (modes, state) in columns.items()}
-    fastest = largest([np.hypot(*velocities[0])])
+    fastest = colour_limit(np.hypot(*velocities[0]))
     for column, velocity in velocities.items():
         size = np.hypot(*(velocity - velocities[0] if column else velocity))
         draw_field(grid[-1, column], size, ERRORS, 0, fastest)
@@ -60,8 +60,3 @@ def vorticity_fields(table: StoredTable) -> Iterator[Chart]:
         "The last line shows the top layer's true speed and, on the same scale, the size of each velocity error."
     )
     yield Chart("vorticity", f"Vorticity at t = {example.truth['window_times'][-1]:.1f}", caption, figure)
-
-
-def vorticity_limit(field: np.ndarray) -> float:
-    """Choose the end of a colour scale. The cores of a few vortices saturate, so that the rest is not left pale."""
-    return largest([np.quantile(np.abs(field), [0.99])])
