@@ -24,7 +24,7 @@ class Claim(NamedTuple):
 class Results:
     def __init__(self, folder: Path) -> None:
         table = pd.concat(pd.read_csv(path) for path in sorted(folder.glob("*.seeds.csv")))
-        self.table = table[table.setting == "default"]
+        self.table = table[(table.setting == "default") & (table.split == "test")]
 
     def seeds(self, experiment: str, filter: str, options: str = "default") -> pd.DataFrame:
         table = self.table

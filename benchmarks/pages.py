@@ -1,83 +1,113 @@
-"""Write the tables of docs/paper.md and leaderboards/README.md from the CSVs in leaderboards/.
+"""Write the tables of the docs and of leaderboards/README.md from the CSVs in leaderboards/.
 
-python benchmarks/pages.py
+    python benchmarks/pages.py
+
+A page asks for a table with two comments, such as `<!-- pages.py sweep experiment=qg -->` and `<!-- end -->`. The first
+names a function of `TABLES` and its arguments, and whatever stands between the two is replaced.
 """
 
-from collections.abc import Iterable
+import re
+import shlex
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
-from claims import REGIMES, Results, all_claims
+from claims import Results, all_claims
 
-from lagtorch.results.digits import with_interval
-from lagtorch.results.statistics import mean_of
+from lagtorch.results.change import measure_change
+from lagtorch.results.digits import significant, with_interval
+from lagtorch.results.display.across import group_sweeps, sweep_table
+from lagtorch.results.display.layout import Markdown
+from lagtorch.results.display.ranked import ranked_table
+from lagtorch.results.load import load_leaderboard
+from lagtorch.results.ranking import ranked_tables
+from lagtorch.results.rows import DEFAULT, TEST, Row
 
 ROOT = Path(__file__).resolve().parents[1]
-START, END = "<!-- benchmarks/pages.py writes from here -->\n", "<!-- to here -->\n"
+PUBLISHED = ROOT / "leaderboards"
+PAGES = ("docs/paper.md", "docs/leaderboards.md", "leaderboards/README.md")
+REQUEST = re.compile(r"(<!-- pages\.py (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+@cache
+def published_rows() -> list[Row]:
+    return [row for row in load_leaderboard(PUBLISHED).rows if row.key.split == TEST]
+
+
+def rows_of(experiment: str, setting: str) -> list[Row]:
+    return [row for row in published_rows() if (row.key.experiment, row.key.setting) == (experiment, setting)]
 
 
 def markdown(header: list[str], rows: Iterable[Iterable[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def beside_the_paper(results: Results) -> str:
-    published, sections = pd.read_csv(ROOT / "benchmarks" / "published.csv"), []
-    for experiment, rows in published.groupby("experiment", sort=False):
-        cells = [
-            [f"`{row.filter}`", row.tracers]
-            + [
-                cell
-                for score in ("rmse", "corr")
-                for cell in (
-                    f"{results.mean(experiment, row.filter, score)[row.tracers]:.3f}",
-                    f"{getattr(row, score):.2f}",
-                )
-            ]
-            for row in rows.itertuples()
-        ]
-        header = ["filter", "tracers", "rmse", "published", "corr", "published"]
-        sections.append(f"## `{experiment}` beside the published figures\n\n{markdown(header, cells)}")
-    return "\n".join(sections)
+def sweep(experiment: str, score: str = "rmse", beside: str = "spread_skill") -> str:
+    """One score at each tracer count, and the range that the score `beside` covers."""
+    ((problem, filters),) = group_sweeps(rows_of(experiment, DEFAULT), "tracers").items()
+    table = sweep_table(problem, filters, "tracers", score)
+    ranges = []
+    for label in table.columns["filter"]:
+        rows = filters[label.removesuffix(" †")].values()
+        means = sorted(row.means[beside].mean for row in rows if beside in row.means and not row.unfinished)
+        ranges.append(" to ".join(dict.fromkeys(map(significant, means[:1] + means[-1:]))))
+    return Markdown().table(replace(table, columns=table.columns | {beside: ranges}))
 
 
-def verdicts(results: Results) -> str:
-    rows = [[claim.text, f"**{claim.verdict}**", claim.evidence] for claim in all_claims(results)]
-    return "## The paper's claims\n\n" + markdown(["claim", "verdict", "measured"], rows)
+def ranked(experiment: str, scores: str, setting: str = DEFAULT) -> str:
+    """Several scores, in a ranked table for each tracer count."""
+    tables = [ranked_table(rows, scores.split(",")) for rows in ranked_tables(rows_of(experiment, setting)).values()]
+    return "\n\n".join(Markdown().table(table) for table in tables)
 
 
-def by_tracers(results: Results, experiment: str) -> str:
-    seeds = results.table[results.table.experiment == experiment]
-    counts, rows = sorted(seeds.tracers.unique()), []
-    for (name, options), own in seeds.groupby(["filter", "options"]):
-        cells = {
-            tracers: with_interval(mean_of(list(some.rmse))) if (some.status == "ok").all() else "diverged"
-            for tracers, some in own.groupby("tracers")
-        }
-        nees = own.groupby("tracers").nees.mean().dropna()
-        calibration = (
-            " to ".join(dict.fromkeys(f"{value:#.3g}".rstrip(".") for value in nees.agg(["min", "max"])))
-            if len(nees)
-            else ""
-        )
-        label = f"`{name}`" + ("" if options == "default" else f" {options}")
-        order = (options != "default", (own.rmse / seeds.groupby("tracers").rmse.min()[own.tracers].to_numpy()).mean())
-        rows.append((order, [label, *(cells.get(count, "") for count in counts), calibration]))
-    header = ["rmse", *(f"{count} tracers" for count in counts), "nees"]
-    return f"## `{experiment}`, {seeds.seed.nunique()} seeds\n\n" + markdown(header, [row for _, row in sorted(rows)])
+def training() -> str:
+    """What each learned filter loses when it must learn from another record than the one that is scored."""
+    by_key = {row.key: row for row in published_rows()}
+    lines = []
+    for separate in (row for row in published_rows() if row.key.setting == "training=separate"):
+        same = by_key[separate.key._replace(setting=DEFAULT)]
+        change = measure_change(same, separate, "rmse")
+        assert change is not None and change.pairs == separate.seeds == same.seeds, separate.key
+        value, low, high = (f"{fraction:+.1%}" for fraction in change.difference[:3])
+        means = [with_interval(row.means["rmse"]) for row in (same, separate)]
+        lines.append([f"`{same.key.label}`", f"`{same.key.experiment}`", *means, f"{value} ({low} to {high})"])
+    return markdown(["filter", "experiment", "`same` †", "`separate`", "change (95% interval)"], sorted(lines))
 
 
-def rewrite(path: Path, sections: list[str]) -> None:
-    text = path.read_text(encoding="utf-8")
-    head, tail = text[: text.index(START)], text[text.index(END) :]
-    path.write_text(head + START + "\n" + "\n".join(sections) + "\n" + tail, encoding="utf-8")
+def claims() -> str:
+    """The paper's claims, each with its verdict."""
+    rows = [[claim.text, f"**{claim.verdict}**", claim.evidence] for claim in all_claims(Results(PUBLISHED))]
+    return markdown(["claim", "verdict", "measured"], rows)
+
+
+def beside_the_paper(experiment: str) -> str:
+    """Our means beside the figures that the paper's authors list."""
+    ours = {(row.key.label, row.key.tracers): row.means for row in rows_of(experiment, DEFAULT)}
+    lines = []
+    for theirs in pd.read_csv(ROOT / "benchmarks" / "published.csv").to_dict("records"):
+        if theirs["experiment"] == experiment:
+            means = ours[theirs["filter"], theirs["tracers"]]
+            lines.append([f"`{theirs['filter']}`", theirs["tracers"]])
+            for score in ("rmse", "corr"):
+                lines[-1] += [f"{means[score].mean:.3f}", f"{theirs[score]:.2f}"]
+    return markdown(["filter", "tracers", "rmse", "published", "corr", "published"], lines)
+
+
+TABLES: list[Callable[..., str]] = [sweep, ranked, training, claims, beside_the_paper]
+
+
+def answer(request: re.Match[str]) -> str:
+    name, *words = shlex.split(request[2])
+    (function,) = (function for function in TABLES if function.__name__ == name)
+    return f"{request[1]}\n{function(**dict(word.split('=', 1) for word in words))}\n\n{request[3]}"
 
 
 def main() -> None:
-    results = Results(ROOT / "leaderboards")
-    rewrite(ROOT / "docs" / "paper.md", [verdicts(results), beside_the_paper(results)])
-    experiments = [*REGIMES, "gb", "shallow_water", "estimation"]
-    rewrite(ROOT / "leaderboards" / "README.md", [by_tracers(results, name) for name in experiments])
+    for page in (ROOT / name for name in PAGES):
+        page.write_text(REQUEST.sub(answer, page.read_text(encoding="utf-8")), encoding="utf-8")
 
 
 if __name__ == "__main__":
