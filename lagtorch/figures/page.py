@@ -4,7 +4,6 @@ import base64
 import io
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
 
 import jinja2
 from PIL import Image
@@ -49,7 +48,7 @@ def installed_versions(*packages: str) -> dict[str, str]:
     return versions
 
 
-def render_page(template: str, **context: Any) -> bytes:
+def render_page(template: str, **context: object) -> bytes:
     """Fill a file of templates/. Pages extend `base.html` and take their parts from `parts.html`."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lagtorch.figures"),

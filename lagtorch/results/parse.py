@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from lagtorch.errors import LagtorchError
 from lagtorch.results.rows import (
@@ -29,19 +29,8 @@ from lagtorch.tables.table import Table
 FORMAT_VERSION = 1
 SEEDS_SUFFIX = ".seeds"
 
-_TEXTS = (
-    "experiment",
-    "setting",
-    "filter",
-    "options",
-    "status",
-    "truth",
-    "code",
-    "knows",
-    "causal",
-    "split",
-    "looks_ahead",
-)
+_KEY_TEXTS = ("experiment", "setting", "split", "filter", "options")
+_TEXTS = (*_KEY_TEXTS, "status", "truth", "code", "knows", "causal", "looks_ahead")
 _SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
 _STATUSES = ("ok", "diverged", "failed")
 # Spreadsheets translate true and false.
@@ -51,8 +40,6 @@ _FLAGS = {
 }
 # For files without a `causal` column.
 _NOT_CAUSAL = ("smoother", "free_run")
-
-Line = dict[str, Any]
 
 
 class NotALeaderboard(LagtorchError):
@@ -67,6 +54,16 @@ class Leaderboard:
     notes: list[str]
 
 
+class _Line(NamedTuple):
+    """The cells of one line that are not empty, by column. `where` names the line in a message."""
+
+    number: int
+    where: str
+    texts: dict[str, str]
+    counts: dict[str, int]
+    values: dict[str, float]
+
+
 def parse_leaderboard(path: Path) -> Leaderboard:
     """Read one file: as one line for each seed if it has a `seed` column, and otherwise as a summary."""
     table = _standardise(read_table(path, known=_is_known, keep=_is_known))
@@ -76,21 +73,22 @@ def parse_leaderboard(path: Path) -> Leaderboard:
     for column, value in {"experiment": experiment, "setting": DEFAULT, "options": DEFAULT}.items():
         if column not in table.cells:
             notes.append(f"{path} has no {column} column, so every row was given {value}.")
-            lines = {number: line | {column: value} for number, line in lines.items()}
+            for line in lines:
+                line.texts[column] = value
 
     by_seed = "seed" in table.cells
-    grouped: dict[RowKey, dict[int | None, int]] = defaultdict(dict)
-    for number, line in lines.items():
-        key = _key(line, by_seed, table.where(number))
-        seed = line.get("seed")
-        if (first := grouped[key].setdefault(seed, number)) != number:
+    grouped: dict[RowKey, dict[int | None, _Line]] = defaultdict(dict)
+    for line in lines:
+        key = _key(line, by_seed)
+        seed = line.counts.get("seed")
+        if (first := grouped[key].setdefault(seed, line)) is not line:
             what = f"seed {seed} of {key}" if by_seed else key
-            raise LagtorchError(f"{table.where(number)} repeats line {first}: both are {what}. Remove one.")
+            raise LagtorchError(f"{line.where} repeats line {first.number}: both are {what}. Remove one.")
     rows = []
-    for key, numbers in grouped.items():
-        located = [(lines[number], table.where(number)) for number in numbers.values()]
-        row = _from_seeds(key, located) if by_seed else _from_summary(key, *located[0])
-        rows.append(_describe_filter(row, *located[0]))
+    for key, group in grouped.items():
+        lines = list(group.values())
+        row = _from_seeds(key, lines) if by_seed else _from_summary(key, lines[0])
+        rows.append(_describe_filter(row, lines[0]))
     return Leaderboard(rows, notes)
 
 
@@ -120,98 +118,102 @@ def _standardise(table: Table) -> Table:
     return replace(table, cells=table.cells.set_axis(names, axis="columns"))
 
 
-def _lines(table: Table) -> dict[int, Line]:
-    """Give each line's cells by column, as text, whole numbers or floats. Empty cells are left out."""
-    lines: dict[int, Line] = {number: {} for number in table.cells.index}
+def _lines(table: Table) -> list[_Line]:
+    lines = {number: _Line(number, table.where(number), {}, {}, {}) for number in table.cells.index}
     # The version goes first: under another one, the other columns may hold anything.
     for name in sorted(table.cells.columns, key=lambda name: name != "format_version"):
         if name in _TEXTS:
-            cells = {number: text for number, text in table.cells[name].items() if text}
-        else:
-            cells = _numbers(table, name)
-        for number, value in cells.items():
-            lines[number][name] = value
+            for line, text in zip(lines.values(), table.cells[name], strict=True):
+                if text:
+                    line.texts[name] = text
+        elif not _holds_remarks(table, name):
+            for line, value in zip(lines.values(), table.numbers(name).tolist(), strict=True):
+                if not math.isnan(value):
+                    _add_number(line, name, value)
     # Every filter has an rmse, so one that is NaN, and not just left empty, has diverged like one that is infinite.
     for number, text in table.cells.get("rmse", {}).items():
         if text.casefold() == "nan":
-            lines[number]["rmse"] = math.inf
-    return {number: line for number, line in lines.items() if line}
+            lines[number].values["rmse"] = math.inf
+    return [line for line in lines.values() if line.texts or line.counts or line.values]
 
 
-def _numbers(table: Table, name: str) -> dict[int, Any]:
-    # A column such as "rmse notes" only looks like the score of a part.
-    may_be_remarks = name.startswith(("rmse_", "corr_", "signal_", "dispersion_")) and not name.endswith("_ci")
-    if may_be_remarks and all(map(math.isnan, table.numbers(name, strict=False))):
-        return {}
-    values = zip(table.cells.index, table.numbers(name).tolist(), strict=True)
-    return {number: _checked(name, value, table.where(number)) for number, value in values if not math.isnan(value)}
+def _holds_remarks(table: Table, name: str) -> bool:
+    """Recognise a column such as "rmse notes", which only looks like the score of a part."""
+    like_a_part = name.startswith(("rmse_", "corr_", "signal_", "dispersion_")) and not name.endswith("_ci")
+    return like_a_part and all(map(math.isnan, table.numbers(name, strict=False)))
 
 
-def _checked(name: str, value: float, where: str) -> float:
+def _add_number(line: _Line, name: str, value: float) -> None:
     if name == "format_version" and value > FORMAT_VERSION:
-        raise LagtorchError(f"{where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
+        raise LagtorchError(f"{line.where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
     if name in _SMALLEST_COUNT:
-        if not value.is_integer() or value < _SMALLEST_COUNT[name]:
-            raise LagtorchError(f"{where}: {name} must be a whole number from {_SMALLEST_COUNT[name]}, not {value:g}.")
-        return int(value)
-    if value < 0 and (name.endswith("_ci") or (name in KINDS and kind(name) in (Kind.ERROR, Kind.RATIO))):
-        raise LagtorchError(f"{where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
-    return value
+        smallest = _SMALLEST_COUNT[name]
+        if not value.is_integer() or value < smallest:
+            raise LagtorchError(f"{line.where}: {name} must be a whole number from {smallest}, not {value:g}.")
+        line.counts[name] = int(value)
+    elif value < 0 and (name.endswith("_ci") or (name in KINDS and kind(name) in (Kind.ERROR, Kind.RATIO))):
+        raise LagtorchError(f"{line.where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
+    else:
+        line.values[name] = value
 
 
-def _key(line: Line, by_seed: bool, where: str) -> RowKey:
-    for name in ("experiment", "tracers", "filter", *["seed"] * by_seed):
-        if name not in line:
-            raise LagtorchError(f"{where}: {name} is empty. Fill it in, or remove the line.")
-    setting, options = (line.get(name, DEFAULT) for name in ("setting", "options"))
-    setting, options = (DEFAULT if text.casefold() == DEFAULT else text for text in (setting, options))
-    return RowKey(line["experiment"], setting, line["tracers"], line["filter"], options, _split(line, where))
+def _key(line: _Line, by_seed: bool) -> RowKey:
+    for name in ("experiment", "tracers", "filter", *(["seed"] if by_seed else [])):
+        if name not in line.texts and name not in line.counts:
+            raise LagtorchError(f"{line.where}: {name} is empty. Fill it in, or remove the line.")
+    labels = (line.texts.get(name, DEFAULT) for name in ("setting", "options"))
+    setting, options = (DEFAULT if text.casefold() == DEFAULT else text for text in labels)
+    return RowKey(
+        line.texts["experiment"], setting, line.counts["tracers"], line.texts["filter"], options, _split(line)
+    )
 
 
-def _split(line: Line, where: str) -> str:
-    allowed = [split_of(line["seed"])] if "seed" in line else [TEST, TUNING]
-    split = line.get("split", allowed[0]).casefold()
+def _split(line: _Line) -> str:
+    allowed = [split_of(line.counts["seed"])] if "seed" in line.counts else [TEST, TUNING]
+    split = line.texts.get("split", allowed[0]).casefold()
     if split not in allowed:
         raise LagtorchError(
-            f"{where}: split must be {' or '.join(allowed)}, not {line['split']!r}. "
+            f"{line.where}: split must be {' or '.join(allowed)}, not {split!r}. "
             f"Seeds from {FIRST_TUNING_SEED} up are for tuning."
         )
     return split
 
 
-def _describe_filter(row: Row, line: Line, where: str) -> Row:
-    flags = {"causal": row.key.filter.casefold() not in _NOT_CAUSAL}
-    for name in line.keys() & {"causal", "looks_ahead"}:
-        if line[name].casefold() not in _FLAGS:
-            raise LagtorchError(f"{where}: {name} must be true or false, not {line[name]!r}.")
-        flags[name] = _FLAGS[line[name].casefold()]
-    knows = line.get("knows", "").casefold()
+def _describe_filter(row: Row, line: _Line) -> Row:
+    flags = {}
+    for name in line.texts.keys() & {"causal", "looks_ahead"}:
+        if line.texts[name].casefold() not in _FLAGS:
+            raise LagtorchError(f"{line.where}: {name} must be true or false, not {line.texts[name]!r}.")
+        flags[name] = _FLAGS[line.texts[name].casefold()]
+    causal = flags.get("causal", row.key.filter.casefold() not in _NOT_CAUSAL)
     looks_ahead = flags.get("looks_ahead", presume_looks_ahead(row.key))
-    return replace(row, knows=knows, causal=flags["causal"], looks_ahead=looks_ahead)
+    return replace(row, knows=line.texts.get("knows", "").casefold(), causal=causal, looks_ahead=looks_ahead)
 
 
-def _from_seeds(key: RowKey, lines: list[tuple[Line, str]]) -> Row:
+def _from_seeds(key: RowKey, lines: list[_Line]) -> Row:
     results = {}
-    for line, where in lines:
-        status = line.get("status", "ok").casefold()
+    for _, where, texts, counts, values in lines:
+        status = texts.get("status", "ok").casefold()
         if status not in _STATUSES:
-            raise LagtorchError(f"{where}: status must be ok, diverged or failed, not {line['status']!r}.")
-        if status == "ok" and line.get("rmse") == math.inf:
+            raise LagtorchError(f"{where}: status must be ok, diverged or failed, not {texts['status']!r}.")
+        if status == "ok" and values.get("rmse") == math.inf:
             status = "diverged"
-        scores = {name: value for name, value in line.items() if is_score(name)}
-        truth = line.get("truth", "").casefold()
-        results[line["seed"]] = SeedResult(status, truth, scores, line.get("seconds", math.nan), line.get("code", ""))
+        scores = {name: value for name, value in values.items() if is_score(name)}
+        truth = texts.get("truth", "").casefold()
+        seconds = values.get("seconds", math.nan)
+        results[counts["seed"]] = SeedResult(status, truth, scores, seconds, texts.get("code", ""))
     return summarise(key, results)
 
 
-def _from_summary(key: RowKey, line: Line, where: str) -> Row:
-    unfinished: int = line.get("diverged", 0) or int(line.get("rmse") == math.inf)
-    seeds: int = line.get("seeds", max(unfinished, 1))
+def _from_summary(key: RowKey, line: _Line) -> Row:
+    _, where, _, counts, values = line
+    unfinished = counts.get("diverged", 0) or int(values.get("rmse") == math.inf)
+    seeds = counts.get("seeds", max(unfinished, 1))
     if unfinished > seeds:
         raise LagtorchError(f"{where}: {unfinished} seeds diverged, but there are only {seeds}. Correct the line.")
     means = {
-        name: Mean(value, line.get(f"{name}_ci", math.nan), max(seeds - unfinished, 1))
-        for name, value in line.items()
+        name: Mean(value, values.get(f"{name}_ci", math.nan), max(seeds - unfinished, 1))
+        for name, value in values.items()
         if is_score(name) and math.isfinite(value)
     }
-    return Row(key, means, seeds, unfinished, line.get("seconds", math.nan), rank=line.get("rank"))
+    return Row(key, means, seeds, unfinished, values.get("seconds", math.nan), rank=counts.get("rank"))
