@@ -1,7 +1,7 @@
 """Small pieces that many figures use: lines, legends, axes and notes."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -34,11 +35,33 @@ def legend_entry(label: str, **style: Any) -> Line2D:
 def legend_below(figure: Figure, entries: Sequence[Artist]) -> None:
     """Put a legend under the panels, where it covers no data. The figure grows to make room."""
     room = figure.get_figwidth() / text_scale()
-    widths = [0.6 + 0.068 * len(str(entry.get_label())) for entry in entries]
+    widths = list(map(_width, entries))
     most_columns = len(entries) if sum(widths) < room else max(1, int(room / max(widths)))
-    lines = math.ceil(len(entries) / most_columns)
+    _place_legend(figure, entries, lines=math.ceil(len(entries) / most_columns))
+
+
+def grouped_legend_below(figure: Figure, groups: Mapping[str, Sequence[Artist]]) -> None:
+    """Make a legend with a column for each group under its name, or a plain one if there is no room for that."""
+    columns = [[legend_entry(name, linestyle="none"), *entries] for name, entries in groups.items()]
+    if sum(max(map(_width, column)) for column in columns) > figure.get_figwidth() / text_scale():
+        legend_below(figure, [entry for entries in groups.values() for entry in entries])
+        return
+    lines = max(map(len, columns))
+    blanks = [legend_entry(" ", linestyle="none")] * lines
+    legend = _place_legend(figure, [entry for column in columns for entry in [*column, *blanks][:lines]], lines)
+    for heading in legend.get_texts()[::lines]:
+        heading.set(color=GUIDE, style="italic")
+
+
+def _width(entry: Artist) -> float:
+    """Estimate the inches that an entry of a legend takes at the usual size of text."""
+    return 0.6 + 0.068 * len(str(entry.get_label()))
+
+
+def _place_legend(figure: Figure, entries: Sequence[Artist], lines: int) -> Legend:
     figure.set_figheight(figure.get_figheight() + (0.1 + 0.19 * lines) * text_scale())
-    figure.legend(handles=entries, loc="outside lower center", ncols=math.ceil(len(entries) / lines), columnspacing=1.6)
+    columns = math.ceil(len(entries) / lines)
+    return figure.legend(handles=entries, loc="outside lower center", ncols=columns, columnspacing=1.6)
 
 
 def colour_bar(axes: Axes, image: AxesImage, label: str) -> None:

@@ -17,6 +17,7 @@ AXIS_LABELS = {
     "error_d": "Relative error in damping d",
     "error_sigma": "Relative error in noise σ",
 }
+BASELINES = ("climatology", "tracer_mean", "free_run")
 KNOWLEDGE = {"equations": "knows the equations", "modes": "knows the modes", "nothing": "knows only the tracks"}
 _PARTS = {
     "": "Whole flow",

@@ -7,9 +7,9 @@ import numpy as np
 
 from lagtorch import catalog
 from lagtorch.figures.flow.modes import Modes
+from lagtorch.figures.glossary import BASELINES
 from lagtorch.figures.stored import Example, StoredRow
 
-_BASELINES = ("climatology", "tracer_mean", "free_run")
 _SPIN_UP = 3.0  # as in the scores: until then a filter is still forgetting its start
 
 
@@ -58,7 +58,7 @@ def featured(rows: list[StoredRow], count: int) -> list[StoredRow]:
     options come last, and baselines only if there is nothing else.
     """
     built_in = set(catalog.names("filters"))
-    contenders = [row for row in rows if row.key.filter not in _BASELINES] or rows
+    contenders = [row for row in rows if row.key.filter not in BASELINES] or rows
     best_by_filter = {row.key.filter: row for row in reversed(contenders)}
     best_of_filters = [row for row in contenders if row in best_by_filter.values()]
     best_by_level = {row.summary.knows: row for row in reversed(contenders) if row.ranked}

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from lagtorch.figures.drawing import GUIDE_LINE, Chart, legend_below, legend_entry
-from lagtorch.figures.glossary import part_title, parts_of
+from lagtorch.figures.drawing import GUIDE_LINE, Chart, grouped_legend_below, legend_below, legend_entry
+from lagtorch.figures.glossary import BASELINES, KNOWLEDGE, part_title, parts_of
 from lagtorch.figures.scores.curves import Curve, Panel, draw_grid, legend_entries
 from lagtorch.figures.stored import StoredRow, StoredTable, listing_order
 from lagtorch.figures.style import GUIDE, plain
@@ -24,6 +25,7 @@ _AXIS_LABELS = {
 }
 _INTERVALS = "Points are means over seeds and bars are 95% intervals, shifted a little sideways so that ties show."
 _MOST_PARTS = 3
+_OTHERS = "for reference"
 
 # For each filter and its other options, the row at each value of the swept number.
 Points = dict[RowKey, dict[float, StoredRow]]
@@ -116,7 +118,13 @@ def skill_by_experiment(sweeps: Sequence[Sweep]) -> Iterator[Chart]:
     """Draw the error of each sweep in a panel of its own, all on one scale."""
     panels = [Panel(plain(sweep.problem.title, 36), "rmse", sweep.curves()) for sweep in sweeps]
     figure = draw_grid([panels], sweeps[0].axis_label)
-    legend_below(figure, legend_entries(panels))
+    rows = {curve.label: next(iter(curve.points.values())) for panel in panels for curve in panel.curves}
+    groups: dict[str, list[Line2D]] = {name: [] for name in (*KNOWLEDGE.values(), _OTHERS)}
+    for entry in legend_entries(panels):
+        row = rows.get(str(entry.get_label()))
+        knows = row.summary.knows if row and row.key.filter not in BASELINES else ""
+        groups[KNOWLEDGE.get(knows, _OTHERS)].append(entry)
+    grouped_legend_below(figure, {name: entries for name, entries in groups.items() if entries})
     yield Chart("skill", "Velocity error against the number of tracers", _INTERVALS, figure)
 
 
