@@ -28,8 +28,7 @@ docs: $(VENV)/.docs
 
 # Run the tutorial, and store its outputs in the notebook.
 tutorial: $(VENV)/.dev
-	rm -rf docs/results
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
+	$(BIN)/python docs/site/run_tutorial.py
 
 # The sweeps behind each result of the paper. Run it again to resume.
 reproduce: $(VENV)/.run

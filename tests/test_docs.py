@@ -4,12 +4,14 @@ import sys
 import tomllib
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import yaml
 
 import lagtorch
 from lagtorch import catalog
+from lagtorch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
@@ -67,6 +69,31 @@ def test_the_citation_has_the_package_version():
     assert (
         yaml.safe_load(read("CITATION.cff"))["version"] == tomllib.loads(read("pyproject.toml"))["project"]["version"]
     )
+
+
+def test_the_tutorial_runs_on_a_short_record(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: plt.close("all"))
+    code = "\n".join(cell.source for cell in nbformat.read(TUTORIAL, 4).cells if cell.cell_type == "code")
+    code = code.replace("duration = 100", "duration = 6").replace('"seeds": 4', '"seeds": 2')
+    code = re.sub(r"shares = \[.*", "shares = [0.5]", code)
+    code = re.sub(r"%run -m lagtorch (.*)", r"main('\1'.split())", code)
+    names = {"main": main}
+    exec(code, names)
+    assert (names["trials"].status == "ok").all()
+    assert re.search(r"^mine .* paired 2 ", capsys.readouterr().out, re.MULTILINE)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_as_a_notebook_and_finds_what_its_text_says(tmp_path):
+    executed = tmp_path / "tutorial.ipynb"
+    subprocess.run([sys.executable, ROOT / "docs" / "site" / "run_tutorial.py", executed], check=True)
+    outputs = [output for cell in nbformat.read(executed, 4).cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert re.search(r"best share: 0\.[4-7]", printed)
+    assert "0 worse, 1 better" in printed
 
 
 @pytest.mark.slow
