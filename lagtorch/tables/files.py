@@ -112,8 +112,8 @@ class File:
             for found, pattern in patterns.items():
                 if re.match(pattern, start, re.DOTALL):
                     return found
-        is_json = text.startswith((b"{", b"[")) and self.path.name.lower().removesuffix(".gz").endswith(_JSON_SUFFIXES)
-        return Format.JSON if is_json else Format.TEXT
+        is_named_json = self.path.name.lower().removesuffix(".gz").endswith(_JSON_SUFFIXES)
+        return Format.JSON if is_named_json and (b"{" in text or b"[" in text) else Format.TEXT
 
     @contextmanager
     def _reporting_faults(self) -> Iterator[None]:

@@ -53,7 +53,7 @@ def iterate_lines(text: str) -> Iterator[str]:
 def split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     """One list of cells for each row. A quoted cell may span lines."""
     if separator == BLANKS:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (line.replace("\t", " ").replace("\N{NO-BREAK SPACE}", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -119,7 +119,7 @@ def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) 
 def _are_values(cells: list[str]) -> bool:
     """Whether a row is mostly numbers and dates. A row that counts its own columns is a header."""
     counts_columns = any(cells == [str(start + place) for place in range(len(cells))] for start in (0, 1))
-    return sum(bool(_VALUE.match(cell)) for cell in cells) >= min(3, len(cells) / 2 + 0.5) and not counts_columns
+    return sum(bool(_VALUE.match(cell)) for cell in cells) >= min(3, len(cells) / 2) and not counts_columns
 
 
 def _is_comment(line: str) -> bool:

@@ -54,11 +54,10 @@ def read_fixes(source: Source, options: ReadOptions | None = None) -> Fixes:
     require_rows(label, len(parts), dropped)
     rows, kind = _interpret_all(parts, options)
     notes += [note for part in parts for note in part.origin.notes]
-    has_ids = all(part.has_ids for part in parts)
     del parts, table  # their text is most of the memory
 
     sieve = Sieve(rows, kind, label, dropped, notes)
-    clean(sieve, options, has_ids)
+    clean(sieve, options)
     if kind.dated and not kind.in_metres:
         notes.append("x and y state no unit. Set length_unit=m or km, or coordinates=geographic if they are degrees.")
     rows = sieve.rows[["id", "time", "x", "y"]].assign(leg=pd.factorize(sieve.rows["leg"])[0]).reset_index(drop=True)

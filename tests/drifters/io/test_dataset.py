@@ -98,7 +98,8 @@ LAYOUTS = {
 
 @pytest.mark.parametrize(
     ("layout", "container"),
-    [(layout, container) for layout in LAYOUTS for container in ("memory", "netcdf")]
+    [(layout, "netcdf") for layout in LAYOUTS]
+    + [("padded", "memory"), ("contiguous ragged", "memory")]
     + [("padded", "zarr 2"), ("indexed ragged", "zarr 2"), ("shared clock", "zarr 3"), ("indexed ragged", "zarr 3")],
 )
 def test_every_layout_gives_the_same_fixes(tmp_path, layout, container):

@@ -189,7 +189,7 @@ def test_points_that_do_not_fit_are_refused(points, message):
 
 def test_tables_need_neither_torch_nor_the_extra():
     blocked = (
-        "import sys; sys.modules.update(dict.fromkeys(['torch', 'xarray', 'netCDF4', 'zarr', 'pyproj', 'cftime']))"
+        "import sys; sys.modules.update(dict.fromkeys(['torch', 'xarray', 'netCDF4', 'zarr', 'pyproj', 'openpyxl']))"
     )
     code = f"{blocked}; from lagtorch.drifters.io.read import read_fixes; print(len(read_fixes(sys.argv[1]).table))"
     command = [sys.executable, "-c", code, ROOT / "tests" / "fixtures" / "tracks.csv"]

@@ -55,8 +55,9 @@ def _doubtful_tracks(track: np.ndarray, time: np.ndarray, row: np.ndarray) -> li
     """Pick the tracks with a long gap, or with rows out of order. This spares the others a closer look."""
     within = np.diff(track) == 0
     steps = pd.DataFrame({"span": np.diff(time), "forward": np.diff(row) > 0})[within].groupby(track[1:][within])
-    has_gap = steps["span"].max() > LONG_GAP * steps["span"].median()
-    is_doubtful = (has_gap | (steps["forward"].nunique() > 1)) & (steps.size() > 2)
+    has_gap = steps["span"].max() > np.maximum(LONG_GAP, steps.size() / 2) * steps["span"].median()
+    disorder = 0.5 - (steps["forward"].mean() - 0.5).abs()  # 0 for rows in either order, and 0.5 for shuffled ones
+    is_doubtful = (has_gap | ((disorder > 0) & (disorder < 0.3))) & (steps.size() > 2)
     doubtful = is_doubtful.index[is_doubtful]
     return list(map(np.arange, np.searchsorted(track, doubtful, "left"), np.searchsorted(track, doubtful, "right")))
 
@@ -67,6 +68,8 @@ def _out_of_turn(time: np.ndarray, place: np.ndarray, row: np.ndarray, error: fl
     A report that merely arrived late is out of turn too, but its position fits its time, and it stays.
     """
     order = np.argsort(row)
+    if (np.abs(np.diff(order)) == 1).all():
+        return np.zeros(len(time), dtype=bool)
     expected = np.empty_like(time)
     expected[order] = median_filter(time[order], size=2 * LONGEST_STRAY + 1, mode="mirror")
     suspect = np.abs(time - expected) > (LONGEST_STRAY + 1) * np.median(np.diff(time))
@@ -96,11 +99,12 @@ def _beyond_gap(time: np.ndarray, place: np.ndarray, error: float) -> np.ndarray
     part = np.concatenate([[0], np.cumsum(spans > usual * max(LONG_GAP, len(time) / 2))])
     sizes = np.bincount(part)
     is_main = part == sizes.argmax()
-    if is_main.all() or is_main.sum() < 3:
+    minor = np.flatnonzero(sizes <= sizes.max() / 2)
+    if not len(minor) or sizes.max() < 3:
         return wrong
     reach = 2 * np.quantile(np.linalg.norm(np.diff(place[is_main], axis=0), axis=-1), 0.9) + error
     main_track = KDTree(place[is_main])
-    for number in np.flatnonzero(sizes <= sizes.max() / 2):
+    for number in minor:
         own = part == number
         is_few = sizes[number] <= LONGEST_STRAY
         is_years_away = np.abs(time[is_main] - time[own][0]).min() > YEAR

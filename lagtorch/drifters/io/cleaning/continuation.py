@@ -23,7 +23,7 @@ def join_across_files(sieve: Sieve, join_files: bool | None) -> None:
     rows = sieve.rows[is_local]
     if sieve.rows["owner"].nunique() < 2:
         return
-    rows = rows.assign(number=rows["id"].where(rows["id"] != rows["owner"], ""))  # blank in a file without ids
+    rows = rows.assign(number=rows["id"].where(rows["has_id"], ""))
     piece = rows.groupby(["owner", "number"], sort=False).ngroup().to_numpy()
     pieces = rows.drop_duplicates(["owner", "number"]).reset_index(drop=True)
     number = pd.factorize(pieces["number"])[0]

@@ -25,13 +25,12 @@ _ADVICE = {
 }
 
 
-def clean(sieve: Sieve, options: ReadOptions, has_ids: bool) -> None:
+def clean(sieve: Sieve, options: ReadOptions) -> None:
     """Leave in the sieve only sorted tracks of two fixes or more, with a column `leg` that rises at every break.
 
     Args:
         sieve: Rows with the columns that `values.interpret.interpret` gives.
         options: The user's settings.
-        has_ids: Whether the input names its drifters. If not, repeated times sooner count as a sign of several.
     """
     sieve.drop(sieve.rows["unreadable"], "unreadable")
     sieve.drop(sieve.rows["time"].isna(), "missing_time")
@@ -48,7 +47,7 @@ def clean(sieve: Sieve, options: ReadOptions, has_ids: bool) -> None:
     if options.period is not None:
         select_period(sieve, options)
     _note_similar_ids(sieve)
-    _drop_repeated_times(sieve, has_ids)
+    _drop_repeated_times(sieve)
     _drop_single_fixes(sieve)
     metric = sieve.kind.in_metres and sieve.kind.in_seconds
     if options.clean and len(sieve.rows) and (metric or options.max_speed):
@@ -78,13 +77,14 @@ def _note_similar_ids(sieve: Sieve) -> None:
             sieve.notes.append(f"The ids {other!r} and {name!r} look alike, and were kept as two drifters.")
 
 
-def _drop_repeated_times(sieve: Sieve, has_ids: bool) -> None:
+def _drop_repeated_times(sieve: Sieve) -> None:
     """Keep one fix per track and time: where they disagree, the one nearest to the fixes before and after."""
     sieve.drop(sieve.rows.duplicated(["track", "time", "x", "y"]), "repeated_time")
     repeats = sieve.rows.duplicated(["track", "time"]).to_numpy()
     if not repeats.any():
         return
-    if repeats.sum() > 2 and repeats.mean() > (0.6 if has_ids else 0.3):
+    # Without ids, repeated times sooner count as a sign of several drifters.
+    if repeats.sum() > 2 and repeats.mean() > (0.6 if sieve.rows["has_id"].all() else 0.3):
         raise LagtorchError(
             f"{sieve.label}: track {sieve.rows['id'].iloc[repeats.argmax()]!r} is in several places at once "
             f"({repeats.sum():,} such rows). Name the column that tells the drifters apart with columns.id=, or one "

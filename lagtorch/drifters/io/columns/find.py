@@ -54,16 +54,18 @@ def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawF
 def useful_columns(table: TrackTable, options: ReadOptions) -> list[str]:
     """List the columns that `find_fixes` could use, from the header alone, so that the others need not be loaded."""
     chosen = {name for wanted in options.columns.values() for name in table.lookup(str(wanted)) or []}
-    useful = []
-    follows_angle = False  # a hemisphere may stand there under any name
-    for name in table.header:
-        is_angle = any(axis_rank(table, axis, name) is not None for axis in ("longitude", "latitude"))
-        is_known = names.is_known(name) or is_flag(name) or names.is_age_of_fix(name) or name in table.attributes
-        is_angle = is_angle or name in chosen or names.part_of_degree(name) is not None
-        if is_known or is_angle or follows_angle:
-            useful.append(name)
-        follows_angle = is_angle
-    return useful
+    angles = chosen | set(filter(names.part_of_degree, table.header))
+    for axis in ("longitude", "latitude"):
+        angles |= {name for name in table.header if axis_rank(table, axis, name) is not None}
+    return [
+        name
+        for place, name in enumerate(table.header)
+        if angles.intersection(table.header[max(place - 1, 0) : place + 2])  # a hemisphere may have any name
+        or names.is_known(name)
+        or is_flag(name)
+        or names.is_age_of_fix(name)
+        or name in table.attributes
+    ]
 
 
 def holds_fixes(table: TrackTable, options: ReadOptions) -> bool:

@@ -19,11 +19,15 @@ _FLAGS = _QUALITY_CONTROL | _VALIDITY | names.vocabulary("flag flags quality qua
 _PLACE_AND_TIME = names.AXES["longitude"] | names.AXES["latitude"] | names.vocabulary("pos position loc location time")
 # A flag for anything else, such as `sst_qc` or `battery_state`, says nothing about the fix.
 _SUBJECTS = (
-    _PLACE_AND_TIME | _RECEIVER | names.DRIFTERS | names.vocabulary("juld date argos code codes type mode test is has")
+    _PLACE_AND_TIME
+    | _RECEIVER
+    | names.DRIFTERS
+    | names.vocabulary("juld date argos code codes type mode test agg is drogue")
 )
 _ADRIFT = {"active", "in_water"}
 _BAD_WORDS = re.compile(
-    r"(?<![a-z])(bad|poor|fail|invalid|suspect|questionable|doubtful|reject|missing|void|no.?(gps|fix|lock)|inactive"
+    r"(?<![a-z])(?<!not.)(?<!non.)(?<!no.)"
+    r"(bad|poor|fail|invalid|suspect|questionable|doubtful|reject|missing|void|no.?(gps|fix|lock)|inactive"
     r"|strand|beach|a?ground|ashore|on.?(land|deck|ship|board)|recovered|picked.?up|dead|not.?(deployed|released))"
 )
 _FALSE = {"0", "false", "f", "no", "n", "none", "v"}
@@ -53,12 +57,10 @@ def flagged_rows(table: TrackTable, options: ReadOptions) -> np.ndarray:
             continue  # a counter or a measurement
         else:
             bad = _bad_by_custom(values, set(names.words(name)))
-            if not bad and wanted is not None:
-                raise LagtorchError(
-                    f"{table.name}: say which of {names.listed(values)} to keep, with good_flags=[...]."
-                )
-            if not bad and len(values) > 1:
-                table.notes.append(f"{name!r} looks like a flag, but dropped no fix. To use it, set {_choice(name)}.")
+        if not bad and wanted is not None and options.good_flags is None and len(values) > 1:
+            raise LagtorchError(f"{table.name}: say which of {names.listed(values)} to keep, with good_flags=[...].")
+        if not bad and wanted is None and len(values) > 1:
+            table.notes.append(f"{name!r} looks like a flag, but dropped no fix. To use it, set {_choice(name)}.")
         if bad:
             flagged |= labels.isin(bad).to_numpy()
             table.notes.append(

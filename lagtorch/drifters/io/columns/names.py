@@ -26,17 +26,17 @@ DRIFTERS = vocabulary(
 )
 HEMISPHERE = vocabulary("hem hemi hemisphere dir direction")
 # A time belongs either to the fix itself, or to the report that carried the fix home some time later.
-OF_FIX = vocabulary(
+_OF_FIX = vocabulary(
     "fix fixed pos position loc location gps gnss acquisition acquired obs observation observed measured measurement "
     "recorded sample sampled device"
 )
-OF_REPORT = vocabulary(
+_OF_REPORT = vocabulary(
     "report reported message msg sent send transmit transmitted transmission tx receive received reception receipt rx "
-    "upload uploaded server session created inserted processed delivery delivered arrival iridium"
+    "iridium upload uploaded server session created inserted processed delivery delivered arrival telemetry"
 )
 CALENDAR = {
     "year": vocabulary("year yr yyyy yy"),
-    "day of year": vocabulary("doy yday dayofyear yearday"),
+    "day of year": vocabulary("doy yday dayofyear yearday jday julianday"),
     "month": vocabulary("month mon mo"),
     "day": vocabulary("day dd dy"),
     "hour": vocabulary("hour hr hh"),
@@ -69,7 +69,7 @@ _REPEAT_MARK = re.compile(r"(?<=.) column \d+$")
 _PLURAL = re.compile(r"(time|timestamp)s\b")
 _RUN_TOGETHER = re.compile(
     rf"(?<![a-z])(?:{'|'.join(DRIFTERS | _TRANSMITTERS)})(?=(?:id|name|number)\b)"
-    rf"|(?:{'|'.join(OF_FIX | OF_REPORT)})"
+    rf"|(?:{'|'.join(_OF_FIX | _OF_REPORT)})"
     r"(?=time|date|fix|doy|year|month|day|hour|min|sec|epoch|lat|lon|status|valid|quality)"
     r"|(?<![a-z])(?:lat|latitude|lon|long|longitude)(?=deg|dd|min|sec|hem|dir)"
 )
@@ -91,12 +91,16 @@ def words(name: str) -> tuple[str, ...]:
 
 def stated_unit(name: str) -> str | None:
     """Return the unit in a name such as `x [km]`, `time_s` or `days since 1950-01-01`."""
-    if bracketed := _BRACKETS.search(name):
+    if bracketed := _BRACKETS.search(unicodedata.normalize("NFKC", name)):
         return bracketed[1].strip()
     if since := _SINCE.search(name):
         return since[0].replace("_", " ")
     last = "".join(words(name)[-1:])
     return last if last in METRES or last in SECONDS else None
+
+
+def _words_with_unit(name: str) -> set[str]:
+    return {*words(name), *words(stated_unit(name) or "")}
 
 
 def axis_rank(name: str, axis: str) -> int | None:
@@ -109,18 +113,18 @@ def axis_rank(name: str, axis: str) -> int | None:
     rest = found - AXES[axis]
     if not rest:
         return 0
-    return 1 if rest <= _AXIS_PLAIN | set(METRES) else 2
+    return 1 if rest <= _AXIS_PLAIN | set(METRES if axis in ("x", "y") else "d") else 2
 
 
 def part_of_degree(name: str) -> str | None:
     """Return "minutes" or "seconds" if the name, or its unit, says so and does not speak of degrees."""
     unit = stated_unit(name) or ""
-    found = {*words(name), *words(unit)}
+    found = _words_with_unit(name)
     if found & _DEGREES:
         return None
     if found & _MINUTES or unit in ("'", "′"):
         return "minutes"
-    return "seconds" if found & _SECONDS or unit in ('"', "″") else None
+    return "seconds" if found & _SECONDS or unit in ('"', "′′") else None
 
 
 def id_rank(name: str) -> int | None:
@@ -145,24 +149,29 @@ def id_rank(name: str) -> int | None:
 def time_rank(name: str) -> int | None:
     """Rate a name for the time, below 200. Plain names come first, UTC before local time, and a report's time last."""
     found = set(words(name))
-    if found & OF_FIX:
+    if found & _OF_FIX:
         found -= {"last"}
     if found & (_OTHER - {"min"}) or found & {"unit", "units", "to", "age", "duration"} or is_age_of_fix(name):
         return None
-    penalty = 20 * ("local" in name.lower()) + 100 * bool(found & OF_REPORT)
+    penalty = 20 * ("local" in name.lower()) + 100 * is_time_of_report(name)
     qualifiers = {word for word in found - _TIME_PLAIN - {"gps", "fix"} if word not in _TIMES and not word.isdigit()}
     for place, word in enumerate(_TIMES):
         if word in found and not (word == "t" and qualifiers):
             return place + penalty + 40 * bool(qualifiers)
-    if _SINCE.search(name) or (found & {"utc", "at"} and found != {"at"} and qualifiers <= OF_FIX | OF_REPORT | {"at"}):
+    # Such as `fix_utc`, `received_at` and `last fix`.
+    is_instant = "utc" in found or ("at" in found and len(found) > 1) or words(name) == ("last", "fix")
+    if _SINCE.search(name) or (is_instant and qualifiers <= _OF_FIX | _OF_REPORT | {"at"} and not calendar_part(name)):
         return 70 + penalty
     return 90 if found and found - {"elapsed"} <= {"seconds", "minutes", "hours", "days"} else None
 
 
 def is_time_of_fix(name: str) -> bool:
     """Whether a name says that its time is that of the position, as `GPS time` and `POS_DOY` do."""
-    found = set(words(name))
-    return bool(found & OF_FIX) and not found & OF_REPORT and "local" not in name.lower()
+    return bool(_OF_FIX & _words_with_unit(name)) and not is_time_of_report(name) and "local" not in name.lower()
+
+
+def is_time_of_report(name: str) -> bool:
+    return bool(_OF_REPORT & _words_with_unit(name))
 
 
 def is_age_of_fix(name: str) -> bool:
@@ -187,18 +196,16 @@ def date_beside(names: Sequence[str], clock: str) -> str | None:
 
 def calendar_part(name: str) -> str | None:
     """Return the key of `CALENDAR` that a name such as `Year`, `hour_UTC` or `POS_DOY` stands for."""
-    stem = "".join(word for word in words(name) if word not in ZONES and word not in OF_FIX)
+    stem = "".join(word for word in words(name) if word not in ZONES and word not in _OF_FIX)
     return next((part for part, usual in CALENDAR.items() if stem in usual), None)
 
 
 @lru_cache(maxsize=4096)
 def is_known(name: str) -> bool:
     """Whether a name could be that of an id, a time or a position, or of a part of one."""
-    if not re.match(r"[\W\d]{0,2}[^\W\d]", name):  # saves time on the many values met in search of the header
-        return False
     return (
         any(usual.intersection(words(name)) for usual in AXES.values())
-        or "".join(words(name)) in ("ns", "ew", "timeunit", "lengthunit")
+        or "".join(words(name)).removesuffix("indicator") in ("ns", "ew", "timeunit", "lengthunit")
         or calendar_part(name) is not None
         or id_rank(name) is not None
         or time_rank(name) is not None

@@ -12,6 +12,7 @@ from lagtorch.drifters.io.columns.raw import Column
 from lagtorch.drifters.io.columns.table import TrackTable, join_cells
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
+from lagtorch.tables.numbers import parse_number
 
 _GEOGRAPHIC = ("longitude", "latitude")
 _PLANAR = ("x", "y")
@@ -86,11 +87,17 @@ def position_columns(
         return table.column(found.x[0], "length_unit"), table.column(found.y[0], "length_unit"), False
     x_parts = _with_minutes(table, found.x, "longitude")
     y_parts = _with_minutes(table, found.y, "latitude")
-    x_side = _hemisphere_after(table, x_parts, "longitude")
-    y_side = _hemisphere_after(table, y_parts, "latitude")
-    if not (x_side and y_side):  # one such column alone may be a heading or a wind direction
-        x_side = _named_hemisphere(table, x_parts, "longitude")
-        y_side = _named_hemisphere(table, y_parts, "latitude")
+    for parts, others in ((x_parts, y_parts), (y_parts, x_parts)):
+        if len(parts) < len(others) and others not in (found.x, found.y) and _is_whole(table, parts[-1]):
+            raise LagtorchError(
+                f"{table.name}: {others[-1]!r} completes {others[0]!r}, but nothing completes {parts[0]!r}. Name the "
+                "columns of both, as in columns.x=DEGREES+MINUTES."
+            )
+    x_side = _hemisphere(table, x_parts, "longitude")
+    y_side = _hemisphere(table, y_parts, "latitude")
+    if not (x_side and y_side):  # one such column alone may be a wind direction, unless its name says otherwise
+        x_side = [name for name in x_side if names.is_known(name)]
+        y_side = [name for name in y_side if names.is_known(name)]
     return _angle(table, x_parts + x_side), _angle(table, y_parts + y_side), True
 
 
@@ -104,7 +111,7 @@ def _is_geographic(table: TrackTable, found: PositionNames, time: Column, option
     is_numbered = str(options.columns.get("x")).isdecimal() and table.lookup(found.x[0]) != [options.columns["x"]]
     if not is_numbered or unit or options.length_unit or axis_rank(table, "x", found.x[0]) is not None:
         return False
-    if _hemisphere_after(table, found.y, "latitude"):
+    if _hemisphere(table, found.y, "latitude"):
         return True
     is_model_time = options.time_unit in (None, "model") and (np.abs(time.numbers) < 1e7).mean() > 0.5
     is_beyond = (np.abs(table.column(found.x[0]).numbers) > 360) | (np.abs(table.column(found.y[0]).numbers) > 360)
@@ -116,40 +123,34 @@ def _is_geographic(table: TrackTable, found: PositionNames, time: Column, option
 
 def _with_minutes(table: TrackTable, parts: list[str], axis: str) -> list[str]:
     """Complete a column of whole degrees by those of its minutes and seconds, named for its axis or next to it."""
-    if len(parts) > 1 or not all(re.fullmatch(r"[-+NSEW]? ?\d+([.,]0*)?°?", cell) for cell in table.sample(parts[0])):
+    if len(parts) > 1 or not _is_whole(table, parts[0]):
         return parts
     for size in ("minutes", "seconds"):
         of_axis = [name for name in table.cells if names.AXES[axis].intersection(names.words(name))]
         fitting = [name for name in of_axis if size == names.part_of_degree(name) or size[0] == names.words(name)[-1]]
-        fitting += [name for name in _next_column(table, parts) if size == names.part_of_degree(name)]
+        following = table.header[table.header.index(parts[-1]) + 1 :][:1]
+        fitting += [name for name in following if size == names.part_of_degree(name)]
         if not fitting or fitting[0] in parts:
             break
         parts = [*parts, fitting[0]]
     return parts
 
 
-def _next_column(table: TrackTable, parts: list[str]) -> list[str]:
-    after = table.header.index(parts[-1]) + 1
-    return [name for name in table.header[after : after + 1] if name in table.cells]
+def _is_whole(table: TrackTable, name: str) -> bool:
+    numbers = [parse_number(cell.strip("NSEW° ").replace(",", "."), ".") for cell in table.sample(name)]
+    return any(number is not None for number in numbers) and not any(number and number % 1 > 0 for number in numbers)
 
 
-def _holds_sides(table: TrackTable, name: str, axis: str) -> bool:
-    sample = table.sample(name)
-    return sum(cell.lower() in _SIDES[axis] for cell in sample) > 0.9 * len(sample)
+def _hemisphere(table: TrackTable, parts: list[str], axis: str) -> list[str]:
+    """Find the nearest column that holds only the two sides of an axis, such as N and S, unless `parts` has it."""
 
+    def holds_sides(name: str) -> bool:
+        sample = table.sample(name)
+        return sum(cell.lower() in _SIDES[axis] for cell in sample) > 0.9 * len(sample)
 
-def _hemisphere_after(table: TrackTable, parts: list[str], axis: str) -> list[str]:
-    return [name for name in _next_column(table, parts) if _holds_sides(table, name, axis)]
-
-
-def _named_hemisphere(table: TrackTable, parts: list[str], axis: str) -> list[str]:
-    """Find a column such as `N/S` or `lat_hemisphere`, anywhere in the table."""
-    for name in table.cells:
-        found = names.words(name)
-        is_named = names.AXES[axis].intersection(found) or "".join(found).startswith("".join(_SIDES[axis][:2]))
-        if is_named and name not in parts and _holds_sides(table, name, axis):
-            return [name]
-    return []
+    place = table.header.index(parts[-1]) + 0.5
+    nearest = sorted(table.cells, key=lambda name: abs(table.header.index(name) - place))
+    return [name for name in list(filter(holds_sides, nearest))[:1] if name not in parts]
 
 
 def _angle(table: TrackTable, parts: list[str]) -> Column:
@@ -157,13 +158,12 @@ def _angle(table: TrackTable, parts: list[str]) -> Column:
     columns = [_unscaled(table, name) for name in parts]
     if len(parts) == 1:
         return columns[0]
-    texts = [column.values if column.values.dtype == object else _written(column.numbers) for column in columns]
-    return join_cells("+".join(parts), texts)
+    return join_cells("+".join(parts), map(_plain_text, columns))
 
 
 def _unscaled(table: TrackTable, name: str) -> Column:
     """Undo the factor that a heading such as `lat(min*1e5)` or `latitudeE7` states."""
-    power = _POWER_OF_TEN.search(f"{name} {table.attribute(name, 'units')}")
+    power = _POWER_OF_TEN.search(f"{name} {table.unit(name)}")
     column = table.column(name, "length_unit", is_small=power is None)
     if power is None or not (np.abs(column.numbers) > 360).any():
         return column
@@ -171,5 +171,7 @@ def _unscaled(table: TrackTable, name: str) -> Column:
     return replace(column, values=pd.Series(numbers), numbers=numbers, unit=None)
 
 
-def _written(numbers: np.ndarray) -> list[str]:
-    return [f"{number:.9f}" for number in numbers]
+def _plain_text(column: Column) -> list[str]:
+    """Write numbers without exponents or grouping. Letters stay as they are, and so do a receiver's leading zeros."""
+    cells = zip(map(str, column.values), column.numbers, strict=True)
+    return [cell if np.isnan(number) or re.match(r"0\d", cell) else f"{number:.9f}" for cell, number in cells]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,9 @@ class TrackTable(Table):
         leaders = [name for name, value in ranks.items() if value == min(ranks.values())]
         if len(leaders) > 1:
             example = names.setting(f"columns.{role}", leaders[0])
-            raise LagtorchError(f"{self.name}: {names.listed(leaders)} could each be the {role}. Choose, as {example}.")
+            raise LagtorchError(
+                f"{self.name}: {names.listed(leaders)} could each be the {role}. Choose one, as in {example}."
+            )
         return leaders[0] if leaders else None
 
     def lookup(self, wanted: str) -> list[str] | None:
@@ -99,7 +102,7 @@ class TrackTable(Table):
         if not any(map(is_number, sample)):
             return Column.without_numbers(name, values, unit)
         table = self if self.separator else replace(self, cells=values.to_frame(name))
-        if is_small and not table.decimal:
+        if is_small and not table.decimal and not any("." in cell and "," in cell for cell in sample):
             table = replace(table, decimal=max(".,", key="".join(sample).count))
         return Column(name, values, table.numbers(name, strict=False), unit)
 
@@ -120,9 +123,13 @@ class TrackTable(Table):
     def sample(self, name: str) -> list[str]:
         """Return some cells that are not blank, from all over the column."""
         for stride in (len(self.cells) // _CELLS_SAMPLED + 1, 1):
-            if cells := [cell for cell in self.text(name, stride).tolist() if not is_blank(cell)]:
-                return cells
-        return []
+            if not self._samples.get(name):
+                self._samples[name] = [cell for cell in self.text(name, stride).tolist() if not is_blank(cell)]
+        return self._samples[name]
+
+    @cached_property
+    def _samples(self) -> dict[str, list[str]]:
+        return {}
 
     def unmerged(self, name: str) -> "TrackTable":
         """Fill in a column of merged cells, whose value stands only on the first of the rows that share it."""

@@ -52,17 +52,17 @@ def time_column(table: TrackTable, options: ReadOptions) -> tuple[Column, np.nda
     no_delay = np.zeros(len(table.cells))
     if "time" in options.columns:
         return _assembled(table, _chosen_parts(table, options)), no_delay
-    head = replace(table, cells=table.cells.head(_ROWS_COMPARED), notes=[])
-    candidates = _candidates(head, options)
+    sample = replace(table, cells=table.cells.iloc[:: len(table.cells) // _ROWS_COMPARED + 1], notes=[])
+    candidates = _candidates(sample, options)
     for parts in candidates:
-        if any(map(names.is_time_of_fix, parts)) and _dates_the_fix(head, parts, candidates, options):
-            _note_choice(table, head, parts, candidates, options)
+        if any(map(names.is_time_of_fix, parts)) and _dates_the_fix(sample, parts, candidates, options):
+            _note_choice(table, sample, parts, candidates, options)
             return _assembled(table, parts), no_delay
     parts = _usual_parts(table, options)
     column = _assembled(table, parts)
-    delay = _delay(table, head, parts, options)
+    delay = _delay(table, sample, parts, options)
     if delay is None:
-        _note_choice(table, head, parts, candidates, options)
+        _note_choice(table, sample, parts, candidates, options)
     return column, no_delay if delay is None else delay
 
 
@@ -80,13 +80,13 @@ def _usual_parts(table: TrackTable, options: ReadOptions) -> list[str]:
     plain = [name for name in table.header if not names.is_time_of_fix(name)]
     spread = calendar.plain_parts(table)
     name = table.best(rank, "time", plain)
-    if calendar.is_date(spread) and (name is None or names.OF_REPORT.intersection(names.words(name))):
+    if calendar.is_date(spread) and (name is None or names.is_time_of_report(name)):
         clocks = [other for other in table.header if rank(other) is not None and _holds_clock(table, other)]
         return [*spread.values(), *clocks[: "hour" not in spread]]
     if name is None or (_holds_date_alone(table, name) and not calendar.is_date(spread)):
         name = table.best(rank, "time")
     if name is None:
-        raise table.lacks("time", "time")
+        raise table.lacks("time", "time", ", or its parts as in YEAR+MONTH+DAY+HOUR")
     return _completed(table, name, options)
 
 
@@ -132,7 +132,8 @@ def _holds_clock(table: TrackTable, name: str) -> bool:
 def _holds_date_alone(table: TrackTable, name: str) -> bool:
     if "date" not in names.words(name):
         return False
-    return all(len(cell) < 12 and ":" not in cell for cell in map(_without_midnight, table.sample(name)))
+    cells = map(_without_midnight, table.sample(name))
+    return all(len(cell) == 8 if is_number(cell) else len(cell) < 12 and ":" not in cell for cell in cells)
 
 
 def _without_midnight(date: str) -> str:
@@ -170,35 +171,43 @@ def _readings(table: TrackTable, column: Column, options: ReadOptions) -> Iterat
                 yield times.values
 
 
-def _lags(head: TrackTable, parts: list[str], other: list[str], options: ReadOptions) -> np.ndarray | None:
+def _lags(sample: TrackTable, parts: list[str], other: list[str], options: ReadOptions) -> np.ndarray | None:
     """Return by how many seconds the time in `other` is later than that in `parts`, or None if either has no dates."""
-    ours = list(_readings(head, _assembled(head, parts), options))
-    lags = [theirs - own for theirs in _readings(head, _assembled(head, other), options) for own in ours]
+    ours = list(_readings(sample, _assembled(sample, parts), options))
+    lags = [theirs - own for theirs in _readings(sample, _assembled(sample, other), options) for own in ours]
     lags = [lag[np.isfinite(lag)] for lag in lags if np.isfinite(lag).any()]
     return min(lags, key=lambda lag: float(np.median(np.abs(lag))), default=None)
 
 
-def _dates_the_fix(head: TrackTable, parts: list[str], candidates: list[list[str]], options: ReadOptions) -> bool:
+def _dates_the_fix(sample: TrackTable, parts: list[str], candidates: list[list[str]], options: ReadOptions) -> bool:
     """Check a column that is named for the fix, since `GPS time` may also be a duration or count from another epoch."""
     rivals = [other for other in candidates if not any(map(names.is_time_of_fix, other))]
     if len(candidates) == 1:
         return True
-    own = next(_readings(head, _assembled(head, parts), options), None)
-    borrows_date = len(parts) > 1 and _holds_clock(head, parts[-1]) and not names.is_time_of_fix(parts[0])
+    own = next(_readings(sample, _assembled(sample, parts), options), None)
+    borrows_date = len(parts) > 1 and _holds_clock(sample, parts[-1]) and not names.is_time_of_fix(parts[0])
     if own is None or (borrows_date and rivals):
         return False
     # A time that is always midnight is a bare date, unless the reports come soon after midnight too.
     longest = _LONGEST_DELAY if np.nan_to_num(own % _DAY).any() else _USUAL_DELAY
-    lags = [lag for other in rivals if (lag := _lags(head, parts, other, options)) is not None]
-    return not lags or any(np.quantile(np.abs(lag), 0.75) < longest for lag in lags)
+    lags = {other[-1]: lag for other in rivals if (lag := _lags(sample, parts, other, options)) is not None}
+    if any(_is_other_clock(name, lag) for name, lag in lags.items()):
+        return False
+    return not lags or any(np.quantile(np.abs(lag), 0.75) < longest for lag in lags.values())
 
 
-def _delay(table: TrackTable, head: TrackTable, parts: list[str], options: ReadOptions) -> np.ndarray | None:
+def _is_other_clock(name: str, lag: np.ndarray) -> bool:
+    """Whether two times are one instant on two clocks: whole hours apart, or with GPS time always ahead of UTC."""
+    is_constant = np.ptp(lag) < 1 and abs(lag[0]) > 1
+    return bool(is_constant and (lag[0] < 0 or lag[0] % 3600 == 0)) and not names.is_time_of_report(name)
+
+
+def _delay(table: TrackTable, sample: TrackTable, parts: list[str], options: ReadOptions) -> np.ndarray | None:
     """Return the age of each fix at the time in `parts`, from a column of ages or of the fixes' clock times."""
     for name in table.cells:
         if names.is_age_of_fix(name) and (unit := (table.unit(name) or "").lower()) in SECONDS:
             delay = table.column(name).numbers * SECONDS[unit]
-        elif name in parts or not names.is_time_of_fix(name) or not _holds_clock(head, name):
+        elif name in parts or not names.is_time_of_fix(name) or not _holds_clock(sample, name):
             continue
         else:
             on_any_day = join_cells(name, [["2000-01-01"] * len(table.cells), table.text(name)], table.unit(name))
@@ -214,15 +223,17 @@ def _delay(table: TrackTable, head: TrackTable, parts: list[str], options: ReadO
 
 
 def _note_choice(
-    table: TrackTable, head: TrackTable, parts: list[str], candidates: list[list[str]], options: ReadOptions
+    table: TrackTable, sample: TrackTable, parts: list[str], candidates: list[list[str]], options: ReadOptions
 ) -> None:
     """Say which time was taken, if the table holds another that differs, or only that of the report."""
     heading = "+".join(parts)
     for other in candidates:
-        lags = None if set(other) <= set(parts) else _lags(head, parts, other, options)
-        if lags is not None and np.abs(lags).max() > 1:
+        if set(other) <= set(parts):
+            continue
+        lags = _lags(sample, parts, other, options)
+        if names.is_time_of_fix(other[-1]) if lags is None else np.abs(lags).max() > 1:
             change = names.setting("columns.time", "+".join(other))
             table.notes.append(f"{heading!r} was taken as the time of each fix. For the other time, set {change}.")
             return
-    if names.OF_REPORT.intersection(names.words(parts[-1])):
+    if names.is_time_of_report(parts[-1]):
         table.notes.append(f"{heading!r} seems to date the report, not the fix. Name a better one with columns.time=.")

@@ -12,7 +12,7 @@ from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import id_rank
 from lagtorch.drifters.io.columns.flags import is_flag
 from lagtorch.drifters.io.columns.positions import axis_rank, position_names
-from lagtorch.drifters.io.columns.raw import as_labels
+from lagtorch.drifters.io.columns.raw import as_labels, repeated
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.columns.times import time_rank
 from lagtorch.drifters.io.formats.layouts import Indices, Variables, find_indices, trajectory_dimension
@@ -43,7 +43,9 @@ def dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -
     y = found.y[0]
     require_within_limit(label, variables[x].size, "array cells" if variables[x].ndim > 1 else "rows")
     is_placed = ~_is_absent(variables[x].values)
-    indices = find_indices(variables, x, y, is_placed, label)
+    beside_x = [name for name, variable in variables.items() if variable.dims == variables[x].dims]
+    is_split = y not in beside_x or all(time_rank(table, name) is None for name in beside_x)
+    indices = find_indices(variables, x, is_split, is_placed, label)
     along = [name for name, variable in variables.items() if set(variable.dims) <= set(indices)]
     time = _time_name(table, variables, indices, x, options)
     if y not in along or time not in along or variables[y].size != variables[x].size or not 0 < variables[x].ndim < 3:
@@ -56,35 +58,33 @@ def dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -
     is_placed = is_placed | ~_is_absent(_spread(variables[y], indices))
     if "opendrift_class" in dataset.attrs and "status" in along:  # it is negative before a particle's release
         is_placed &= _spread(variables["status"], indices) >= 0
-    is_used = is_placed | _lacks_position(is_placed, variables[time], indices)
-    for index in indices.values():
-        is_used &= index >= 0
-    require_within_limit(label, int(is_used.sum()), "rows")
+    is_used = _is_used(is_placed, variables[time], indices)
+    rows = np.flatnonzero(is_used)
+    require_within_limit(label, len(rows), "rows")
     at_fixes = {dim: np.broadcast_to(index, is_used.shape)[is_used] for dim, index in indices.items()}
 
-    others = [name for name in along if is_flag(name) or name in _chosen(table, options, along)]
-    times = [name for name in along if variables[name].dims == variables[time].dims and names.is_time_of_fix(name)]
-    times = [name for name in times if time_rank(table, name) is not None]
     tracks = trajectory_dimension(variables, indices, x, time)
     id_name = _id_name(table, variables, along, tracks, options)
-    wanted = dict.fromkeys([time, *found.x, *found.y, *times, *others, *filter(None, [id_name])])
-    cells = {name: _cells(_spread(variables[name], at_fixes), int(is_used.sum())) for name in wanted}
-
-    if id_name is None and tracks is not None and dataset.sizes[tracks] > 1 and options.columns.get("id") != "file":
+    beside_time = [name for name in along if variables[name].dims == variables[time].dims]
+    fix_times = [name for name in beside_time if names.is_time_of_fix(name) and time_rank(table, name) is not None]
+    wanted = [time, x, y, *fix_times, *filter(is_flag, along), *_chosen(table, options, along), id_name]
+    cells = {name: _cells(_spread(variables[name], at_fixes), len(rows)) for name in wanted if name}
+    if id_name is None and tracks is not None and dataset.sizes[tracks] > 1:
         id_name = tracks
         cells[tracks] = at_fixes[tracks]
-    elif id_name is None and variables[x].dims != variables[y].dims and dataset.attrs.get("platform_code", "").strip():
+    elif id_name is None and is_split and str(dataset.attrs.get("platform_code", "")).strip():
         id_name = "platform_code"
-        cells[id_name] = np.full(is_used.sum(), dataset.attrs[id_name], dtype=object)
+        cells[id_name] = repeated(str(dataset.attrs[id_name]), len(rows))
     if id_name is not None:
         attributes[id_name] = {"cf_role": "trajectory_id"}
-    is_by_time = not set(variables[time].dims) & set(variables[x].dims) and variables[x].dims == variables[y].dims
+    # A model numbers its particles from 0 or 1, along their dimension or, if ragged by time, in each row.
+    is_numbered = id_name is not None and (id_name == tracks or is_split) and np.isin(cells[id_name], (0, 1)).any()
     return replace(
         table,
-        cells=pd.DataFrame(cells).set_axis(np.flatnonzero(is_used)),
+        cells=pd.DataFrame(cells).set_axis(rows),
         header=list(cells),
         file_attributes={str(key): str(value) for key, value in dataset.attrs.items()},
-        has_local_ids=is_by_time or (id_name is not None and id_name == tracks and cells[id_name].dtype.kind in "iuf"),
+        has_local_ids=bool(is_numbered),
         empty_tracks=0 if tracks is None else dataset.sizes[tracks] - len(np.unique(at_fixes[tracks])),
     )
 
@@ -128,10 +128,10 @@ def _time_name(table: TrackTable, variables: Variables, indices: Indices, x: str
         return table.named(str(options.columns["time"]), "time")[0]
     related = [name for name, variable in variables.items() if set(variable.dims) & set(indices)]
     at_each_fix = [name for name in related if set(variables[name].dims) & set(variables[x].dims)]
-    name = table.best(partial(time_rank, table), "time", at_each_fix)
-    name = (
-        name if name and names.time_rank(name) is not None else table.best(partial(time_rank, table), "time", related)
-    )
+    rank = partial(time_rank, table)
+    name = table.best(rank, "time", at_each_fix)
+    if name is None or names.time_rank(name) is None:  # in a file that is ragged by time, this may be an age
+        name = table.best(rank, "time", [other for other in related if names.time_rank(other) is not None]) or name
     if name is None:
         raise LagtorchError(
             f"{table.name} has no time along the dimensions of {x!r}, so it seems to hold a grid or fixed stations "
@@ -174,14 +174,17 @@ def _spread(variable: "xarray.Variable", indices: Mapping[str, np.ndarray]) -> n
     return np.asarray(variable.values[tuple(indices[str(dim)] for dim in variable.dims)])
 
 
-def _lacks_position(is_placed: np.ndarray, time: "xarray.Variable", indices: Indices) -> np.ndarray:
-    """Mark where a missing position would be a loss and not padding. Under a shared clock, tracks start at will."""
+def _is_used(is_placed: np.ndarray, time: "xarray.Variable", indices: Indices) -> np.ndarray:
+    """Mark the elements that are not padding. Under a shared clock, tracks start and end at will."""
     if time.ndim == is_placed.ndim:
-        return ~_is_absent(_spread(time, indices))
-    axis = list(indices).index(str(time.dims[0]))
-    has_started = np.logical_or.accumulate(is_placed, axis)
-    goes_on = np.flip(np.logical_or.accumulate(np.flip(is_placed, axis), axis), axis)
-    return has_started & goes_on
+        is_used = is_placed | ~_is_absent(_spread(time, indices))
+    else:
+        axis = list(indices).index(str(time.dims[0]))
+        has_started = np.logical_or.accumulate(is_placed, axis)
+        is_used = has_started & np.flip(np.logical_or.accumulate(np.flip(is_placed, axis), axis), axis)
+    for index in indices.values():
+        is_used &= index >= 0
+    return is_used
 
 
 def _is_absent(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lagtorch.drifters.io.columns import names
-from lagtorch.drifters.io.limits import LIMITS, require_within_limit
+from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.errors import LagtorchError
 
 if TYPE_CHECKING:
@@ -24,15 +24,21 @@ Indices = dict[str, np.ndarray]  # arrays that broadcast to the shape of the pos
 _COUNT_NAMES = ("rowsize", "count", "counts", "particlecount")
 
 
-def find_indices(variables: Variables, x: str, y: str, is_placed: np.ndarray, label: str) -> Indices:
-    """Return each element's index along the dimensions of the positions, and along those that are tied to them."""
+def find_indices(variables: Variables, x: str, is_split: bool, is_placed: np.ndarray, label: str) -> Indices:
+    """Return each element's index along the dimensions of the positions, and along those that are tied to them.
+
+    Args:
+        variables: All variables of the dataset.
+        x: The name of the first coordinate.
+        is_split: Whether the dimension of `x` lacks the other coordinate or a time.
+        is_placed: Where `x` has a value.
+        label: What messages call the dataset.
+    """
     positions = variables[x]
     dims = list(map(str, positions.dims))
     indices = dict(zip(dims, np.indices(positions.shape, sparse=True), strict=True))
     if len(dims) != 1:
         return indices
-    if variables[y].dims != positions.dims:
-        return dict.fromkeys(_parallel_dimensions(variables, dims[0]), indices[dims[0]])
     sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
     for name, variable in variables.items():
         tracks = str(variable.attrs.get("instance_dimension"))
@@ -43,7 +49,7 @@ def find_indices(variables: Variables, x: str, y: str, is_placed: np.ndarray, la
     if counts := _counts_name(variables, dims[0], positions.size):  # a contiguous one, by trajectory or by time
         require_within_limit(label, variables[counts].size, "array cells")
         return indices | {str(variables[counts].dims[0]): _row_of_element(variables[counts], counts, is_placed, label)}
-    return indices
+    return dict.fromkeys(_parallel_dimensions(variables, dims[0]), indices[dims[0]]) if is_split else indices
 
 
 def trajectory_dimension(variables: Variables, indices: Indices, x: str, time: str) -> str | None:
@@ -63,11 +69,11 @@ def trajectory_dimension(variables: Variables, indices: Indices, x: str, time: s
 def _parallel_dimensions(variables: Variables, dim: str) -> set[str]:
     """Find the dimensions that are one axis under several names, as in Copernicus Marine's older in-situ files.
 
-    They have one length, and no variable spans two of them, as one would on a grid.
+    They have one length, and no variable spans `dim` and another of them, as one would on a grid.
     """
     size = next(variable.sizes[dim] for variable in variables.values() if dim in variable.dims)
     alike = {str(v.dims[0]) for v in variables.values() if v.shape == (size,)}
-    is_grid = any(len(alike.intersection(variable.dims)) > 1 for variable in variables.values())
+    is_grid = any(dim in v.dims and len(alike.intersection(v.dims)) > 1 for v in variables.values())
     return {dim} if is_grid else alike
 
 
@@ -79,7 +85,7 @@ def _counts_name(variables: Variables, dim: str, size: int) -> str | None:
     adding_up = (
         name
         for name, variable in others.items()
-        if name not in variable.dims and variable.size <= LIMITS["rows"]
+        if name not in variable.dims and variable.size < size
         if (variable.values % 1 == 0).all() and variable.values.min(initial=0) >= 0 and variable.values.sum() == size
         if names.id_rank(name) is None or "number" in name.lower() or "num" in names.words(name)
     )

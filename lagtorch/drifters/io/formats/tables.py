@@ -41,8 +41,8 @@ _READERS: dict[Format, Callable[[File, ReadOptions, bool], list[TrackTable]]] = 
 _CONVERSIONS = {
     Format.KML: "Convert it to GPX with GPSBabel: gpsbabel -i kml -f FILE -o gpx -F tracks.gpx",
     Format.MATLAB: (
-        "Convert it to CSV in MATLAB: writetable(table(id, time, lon, lat), 'tracks.csv'). If the times are "
-        "datenums, read that with time_unit=matlab."
+        "Convert it to CSV in MATLAB, from column vectors: writetable(table(id, time, lon, lat), 'tracks.csv'). "
+        "If the times are datenums, read that with time_unit=matlab."
     ),
     Format.OLD_EXCEL: "Save it as .xlsx with no password, or as CSV.",
     Format.GIS: "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 tracks.geojson FILE",

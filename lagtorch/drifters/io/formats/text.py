@@ -1,5 +1,7 @@
 """Text tables."""
 
+import re
+
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
@@ -25,7 +27,8 @@ def text_table(text: str, label: str, options: ReadOptions, all_columns: bool, i
     given_words = {names.words(name) for name in given if not name.isdecimal()} - {()}
 
     def known(name: str) -> bool:
-        return names.is_known(name) or bool(given_words and names.words(name) in given_words)
+        is_name = re.match(r"[\W\d]{0,2}[^\W\d]", name) is not None  # saves time on the values that are tried
+        return (is_name and names.is_known(name)) or bool(given_words and names.words(name) in given_words)
 
     def choose(header: list[str]) -> list[str]:
         return header if all_columns else useful_columns(TrackTable(label, pd.DataFrame(), header), options)

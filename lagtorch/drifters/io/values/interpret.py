@@ -22,8 +22,8 @@ def interpret(raw: RawFixes, options: ReadOptions, fallback: Scales | None = Non
         fallback: The units of numbers that state none.
 
     Returns:
-        Rows with `id`, `owner` (see `RawFixes`), `time`, `x`, `y` and the marks `unreadable` and `out_of_range`; and
-        what their numbers mean.
+        Rows with `id`, `owner` (see `RawFixes`), `time`, `x`, `y` and the marks `has_id`, `unreadable` and
+        `out_of_range`; and what their numbers mean.
     """
     positions = read_positions(raw, options, fallback.metres if fallback else None)
     times = read_times(raw.time, raw.origin, options, fallback)
@@ -34,6 +34,7 @@ def interpret(raw: RawFixes, options: ReadOptions, fallback: Scales | None = Non
     columns = {
         "id": raw.ids,
         "owner": raw.owners,
+        "has_id": raw.has_ids,
         "time": times.values - raw.delay,
         "x": positions.x,
         "y": positions.y,
