@@ -19,7 +19,7 @@ from lagtorch.parallel import Progress, silent
 from lagtorch.streams import Streams
 
 MEMBER_SPACING = 0.25  # between the states of a climate run that an ensemble starts from
-CLIMATE_DURATION = 80.0
+CLIMATE_DURATION = 60.0
 CLIMATE_SPACING = 0.04
 
 _CPU = torch.device("cpu")
@@ -63,7 +63,7 @@ class QuasiGeostrophicModel(Flow):
         viscosity: nu, which removes the smallest scales.
         viscosity_order: s, the power of the Laplacian in the viscosity.
         topography: H, the height of the bottom.
-        initial_spread: The standard deviation of the white field of q that both layers start from.
+        initial_spread: The standard deviation of the white field of q that disturbs the fluid at rest.
         spin_up: How long the flow runs from that field before it is used.
         tracer_direction: 1, or -1 to move the tracers against the flow. `basis` gives the velocity that they feel.
         coarse_wavenumber: Filters get a model with this K. Like the next two, it is the truth's if it is None.
@@ -139,9 +139,11 @@ class QuasiGeostrophicModel(Flow):
         return (TwoLayers if has_tensors else _layers)(self._physics, like.dtype, like.device)
 
     def init(self, noise: Tensor) -> Tensor:
-        """Give both layers one white field of potential vorticity. It still needs its spin-up."""
+        """Disturb a fluid at rest, by adding one white field to the q of both layers. It still needs its spin-up."""
         equations = self._equations(noise)
-        return equations.state_of(equations.invert(self.initial_spread * equations.white_field(noise)))
+        # Without the topography in q, the first currents would be too fast for the step.
+        q = equations.heights + self.initial_spread * equations.white_field(noise)
+        return equations.state_of(equations.invert(q))
 
     def step(self, state: Tensor, dt: float, noise: Tensor | None = None) -> Tensor:
         """Take one fourth-order step of the states `[..., n]`. The flow has no use for `noise`."""
