@@ -7,6 +7,7 @@ from pathlib import Path
 from lagtorch.cli.arguments import Parser
 from lagtorch.cli.status import FAILED, INTERRUPTED, OK, REFUSED
 from lagtorch.cli.terminal.bars import choose_display
+from lagtorch.cli.terminal.plain_warnings import plain_warnings
 from lagtorch.config.composer import CONF_DIR, Composer, Values
 from lagtorch.errors import LagtorchError, describe, missing_extra
 from lagtorch.experiments.plan import Command
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 
 def exit_code(command: Callable[[Display], int | None]) -> int:
     """Run a command. An error that is the user's or the machine's becomes a line, and not a traceback."""
-    with choose_display().attached() as display:
+    with choose_display().attached() as display, plain_warnings():
         try:
             return command(display) or OK
         except LagtorchError as error:

@@ -73,11 +73,14 @@ class Composer:
             version.setbase("1.3")
             setup_globals()
         self.loader = make_loader(str(CONF_DIR), self.folders)
+        self._names: dict[str, list[str]] = {}
         self._compositions: dict[tuple[str, ...], Composition] = {}
 
     def names(self, group: str) -> list[str]:
         """List the entries of a group, such as "filters"."""
-        return self.loader.get_group_options(group)
+        if group not in self._names:
+            self._names[group] = self.loader.get_group_options(group)
+        return self._names[group]
 
     def file(self, group: str, name: str) -> Path | None:
         """Find the YAML file of a flow, filter or experiment."""

@@ -1,6 +1,7 @@
 """Checks that come before any long work: does the filter apply, does it run, and does the run fit in memory."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -32,7 +33,8 @@ def check_filter(name: str, filter: AnyFilter, problem: Problem, runtime: Runtim
         if is_built_in(filter) and filter.full_covariance:
             _refuse_if_large(_state_size(filter, problem))
         elif not is_built_in(filter) and problem.tracers <= _MOST_TRIAL_TRACERS:
-            _try_out(filter, problem, runtime)
+            with warnings.catch_warnings(action="ignore"):
+                _try_out(filter, problem, runtime)
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} cannot run. {error}") from None
     except Exception:

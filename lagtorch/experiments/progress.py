@@ -35,16 +35,16 @@ class Display(logging.Handler):
         self._last_line: dict[str, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        """Show a record of the log."""
-        self.line(record.getMessage(), is_warning=record.levelno >= logging.WARNING)
+        """Show a record of the log. A warning is seldom about one job, so it gets no prefix."""
+        prefix = "" if record.levelno == logging.WARNING else self.prefix
+        self.line(prefix + record.getMessage(), is_warning=record.levelno >= logging.WARNING)
 
     def line(self, text: str, is_warning: bool = False) -> None:
         """Show a line. A warning is shown once, though every job that meets a damaged file names it."""
-        text = self.prefix + text
-        if text.strip() in self._warnings:
+        if text in self._warnings:
             return
         if is_warning:
-            self._warnings.add(text.strip())
+            self._warnings.add(text)
         with suppress(OSError):  # a closed pipe or a full disk must not stop the work
             self.write(text, is_warning)
 
@@ -62,8 +62,7 @@ class Display(logging.Handler):
             self._last_line.pop(label, None)
         elif now - self._last_line.setdefault(label, now) >= _PLAIN_INTERVAL:
             self._last_line[label] = now
-            with suppress(OSError):
-                self.write(f"{label}: {fraction:.0%}", is_warning=False)
+            self.line(f"{label}: {fraction:.0%}")
 
     @contextmanager
     def progress(self, label: str) -> Iterator["Progress"]:

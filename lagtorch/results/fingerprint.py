@@ -55,6 +55,7 @@ class Sources:
         self._package = package
         self._texts: dict[Path, bytes] = {}
         self._paths: dict[str, Path | None] = {}
+        self._found: dict[frozenset[str], dict[str, Path]] = {}
         self._tops: dict[str, list[Path]] = {"lagtorch": [package]}
 
     def text(self, path: Path) -> bytes:
@@ -69,13 +70,18 @@ class Sources:
 
     def fingerprint(self, targets: Iterable[str]) -> str:
         """Digest the code behind these `_target_` names, together with that of the twin experiment and the scores."""
-        modules = self.modules([*targets, *BENCHMARK_MODULES])
+        modules = self.modules(list(targets)) | self.modules(BENCHMARK_MODULES)
         lines = [f"{name} {parse_module(self.text(modules[name])).digest}" for name in sorted(modules)]
         # The letter keeps a spreadsheet from taking it for a number.
         return "c" + hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
 
     def modules(self, targets: Sequence[str]) -> dict[str, Path]:
         """Find the file of each module that `targets` import, directly or not, leaving out other libraries."""
+        if (key := frozenset(targets)) not in self._found:
+            self._found[key] = self._follow(key)
+        return self._found[key]
+
+    def _follow(self, targets: frozenset[str]) -> dict[str, Path]:
         own = {"lagtorch", *(target.partition(".")[0] for target in targets)}
         found: dict[str, Path] = {}
         pending = set(targets)

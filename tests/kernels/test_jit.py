@@ -37,3 +37,19 @@ def test_kernels_are_cached_outside_a_read_only_package_and_follow_edits(package
     callee = package / "kernels" / "algebra.py"
     callee.write_text(callee.read_text().replace("(math.pi / 2)", "(math.pi / 3)"))
     assert draw(package, tmp_path / "cache")[0] != value
+
+
+@pytest.mark.slow
+def test_processes_that_fill_an_empty_cache_together_leave_it_sound(package, tmp_path):
+    """Each compiles another signature of one kernel, and numba alone would give two of them the same file."""
+    source = "from lagtorch.kernels.jit import kernel\n@kernel\ndef half(x):\n    return x[0] / 2\n"
+    (package / "kernels" / "halves.py").write_text(source)
+    code = "import sys, numpy; from lagtorch.kernels.halves import half\n"
+    code += "print(*(half(numpy.ones(1, kind)) for kind in sys.argv[1:]))"
+    kinds = ["f4", "f8", "i4", "i8"]
+    options = {"cwd": package.parent, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, "text": True}
+    together = [
+        subprocess.Popen([sys.executable, "-c", code, kind], stdout=subprocess.PIPE, **options) for kind in kinds
+    ]
+    assert [process.communicate()[0].strip() for process in together] == ["0.5"] * 4
+    assert subprocess.check_output([sys.executable, "-c", code, *kinds], **options).split() == ["0.5"] * 4

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from lagtorch.cli import worker
 from lagtorch.cli.imports import importing
+from lagtorch.cli.terminal.plain_warnings import plain_warnings
 from lagtorch.cli.terminal.relay import Relay
 from lagtorch.errors import LagtorchError, describe
 from lagtorch.experiments.plan import Job
@@ -88,6 +89,7 @@ class Task:
         return report
 
 
+@plain_warnings()
 def check(job: Job, workers: int, is_local: bool, display: Display) -> None:
     """Build a job's flow and filters, and refuse the job if they cannot run."""
     experiment = job.as_found_here().experiment
@@ -103,6 +105,7 @@ def check(job: Job, workers: int, is_local: bool, display: Display) -> None:
         setup.batches(work)
 
 
+@plain_warnings()
 def _compute(job: Job, workers: int, updates_tables: bool, display: Display) -> Report:
     report = Report()
     try:

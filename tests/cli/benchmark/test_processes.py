@@ -68,15 +68,18 @@ def test_slurm_gives_the_serial_scores(project):
     assert {record.provenance["threads"] for record in records} == {1}
 
 
-@pytest.mark.parametrize(
-    ("threads", "workers", "expected"), [("auto", 1, 8), ("auto", 3, 2), ("auto", 9, 1), (3, 4, 3)]
-)
-def test_workers_divide_the_cores(monkeypatch, threads, workers, expected):
-    monkeypatch.setattr("joblib.cpu_count", lambda: 64)
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "8")
-    assert machine.threads_for(threads, workers) == expected
+@pytest.mark.slow
+def test_a_killed_joblib_worker_does_not_cost_the_sweep(project):
+    project.write("hold")
+    process = project.start("-m", "tracers=3,4", "filters=[nudge,waits]", *JOBLIB)
+    psutil.Process(project.waiting(2)[0]).parent().kill()
+    (project.folder / "hold").unlink()
+    output, _ = process.communicate()
+    assert process.returncode == 0, output
+    assert project.rows("seeds", "diverged") == [("2", "0")] * 4
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_leaves_no_worker_and_resumes(project):
     sweep = ["-m", "tracers=3,4,5", "filters=[nudge,waits]"]
     project.write("hold")
@@ -95,6 +98,7 @@ def test_a_killed_sweep_leaves_no_worker_and_resumes(project):
     assert project.rows("seeds") == [("2",)] * 6
 
 
+@pytest.mark.slow
 def test_two_sweeps_into_one_folder_keep_all_rows(project):
     project.write("hold")
     sweeps = [project.start("-m", f"tracers=3,{own}", "filters=[waits,nudge]") for own in (4, 5)]

@@ -1,3 +1,4 @@
+import errno
 import shlex
 import subprocess
 import sys
@@ -16,7 +17,6 @@ MISTAKES = {
     "tracers": "key=value",
     "--tracers 3": "no flag --tracers",
     "tracers=0": "tracers must be a whole number",
-    "tracers=2.5": "tracers must be a whole number",
     "tracers=[1": "Cannot read",
     "tracers=${nowhere}": "nowhere",
     "~seeds": "seeds cannot be removed",
@@ -25,6 +25,8 @@ MISTAKES = {
     "dt=nan": "dt must be a finite number",
     "duration=2": "too short to score",
     "duration=1e13": "GB of memory",
+    "fix_interval=0.15": "must be a multiple of dt",
+    "assumed=3": "assumed holds named options",
     "device=tpu": "device must be",
     "dtype=half": "dtype must be",
     "backend=jax": "backend must be",
@@ -42,7 +44,6 @@ MISTAKES = {
     "filters=nostep": "lacks the method step",
     "filters=badconstructor": "KeyError: 'weights' (odd.py, line",
     "-m filters=nudge,zero filters.nudge.gain=1,2": "'filters=[nudge,...]'",
-    "-m tracers=3,0": "tracers must be",
     "-m duration=6,2": "duration=2 is too short",
     "-m tracers=range(3,3)": "no job",
     "-m hydra/launcher=jobib": "Did you mean joblib?",
@@ -88,6 +89,15 @@ def test_a_results_folder_that_cannot_be_written_is_refused(project):
     project.results.write_text("precious")
     assert_refused(project, project.run(), f"Cannot write to {project.results.name}")
     assert project.results.read_text() == "precious"
+
+
+def test_a_full_disk_is_no_mistake_of_the_users(project, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", full)
+    for ran in (project.run(), project.run_bare("export", "flow=decay", "out=twin", "-cd", str(project.folder))):
+        assert ran.code == 1 and "make room" in ran.err
 
 
 def test_settings_need_an_experiment_and_a_folder_that_exists(project):

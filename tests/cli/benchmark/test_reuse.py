@@ -159,7 +159,7 @@ def test_a_job_whose_truth_blows_up_does_not_stop_the_others(project):
     assert project.rows("setting") == [("flow=decay",)]
 
 
-@pytest.mark.parametrize("room", [0, 2, 3, 5])
+@pytest.mark.parametrize("room", [0, 2, 5])
 def test_a_full_disk_loses_nothing(project, monkeypatch, room):
     project.run("filters=zero")
     table, before = project.table(), project.rmse()

@@ -1,0 +1,71 @@
+"""The command keeps Hydra's rules."""
+
+import ast
+import math
+from pathlib import Path
+
+import pytest
+import yaml
+
+import lagtorch
+from lagtorch.config.composer import CONF_DIR
+
+
+def test_hydras_private_modules_are_imported_in_one_place():
+    package = Path(lagtorch.__file__).parent
+    users = [path for path in package.rglob("*.py") if "hydra._internal" in path.read_text(encoding="utf-8")]
+    assert users == [package / "config" / "private.py"]
+    imports = [node for node in ast.walk(ast.parse(users[0].read_text())) if isinstance(node, ast.ImportFrom)]
+    private = {alias.name for node in imports if "_internal" in node.module for alias in node.names}
+    assert private == {"Callbacks", "ConfigLoaderImpl", "Hydra", "create_config_search_path"}
+
+
+def test_the_mode_makes_a_sweep_and_a_job_knows_its_number(project):
+    sweep = ["hydra.mode=MULTIRUN", "filters=zero", "seeds=1", "seed=${hydra:job.num}"]
+    project.run(*sweep, "tracers=3")
+    project.run(*sweep, "tracers=3,4")  # the first job is stored, and the second keeps its number
+    assert project.rows("tracers", "seed", name="tiny.seeds") == [("3", "0"), ("4", "1")]
+    assert sorted(path.parent.name for path in project.results.glob("logs/*/*/lagtorch.log")) == ["0", "1"]
+
+
+def test_an_experiments_own_launcher_is_not_dropped_in_silence(project):
+    project.write("experiment/own.yaml", "# @package _global_\ndefaults: [tiny, override /hydra/launcher: joblib]\n")
+    ran = project.run("-m", "+experiment=tiny,own")
+    assert ran.code == 2 and "hydra.launcher" in ran.err
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [("+experiment=reg", "+experiment=regime1 +experiment=regime2"), ("experiment=gb flow.dam", "flow.damping=")],
+)
+def test_tab_completion(project, monkeypatch, typed, expected):
+    monkeypatch.setenv("COMP_LINE", f"lagtorch {typed}")
+    assert project.run_bare("-sc", "query=bash").out.strip() == expected
+    assert project.run_bare("-sc", "install=bash").out.strip().endswith("hydra_bash_completion lagtorch")
+
+
+def test_a_search_goes_past_a_diverged_trial_and_stores_each(project):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    search = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "hydra.sweeper.n_jobs=1"]
+    ran = project.run(*search, "filters.nudge.gain=choice(1,2,1e200)", "seed=1000")
+    assert ran.code == 0, ran.err
+    errors = {}
+    for (_, _, name, options, _), error in project.rmse().items():
+        if name == "nudge":
+            errors[options] = errors.get(options, 0) + error / 2
+    assert len(errors) == 3 and errors["gain=1e+200"] == math.inf
+    (found,) = project.results.glob("logs/*/optimization_results.yaml")
+    assert yaml.safe_load(found.read_text())["best_value"] == pytest.approx(min(errors.values()))
+    assert f"Lowest rmse: {min(errors.values()):.4g}, with filters.nudge.gain=" in ran.out
+
+
+def test_the_catalogue_has_a_sentence_for_every_file(project):
+    project.edit("filters/nudge.yaml", "nudge:\n", "# Pulls towards the tracers.\nnudge:\n")
+    ran = project.run_bare("list", "--config-dir", str(project.folder))
+    lines = [line.split(maxsplit=1) for line in ran.out.splitlines()]
+    assert ["nudge", "Pulls towards the tracers."] in lines
+    described = {line[0] for line in lines if len(line) == 2}
+    assert {
+        path.stem for group in ("experiment", "flow", "filters") for path in (CONF_DIR / group).iterdir()
+    } <= described
+    assert "Did you mean leaderboard?" in project.run_bare("leaderbord", "show").err
