@@ -14,12 +14,9 @@ from lagtorch.experiments.twin import tracks_of
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.plugins import is_built_in
-from lagtorch.filters.runner import Run, check_applies, choose_runtime, make_context
+from lagtorch.filters.runner import Run, check_applies, choose_runtime, make_context, refuse_huge_covariance
 from lagtorch.machine import available_memory
 from lagtorch.runtime import Runtime
-
-# A covariance of more coefficients than this takes seconds for each step and each score.
-LARGEST_DENSE = 3000
 
 _TRIAL_STEPS = 40
 _MOST_TRIAL_TRACERS = 100_000
@@ -29,12 +26,11 @@ _COMFORTABLE_BYTES = 1.5e9
 def check_filter(name: str, filter: AnyFilter, problem: Problem, runtime: Runtime) -> None:
     """Refuse a filter that does not apply to the flow. A user's own is also tried on a few steps of made-up tracks."""
     check_applies(name, filter, problem.filter_flow)
+    if is_built_in(filter) or problem.tracers > _MOST_TRIAL_TRACERS:
+        return
     try:
-        if is_built_in(filter) and filter.full_covariance:
-            _refuse_if_large(_state_size(filter, problem))
-        elif not is_built_in(filter) and problem.tracers <= _MOST_TRIAL_TRACERS:
-            with warnings.catch_warnings(action="ignore"):
-                _try_out(filter, problem, runtime)
+        with warnings.catch_warnings(action="ignore"):
+            _try_out(filter, problem, runtime)
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} cannot run. {error}") from None
     except Exception:
@@ -50,21 +46,10 @@ def _try_out(filter: AnyFilter, problem: Problem, runtime: Runtime) -> None:
     if choose_runtime(filter, problem.filter_flow, runtime).backend == "fused":
         tracks = tracks.select(slice(0, 1))
     context = make_context(filter, problem.filter_flow, tracks, range(tracks.batch), runtime)
-    for snapshot in Run(filter, context).snapshots(tracks.times.numpy()[:3]):
+    run = Run(filter, context)
+    for snapshot in run.snapshots(tracks.times.numpy()[:3]):
         if isinstance(snapshot.estimate, Estimate) and snapshot.estimate.covariance is not None:
-            _refuse_if_large(snapshot.estimate.mean.shape[-1])
-
-
-def _refuse_if_large(size: int) -> None:
-    if size > LARGEST_DENSE:
-        raise LagtorchError(
-            f"It keeps a dense covariance of {size:,} coefficients, which is too slow beyond {LARGEST_DENSE:,}. "
-            "Lower max_wavenumber, the filter's or the flow's, or use an ensemble or a diagonal filter."
-        )
-
-
-def _state_size(filter: AnyFilter, problem: Problem) -> int:
-    return filter.modes(problem.filter_flow.for_filters().basis).size
+            refuse_huge_covariance(run.filter, problem.filter_flow)
 
 
 class _Sizes(NamedTuple):
@@ -95,13 +80,15 @@ def _twin_bytes(problem: Problem, sizes: _Sizes) -> float:
 
 def _filter_bytes(filter: AnyFilter, problem: Problem, sizes: _Sizes) -> float:
     """A generous guess at what a filter needs while it runs and is scored."""
-    size = math.ceil(sizes.modes * _state_size(filter, problem))
+    basis = problem.filter_flow.for_filters().basis
+    size = math.ceil(sizes.modes * filter.modes(basis).size)
     steps = sizes.duration * sizes.fixes_per_time
     if filter.knows == "equations":  # it takes the model's steps between the fixes
         steps *= problem.scenario.stride
     numbers = 8 * sizes.tracers * size + sizes.duration * (4096 + 8 * size)
     numbers += filter.working_numbers(size, round(steps), sizes.tracers)
-    if filter.full_covariance and _state_size(filter, problem) <= LARGEST_DENSE:  # a larger one has been refused
+    # A plug-in seldom says that it has no covariance. On a layered flow, its trial would have refused a large one.
+    if filter.full_covariance and (is_built_in(filter) or basis.layer_count == 1):
         numbers += 16 * size**2
     return 8.0 * numbers
 

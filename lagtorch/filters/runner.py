@@ -44,15 +44,16 @@ def check_applies(name: str, filter: object, flow: object) -> None:
         given = copy.deepcopy(given)
     try:
         checked.check(given)
-        _refuse_huge_covariance(checked, given)
+        if checked.full_covariance and is_built_in(checked):
+            refuse_huge_covariance(checked, given)
     except LagtorchError as error:
         raise LagtorchError(f"The filter {name} does not apply here: {error}") from None
 
 
-def _refuse_huge_covariance(filter: AnyFilter, flow: Given) -> None:
-    """On turbulence, such a covariance would fit in memory and then take hours."""
+def refuse_huge_covariance(filter: AnyFilter, flow: Given) -> None:
+    """Refuse a filter with a dense covariance on turbulence, where it would fit in memory and then take hours."""
     basis = basis_of(flow.for_filters() if isinstance(flow, Flow) else flow)
-    if basis is None or basis.layer_count == 1 or not (filter.full_covariance and is_built_in(filter)):
+    if basis is None or basis.layer_count == 1:
         return
     size = filter.modes(basis).size
     if size > _LARGEST_LAYERED_STATE:

@@ -49,6 +49,12 @@ class Raises:
         return state
 
 
+class Dense(Raises):
+    def init(self, context):
+        size = context.basis.size
+        return lagtorch.Estimate(context.zeros(size), context.zeros(size, size))
+
+
 def test_each_caller_finds_the_results_of_the_other(tmp_path, capsys):
     places = tmp_path / "places.csv"
     places.write_text("x,y\n1,1\n2,4\n5,3\n")
@@ -137,7 +143,7 @@ def test_a_notebook_shows_progress(monkeypatch):
         ("gb", "exact", {"duration": 1e11}, "Lower duration."),
         ("gb", "exact", {"dt": 1e-9}, "Raise dt or fix_interval."),
         ("gb", lagtorch.make_filter("enkbf", members=10**9), {}, "members or particles of EnKBF"),
-        ("qg", "ekf", {}, "dense covariance of 3,696 coefficients.*max_wavenumber"),
+        (lagtorch.make_flow("qg", max_wavenumber=14), Dense(), {}, "covariance of 1,680 x 1,680.*max_wavenumber"),
     ],
 )
 def test_a_refusal_names_the_setting_to_blame(experiment, filter, settings, cause):
