@@ -7,12 +7,11 @@ from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import MATRIX, NOISE, predict_mean, table_at
 from lagtorch.kernels.observe import (
     Observer,
-    Record,
+    Chunk,
     compute_phases,
     mean_slot,
     mode_columns,
     read_step,
-    step_length,
     velocity,
 )
 from lagtorch.kernels.simd import LANES, load, store, swap_pairs, total
@@ -22,6 +21,7 @@ from lagtorch.kernels.simd import LANES, load, store, swap_pairs, total
 def _update_on_group(
     mean: ndarray, variance: ndarray, shift: ndarray, observer: Observer, first: int, dt: float, precision: float
 ) -> None:
+    """Update the mean on the vector of tracers from `first`, but not beyond the step that fits them best."""
     compute_phases(observer, first)
     weights = load(observer.weights, first)
     misfit_x = (load(observer.moves, (0, first)) - dt * velocity(observer, mean, 0)) * weights
@@ -50,27 +50,29 @@ def diagonal_steps(
     variance: ndarray,
     tables: ndarray,
     observer: Observer,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     visibility: ndarray,
     constant: bool,
     shift: ndarray,
 ) -> None:
-    precision = 1.0 / record.noise**2
-    for step in range(start, stop):
-        dt, table = step_length(record, step), table_at(tables, step - start)
-        read_step(observer, record, step)
-        count = dot(observer.weights, observer.weights)
+    """Take the steps of `DiagonalFilter` in place. `shift` is room for a vector."""
+    precision = 1.0 / chunk.noise**2
+    for step in range(len(chunk.lengths)):
+        dt = chunk.lengths[step]
+        table = table_at(tables, step)
+        read_step(observer, chunk, step)
+        exposure = dot(observer.weights, observer.weights) * dt * precision
         if not constant:
             for j in range(0, len(mean), LANES):
                 prior = load(variance, j)
-                store(variance, j, prior / (1.0 + count * dt * precision * load(visibility, j) * prior))
+                store(variance, j, prior / (1.0 + exposure * load(visibility, j) * prior))
         for first in range(0, len(observer.chosen), LANES):
             _update_on_group(mean, variance, shift, observer, first, dt, precision)
         predict_mean(mean, table)
         if not constant:
             for j in range(0, len(mean), LANES):
-                own, other, posterior = load(table, (MATRIX, j)), load(table, (MATRIX + 1, j)), load(variance, j)
+                own = load(table, (MATRIX, j))
+                other = load(table, (MATRIX + 1, j))
+                posterior = load(variance, j)
                 carried = own * own * posterior + other * other * swap_pairs(posterior)
                 store(variance, j, carried + load(table, (NOISE, j)))

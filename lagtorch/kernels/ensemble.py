@@ -1,84 +1,102 @@
 """The time loop of the ensemble Kalman-Bucy filter. Members lie along the last axis."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from numpy import uint64 as unsigned
 
-from lagtorch.kernels.algebra import dot, multiply, set_scaled, subtract_gram, transpose_into
+from lagtorch.kernels.algebra import four_dots, multiply
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
-from lagtorch.kernels.observe import Observer, Record, step_length, whiten
+from lagtorch.kernels.observe import Observer, Chunk, whiten
 from lagtorch.kernels.simd import LANES, load, store
 from lagtorch.kernels.update import Analysis, update
 
 
 class Ensemble(NamedTuple):
+    """The members, and room for a step's work. Padding fills each row of members up to whole vectors."""
+
     population: int
     members: ndarray  # [width, padded count]
-    real: ndarray  # [padded count]: 1 for a member, 0 for padding
-    mean: ndarray
-    squares: ndarray  # [3, width, width]: the covariance, H'H, and their product
+    is_member: ndarray  # [padded count]: 0 for padding, and otherwise 1
+    mean: ndarray  # [width]
+    anomalies: ndarray  # [width, padded count]: each member less the mean
+    covariance: ndarray  # [width, width]
+    gain: ndarray  # [observations, width]: K'
+    contraction: ndarray  # [width, width]: turns the anomalies into their change
     scratch: ndarray  # two arrays like `members`
-    by_member: ndarray  # the anomalies, transposed
     noise: ndarray
     perturbations: ndarray  # [observations, padded count], or no rows
 
 
-def make_ensemble(count: int, size: int, width: int, perturbed_rows: int, dtype: Any) -> Ensemble:
+def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ensemble:
+    """Make room for `count` members that use `size` rows of the padded state, and for observations like `rows`."""
+    zeros = partial(workspace, dtype=rows.dtype)
+    observations, width = rows.shape
+    perturbed_rows = observations if perturbed else 0
     columns = round_up(count, LANES)
-    real = workspace(columns, dtype=dtype)
-    real[:count] = 1
+    is_member = zeros(columns)
+    is_member[:count] = 1
     return Ensemble(
-        count,
-        workspace(width, columns, dtype=dtype),
-        real,
-        workspace(width, dtype=dtype),
-        workspace(3, width, width, dtype=dtype),
-        workspace(2, width, columns, dtype=dtype),
-        workspace(columns, width, dtype=dtype),
-        noise_buffer((size + perturbed_rows) * columns),
-        workspace(perturbed_rows, columns, dtype=dtype),
+        population=count,
+        members=zeros(width, columns),
+        is_member=is_member,
+        mean=zeros(width),
+        anomalies=zeros(width, columns),
+        covariance=zeros(width, width),
+        gain=zeros(observations, width),
+        contraction=zeros(width, width),
+        scratch=zeros(2, width, columns),
+        noise=noise_buffer((size + perturbed_rows) * columns),
+        perturbations=zeros(perturbed_rows, columns),
     )
 
 
 @piece
 def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
-    """The mean, the inflated anomalies (in `scratch[0]`) and their covariance."""
-    members, anomalies, covariance = ensemble.members, ensemble.scratch[0], ensemble.squares[0]
-    per_member, per_freedom = 1.0 / ensemble.population, 1.0 / (ensemble.population - 1)
+    """Compute the mean, the anomalies, which are inflated by `growth`, and their covariance."""
+    members = ensemble.members
+    anomalies = ensemble.anomalies
+    per_member = 1.0 / ensemble.population
+    for first in range(0, size, 4):
+        sums = four_dots(members, first, ensemble.is_member)
+        for i in range(4):
+            ensemble.mean[first + i] = sums[i] * per_member
     for i in range(size):
-        mean = dot(members[i], ensemble.real) * per_member
-        ensemble.mean[i] = mean
+        mean = ensemble.mean[i]
         for j in range(0, members.shape[1], LANES):
-            store(anomalies, (i, j), (load(members, (i, j)) - mean) * (growth * load(ensemble.real, j)))
-        set_scaled(covariance[i], 0.0, covariance[i])
-    transpose_into(ensemble.by_member, anomalies)
-    subtract_gram(covariance, ensemble.by_member[: ensemble.population])
-    for i in range(size):
-        set_scaled(covariance[i], -per_freedom, covariance[i])
+            store(anomalies, (i, j), (load(members, (i, j)) - mean) * (growth * load(ensemble.is_member, j)))
+    per_freedom = 1.0 / (ensemble.population - 1)
+    for first in range(0, size, 4):
+        for j in range(min(first + 4, size)):
+            sums = four_dots(anomalies, first, anomalies[j])
+            for i in range(4):
+                ensemble.covariance[unsigned(first + i), unsigned(j)] = sums[i] * per_freedom
+                ensemble.covariance[unsigned(j), unsigned(first + i)] = sums[i] * per_freedom
 
 
 @piece
 def _move_members(ensemble: Ensemble, rows: ndarray, size: int) -> None:
-    """Rebuild the members about the updated mean. With P the updated covariance, the gain is P H'."""
-    members, anomalies = ensemble.members, ensemble.scratch[0]
-    covariance, information, contraction = ensemble.squares[0], ensemble.squares[1], ensemble.squares[2]
-    perturbations, columns = ensemble.perturbations, members.shape[1]
+    """Rebuild the members about the updated mean. With P the updated covariance, the gain is K = P H'."""
+    members = ensemble.members
+    perturbations = ensemble.perturbations
+    columns = members.shape[1]
+    used = max(size, 4)
+    multiply(ensemble.gain, rows, ensemble.covariance[:size], 1.0, False)
+    multiply(ensemble.contraction[:used], ensemble.gain.T, rows, -1.0 if len(perturbations) else -0.5, False)
     for i in range(size):
         for j in range(0, columns, LANES):
-            store(members, (i, j), load(anomalies, (i, j)) + ensemble.mean[i])
-    multiply(information, rows.T, rows, 1.0, False)
-    multiply(contraction, covariance, information[:size], 1.0, False)
-    multiply(members, contraction, anomalies[:size], -1.0 if len(perturbations) else -0.5, True)
+            store(members, (i, j), load(ensemble.anomalies, (i, j)) + ensemble.mean[i])
+    multiply(members[:used], ensemble.contraction, ensemble.anomalies[:size], 1.0, True)
     if len(perturbations):
         for i in range(len(perturbations)):
             for j in range(columns):
                 perturbations[i, j] = ensemble.noise[(size + i) * columns + j]
-        multiply(ensemble.scratch[1], rows.T, perturbations, 1.0, False)
-        multiply(members, covariance, ensemble.scratch[1], 1.0, True)
+        multiply(members[:used], ensemble.gain.T, perturbations, 1.0, True)
 
 
 @kernel
@@ -87,17 +105,17 @@ def ensemble_steps(
     dynamics: Dynamics,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     key: np.uint64,
     inflation: float,
 ) -> None:
-    for step in range(start, stop):
-        dt = step_length(record, step)
-        fill_normal(ensemble.noise, key, step)
-        whiten(observer, record, step, analysis.rows, analysis.values)
-        _take_moments(ensemble, dynamics.size, math.exp(inflation * dt) if inflation else 1.0)
-        update(ensemble.mean, ensemble.squares[0], analysis, 0)
-        _move_members(ensemble, analysis.rows, dynamics.size)
-        step_members(ensemble.members, dynamics, step - start, dt, ensemble.noise, ensemble.scratch)
+    """Take the steps of `EnKBF` in place."""
+    for step in range(len(chunk.lengths)):
+        dt = chunk.lengths[step]
+        fill_normal(ensemble.noise, key, chunk.first + step)
+        count = whiten(observer, chunk, step, analysis.rows, analysis.values)
+        if count or inflation:
+            _take_moments(ensemble, dynamics.size, math.exp(inflation * dt) if inflation else 1.0)
+            update(ensemble.mean, ensemble.covariance, analysis, 0)
+            _move_members(ensemble, analysis.rows, dynamics.size)
+        step_members(ensemble.members, dynamics, step, dt, ensemble.noise, ensemble.scratch)

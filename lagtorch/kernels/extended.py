@@ -4,22 +4,25 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.observe import Observer, Record, step_length, whiten
+from lagtorch.kernels.observe import Observer, Chunk, whiten
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
 from lagtorch.kernels.update import Analysis, update
 
 
 @piece
 def _transposed_jacobian(out: ndarray, state: ndarray, model: ndarray, size: int, dt: float) -> None:
-    """dt times the derivative of the drift: `out[j, i]` is that of component i by component j."""
+    """Write dt times the derivative of the drift: `out[j, i]` is that of component i by component j."""
     for i in range(U, size):
         out[i, i] = -model[DAMPING, i] * dt
     for i in range(2, size, 2):
         k = i // 2
         turn = (model[WAVE, i] - k * state[U]) * dt
-        out[i + 1, i], out[i, i + 1] = -turn, turn
-        out[U, i], out[U, i + 1] = (model[PUSH, i] + k * state[i + 1]) * dt, (model[PUSH, i + 1] - k * state[i]) * dt
-        out[i, U], out[i + 1, U] = model[DRAG, i] * dt, model[DRAG, i + 1] * dt
+        out[i + 1, i] = -turn
+        out[i, i + 1] = turn
+        out[U, i] = (model[PUSH, i] + k * state[i + 1]) * dt
+        out[U, i + 1] = (model[PUSH, i + 1] - k * state[i]) * dt
+        out[i, U] = model[DRAG, i] * dt
+        out[i + 1, U] = model[DRAG, i + 1] * dt
 
 
 @kernel
@@ -30,17 +33,21 @@ def extended_steps(
     size: int,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     squares: ndarray,
     scratch: ndarray,
 ) -> None:
-    """`squares` is three arrays like `covariance`, and `scratch` three of [width, LANES]."""
-    jacobian, tangent, product, lane = squares[0], squares[1], squares[2], scratch[2]
-    for step in range(start, stop):
-        dt = step_length(record, step)
-        whiten(observer, record, step, analysis.rows, analysis.values)
+    """Take the steps of `ExtendedFilter` in place.
+
+    `squares` is three arrays like `covariance`, and `scratch` is three of `[width, LANES]`.
+    """
+    jacobian = squares[0]
+    tangent = squares[1]
+    product = squares[2]
+    lane = scratch[2]
+    for step in range(len(chunk.lengths)):
+        dt = chunk.lengths[step]
+        whiten(observer, chunk, step, analysis.rows, analysis.values)
         update(mean, covariance, analysis, 0)
         for i in range(size):
             lane[i, 0] = mean[i]

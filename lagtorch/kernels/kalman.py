@@ -1,67 +1,62 @@
-"""The exact filter's time loops: forward, backward, and along a sampled path."""
+"""The exact filter's time loops: forward, backward, and along a sampled path.
+
+`lagtorch.filters.linear.passes` states the equations of the last two.
+"""
 
 import math
 
 import numpy as np
 from numpy import ndarray
 
+from lagtorch.kernels.frame import Frame, leave_frame, predict_in_frame, update_in_frame
 from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.linear import (
-    MATRIX,
-    NOISE,
-    SHIFT,
-    add_noise,
-    predict_covariance,
-    predict_mean,
-    table_at,
-    times,
-    transform,
-    transpose,
-)
+from lagtorch.kernels.linear import MATRIX, NOISE, SHIFT, add_noise, apply_matrix, predict_mean, table_at, times, transform, transpose
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import TURN, Observer, Record, step_length, whiten
+from lagtorch.kernels.observe import TURN, Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, load, store
-from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score, update
+from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score
 
 
 @piece
-def log_density_constant(record: Record, step: int, count: int) -> float:
-    """What `update` leaves out of the log-density of `count` displacements."""
-    variance = record.noise**2 * step_length(record, step)
-    return record.log_jacobian[step - record.first] - 0.5 * count * math.log(TURN * variance)
+def _log_density_constant(chunk: Chunk, step: int, count: int) -> float:
+    """Return what `update` leaves out of the log-density of `count` displacements."""
+    variance = chunk.noise**2 * chunk.lengths[step]
+    return chunk.log_jacobian[step] - 0.5 * count * math.log(TURN * variance)
 
 
 @kernel
 def filter_steps(
     mean: ndarray,
     covariance: ndarray,
+    frame: Frame,
     tables: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     noise: ndarray,
     key: np.uint64,
 ) -> float:
-    """Filter steps `start` to `stop` in place and return their log-likelihood.
+    """Filter the steps in place, and return their log-likelihood.
 
-    A `noise` buffer that is not empty perturbs the model and the observations, as the sampler needs.
+    Each step's update is left in its own slot of `analysis`, as far as there are slots. A `noise` buffer that is not
+    empty perturbs the model and the observations, as the sampler needs.
     """
     log_likelihood = 0.0
-    for step in range(start, stop):
-        table = table_at(tables, step - start)
-        count = whiten(observer, record, step, analysis.rows, analysis.values)
+    for step in range(len(chunk.lengths)):
+        table = table_at(tables, step)
+        count = whiten(observer, chunk, step, analysis.rows, analysis.values)
         if len(noise):
-            fill_normal(noise, key, step)
+            fill_normal(noise, key, chunk.first + step)
             for i in range(2 * len(observer.chosen)):
                 analysis.values[i] += noise[len(mean) + i]
-        log_likelihood += update(mean, covariance, analysis, min(step - start, len(analysis.factors) - 1))
-        log_likelihood += log_density_constant(record, step, count)
+        if count:
+            log_likelihood += update_in_frame(mean, covariance, frame, analysis, min(step, len(analysis.factors) - 1))
+            log_likelihood += _log_density_constant(chunk, step, count)
         predict_mean(mean, table)
-        predict_covariance(covariance, table)
+        predict_in_frame(covariance, frame, table)
         if len(noise):
             add_noise(mean, table, noise)
+    leave_frame(covariance, frame)
     return log_likelihood
 
 
@@ -72,35 +67,32 @@ def smooth_steps(
     tables: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     scratch: ndarray,
 ) -> None:
     """Walk back over the steps that `filter_steps` has just left in `analysis`.
 
-    `scores[k]` is r at step `start + k`; its last row is given. `information` is N, or empty to skip it.
+    `scores[step]` becomes r before that step, and its last row is given. `information` is N, or empty to skip it.
     """
-    for step in range(stop - 1, start - 1, -1):
-        k = step - start
-        transpose(scratch, table_at(tables, k))
-        for j in range(0, scores.shape[1], LANES):
-            store(scores, (k, j), times(scratch, MATRIX, j, load(scores, (k + 1, j))))
-        whiten(observer, record, step, analysis.rows, analysis.values)
-        pull_back_score(scores[k], analysis, k)
+    for step in range(len(chunk.lengths) - 1, -1, -1):
+        transpose(scratch, table_at(tables, step))
+        apply_matrix(scores[step], scratch, scores[step + 1])
         if len(information):
             transform(information, scratch)
-            pull_back_information(information, analysis, k, scratch)
+        if whiten(observer, chunk, step, analysis.rows, analysis.values):
+            pull_back_score(scores[step], analysis, step)
+            if len(information):
+                pull_back_information(information, analysis, step, scratch)
 
 
 @kernel
-def trace_path(path: ndarray, tables: ndarray, start: int, stop: int, noise: ndarray, key: np.uint64) -> None:
-    """Turn the scores in `path[1:]` into the states of the steps after `start`, from the state `path[0]`."""
-    for step in range(start, stop):
-        k = step - start
-        table = table_at(tables, k)
-        for j in range(0, path.shape[1], LANES):
-            pull = times(table, NOISE, j, load(path, (k + 1, j)))
-            store(path, (k + 1, j), times(table, MATRIX, j, load(path, (k, j))) + pull + load(table, (SHIFT, j)))
-        fill_normal(noise, key, step)
-        add_noise(path[k + 1], table, noise)
+def trace_path(path: ndarray, tables: ndarray, first: int, noise: ndarray, key: np.uint64) -> None:
+    """Turn the scores in `path[1:]` into sampled states, from the state `path[0]` before the step `first`."""
+    for step in range(len(path) - 1):
+        table = table_at(tables, step)
+        after = path[step + 1]
+        for j in range(0, len(after), LANES):
+            carried = times(table, MATRIX, j, load(path, (step, j))) + load(table, (SHIFT, j))
+            store(after, j, carried + times(table, NOISE, j, load(after, j)))
+        fill_normal(noise, key, first + step)
+        add_noise(after, table, noise)

@@ -12,6 +12,7 @@ from lagtorch.kernels.linear import (
     MATRIX,
     NOISE,
     SHIFT,
+    apply_matrix,
     predict_covariance,
     predict_mean,
     table_at,
@@ -19,8 +20,8 @@ from lagtorch.kernels.linear import (
     transform,
     transpose,
 )
-from lagtorch.kernels.observe import Observer, Record, whiten
-from lagtorch.kernels.simd import LANES, load, store, total, zeros
+from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.simd import LANES, load, total, zeros
 from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score, update
 
 
@@ -32,25 +33,23 @@ def replay_steps(
     tables: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
 ) -> float:
-    """Filter in place, keeping each step's posterior covariance and then mean in the rows of `posteriors[k]`.
+    """Filter in place, keeping each step's posterior covariance and then mean in the rows of `posteriors[step]`.
 
     Returns the sum of the squared standardised innovations, less their number.
     """
     excess = 0.0
-    for k in range(stop - start):
-        excess -= whiten(observer, record, start + k, analysis.rows, analysis.values)
-        update(mean, covariance, analysis, k)
-        for innovation in analysis.innovations[k]:
+    for step in range(len(chunk.lengths)):
+        excess -= whiten(observer, chunk, step, analysis.rows, analysis.values)
+        update(mean, covariance, analysis, step)
+        for innovation in analysis.innovations[step]:
             excess += innovation * innovation
         for i in range(len(mean)):
-            set_scaled(posteriors[k, i], 1.0, covariance[i])
-        set_scaled(posteriors[k, len(mean)], 1.0, mean)
-        predict_mean(mean, table_at(tables, k))
-        predict_covariance(covariance, table_at(tables, k))
+            set_scaled(posteriors[step, i], 1.0, covariance[i])
+        set_scaled(posteriors[step, len(mean)], 1.0, mean)
+        predict_mean(mean, table_at(tables, step))
+        predict_covariance(covariance, table_at(tables, step))
     return excess
 
 
@@ -58,14 +57,20 @@ def replay_steps(
 def _add_table_gradient(
     gradient: ndarray, score: ndarray, information: ndarray, posterior: ndarray, transposed: ndarray
 ) -> None:
-    """By F it is r m' + (r r' - N) F P, by the constant r, and by Q (r r' - N) / 2. Only their 2x2 blocks count."""
+    """Add the gradient by one step's table, of which only the 2x2 blocks count.
+
+    With m and P the law after the update, the gradient by F is `r m' + (r r' - N) F P`, that by the constant is r, and
+    that by Q is `(r r' - N) / 2`.
+    """
     mean = posterior[len(score)]
     add_scaled(gradient[SHIFT], 1.0, score)
     for i in range(len(score)):
-        partner, own, other = i ^ 1, zeros(score), zeros(score)
+        partner = i ^ 1
+        own = other = zeros(score)
         for j in range(0, len(score), LANES):
             row = times(transposed, MATRIX, j, score[i] * load(score, j) - load(information, (i, j)))
-            own, other = own + row * load(posterior, (i, j)), other + row * load(posterior, (partner, j))
+            own += row * load(posterior, (i, j))
+            other += row * load(posterior, (partner, j))
         gradient[MATRIX, i] += score[i] * mean[i] + total(own)
         gradient[MATRIX + 1, i] += score[i] * mean[partner] + total(other)
         gradient[NOISE, i] += (score[i] * score[i] - information[i, i]) / 2
@@ -81,18 +86,15 @@ def differentiate_steps(
     tables: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     scratch: ndarray,
 ) -> None:
     """Walk r and N back over the steps just replayed, and add the gradient by `tables` to `gradients`."""
-    for k in range(stop - start - 1, -1, -1):
-        transpose(scratch, table_at(tables, k))
-        _add_table_gradient(table_at(gradients, k), score, information, posteriors[k], scratch)
-        for j in range(0, len(score), LANES):
-            store(score, j, times(scratch, MATRIX, j, load(score, j)))
+    for step in range(len(chunk.lengths) - 1, -1, -1):
+        transpose(scratch, table_at(tables, step))
+        _add_table_gradient(table_at(gradients, step), score, information, posteriors[step], scratch)
+        apply_matrix(score, scratch, score)
         transform(information, scratch)
-        whiten(observer, record, start + k, analysis.rows, analysis.values)
-        pull_back_score(score, analysis, k)
-        pull_back_information(information, analysis, k, scratch)
+        whiten(observer, chunk, step, analysis.rows, analysis.values)
+        pull_back_score(score, analysis, step)
+        pull_back_information(information, analysis, step, scratch)

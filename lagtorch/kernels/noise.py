@@ -6,30 +6,30 @@ Box-Muller transform in float32, which reaches 6.6 standard deviations.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
-from lagtorch.kernels.simd import convert, count_to_16, reinterpret, sqrt, store
+from lagtorch.kernels.simd import LANES, Lanes, convert, count_to_16, load, reinterpret, sqrt, store
 
 _BLOCK = 32
+_HALF = _BLOCK // 2
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROOT_HALF_BITS = 0x3F3504F3
 
 
 @piece
-def _mix(bits: Any) -> Any:
+def _mix(bits: Lanes) -> Lanes:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 @piece
-def _log(x: Any) -> Any:
-    """Splits x into 2^e m with m within a factor sqrt 2 of 1, where the series of artanh converges fast."""
+def _log(x: Lanes) -> Lanes:
+    """Return log x. It is split into 2^e m, with m within a factor sqrt 2 of 1, where artanh's series is short."""
     bits = reinterpret(x, np.int32) + (0x3F800000 - _ROOT_HALF_BITS)
     exponent = convert((bits >> 23) - 127, np.float32)
     mantissa = reinterpret((bits & 0x007FFFFF) + _ROOT_HALF_BITS, np.float32)
@@ -41,15 +41,22 @@ def _log(x: Any) -> Any:
 @piece
 def fill_normal(out: ndarray, key: np.uint64, step: int) -> None:
     """Fill `out`, which comes from `noise_buffer`."""
+    # Three short loops let the processor work on several blocks at once, which one long chain would not.
     counters = count_to_16() * _GOLDEN + _mix(key + np.uint64(step) * _GOLDEN)
     for j in range(0, len(out), _BLOCK):
         bits = _mix(counters)
         counters += np.uint64(16) * _GOLDEN
-        uniform = (convert(convert(bits >> 33, np.int32), np.float32) + 0.5) * 2.0**-31
-        radius = sqrt(-2.0 * _log(uniform))
-        cos, sin = cos_sin_of_turns(convert(convert(bits, np.int32), np.float32) * 2.0**-32, 5)
-        store(out, j, radius * cos)
-        store(out, j + _BLOCK // 2, radius * sin)
+        store(out, j, (convert(convert(bits >> 33, np.int32), np.float32) + 0.5) * 2.0**-31)
+        store(out, j + _HALF, convert(convert(bits, np.int32), np.float32) * 2.0**-32)
+    for j in range(0, len(out), _BLOCK):
+        for half in range(j, j + _HALF, LANES):
+            store(out, half, sqrt(-2.0 * _log(load(out, half))))
+    for j in range(0, len(out), _BLOCK):
+        for half in range(j, j + _HALF, LANES):
+            radius = load(out, half)
+            cos, sin = cos_sin_of_turns(load(out, half + _HALF), 5)
+            store(out, half, radius * cos)
+            store(out, half + _HALF, radius * sin)
 
 
 @kernel
@@ -59,11 +66,12 @@ def _fill_steps(out: ndarray, key: np.uint64, start: int) -> None:
 
 
 def noise_buffer(size: int) -> ndarray:
+    """Make room for `size` normals. A size of zero tells a kernel that no noise is wanted."""
     return workspace(round_up(size, _BLOCK), dtype=np.float32)
 
 
 def normal(key: np.uint64, start: int, stop: int, size: int) -> ndarray:
-    """The first `size` normals of each step from `start` to `stop`: [steps, size], float32."""
+    """Draw the first `size` normals of each step from `start` to `stop`: [steps, size], float32."""
     out = np.empty((stop - start, round_up(size, _BLOCK)), np.float32)
     _fill_steps(out, key, start)
     return out[:, :size]

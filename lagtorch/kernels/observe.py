@@ -5,14 +5,14 @@ and zeros follow up to a whole number of vectors. `Layout` converts.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import piece, round_up, workspace
-from lagtorch.kernels.simd import LANES, load, store, zeros
+from lagtorch.kernels.simd import LANES, Lanes, load, store, zeros
 
 TURN = 2 * math.pi
 
@@ -25,18 +25,20 @@ class Layout:
         self.width = round_up(self.used.stop, LANES)
 
     def pad(self, array: ndarray) -> ndarray:
+        """Copy `[..., n]` into `[..., width]`."""
         padded = workspace(*array.shape[:-1], self.width, dtype=array.dtype)
         padded[..., self.used] = array
         return padded
 
     def pad_square(self, matrix: ndarray) -> ndarray:
+        """Copy `[n, n]` into `[width, width]`."""
         padded = workspace(self.width, self.width, dtype=matrix.dtype)
         padded[self.used, self.used] = matrix
         return padded
 
 
-class Record(NamedTuple):
-    """Consecutive steps of one run. `lagtorch.tracers.steps.Steps` says what the fields mean."""
+class Chunk(NamedTuple):
+    """S consecutive steps of one run, as arrays. `lagtorch.tracers.steps.Steps` says what the fields mean."""
 
     first: int
     lengths: ndarray  # [S]
@@ -63,6 +65,7 @@ class Observer(NamedTuple):
 
 
 def make_observer(wavenumbers: ndarray, vectors: ndarray, mean_axes: tuple[int, ...], tracers: int) -> Observer:
+    """Make room to evaluate a basis at this many tracers. The other arguments are those of `Basis`."""
     width = round_up(tracers, LANES)
     return Observer(
         np.array(wavenumbers, np.int64, order="C"),
@@ -80,91 +83,101 @@ def make_observer(wavenumbers: ndarray, vectors: ndarray, mean_axes: tuple[int, 
 
 @piece
 def mean_slot(observer: Observer, component: int) -> int:
+    """Find a component of the mean flow in the padded state."""
     return observer.first_mode - len(observer.mean_axes) + component
 
 
 @piece
-def step_length(record: Record, step: int) -> float:
-    return record.lengths[step - record.first]
-
-
-@piece
-def read_step(observer: Observer, record: Record, step: int) -> int:
+def read_step(observer: Observer, chunk: Chunk, step: int) -> int:
     """Take the chosen tracers' places, moves and weights at this step. Returns how many are observed."""
-    row = step - record.first
     count = 0
     for slot in range(len(observer.chosen)):
         tracer = observer.chosen[slot]
         for axis in range(2):
-            observer.places[axis, slot] = record.places[row, tracer, axis]
-            observer.moves[axis, slot] = record.moves[row, tracer, axis]
-        observer.weights[slot] = record.weights[row, tracer]
-        count += record.weights[row, tracer] > 0
+            observer.places[axis, slot] = chunk.places[step, tracer, axis]
+            observer.moves[axis, slot] = chunk.moves[step, tracer, axis]
+        observer.weights[slot] = chunk.weights[step, tracer]
+        count += chunk.weights[step, tracer] > 0
     return count
 
 
 @piece
+def _power(powers: ndarray, axis: int, k: int) -> tuple[Lanes, Lanes]:
+    """Look up the cosine and sine of k times the coordinate along `axis`."""
+    return load(powers, (axis, abs(k), 0, 0)), load(powers, (axis, abs(k), 1, 0)) * math.copysign(1.0, k)
+
+
+@piece
 def compute_phases(observer: Observer, first: int) -> None:
-    """exp(i k.x) for the vector of tracers from `first`, by recurrence from one sine and cosine an axis."""
+    """Compute exp(i k.x) for the vector of tracers from `first`, by recurrence from one sine and cosine an axis."""
     powers = observer.powers
     for axis in range(2):
         cos1, sin1 = cos_sin_of_turns(load(observer.places, (axis, first)) * (1 / TURN), 9)
-        cos, sin = zeros(powers) + 1.0, zeros(powers)
+        cos = zeros(powers) + 1.0
+        sin = zeros(powers)
         for k in range(powers.shape[1]):
             store(powers, (axis, k, 0, 0), cos)
             store(powers, (axis, k, 1, 0), sin)
             cos, sin = cos * cos1 - sin * sin1, sin * cos1 + cos * sin1
     for mode in range(len(observer.wavenumbers)):
-        kx, ky = observer.wavenumbers[mode, 0], observer.wavenumbers[mode, 1]
-        cos_x, sin_x = load(powers, (0, abs(kx), 0, 0)), load(powers, (0, abs(kx), 1, 0)) * math.copysign(1.0, kx)
-        cos_y, sin_y = load(powers, (1, abs(ky), 0, 0)), load(powers, (1, abs(ky), 1, 0)) * math.copysign(1.0, ky)
+        cos_x, sin_x = _power(powers, 0, observer.wavenumbers[mode, 0])
+        cos_y, sin_y = _power(powers, 1, observer.wavenumbers[mode, 1])
         store(observer.phases, (mode, 0, 0), cos_x * cos_y - sin_x * sin_y)
         store(observer.phases, (mode, 1, 0), sin_x * cos_y + cos_x * sin_y)
 
 
 @piece
-def mode_columns(observer: Observer, mode: int, axis: int) -> tuple[Any, Any]:
-    """The velocity along `axis` that a unit Re z and a unit Im z give at the tracers of `compute_phases`."""
-    cos, sin = load(observer.phases, (mode, 0, 0)), load(observer.phases, (mode, 1, 0))
-    real, imaginary = observer.vectors[mode, axis, 0], observer.vectors[mode, axis, 1]
+def mode_columns(observer: Observer, mode: int, axis: int) -> tuple[Lanes, Lanes]:
+    """Compute the velocity along `axis` that a unit Re z and a unit Im z give at the tracers of `compute_phases`."""
+    cos = load(observer.phases, (mode, 0, 0))
+    sin = load(observer.phases, (mode, 1, 0))
+    real = observer.vectors[mode, axis, 0]
+    imaginary = observer.vectors[mode, axis, 1]
     return real * cos - imaginary * sin, -real * sin - imaginary * cos
 
 
 @piece
-def velocity(observer: Observer, state: ndarray, axis: int) -> Any:
-    """The velocity along `axis` at the tracers of `compute_phases`."""
+def velocity(observer: Observer, state: ndarray, axis: int) -> Lanes:
+    """Compute the velocity along `axis` at the tracers of `compute_phases`."""
     from_cos = from_sin = zeros(observer.phases)
     for component in range(len(observer.mean_axes)):
         if observer.mean_axes[component] == axis:
             from_cos += state[mean_slot(observer, component)]
     for mode in range(len(observer.wavenumbers)):
-        a, b = state[observer.first_mode + 2 * mode], state[observer.first_mode + 2 * mode + 1]
-        real, imaginary = observer.vectors[mode, axis, 0], observer.vectors[mode, axis, 1]
+        a = state[observer.first_mode + 2 * mode]
+        b = state[observer.first_mode + 2 * mode + 1]
+        real = observer.vectors[mode, axis, 0]
+        imaginary = observer.vectors[mode, axis, 1]
         from_cos += (a * real - b * imaginary) * load(observer.phases, (mode, 0, 0))
         from_sin += (a * imaginary + b * real) * load(observer.phases, (mode, 1, 0))
     return from_cos - from_sin
 
 
 @piece
-def whiten(observer: Observer, record: Record, step: int, rows: ndarray, values: ndarray) -> int:
-    """The step as `values = rows @ state + unit noise`; a missing tracer's rows are zero. Returns how many are not."""
-    count = read_step(observer, record, step)
-    per_move = 1.0 / (record.noise * math.sqrt(step_length(record, step)))
-    phases, vectors = observer.phases, observer.vectors
+def whiten(observer: Observer, chunk: Chunk, step: int, rows: ndarray, values: ndarray) -> int:
+    """Write a step as `values = rows @ state + unit noise`. A missing tracer's rows are zero.
+
+    Returns how many rows are not.
+    """
+    count = read_step(observer, chunk, step)
+    dt = chunk.lengths[step]
+    per_move = 1.0 / (chunk.noise * math.sqrt(dt))
     for slot in range(len(observer.chosen)):
         lane = slot % LANES
         if lane == 0:
             compute_phases(observer, slot)
-        scale = observer.weights[slot] * per_move * step_length(record, step)
+        scale = observer.weights[slot] * per_move * dt
         for axis in range(2):
             values[2 * slot + axis] = observer.moves[axis, slot] * observer.weights[slot] * per_move
         for component in range(len(observer.mean_axes)):
             rows[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
-        for mode in range(len(vectors)):
-            cos, sin = scale * phases[mode, 0, lane], scale * phases[mode, 1, lane]
+        for mode in range(len(observer.vectors)):
+            cos = scale * observer.phases[mode, 0, lane]
+            sin = scale * observer.phases[mode, 1, lane]
             column = np.uint64(observer.first_mode + 2 * mode)  # unsigned: numba then skips its negative-index check
             for axis in range(2):
-                real, imaginary = vectors[mode, axis, 0], vectors[mode, axis, 1]
+                real = observer.vectors[mode, axis, 0]
+                imaginary = observer.vectors[mode, axis, 1]
                 rows[2 * slot + axis, column] = real * cos - imaginary * sin
                 rows[2 * slot + axis, column + np.uint64(1)] = -real * sin - imaginary * cos
     return 2 * count

@@ -1,7 +1,7 @@
 """The time loop of the Rao-Blackwellised particle filter. Particles lie along the last axis."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -9,8 +9,8 @@ from numpy import ndarray
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import TURN, Observer, Record, step_length, whiten
-from lagtorch.kernels.simd import LANES, convert, load, sqrt, store, zeros
+from lagtorch.kernels.observe import TURN, Observer, Chunk, whiten
+from lagtorch.kernels.simd import LANES, Lanes, convert, load, sqrt, store, zeros
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U
 from lagtorch.kernels.update import Analysis
 
@@ -35,8 +35,8 @@ def _covariance_row(cloud: Cloud, i: int, k: int) -> int:
 
 
 @piece
-def _predict_observation(cloud: Cloud, j: int, row: ndarray) -> tuple[Any, Any]:
-    """The mean and variance of `row @ psi`, leaving its covariance with psi in `cross`."""
+def _predict_observation(cloud: Cloud, j: int, row: ndarray) -> tuple[Lanes, Lanes]:
+    """Return the mean and variance of `row @ psi`, leaving its covariance with psi in `cross`."""
     mean = variance = zeros(cloud.table)
     for i in range(cloud.n):
         cross = zeros(cloud.table)
@@ -49,7 +49,8 @@ def _predict_observation(cloud: Cloud, j: int, row: ndarray) -> tuple[Any, Any]:
 
 
 @piece
-def _condition(cloud: Cloud, j: int, innovation: Any, variance: Any) -> None:
+def _condition(cloud: Cloud, j: int, innovation: Lanes, variance: Lanes) -> None:
+    """Condition psi on the observation that `_predict_observation` was last given."""
     precision = 1.0 / variance
     for i in range(cloud.n):
         gain = load(cloud.cross, (i, 0)) * precision
@@ -62,11 +63,14 @@ def _condition(cloud: Cloud, j: int, innovation: Any, variance: Any) -> None:
 
 @piece
 def _weigh(cloud: Cloud, j: int, analysis: Analysis, tracers: int) -> None:
-    u, misfit = load(cloud.table, (0, j)), zeros(cloud.table)
+    """Update psi and the weights of the vector of particles from j, on one step's displacements."""
+    u = load(cloud.table, (0, j))
+    misfit = zeros(cloud.table)
     for tracer in range(tracers):
         along = analysis.values[2 * tracer] - analysis.rows[2 * tracer, U] * u
         mean, variance = _predict_observation(cloud, j, analysis.rows[2 * tracer + 1])
-        across, variance = analysis.values[2 * tracer + 1] - mean, variance + 1.0
+        across = analysis.values[2 * tracer + 1] - mean
+        variance += 1.0
         _condition(cloud, j, across, variance)
         misfit += along * along + across * across / variance
         store(cloud.cross, (cloud.n, 0), variance)
@@ -76,16 +80,18 @@ def _weigh(cloud: Cloud, j: int, analysis: Analysis, tracers: int) -> None:
 
 
 @piece
-def _turn(table: ndarray, j: int, first: int, second: int, cos: Any, sin: Any) -> None:
-    a, b = load(table, (first, j)), load(table, (second, j))
+def _turn(table: ndarray, j: int, first: int, second: int, cos: Lanes, sin: Lanes) -> None:
+    a = load(table, (first, j))
+    b = load(table, (second, j))
     store(table, (first, j), cos * a - sin * b)
     store(table, (second, j), sin * a + cos * b)
 
 
 @piece
-def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Any) -> None:
+def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Lanes) -> None:
     """Draw du/dt from its predictive law, condition psi on it, and carry psi with the step's mean u."""
-    table, u = cloud.table, load(cloud.table, (0, j))
+    table = cloud.table
+    u = load(table, (0, j))
     drag, variance = _predict_observation(cloud, j, model[DRAG])
     variance += model[SIGMA, U] ** 2 / dt
     surprise = sqrt(variance) * draws
@@ -96,7 +102,8 @@ def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Any) -> None:
     for i in range(0, cloud.n, 2):
         cos, sin = cos_sin_of_turns((model[WAVE, PSI + i] - (i // 2 + 1) * u) * (dt / 2 / TURN), 9)
         decay = math.exp(-model[DAMPING, PSI + i] * dt / 2)
-        cos, sin = cos * decay, sin * decay
+        cos *= decay
+        sin *= decay
         _turn(table, j, 1 + i, 2 + i, cos, sin)
         for part in range(i, i + 2):
             store(table, (1 + part, j), load(table, (1 + part, j)) + model[PUSH, PSI + part] * dt * u)
@@ -113,23 +120,29 @@ def _move(cloud: Cloud, j: int, model: ndarray, dt: float, draws: Any) -> None:
 
 @piece
 def _resample_if_uneven(cloud: Cloud, draw: float) -> None:
-    weights, count = cloud.spare, cloud.population
-    largest, total, square = -np.inf, 0.0, 0.0
+    """Resample systematically if fewer than half of the particles are effective. `draw` is a standard normal."""
+    weights = cloud.spare
+    count = cloud.population
+    largest = -np.inf
+    total = square = 0.0
     for p in range(count):
         largest = max(largest, cloud.log_weights[p])
     for p in range(count):
         cloud.log_weights[p] -= largest
         weights[p] = math.exp(cloud.log_weights[p])
-        total, square = total + weights[p], square + weights[p] ** 2
+        total += weights[p]
+        square += weights[p] ** 2
     if not total**2 < square * count / 2:
         return
     offset = 0.5 * math.erfc(-draw / math.sqrt(2.0))
-    parent, reached = 0, float(weights[0])
+    parent = 0
+    reached = float(weights[0])
     for p in range(count):
         while reached < (p + offset) / count * total and parent < count - 1:
             parent += 1
             reached += weights[parent]
-        cloud.parents[p], cloud.log_weights[p] = parent, 0.0
+        cloud.parents[p] = parent
+        cloud.log_weights[p] = 0.0
     for row in range(len(cloud.table)):
         for p in range(count):
             weights[p] = cloud.table[row, cloud.parents[p]]
@@ -143,17 +156,16 @@ def particle_steps(
     model: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     noise: ndarray,
     key: np.uint64,
 ) -> None:
-    for step in range(start, stop):
-        fill_normal(noise, key, step)
-        whiten(observer, record, step, analysis.rows, analysis.values)
-        for j in range(0, cloud.population, LANES):
-            _weigh(cloud, j, analysis, len(observer.chosen))
+    """Take the steps of `ParticleFilter` in place."""
+    for step in range(len(chunk.lengths)):
+        fill_normal(noise, key, chunk.first + step)
+        if whiten(observer, chunk, step, analysis.rows, analysis.values):
+            for j in range(0, cloud.population, LANES):
+                _weigh(cloud, j, analysis, len(observer.chosen))
         _resample_if_uneven(cloud, noise[cloud.population])
         for j in range(0, cloud.population, LANES):
-            _move(cloud, j, model, step_length(record, step), convert(load(noise, j), cloud.table.dtype))
+            _move(cloud, j, model, chunk.lengths[step], convert(load(noise, j), cloud.table.dtype))

@@ -6,45 +6,59 @@ is cast to the lanes' type, so one kernel serves float32 and float64. Nothing ch
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import models, overload, register_model
 
 LANES = 8
-Intrinsic = tuple[Any, Callable[..., Any]] | None
+Lanes: TypeAlias = Any  # a vector inside a kernel, where numba and not Python knows its type
+Intrinsic = tuple[Signature, Callable[..., ir.Value]] | None  # None refuses the arguments' types
+Values = Sequence[ir.Value]
 _INT = ir.IntType(32)
-intrinsic: Callable[[Callable[..., Intrinsic]], Any] = extending.intrinsic  # callers omit the typing context
+# An intrinsic is given a typing context and its arguments' types, and is then called with the arguments alone.
+intrinsic: Callable[[Callable[..., Intrinsic]], Callable[..., Lanes]] = extending.intrinsic
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
-        self.dtype, self.lanes = dtype, lanes
+    def __init__(self, dtype: types.Number, lanes: int = LANES) -> None:
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(order)), order))
+def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _concatenate(builder: ir.IRBuilder, parts: Values) -> ir.Value:
+    while len(parts) > 1:
+        order = list(range(2 * parts[0].type.count))
+        parts = [_shuffle(builder, parts[k], parts[k + 1], order) for k in range(0, len(parts), 2)]
+    return parts[0]
+
+
+def _as_vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: Vector) -> ir.Value:
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), None)
     first = builder.insert_element(empty, context.cast(builder, value, kind, vector.dtype), _INT(0))
-    return _shuffle(builder, first, [0] * vector.lanes)
+    return _shuffle(builder, first, first, [0] * vector.lanes)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values, vector: Vector) -> ir.Value:
     array, index = signature.args[:2]
     if isinstance(index, types.BaseTuple):
         pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), list(signature.args[1]), strict=True)
@@ -56,49 +70,49 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector:
     return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
 
 
-def _call_llvm(builder: Any, name: str, vector: Vector, result: Any, arguments: list[Any], **flags: Any) -> Any:
+def _call_llvm(builder: ir.IRBuilder, name: str, vector: Vector, result: ir.Type, arguments: Values, **flags: object) -> ir.Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), arguments, **flags)
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Intrinsic:
+def load(_: object, array: types.Array, index: types.Type) -> Intrinsic:
     """`LANES` entries of a C-ordered array, from `index` (an integer or a tuple) along the last axis."""
     vector = Vector(array.dtype)
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         return builder.load(_address(context, builder, signature, arguments, vector), align=4)
 
     return (vector(array, index), code) if array.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Intrinsic:
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def store(_: object, array: types.Array, index: types.Type, value: Vector) -> Intrinsic:
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments, value), align=4)
 
     return (types.none(array, index, value), code) if array.layout == "C" and array.dtype == value.dtype else None
 
 
 @intrinsic
-def zeros(_: Any, like: Any) -> Intrinsic:
+def zeros(_: object, like: types.Array) -> Intrinsic:
     """A vector of zeros with the dtype of the array `like`."""
     vector = Vector(like.dtype)
     return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 @intrinsic
-def count_to_16(_: Any) -> Intrinsic:
+def count_to_16(_: object) -> Intrinsic:
     vector = Vector(types.uint64, 16)
     return vector(), lambda context, *_: ir.Constant(context.get_value_type(vector), list(range(16)))
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Intrinsic:
+def total(_: object, value: Vector) -> Intrinsic:
     """The sum of the lanes."""
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         scalar = arguments[0].type.element
         operands = [scalar(-0.0), arguments[0]]
         return _call_llvm(builder, "vector.reduce.fadd", value, scalar, operands, fastmath=("reassoc",))
@@ -107,30 +121,35 @@ def total(_: Any, value: Any) -> Intrinsic:
 
 
 @intrinsic
-def swap_pairs(_: Any, value: Any) -> Intrinsic:
+def swap_pairs(_: object, value: Vector) -> Intrinsic:
     """(a, b, c, d, ...) becomes (b, a, d, c, ...)."""
     order = [lane ^ 1 for lane in range(value.lanes)]
-    return value(value), lambda _, builder, __, arguments: _shuffle(builder, arguments[0], order)
+    return value(value), lambda _, builder, __, arguments: _shuffle(builder, arguments[0], arguments[0], order)
 
 
 @intrinsic
-def transposed(_: Any, rows: Any) -> Intrinsic:
-    """A tuple of `LANES` vectors, read as a square, transposed."""
+def load_two_columns(_: object, matrix: types.Array, index: types.Type) -> Intrinsic:
+    """For an `index` of (i, j): columns j and j + 1 of a C-ordered matrix, in the `LANES` rows from i."""
+    vector = Vector(matrix.dtype)
+    result = types.UniTuple(vector, 2)
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = list(cgutils.unpack_tuple(builder, arguments[0]))
-        for span in (1, 2, 4):  # swap the off-diagonal blocks of this size
-            upper = [LANES + lane - span if lane & span else lane for lane in range(LANES)]
-            orders = [ir.Constant(ir.VectorType(_INT, LANES), [lane + shift for lane in upper]) for shift in (0, span)]
-            for i in (i for i in range(LANES) if not i & span):
-                values[i], values[i + span] = [builder.shuffle_vector(values[i], values[i + span], o) for o in orders]
-        return context.make_tuple(builder, rows, values)
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        pairs = []
+        for row in range(LANES):
+            first = builder.extract_value(arguments[1], 0)
+            moved = builder.insert_value(arguments[1], builder.add(first, first.type(row)), 0)
+            address = _address(context, builder, signature, (arguments[0], moved), Vector(matrix.dtype, 2))
+            pairs.append(builder.load(address, align=4))
+        even = _concatenate(builder, pairs[0::2])
+        odd = _concatenate(builder, pairs[1::2])
+        orders = ([lane // 2 * 2 + lane % 2 * LANES + column for lane in range(LANES)] for column in range(2))
+        return context.make_tuple(builder, result, [_shuffle(builder, even, odd, order) for order in orders])
 
-    return rows(rows), code
+    return (result(matrix, index), code) if matrix.layout == "C" else None
 
 
 @intrinsic
-def convert(_: Any, value: Any, to: Any) -> Intrinsic:
+def convert(_: object, value: Vector, to: types.NumberClass) -> Intrinsic:
     """The same numbers as another type, given as a NumPy scalar type or an array's dtype. Integers count as signed."""
     vector = Vector(to.dtype, value.lanes)
     narrower = vector.dtype.bitwidth < value.dtype.bitwidth
@@ -139,26 +158,26 @@ def convert(_: Any, value: Any, to: Any) -> Intrinsic:
     else:
         instruction = "sitofp" if isinstance(vector.dtype, types.Float) else "trunc"
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         return getattr(builder, instruction)(arguments[0], context.get_value_type(vector))
 
     return vector(value, to), code
 
 
 @intrinsic
-def reinterpret(_: Any, value: Any, to: Any) -> Intrinsic:
+def reinterpret(_: object, value: Vector, to: types.NumberClass) -> Intrinsic:
     """The same bits as another type of the same width."""
     vector = Vector(to.dtype, value.lanes)
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
         return builder.bitcast(arguments[0], context.get_value_type(vector))
 
     return vector(value, to), code
 
 
-def _lanewise(name: str) -> Any:
+def _lanewise(name: str) -> Callable[..., Lanes]:
     @intrinsic
-    def apply(_: Any, value: Any) -> Intrinsic:
+    def apply(_: object, value: Vector) -> Intrinsic:
         return value(value), lambda _, builder, __, args: _call_llvm(builder, name, value, args[0].type, list(args))
 
     return apply
@@ -168,12 +187,12 @@ sqrt = _lanewise("sqrt")
 rint = _lanewise("rint")
 
 
-def _define(operators: list[Any], on_floats: str | None, on_integers: str | None) -> None:
+def _define(operators: list[Callable[..., object]], on_floats: str | None, on_integers: str | None) -> None:
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Intrinsic:
+    def apply(_: object, left: types.Type, right: types.Type) -> Intrinsic:
         vector = left if isinstance(left, Vector) else right
 
-        def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
             a, b = (_as_vector(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True))
             if isinstance(vector.dtype, types.Float):
                 return getattr(builder, str(on_floats))(a, b, flags=("contract",))

@@ -7,12 +7,13 @@ from lagtorch.kernels.algebra import add_scaled, dot, set_scaled
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import predict_covariance, predict_mean, table_at
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.observe import Observer, Chunk, whiten
 from lagtorch.kernels.update import Analysis, update
 
 
 @piece
 def _choose_smallest(chosen: ndarray, draws: ndarray) -> None:
+    """Choose the tracers with the smallest draws, which makes every subset equally likely."""
     for slot in range(len(chosen)):
         best = 0
         for tracer in range(1, len(draws)):
@@ -29,18 +30,17 @@ def subset_steps(
     tables: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
     noise: ndarray,
     key: np.uint64,
     boost: float,
     shift: ndarray,
 ) -> None:
-    for step in range(start, stop):
-        fill_normal(noise, key, step)
-        _choose_smallest(observer.chosen, noise[: record.weights.shape[1]])
-        whiten(observer, record, step, analysis.rows, analysis.values)
+    """Take the steps of `RandomSubsetFilter` in place. `shift` is room for a vector."""
+    for step in range(len(chunk.lengths)):
+        fill_normal(noise, key, chunk.first + step)
+        _choose_smallest(observer.chosen, noise[: chunk.weights.shape[1]])
+        whiten(observer, chunk, step, analysis.rows, analysis.values)
         for i in range(len(analysis.rows)):
             analysis.values[i] -= dot(analysis.rows[i], mean)
         set_scaled(shift, 0.0, mean)
@@ -51,6 +51,6 @@ def subset_steps(
             along += explained * analysis.values[i]
             square += explained * explained
         add_scaled(mean, min(boost, 2 * along / square) if square > 0 else boost, shift)
-        table = table_at(tables, step - start)
+        table = table_at(tables, step)
         predict_mean(mean, table)
         predict_covariance(covariance, table)

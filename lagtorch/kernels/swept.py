@@ -1,4 +1,4 @@
-"""The swept model's prediction (half a turn, the matrix, half a turn) and its filter's time loop."""
+"""The swept model's prediction and its filter's time loop. `filters.learned.swept.dynamics` has the equations."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece, subroutine
-from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.observe import Observer, Chunk, whiten
 from lagtorch.kernels.update import Analysis, update
 
 
@@ -49,7 +49,7 @@ def transposed_product(out: ndarray, left: ndarray, right: ndarray) -> None:
 
 @piece
 def congruence(out: ndarray, symmetric: ndarray, right: ndarray, scratch: ndarray) -> None:
-    """out = right' symmetric right, which leaves scratch = symmetric right. `out` may be `symmetric`."""
+    """Set `out = right' symmetric right` and `scratch = symmetric right`. `out` may be `symmetric`."""
     product(scratch, symmetric, right)
     transposed_product(out, right, scratch)
 
@@ -61,19 +61,23 @@ def _set_entry(jacobian: ndarray, i: int, j: int, value: float) -> None:
 
 @subroutine
 def turn_mean(out: ndarray, jacobian: ndarray, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
-    """The mean after half a turn, and the turn's Jacobian."""
+    """Write the mean after half a turn, and the turn's Jacobian."""
     components = sweep.angles.shape[1]
     flow = sweep.first_mode - components
     set_scaled(out, 1.0, mean)
     for mode in range(len(sweep.angles) if components else 0):
         i = sweep.first_mode + 2 * mode
-        angle, real, imaginary = 0.0, mean[i], mean[i + 1]
+        angle = 0.0
+        real = mean[i]
+        imaginary = mean[i + 1]
         for c in range(components):
             angle += sweep.angles[mode, c] * mean[flow + c]
             real += sweep.angles[mode, c] * covariance[flow + c, i + 1]
             imaginary -= sweep.angles[mode, c] * covariance[flow + c, i]
-        cos, sin = math.cos(angle), math.sin(angle)
-        out[i], out[i + 1] = cos * real + sin * imaginary, cos * imaginary - sin * real
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        out[i] = cos * real + sin * imaginary
+        out[i + 1] = cos * imaginary - sin * real
         _set_entry(jacobian, i, i, cos)
         _set_entry(jacobian, i, i + 1, sin)
         _set_entry(jacobian, i + 1, i, -sin)
@@ -93,6 +97,7 @@ def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: in
 
 @subroutine
 def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
+    """Carry a law through a step, up to the covariance's second half turn."""
     means, covariances, jacobians, scratch = stages
     turn_mean(means[0], jacobians[0], mean, covariance, sweep)
     _turn_covariance(covariances[0], covariance, stages, 0, sweep)
@@ -105,6 +110,7 @@ def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: Sweep
 
 @piece
 def predict(mean: ndarray, covariance: ndarray, sweep: Sweep, stages: Stages) -> None:
+    """Carry a law through a step, in place."""
     fill_stages(stages, mean, covariance, sweep)
     set_scaled(mean, 1.0, stages.means[2])
     _turn_covariance(covariance, stages.covariances[1], stages, 1, sweep)
@@ -120,14 +126,12 @@ def swept_steps(
     stages: Stages,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
-    start: int,
-    stop: int,
+    chunk: Chunk,
 ) -> None:
-    """Filter steps `start` to `stop` in place. Each takes `sweep` so many times before its update and after."""
-    for step in range(start, stop):
-        whiten(observer, record, step, analysis.rows, analysis.values)
+    """Filter the steps in place. Each takes `sweep` so many times before its update and after."""
+    for step in range(len(chunk.lengths)):
+        count = whiten(observer, chunk, step, analysis.rows, analysis.values)
         for part in range(before + after):
-            if part == before:
+            if count and part == before:
                 update(mean, covariance, analysis, 0)
             predict(mean, covariance, sweep, stages)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
-from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.observe import Observer, Record, whiten
+from lagtorch.kernels.jit import kernel, piece, subroutine
+from lagtorch.kernels.observe import Observer, Chunk, whiten
 from lagtorch.kernels.swept import (
     Stages,
     Sweep,
@@ -18,10 +18,9 @@ from lagtorch.kernels.swept import (
     fill_stages,
     predict,
     product,
-    subroutine,
     transposed_product,
 )
-from lagtorch.kernels.update import Analysis, update
+from lagtorch.kernels.update import Analysis, update, with_observations
 
 
 class History(NamedTuple):
@@ -49,11 +48,11 @@ def summarise_steps(
     intervals: ndarray,
     observer: Observer,
     analysis: Analysis,
-    record: Record,
+    chunk: Chunk,
 ) -> None:
     """Add each step's H'H and H'y to those of its interval."""
     for step in range(len(intervals)):
-        whiten(observer, record, record.first + step, analysis.rows, analysis.values)
+        whiten(observer, chunk, step, analysis.rows, analysis.values)
         multiply(information[intervals[step]], analysis.rows.T, analysis.rows, 1.0, True)
         for i in range(len(analysis.rows)):
             add_scaled(pull[intervals[step]], analysis.values[i], analysis.rows[i])
@@ -66,7 +65,7 @@ def filter_intervals(
     """Fill `history` and return the log-likelihood, up to a constant."""
     log_likelihood = 0.0
     for t in range(len(history.rows)):
-        seen = Analysis(history.rows[t], history.values[t], analysis.factors, analysis.scales, analysis.innovations)
+        seen = with_observations(analysis, history.rows[t], history.values[t])
         log_likelihood += update(mean, covariance, seen, 0)
         set_scaled(history.means[t], 1.0, mean)
         copy(history.covariances[t], covariance)
@@ -102,20 +101,24 @@ def _pull_back_turn(
     components = sweep.angles.shape[1]
     if components == 0:
         return
-    flow, half_by_jacobian = sweep.first_mode - components, squares[1]
+    flow = sweep.first_mode - components
+    half_by_jacobian = squares[1]
     congruence(by_covariance, by_covariance, jacobian, squares[0])
     product(half_by_jacobian, squares[0], covariance)
     for mode in range(len(sweep.angles)):
         i = sweep.first_mode + 2 * mode
-        cos, sin = jacobian[i, i], jacobian[i, i + 1]
-        real, imaginary = by_mean[i], by_mean[i + 1]
+        cos = jacobian[i, i]
+        sin = jacobian[i, i + 1]
+        real = by_mean[i]
+        imaginary = by_mean[i + 1]
         for c in range(components):
             real -= 2 * sweep.angles[mode, c] * half_by_jacobian[i + 1, flow + c]
             imaginary += 2 * sweep.angles[mode, c] * half_by_jacobian[i, flow + c]
         by_cos = 2 * (half_by_jacobian[i, i] + half_by_jacobian[i + 1, i + 1])
         by_sin = 2 * (half_by_jacobian[i, i + 1] - half_by_jacobian[i + 1, i])
         by_angle = real * turned[i + 1] - imaginary * turned[i] + cos * by_sin - sin * by_cos
-        by_mean[i], by_mean[i + 1] = cos * real - sin * imaginary, sin * real + cos * imaginary
+        by_mean[i] = cos * real - sin * imaginary
+        by_mean[i + 1] = sin * real + cos * imaginary
         for c in range(components):
             by_mean[flow + c] += sweep.angles[mode, c] * by_angle
             for j, share in ((i + 1, by_mean[i]), (i, -by_mean[i + 1])):
@@ -125,7 +128,7 @@ def _pull_back_turn(
 
 @piece
 def _update_matrices(kept: ndarray, information: ndarray, history: History, t: int) -> None:
-    """J = H'H, and M = I - P J: the share of the prior's error that the update keeps."""
+    """Write `J = H'H` to `information`, and to `kept` `I - P J`, the share of the prior's error that the update keeps."""
     transposed_product(information, history.rows[t], history.rows[t])
     product(kept, history.covariances[t], information)
     for i in range(len(kept)):
@@ -138,8 +141,12 @@ def _pull_back_update(
     by_mean: ndarray, by_covariance: ndarray, history: History, t: int, squares: ndarray, vectors: ndarray
 ) -> None:
     """Carry the gradients back through an update, and add those of its own log-density."""
-    kept, information, scratch = squares[0], squares[1], squares[2]
-    carried, score, residual = vectors[0], vectors[1], vectors[2]
+    kept = squares[0]
+    information = squares[1]
+    scratch = squares[2]
+    carried = vectors[0]
+    score = vectors[1]
+    residual = vectors[2]
     _update_matrices(kept, information, history, t)
     for i in range(len(residual)):
         residual[i] = history.values[t, i] - dot(history.rows[t, i], history.means[t])
@@ -164,12 +171,14 @@ def differentiate_intervals(
     squares: ndarray,
     vectors: ndarray,
 ) -> None:
-    """Reverse-mode differentiation of `filter_intervals`, added to the matrix, shift and noise of `gradient`.
+    """Differentiate `filter_intervals` in reverse mode, and add the result to the matrix, shift and noise of `gradient`.
 
     `sources[t]` gets the smoothed state and the gradient by the mean, in the middle of the step after interval t.
     `squares` and `vectors` are four zero matrices and four zero vectors.
     """
-    by_mean, by_covariance, scratch = vectors[3], squares[3], squares[0]
+    by_mean = vectors[3]
+    by_covariance = squares[3]
+    scratch = squares[0]
     means, covariances, jacobians, _ = stages
     for t in range(len(history.rows) - 1, -1, -1):
         fill_stages(stages, history.means[t], history.covariances[t], sweep)
@@ -203,9 +212,14 @@ def accumulate_curvature(
     tangents: ndarray,
 ) -> None:
     """Add the information in every `every`th innovation. `tangents` is three zero arrays of [width, parameters]."""
-    kept, information, onward = squares[0], squares[1], squares[2]
-    posterior, middle, prior = tangents[0], tangents[1], tangents[2]
-    first, second = stages.jacobians[0, 0], stages.jacobians[1, 0]
+    kept = squares[0]
+    information = squares[1]
+    onward = squares[2]
+    posterior = tangents[0]
+    middle = tangents[1]
+    prior = tangents[2]
+    first = stages.jacobians[0, 0]
+    second = stages.jacobians[1, 0]
     for t in range(1, len(history.rows)):
         if sweep.angles.shape[1]:
             fill_stages(stages, history.means[t - 1], history.covariances[t - 1], sweep)

@@ -1,7 +1,5 @@
 """The topographic model's drift, for many states at once: one state to a column, padded as in `observe`."""
 
-from typing import Any
-
 from numpy import ndarray
 
 from lagtorch.kernels.jit import piece
@@ -16,15 +14,16 @@ ROWS = 7  # as many as a linear model's table, so that one loop takes either
 
 @piece
 def _stage(
-    out: ndarray, into: ndarray, total: ndarray, state: ndarray, at: ndarray, model: ndarray, size: int, weights: Any
+    out: ndarray, into: ndarray, total: ndarray, state: ndarray, at: ndarray, model: ndarray, size: int, weights: tuple[float, float]
 ) -> None:
-    """With f the drift at `at`: `out = state + ahead f` and `into = total + share f`. `out` may be `at`."""
+    """With f the drift at `at`, set `out = state + ahead f` and `into = total + share f`. `out` may be `at`."""
     ahead, share = weights
     for j in range(0, state.shape[1], LANES):
         u = load(at, (U, j))
         du = -model[DAMPING, U] * u
         for i in range(2, size, 2):
-            a, b = load(at, (i, j)), load(at, (i + 1, j))
+            a = load(at, (i, j))
+            b = load(at, (i + 1, j))
             turn = model[WAVE, i] - (i // 2) * u
             da = model[PUSH, i] * u - model[DAMPING, i] * a - turn * b
             db = model[PUSH, i + 1] * u - model[DAMPING, i] * b + turn * a
@@ -39,8 +38,9 @@ def _stage(
 
 @piece
 def runge_kutta(states: ndarray, model: ndarray, size: int, dt: float, scratch: ndarray) -> None:
-    """One classical fourth-order step of the first `size` rows, in place. `scratch` is two arrays like `states`."""
-    trial, total = scratch[0], scratch[1]
+    """Take one classical fourth-order step of the first `size` rows, in place. `scratch` is two arrays like `states`."""
+    trial = scratch[0]
+    total = scratch[1]
     _stage(trial, total, states, states, states, model, size, (dt / 2, dt / 6))
     _stage(trial, total, total, states, trial, model, size, (dt / 2, dt / 3))
     _stage(trial, total, total, states, trial, model, size, (dt, dt / 3))

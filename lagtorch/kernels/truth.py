@@ -15,7 +15,8 @@ from lagtorch.kernels.simd import LANES, load, store
 @kernel
 def flow_steps(path: ndarray, dynamics: Dynamics, dt: float, draws: ndarray, noise: ndarray, scratch: ndarray) -> None:
     """Fill `path[1:]` from `path[0]` and a row of `draws` a step. The state rides in one lane of an ensemble."""
-    members, first = scratch[2], dynamics.size - draws.shape[1]
+    members = scratch[2]
+    first = dynamics.size - draws.shape[1]
     for i in range(dynamics.size):
         members[i, 0] = path[0, i]
     for step in range(len(draws)):
@@ -38,7 +39,8 @@ def tracer_steps(
     key: np.uint64,
 ) -> None:
     """Carry the tracers from `positions[0]` through the states `path[:-1]`, the first of which is at step `start`."""
-    tracers, spread = positions.shape[1], tracer_noise * math.sqrt(dt)
+    tracers = positions.shape[1]
+    spread = tracer_noise * math.sqrt(dt)
     for step in range(len(path) - 1):
         for tracer in range(tracers):
             for axis in range(2):
