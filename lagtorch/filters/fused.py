@@ -8,24 +8,32 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.observations import STEP_NOISE
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.kernels.frame import make_frame
 from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.members import Dynamics
-from lagtorch.kernels.observe import Layout, Record
+from lagtorch.kernels.observe import Chunk, Layout
 from lagtorch.kernels.update import make_analysis
 from lagtorch.tracers.steps import Steps
 
 _CACHED_LENGTHS = 16
 
 
-def as_record(steps: Steps) -> Record:
+def as_chunk(steps: Steps) -> Chunk:
     """Give the first run of these steps as kernels take it."""
     tensors = steps.places, steps.moves, steps.weights, steps.log_jacobian
     places, moves, weights, log_jacobian = (np.ascontiguousarray(tensor.numpy()[0]) for tensor in tensors)
-    return Record(steps.first, steps.lengths, places, moves, weights, steps.noise, log_jacobian)
+    return Chunk(steps.first, steps.lengths, places, moves, weights, steps.noise, log_jacobian)
 
 
-class Bridge:
-    """What every kernel needs. `tracers` is how many a step uses, and `slots` how many steps' updates are kept."""
+class KernelArrays:
+    """The arrays that one run's kernels work in. Kernels allocate nothing themselves.
+
+    Args:
+        context: Holds the one run.
+        basis: The basis of the filter's state.
+        tracers: How many tracers a step uses, if not all.
+        slots: For how many steps the updates are kept.
+    """
 
     def __init__(self, context: Context, basis: Basis, tracers: int | None = None, slots: int = 1) -> None:
         tracers = tracers or context.tracks.tracers
@@ -33,11 +41,12 @@ class Bridge:
         self.layout = Layout(basis.size)
         self.observer = basis.observer(tracers)
         self.analysis = make_analysis(tracers, self.layout.width, self.dtype, slots)
+        self.frame = make_frame(self.layout, self.analysis.rows)
         self.key = context.streams.keys(STEP_NOISE)[0]
         self._even_dynamics: dict[float, Dynamics] = {}
 
     def dynamics(self, flow: Flow, lengths: np.ndarray) -> Dynamics:
-        """The flow, which must be the same in every call, for steps of these lengths."""
+        """Give the flow's equations for steps of these lengths. The flow must be the same in every call."""
         if lengths.min() < lengths.max():
             return flow.kernel_dynamics(lengths, self.dtype)
         if lengths[0] not in self._even_dynamics:
@@ -47,16 +56,15 @@ class Bridge:
         return self._even_dynamics[lengths[0]]
 
     def zeros(self, *shape: int) -> np.ndarray:
+        """Make an array in the run's precision."""
         return workspace(*shape, dtype=self.dtype)
 
-    def vector(self, tensor: Tensor) -> np.ndarray:
-        """A padded copy of [1, n]."""
-        return self.layout.pad(tensor.numpy(force=True)[0])
+    def pad(self, tensor: Tensor | None) -> np.ndarray:
+        """Copy a vector `[1, n]` or a matrix `[1, n, n]` into the kernels' layout."""
+        assert tensor is not None
+        array = tensor.numpy(force=True)[0]
+        return self.layout.pad(array) if array.ndim == 1 else self.layout.pad_square(array)
 
-    def square(self, tensor: Tensor) -> np.ndarray:
-        """A padded copy of [1, n, n]."""
-        return self.layout.pad_square(tensor.numpy(force=True)[0])
-
-    def tensor(self, array: np.ndarray) -> Tensor:
-        """A padded vector or square matrix as a batch of one, on the same memory."""
+    def unpad(self, array: np.ndarray) -> Tensor:
+        """Undo `pad`, without a copy."""
         return torch.from_numpy(array[(None, *[self.layout.used] * array.ndim)])

@@ -1,4 +1,4 @@
-"""The Kalman update for observations with unit noise."""
+"""The Kalman update for observations with unit noise. Every tensor may have any leading axes."""
 
 import math
 from typing import NamedTuple
@@ -12,59 +12,109 @@ _LARGEST_UNROLLED = 16
 
 
 class Update(NamedTuple):
-    shift: Tensor  # of the mean: [..., n]
-    covariance: Tensor  # [..., n, n]
-    gain: Tensor  # [..., n, m]
-    log_density: Tensor  # of the innovation, less the constant in 2 pi
+    """What an observation does to a Gaussian law.
+
+    Attributes:
+        shift: The change of the mean, `[..., n]`.
+        covariance: The new covariance, `[..., n, n]`.
+        gain: The Kalman gain, `[..., n, m]`.
+        log_density: That of the innovation, less the constant in 2 pi, `[...]`.
+    """
+
+    shift: Tensor
+    covariance: Tensor
+    gain: Tensor
+    log_density: Tensor
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Multiply `[..., m, n]` by `[..., n]`, in a form that `torch.compile` fuses with its neighbours."""
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def _plus_identity(matrix: Tensor) -> Tensor:
-    return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+def symmetrised(matrix: Tensor) -> Tensor:
+    """Average a matrix with its transpose."""
+    return (matrix + matrix.mT) / 2
 
 
-def _solve(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The solution, and the pivots whose product is the determinant."""
-    factors, order, _ = torch.linalg.lu_factor_ex(matrix)
+def solve_plus_identity(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve `(I + matrix) x = right`. Returns x, and pivots whose product is the determinant, up to its sign.
+
+    A run that has gone non-finite raises nothing and leaves the rest of the batch alone.
+    """
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    factors, order, _ = torch.linalg.lu_factor_ex(matrix + identity)
     return torch.linalg.lu_solve(factors, order, right), factors.diagonal(0, -2, -1)
 
 
 def _eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """`_solve` for a small positive definite matrix, in plain arithmetic that the compiler turns into one loop nest."""
-    size, system, pivots = matrix.shape[-1], torch.cat([matrix, right], -1), []
+    """Do the same for a small positive matrix, in plain arithmetic that the compiler turns into one loop nest."""
+    size = matrix.shape[-1]
     identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    system = torch.cat([matrix + identity, right], -1)
+    pivots = []
     for k in range(size):
         pivots.append(system[..., k, k, None])
         system = system - ((system[..., k] - identity[k]) / pivots[-1])[..., None] * system[..., k, None, :]
     return system[..., size:], torch.cat(pivots, -1)
 
 
-def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Update:
-    """Condition on `y = rows @ state + unit noise`, given `innovation = y - rows @ mean`.
+def _solve_for_observations(cross: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """From `cross = H P`, compute the transposed gain `(I + H P H')^-1 H P`, and the pivots."""
+    is_unrolled = torch.compiler.is_compiling() and rows.shape[-2] <= _LARGEST_UNROLLED
+    return (_eliminate if is_unrolled else solve_plus_identity)(cross @ rows.mT, cross)
 
-    It solves in the smaller of observation space and state space. A run that has gone non-finite raises nothing and
-    leaves the rest of the batch alone.
+
+def kalman_gain(covariance: Tensor, rows: Tensor) -> Tensor:
+    r"""Compute the gain for the observation `y = H x + unit noise`.
+
+    It is $K = P H^T (I + H P H^T)^{-1} = (I + P H^T H)^{-1} P H^T$. The form with the smaller system is used.
+
+    Args:
+        covariance: P, `[..., n, n]`.
+        rows: H, `[..., m, n]`.
+
+    Returns:
+        K, `[..., n, m]`.
+    """
+    cross = rows @ covariance
+    if rows.shape[-2] < rows.shape[-1]:
+        return _solve_for_observations(cross, rows)[0].mT
+    return solve_plus_identity(cross.mT @ rows, cross.mT)[0]
+
+
+def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Update:
+    r"""Condition a Gaussian law on the observation `y = H x + unit noise`.
+
+    With the gain K, the mean m gains $K (y - H m)$ and the covariance becomes $(I - K H) P = (I + P H^T H)^{-1} P$.
+
+    Args:
+        covariance: P, `[..., n, n]`.
+        rows: H, `[..., m, n]`.
+        innovation: `y - H m`, `[..., m]`.
     """
     if rows.shape[-2] < rows.shape[-1]:
         cross = rows @ covariance
-        solve = _eliminate if torch.compiler.is_compiling() and rows.shape[-2] <= _LARGEST_UNROLLED else _solve
-        weighted, pivots = solve(_plus_identity(cross @ rows.mT), cross)
-        gain = weighted.mT
+        transposed_gain, pivots = _solve_for_observations(cross, rows)
+        gain = transposed_gain.mT
         updated = covariance - gain @ cross
     else:
-        updated, pivots = _solve(_plus_identity(covariance @ (rows.mT @ rows)), covariance)
+        updated, pivots = solve_plus_identity(covariance @ (rows.mT @ rows), covariance)
         gain = updated @ rows.mT
     shift = matvec(gain, innovation)
     misfit = (innovation * (innovation - matvec(rows, shift))).sum(-1)
     log_determinant = pivots.abs().log().sum(-1)
-    return Update(shift, (updated + updated.mT) / 2, gain, -(misfit + log_determinant) / 2)
+    return Update(shift, symmetrised(updated), gain, -(misfit + log_determinant) / 2)
+
+
+def best_multiple(shift: Tensor, rows: Tensor, innovation: Tensor) -> Tensor:
+    """Find the multiple `[..., 1]` of a change of the mean that leaves the smallest innovation."""
+    explained = matvec(rows, shift)
+    return (explained * innovation).sum(-1, keepdim=True) / explained.square().sum(-1, keepdim=True).clamp(min=1e-30)
 
 
 def log_density_constant(observation: Observation) -> Tensor:
-    """What turns an update's `log_density` into that of the displacements. Double, as it is summed over many steps."""
+    """Give what turns an update's `log_density` into that of the displacements: `[B]`, in float64 for long sums."""
     count = observation.mask.sum(-1, dtype=torch.float64)
     constant = -count * math.log(math.tau * observation.tracer_noise**2 * observation.dt)
     return constant if observation.log_jacobian is None else constant + observation.log_jacobian

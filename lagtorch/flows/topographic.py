@@ -12,7 +12,6 @@ from torch import Tensor
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis, Part
-from lagtorch.flows.transition import dense, partners
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
@@ -21,15 +20,10 @@ INITIAL_SPREAD = 0.1
 
 
 class _Terms(NamedTuple):
-    """The drift is `(wave + sweep u) x[partner] + push u - d x + first (drag . x)`. Each is [n]."""
+    """For a state x as a row, the drift is `x L + u (x M)`."""
 
-    wave: Tensor
-    sweep: Tensor
-    push: Tensor
-    drag: Tensor
-    first: Tensor
-    sigma: Tensor
-    partner: Tensor
+    matrices: Tensor  # L and M side by side: [n, 2n]
+    sigma: Tensor  # the strength of each component's noise: [n]
 
 
 @dataclass(eq=False)
@@ -43,6 +37,16 @@ class TopographicModel(Flow):
 
     Modes 1 and 2 have `h_k = topography[k - 1] (1 - i) / 2` and `sigma_k = noise_large[k - 1]`. The others have
     `h_k = (sin theta_k - i cos theta_k) / (4 k^2)`, with theta from `phases`, and `sigma_k = noise_small / k^2`.
+
+    Attributes:
+        noise_u: sigma_u.
+        noise_large: sigma_1 and sigma_2.
+        noise_small: The noise of the further modes, times k^2.
+        modes: K.
+        damping: d, per unit time.
+        beta: The gradient of the Coriolis parameter.
+        topography: The heights of the ridge's first two modes.
+        phases: The phases theta_k of its further modes, in radians.
     """
 
     noise_u: float
@@ -98,58 +102,70 @@ class TopographicModel(Flow):
                 require_number(name, value)
 
     def truncated(self, max_wavenumber: int) -> Self:
+        """Keep u and the modes up to this wavenumber."""
         model = replace(self, modes=min(self.modes, max_wavenumber))
         model.protocol = self.protocol
         return model
 
     @property
     def has_kernel(self) -> bool:
-        # A subclass may step in its own way.
+        """True, but not for a subclass, which may step in its own way."""
         return type(self) is TopographicModel
 
     def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
+        """Give the table of coefficients, which serves any length of step."""
         layout = Layout(self.basis.size)
         return Dynamics(False, layout.used.stop, layout.pad(self.table[None].astype(dtype)))
 
     def _terms(self, like: Tensor) -> _Terms:
         if (like.dtype, like.device) not in self._placed:
-            index = np.arange(self.basis.size)
-            k, sign = (index + 1) // 2, (-1.0) ** index
-            wave = sign * self.table[WAVE, np.maximum(2 * k - 1, 0)]
-            rows = [wave, -sign * k, self.table[PUSH], self.table[DRAG], index == 0, self.table[SIGMA]]
-            terms = [like.new_tensor(row) for row in rows] + [partners(self.basis.size, like.device)]
-            self._placed[like.dtype, like.device] = _Terms(*terms)
+            size = self.basis.size
+            real = np.arange(1, size, 2)
+            turning = np.zeros((size, size))  # multiplies each psi_k by i
+            turning[real, real + 1] = 1
+            turning[real + 1, real] = -1
+            k = (np.arange(size) + 1) // 2
+            linear = self.beta / k.clip(min=1) * turning - self.damping * np.eye(size)
+            linear[0] += self.table[PUSH]
+            linear[:, 0] += self.table[DRAG]
+            matrices = like.new_tensor(np.hstack([linear, -k * turning]))
+            self._placed[like.dtype, like.device] = _Terms(matrices, like.new_tensor(self.table[SIGMA]))
         return self._placed[like.dtype, like.device]
 
     def drift(self, state: Tensor) -> Tensor:
-        terms, u = self._terms(state), state[..., :1]
-        turned = (terms.wave + terms.sweep * u) * state[..., terms.partner]
-        dragged = terms.first * (terms.drag * state).sum(-1, keepdim=True)
-        return -self.damping * state + turned + terms.push * u + dragged
+        """Compute the rate of change of states `[..., n]`, without the noise."""
+        # An ensemble that lies along the last axis in memory keeps that layout, and is not copied.
+        if state.ndim > 1 and state.mT.is_contiguous():
+            products = (self._terms(state).matrices.mT @ state.mT).mT
+        else:
+            products = state @ self._terms(state).matrices
+        linear, swept = products.chunk(2, -1)
+        return torch.addcmul(linear, state[..., :1], swept)
 
     def runge_kutta(self, state: Tensor, dt: float) -> Tensor:
+        """Take one classical fourth-order step of the drift."""
         first = self.drift(state)
-        second = self.drift(state + dt / 2 * first)
-        third = self.drift(state + dt / 2 * second)
-        fourth = self.drift(state + dt * third)
-        return state + dt / 6 * (first + 2 * (second + third) + fourth)
+        second = self.drift(state.add(first, alpha=dt / 2))
+        third = self.drift(state.add(second, alpha=dt / 2))
+        fourth = self.drift(state.add(third, alpha=dt))
+        return state.add((first + fourth).add(second + third, alpha=2), alpha=dt / 6)
 
     def init(self, noise: Tensor) -> Tensor:
+        """Draw a state from N(0, 0.01 I)."""
         return INITIAL_SPREAD * noise
 
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
-        return self.runge_kutta(state, dt) + dt**0.5 * self._terms(state).sigma * noise
+        """Take a Runge-Kutta step of the drift, and then add the noise."""
+        return torch.addcmul(self.runge_kutta(state, dt), self._terms(state).sigma, noise, value=dt**0.5)
 
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
         """Linearise a step in closed form, to second order in dt."""
         if not self.has_kernel:
             return super().linearise(state, dt)
-        terms = self._terms(state)
-        after = self.runge_kutta(state, dt)
-        middle = (state + after) / 2
-        turn = terms.wave + terms.sweep * middle[..., :1]
-        by_u = terms.push + terms.sweep * middle[..., terms.partner]
-        local = dense(torch.full_like(turn, -self.damping), turn, terms.partner)
-        jacobian = dt * (local + by_u[..., None] * terms.first + terms.first[:, None] * terms.drag)
+        matrices, sigma = self._terms(state)
+        linear, swept = matrices.mT.chunk(2)
         identity = torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)
-        return after, identity + jacobian + jacobian @ jacobian / 2, identity * terms.sigma**2 * dt
+        after = self.runge_kutta(state, dt)
+        middle = (state + after)[..., None] / 2
+        jacobian = dt * (linear + middle[..., :1, :] * swept + swept @ middle * identity[0])
+        return after, identity + jacobian + jacobian @ jacobian / 2, identity * sigma**2 * dt

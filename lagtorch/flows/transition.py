@@ -9,52 +9,67 @@ from lagtorch.kernels.linear import MATRIX, NOISE, ROOT, SHIFT
 
 
 def partners(size: int, device: torch.device) -> Tensor:
-    """For each entry of a state, the other one in its block. The first of an odd state is alone."""
+    """Find, for each entry of a state, the other one in its block. The first of an odd state is alone."""
     odd = size % 2
     return (((torch.arange(size, device=device) + odd) ^ 1) - odd).clamp(min=0)
 
 
 def dense(diagonal: Tensor, other: Tensor, partner: Tensor) -> Tensor:
-    """The matrix [..., n, n] with this diagonal and, in each row, `other` at the partner's column."""
+    """Build the matrix `[..., n, n]` with this diagonal and, in each row, `other` at the partner's column."""
     return torch.diag_embed(diagonal) + torch.diag_embed(other)[..., partner]
 
 
 class Transition(NamedTuple):
-    """`x' = F x + c + w`, with w of covariance Q. `table` [..., 7, n] is laid out as `kernels.linear` says."""
+    """The step `x <- F x + c + w`, where w is Gaussian with the covariance Q.
+
+    Attributes:
+        table: F, c, Q and a square root of Q, `[..., 7, n]`, laid out as `kernels.linear` says.
+        partner: What `partners` gives.
+    """
 
     table: Tensor
     partner: Tensor
 
+    def _entries(self, which: int) -> tuple[Tensor, Tensor]:
+        """Give the diagonal of one of the matrices, and each row's other entry."""
+        return self.table[..., which, :], self.table[..., which + 1, :]
+
     def _times(self, which: int, vector: Tensor) -> Tensor:
-        return self.table[..., which, :] * vector + self.table[..., which + 1, :] * vector[..., self.partner]
+        own, other = self._entries(which)
+        return own * vector + other * vector[..., self.partner]
 
-    def mean(self, mean: Tensor) -> Tensor:
-        return self._times(MATRIX, mean) + self.table[..., SHIFT, :]
+    @property
+    def shift(self) -> Tensor:
+        """The constant c, `[..., n]`."""
+        return self.table[..., SHIFT, :]
 
-    def noise(self, draws: Tensor) -> Tensor:
-        """w, from standard normal draws."""
-        return self._times(ROOT, draws)
+    def matrix(self) -> Tensor:
+        """Build F, `[..., n, n]`."""
+        return dense(*self._entries(MATRIX), self.partner)
+
+    def noise_covariance(self) -> Tensor:
+        """Build Q, `[..., n, n]`."""
+        return dense(*self._entries(NOISE), self.partner)
 
     def noise_covariance_times(self, vector: Tensor) -> Tensor:
+        """Multiply a vector by Q."""
         return self._times(NOISE, vector)
 
-    def transform(self, matrix: Tensor) -> Tensor:
-        """F matrix F'."""
-        own, other = self.table[..., MATRIX, :], self.table[..., MATRIX + 1, :]
-        matrix = own[..., :, None] * matrix + other[..., :, None] * matrix[..., self.partner, :]
-        return own[..., None, :] * matrix + other[..., None, :] * matrix[..., self.partner]
+    def noise(self, draws: Tensor) -> Tensor:
+        """Turn standard normals `[..., n]` into w."""
+        return self._times(ROOT, draws)
+
+    def mean(self, mean: Tensor) -> Tensor:
+        """Step a mean m to `F m + c`."""
+        return self._times(MATRIX, mean) + self.shift
 
     def covariance(self, covariance: Tensor) -> Tensor:
-        noise = dense(self.table[..., NOISE, :], self.table[..., NOISE + 1, :], self.partner)
-        return self.transform(covariance) + noise
+        """Step a covariance P to `F P F' + Q`, in O(n^2)."""
+        own, other = self._entries(MATRIX)
+        left = own[..., :, None] * covariance + other[..., :, None] * covariance[..., self.partner, :]
+        return own[..., None, :] * left + other[..., None, :] * left[..., self.partner] + self.noise_covariance()
 
     def variance(self, variance: Tensor) -> Tensor:
-        """The diagonal of `covariance`, for a diagonal argument."""
-        own, other = self.table[..., MATRIX, :], self.table[..., MATRIX + 1, :]
+        """Step a diagonal covariance, and keep only the diagonal."""
+        own, other = self._entries(MATRIX)
         return own**2 * variance + other**2 * variance[..., self.partner] + self.table[..., NOISE, :]
-
-    def adjoint(self) -> "Transition":
-        """The step with F' in place of F, and no constant or noise."""
-        own, other = self.table[..., MATRIX, :], self.table[..., MATRIX + 1, :]
-        rest = torch.zeros_like(self.table[..., SHIFT:, :])
-        return Transition(torch.cat([torch.stack([own, other[..., self.partner]], -2), rest], -2), self.partner)

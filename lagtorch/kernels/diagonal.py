@@ -6,8 +6,8 @@ from lagtorch.kernels.algebra import add_scaled, dot
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import MATRIX, NOISE, predict_mean, table_at
 from lagtorch.kernels.observe import (
-    Observer,
     Chunk,
+    Observer,
     compute_phases,
     mean_slot,
     mode_columns,

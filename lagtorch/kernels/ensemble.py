@@ -12,7 +12,7 @@ from lagtorch.kernels.algebra import four_dots, multiply
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, load, store
 from lagtorch.kernels.update import Analysis, update
 

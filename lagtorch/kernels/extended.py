@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
 from lagtorch.kernels.update import Analysis, update
 

@@ -15,7 +15,15 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from lagtorch.kernels.jit import piece, subroutine, workspace
-from lagtorch.kernels.linear import MATRIX, NOISE, add_noise_covariance, apply_matrix, predict_covariance, transform, transpose
+from lagtorch.kernels.linear import (
+    MATRIX,
+    NOISE,
+    add_noise_covariance,
+    apply_matrix,
+    predict_covariance,
+    transform,
+    transpose,
+)
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES, Lanes, load, store, swap_pairs, total, zeros
 from lagtorch.kernels.update import Analysis, update, with_observations

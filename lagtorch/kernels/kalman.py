@@ -10,7 +10,18 @@ from numpy import ndarray
 
 from lagtorch.kernels.frame import Frame, leave_frame, predict_in_frame, update_in_frame
 from lagtorch.kernels.jit import kernel, piece
-from lagtorch.kernels.linear import MATRIX, NOISE, SHIFT, add_noise, apply_matrix, predict_mean, table_at, times, transform, transpose
+from lagtorch.kernels.linear import (
+    MATRIX,
+    NOISE,
+    SHIFT,
+    add_noise,
+    apply_matrix,
+    predict_mean,
+    table_at,
+    times,
+    transform,
+    transpose,
+)
 from lagtorch.kernels.noise import fill_normal
 from lagtorch.kernels.observe import TURN, Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, load, store

@@ -20,7 +20,7 @@ from lagtorch.kernels.linear import (
     transform,
     transpose,
 )
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, load, total, zeros
 from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score, update
 

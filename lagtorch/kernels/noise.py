@@ -19,6 +19,8 @@ _HALF = _BLOCK // 2
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROOT_HALF_BITS = 0x3F3504F3
 
+NO_NOISE = np.zeros(0, np.float32)  # in place of a buffer, for a kernel whose noise is optional
+
 
 @piece
 def _mix(bits: Lanes) -> Lanes:
@@ -66,7 +68,7 @@ def _fill_steps(out: ndarray, key: np.uint64, start: int) -> None:
 
 
 def noise_buffer(size: int) -> ndarray:
-    """Make room for `size` normals. A size of zero tells a kernel that no noise is wanted."""
+    """Make room for `size` normals."""
     return workspace(round_up(size, _BLOCK), dtype=np.float32)
 
 

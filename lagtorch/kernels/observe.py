@@ -102,26 +102,23 @@ def read_step(observer: Observer, chunk: Chunk, step: int) -> int:
 
 
 @piece
-def _power(powers: ndarray, axis: int, k: int) -> tuple[Lanes, Lanes]:
-    """Look up the cosine and sine of k times the coordinate along `axis`."""
-    return load(powers, (axis, abs(k), 0, 0)), load(powers, (axis, abs(k), 1, 0)) * math.copysign(1.0, k)
-
-
-@piece
 def compute_phases(observer: Observer, first: int) -> None:
     """Compute exp(i k.x) for the vector of tracers from `first`, by recurrence from one sine and cosine an axis."""
     powers = observer.powers
     for axis in range(2):
         cos1, sin1 = cos_sin_of_turns(load(observer.places, (axis, first)) * (1 / TURN), 9)
-        cos = zeros(powers) + 1.0
-        sin = zeros(powers)
+        cos, sin = zeros(powers) + 1.0, zeros(powers)  # as two statements, this would change every truth's last bits
         for k in range(powers.shape[1]):
             store(powers, (axis, k, 0, 0), cos)
             store(powers, (axis, k, 1, 0), sin)
             cos, sin = cos * cos1 - sin * sin1, sin * cos1 + cos * sin1
     for mode in range(len(observer.wavenumbers)):
-        cos_x, sin_x = _power(powers, 0, observer.wavenumbers[mode, 0])
-        cos_y, sin_y = _power(powers, 1, observer.wavenumbers[mode, 1])
+        kx = observer.wavenumbers[mode, 0]
+        ky = observer.wavenumbers[mode, 1]
+        cos_x = load(powers, (0, abs(kx), 0, 0))
+        sin_x = load(powers, (0, abs(kx), 1, 0)) * math.copysign(1.0, kx)
+        cos_y = load(powers, (1, abs(ky), 0, 0))
+        sin_y = load(powers, (1, abs(ky), 1, 0)) * math.copysign(1.0, ky)
         store(observer.phases, (mode, 0, 0), cos_x * cos_y - sin_x * sin_y)
         store(observer.phases, (mode, 1, 0), sin_x * cos_y + cos_x * sin_y)
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import cos_sin_of_turns
-from lagtorch.kernels.jit import kernel, piece
+from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import TURN, Observer, Chunk, whiten
+from lagtorch.kernels.observe import TURN, Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, Lanes, convert, load, sqrt, store, zeros
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U
 from lagtorch.kernels.update import Analysis
@@ -27,6 +27,14 @@ class Cloud(NamedTuple):
     spare: ndarray  # like `log_weights`
     cross: ndarray  # [n + 1, LANES]
     parents: ndarray
+
+
+def make_cloud(count: int, n: int, dtype: np.dtype) -> Cloud:
+    """Make room for `count` particles, each with n coefficients of psi."""
+    columns = round_up(count, LANES)
+    shapes = [(1 + n + n * n, columns), (columns,), (columns,), (n + 1, LANES)]
+    table, log_weights, spare, cross = (workspace(*shape, dtype=dtype) for shape in shapes)
+    return Cloud(count, n, table, log_weights, spare, cross, np.zeros(count, np.int64))
 
 
 @piece

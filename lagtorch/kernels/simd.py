@@ -50,7 +50,9 @@ def _concatenate(builder: ir.IRBuilder, parts: Values) -> ir.Value:
     return parts[0]
 
 
-def _as_vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: Vector) -> ir.Value:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: Vector
+) -> ir.Value:
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), None)
@@ -58,7 +60,9 @@ def _as_vector(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kin
     return _shuffle(builder, first, first, [0] * vector.lanes)
 
 
-def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values, vector: Vector) -> ir.Value:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values, vector: Vector
+) -> ir.Value:
     array, index = signature.args[:2]
     if isinstance(index, types.BaseTuple):
         pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), list(signature.args[1]), strict=True)
@@ -70,7 +74,9 @@ def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, 
     return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
 
 
-def _call_llvm(builder: ir.IRBuilder, name: str, vector: Vector, result: ir.Type, arguments: Values, **flags: object) -> ir.Value:
+def _call_llvm(
+    builder: ir.IRBuilder, name: str, vector: Vector, result: ir.Type, arguments: Values, **flags: object
+) -> ir.Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     full_name = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), arguments, **flags)
@@ -146,6 +152,22 @@ def load_two_columns(_: object, matrix: types.Array, index: types.Type) -> Intri
         return context.make_tuple(builder, result, [_shuffle(builder, even, odd, order) for order in orders])
 
     return (result(matrix, index), code) if matrix.layout == "C" else None
+
+
+@intrinsic
+def transposed(_: object, rows: types.UniTuple) -> Intrinsic:
+    """A tuple of `LANES` vectors, read as a square, transposed."""
+
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        values = list(cgutils.unpack_tuple(builder, arguments[0]))
+        for span in (1, 2, 4):  # swap the off-diagonal blocks of this size
+            upper = [LANES + lane - span if lane & span else lane for lane in range(LANES)]
+            orders = [[lane + shift for lane in upper] for shift in (0, span)]
+            for i in (i for i in range(LANES) if not i & span):
+                values[i], values[i + span] = [_shuffle(builder, values[i], values[i + span], each) for each in orders]
+        return context.make_tuple(builder, rows, values)
+
+    return rows(rows), code
 
 
 @intrinsic

@@ -7,7 +7,7 @@ from lagtorch.kernels.algebra import add_scaled, dot, set_scaled
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import predict_covariance, predict_mean, table_at
 from lagtorch.kernels.noise import fill_normal
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.update import Analysis, update
 
 

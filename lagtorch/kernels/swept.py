@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece, subroutine
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.update import Analysis, update
 
 

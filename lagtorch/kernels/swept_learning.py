@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import add_scaled, dot, multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece, subroutine
-from lagtorch.kernels.observe import Observer, Chunk, whiten
+from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.swept import (
     Stages,
     Sweep,
@@ -128,7 +128,7 @@ def _pull_back_turn(
 
 @piece
 def _update_matrices(kept: ndarray, information: ndarray, history: History, t: int) -> None:
-    """Write `J = H'H` to `information`, and to `kept` `I - P J`, the share of the prior's error that the update keeps."""
+    """Write `J = H'H` to `information`, and `I - P J`, the share of the prior's error that is left, to `kept`."""
     transposed_product(information, history.rows[t], history.rows[t])
     product(kept, history.covariances[t], information)
     for i in range(len(kept)):
@@ -171,7 +171,7 @@ def differentiate_intervals(
     squares: ndarray,
     vectors: ndarray,
 ) -> None:
-    """Differentiate `filter_intervals` in reverse mode, and add the result to the matrix, shift and noise of `gradient`.
+    """Differentiate `filter_intervals` in reverse mode, and add to the matrix, shift and noise of `gradient`.
 
     `sources[t]` gets the smoothed state and the gradient by the mean, in the middle of the step after interval t.
     `squares` and `vectors` are four zero matrices and four zero vectors.

@@ -14,9 +14,16 @@ ROWS = 7  # as many as a linear model's table, so that one loop takes either
 
 @piece
 def _stage(
-    out: ndarray, into: ndarray, total: ndarray, state: ndarray, at: ndarray, model: ndarray, size: int, weights: tuple[float, float]
+    out: ndarray,
+    into: ndarray,
+    total: ndarray,
+    state: ndarray,
+    at: ndarray,
+    model: ndarray,
+    size: int,
+    weights: tuple[float, float],
 ) -> None:
-    """With f the drift at `at`, set `out = state + ahead f` and `into = total + share f`. `out` may be `at`."""
+    """With f the drift at `at`, set `out = state + ahead f` and `into = total + share f`."""
     ahead, share = weights
     for j in range(0, state.shape[1], LANES):
         u = load(at, (U, j))
@@ -38,7 +45,7 @@ def _stage(
 
 @piece
 def runge_kutta(states: ndarray, model: ndarray, size: int, dt: float, scratch: ndarray) -> None:
-    """Take one classical fourth-order step of the first `size` rows, in place. `scratch` is two arrays like `states`."""
+    """Take one fourth-order step of the first `size` rows, in place. `scratch` is two arrays like `states`."""
     trial = scratch[0]
     total = scratch[1]
     _stage(trial, total, states, states, states, model, size, (dt / 2, dt / 6))

@@ -1,4 +1,8 @@
-"""The time loops that make a truth and its tracks, always in float64."""
+"""The time loops that make a truth and its tracks, always in float64.
+
+Flows and tracers are chaotic, so a change in the last bit gives a seed another truth. Even reordering statements in
+the code that these loops use can do that, because the compiler then fuses other multiplications into the additions.
+"""
 
 import math
 

@@ -16,7 +16,16 @@ from numba import njit
 from numpy import ndarray
 from numpy.typing import DTypeLike
 
-from lagtorch.kernels.algebra import add_scaled, add_to_four_rows, dot, four_dots, multiply, set_scaled, subtract_gram, symmetrise
+from lagtorch.kernels.algebra import (
+    add_scaled,
+    add_to_four_rows,
+    dot,
+    four_dots,
+    multiply,
+    set_scaled,
+    subtract_gram,
+    symmetrise,
+)
 from lagtorch.kernels.jit import piece, round_up, workspace
 from lagtorch.kernels.simd import LANES, load, store
 

@@ -13,8 +13,8 @@ from lagtorch.filters.base import Given
 from lagtorch.filters.context import Context
 from lagtorch.filters.equations import EquationFilter
 from lagtorch.filters.estimates import Estimate
-from lagtorch.filters.fused import Bridge, as_record
-from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.fused import KernelArrays, as_chunk
+from lagtorch.filters.kalman import kalman_gain
 from lagtorch.filters.observations import Observation
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
@@ -26,15 +26,27 @@ from lagtorch.tracers.steps import Steps
 
 
 class Members(NamedTuple):
-    states: Tensor  # [B, n, members]: members last, so that compiled loops run along them
+    """The filter's state, `[B, n, members]`. The members come last, so that compiled loops run along them."""
+
+    states: Tensor
 
 
 class EnKBF(EquationFilter[Members]):
-    """Each member takes `U_i += K (dX - A (U_i + mean) dt / 2)`, and then a step of the flow with its own noise.
+    r"""The deterministic ensemble Kalman-Bucy filter (Bergemann and Reich, 2012), on the flow's true equations.
 
-    The gain `K = P A' (sigma_x^2 I + dt A P A')^-1` tends to `P A' / sigma_x^2` as dt shrinks, and unlike that one is
-    stable for any number of tracers. `perturbed` uses `dX + noise - A U_i dt` instead. The spread grows at the rate
-    `inflation`. With `max_wavenumber`, the flow's equations are cut to the modes up to it.
+    With the members' mean $\bar U$ and covariance P, each member is updated by
+
+    $$U_i \leftarrow U_i + K (\Delta X - A (U_i + \bar U) \, dt / 2), \qquad
+    K = P A^T (\sigma_x^2 I + dt \, A P A^T)^{-1},$$
+
+    and then takes a step of the flow with its own noise. This gain tends to $P A^T / \sigma_x^2$ as dt shrinks, and
+    unlike that one it is stable for any number of tracers.
+
+    Args:
+        members: The size of the ensemble.
+        inflation: The rate at which the spread is made to grow, per unit time.
+        perturbed: Gives each member the innovation $\Delta X + noise - A U_i \, dt$ instead.
+        max_wavenumber: Cuts the flow's equations to the modes up to this.
     """
 
     members: int
@@ -48,61 +60,68 @@ class EnKBF(EquationFilter[Members]):
         require_flag("perturbed", perturbed)
         if max_wavenumber is not None:
             require_count("max_wavenumber", max_wavenumber)
-        self.members, self.inflation, self.perturbed = members, float(inflation), perturbed
+        self.members = members
+        self.inflation = float(inflation)
+        self.perturbed = perturbed
         self.max_wavenumber = max_wavenumber
 
     def check(self, flow: Given) -> None:
+        """Refuse to cut equations that cannot be cut."""
         if self.max_wavenumber and isinstance(flow, Flow):
             flow.truncated(self.max_wavenumber)
 
+    def modes(self, basis: Basis) -> Basis:
+        """Keep the modes up to `max_wavenumber`."""
+        return basis.truncated(self.max_wavenumber) if self.max_wavenumber else basis
+
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
+        """Count the members and their temporaries."""
         return 8 * self.members * (size + 2 * tracers)
 
     def init(self, context: Context) -> Members:
-        flow = context.flow
-        self.context, self.flow = context, flow.truncated(self.max_wavenumber) if self.max_wavenumber else flow
+        """Draw the members from the flow's prior."""
+        self.context = context
+        self.flow = context.flow.truncated(self.max_wavenumber) if self.max_wavenumber else context.flow
         self.basis = self.flow.basis
         # The noise is laid out as the kernel's is: a row for each padded component, then for each observation.
         self.used = Layout(self.basis.size).used
-        self.perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
-        self.noise_shape = (self.used.stop + self.perturbed_rows, round_up(self.members, LANES))
+        perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
+        self.noise_shape = (self.used.stop + perturbed_rows, round_up(self.members, LANES))
         return Members(self.flow.prior(context.streams, self.members).mT.contiguous())
 
     def step(self, state: Members, observation: Observation) -> Members:
+        """Update the members, and step each with the flow."""
         assert observation.noise is not None
         noise = observation.noise[..., : self.members]
         rows, values = observation.whitened()
-        mean = state.states.mean(-1)
-        anomalies = (state.states - mean[..., None]) * math.exp(self.inflation * observation.dt)
-        update = kalman_update(anomalies @ anomalies.mT / (self.members - 1), rows, values - matvec(rows, mean))
-        pull = update.gain @ rows @ anomalies * (1.0 if self.perturbed else 0.5)
+        members = state.states
+        mean = members.mean(-1, keepdim=True)
+        if self.inflation:
+            members = torch.lerp(mean, members, math.exp(self.inflation * observation.dt))
+        anomalies = members - mean
+        gain = kalman_gain(anomalies @ anomalies.mT / (self.members - 1), rows)
         if self.perturbed:
-            pull = pull - update.gain @ noise[:, self.used.stop : self.used.stop + rows.shape[1]]
-        members = (mean + update.shift)[..., None] + anomalies - pull
+            perturbed = values[..., None] + noise[:, self.used.stop : self.used.stop + rows.shape[1]]
+            innovations = torch.baddbmm(perturbed, rows, members, alpha=-1)
+        else:
+            innovations = torch.baddbmm(values[..., None], rows, members + mean, alpha=-0.5)
+        members = torch.baddbmm(members, gain, innovations)
         return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous())
 
     def estimate(self, state: Members) -> Estimate:
+        """Compute the members' mean and covariance."""
         return estimates.Ensemble(state.states.mT).moments()
 
     @cached_property
-    def _fused(self) -> tuple[Bridge, Ensemble]:
-        bridge = Bridge(self.context, self.basis)
-        return bridge, make_ensemble(
-            self.members, self.used.stop, bridge.layout.width, self.perturbed_rows, bridge.dtype
-        )
+    def _arrays(self) -> tuple[KernelArrays, Ensemble]:
+        arrays = KernelArrays(self.context, self.basis)
+        return arrays, make_ensemble(self.members, self.used.stop, arrays.analysis.rows, self.perturbed)
 
     def advance_fused(self, state: Members, steps: Steps, context: Context) -> Members:
-        bridge, ensemble = self._fused
+        """Take the steps in a kernel."""
+        arrays, ensemble = self._arrays
         members = ensemble.members[self.used, : self.members]
         members[:] = state.states.numpy()[0]
-        inputs = bridge.observer, bridge.analysis, as_record(steps)
-        ensemble_steps(
-            ensemble,
-            bridge.dynamics(self.flow, steps.lengths),
-            *inputs,
-            steps.first,
-            steps.stop,
-            bridge.key,
-            self.inflation,
-        )
+        inputs = arrays.observer, arrays.analysis, as_chunk(steps)
+        ensemble_steps(ensemble, arrays.dynamics(self.flow, steps.lengths), *inputs, arrays.key, self.inflation)
         return Members(torch.from_numpy(members[None].copy()))

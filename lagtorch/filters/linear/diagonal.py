@@ -6,8 +6,8 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
-from lagtorch.filters.fused import as_record
-from lagtorch.filters.kalman import matvec
+from lagtorch.filters.fused import as_chunk
+from lagtorch.filters.kalman import best_multiple, matvec
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.observations import Observation
 from lagtorch.kernels.diagonal import diagonal_steps
@@ -17,7 +17,11 @@ from lagtorch.tracers.steps import Steps
 
 
 class DiagonalFilter(LinearFilter):
-    """Each mode's variance follows `dc/dt = -2 d c + sigma^2 - p c^2`, with `p = L |r|^2 / sigma_x^2`.
+    r"""Keeps one variance for each mode in place of the covariance (Chen and Fu's approximation I).
+
+    With L tracers, a mode's variance c follows
+
+    $$dc/dt = -2 d c + \sigma^2 - p c^2, \qquad p = L |r|^2 / \sigma_x^2.$$
 
     One explicit step of the mean on all tracers blows up where they cluster. So the mean is updated on eight tracers
     at a time, and a step that would overshoot their observations is shortened to the one that fits them best.
@@ -27,6 +31,7 @@ class DiagonalFilter(LinearFilter):
     full_covariance = False
 
     def init(self, context: Context) -> Estimate:
+        """Start from the equilibrium mean and `first_variance`."""
         self.bind(context)
         # One tracer's information on each real component, averaged over where it may be.
         visibility = np.concatenate([np.ones(len(self.basis.mean_axes)), np.repeat(2 * self.basis.squared_speeds, 2)])
@@ -34,10 +39,13 @@ class DiagonalFilter(LinearFilter):
         return Estimate(self.equilibrium.mean, variance=self.first_variance())
 
     def first_variance(self) -> Tensor:
+        """Give the equilibrium variance of each real component, `[B, n]`."""
         return self.context.batched(self.model.equilibrium_table()[..., NOISE, :], 1)
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
-        mean, variance = state.mean, state.variance
+        """Shrink the variance as `c <- c / (1 + p c dt)`, update the mean, and forecast both."""
+        mean = state.mean
+        variance = state.variance
         assert variance is not None
         if not self.constant:
             counts = observation.mask.to(mean) if observation.weight is None else observation.weight.square()
@@ -47,42 +55,38 @@ class DiagonalFilter(LinearFilter):
         for rows, values in zip(all_rows.split(2 * LANES, 1), all_values.split(2 * LANES, 1), strict=True):
             innovation = values - matvec(rows, mean)
             shift = variance * matvec(rows.mT, innovation)
-            explained = matvec(rows, shift)
-            along, square = (explained * innovation).sum(-1, keepdim=True), explained.square().sum(-1, keepdim=True)
-            mean = mean + (along / square.clamp(min=1e-30)).clamp(max=1) * shift
+            mean = mean + best_multiple(shift, rows, innovation).clamp(max=1) * shift
         transition = self.model.transition(observation.dt, mean)
         return Estimate(transition.mean(mean), variance=variance if self.constant else transition.variance(variance))
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
-        assert state.variance is not None
-        bridge = self.bridge
-        mean, variance, visibility = map(bridge.vector, (state.mean, state.variance, self.visibility))
-        tables, shift = bridge.dynamics(self.model, steps.lengths).tables, bridge.zeros(len(mean))
-        diagonal_steps(
-            mean,
-            variance,
-            tables,
-            bridge.observer,
-            as_record(steps),
-            steps.first,
-            steps.stop,
-            visibility,
-            self.constant,
-            shift,
-        )
-        return Estimate(bridge.tensor(mean), variance=bridge.tensor(variance))
+        """Take the steps in a kernel."""
+        arrays = self.arrays
+        mean = arrays.pad(state.mean)
+        variance = arrays.pad(state.variance)
+        tables = arrays.dynamics(self.model, steps.lengths).tables
+        visibility = arrays.pad(self.visibility)
+        shift = arrays.zeros(len(mean))
+        diagonal_steps(mean, variance, tables, arrays.observer, as_chunk(steps), visibility, self.constant, shift)
+        return Estimate(arrays.unpad(mean), variance=arrays.unpad(variance))
 
 
 class ConstantFilter(DiagonalFilter):
-    """The variance stays at the diagonal filter's fixed point, `c = sigma^2 / (d + sqrt(d^2 + p sigma^2))`."""
+    r"""Holds each variance at the diagonal filter's fixed point (Chen and Fu's approximation II).
+
+    That is $c = \sigma^2 / (d + \sqrt{d^2 + p \sigma^2})$.
+    """
 
     constant = True
 
     def first_variance(self) -> Tensor:
-        model, tracks = self.model, self.context.tracks
-        damping = torch.cat([-model.mean_drift.diagonal(0, -2, -1), model.damping.repeat_interleave(2, -1)], -1)
-        noise = torch.cat([model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2], -1)
-        damping, noise = self.context.batched(damping, 1), self.context.batched(noise, 1)
+        """Give the fixed point for each real component, `[B, n]`."""
+        model = self.model
+        tracks = self.context.tracks
+        dampings = -model.mean_drift.diagonal(0, -2, -1), model.damping.repeat_interleave(2, -1)
+        noises = model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2
+        damping = self.context.batched(torch.cat(dampings, -1), 1)
+        noise = self.context.batched(torch.cat(noises, -1), 1)
         interval = float(np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])))
         information = tracks.tracers * self.visibility / (tracks.noise**2 + 2 * tracks.error**2 / interval)
         return noise / (damping + (damping**2 + information * noise).sqrt())

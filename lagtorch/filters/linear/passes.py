@@ -1,133 +1,160 @@
-"""The smoother's passes over a stretch of steps, in torch and fused.
+r"""The smoother's passes over a stretch of steps, in torch and fused.
 
-The backward pass is Durbin and Koopman's, which inverts nothing. It carries the score r and the information N: the
-gradient and minus the Hessian of the later tracks' log-likelihood by the filter's mean. Given all the tracks, the
-state's mean is `mean + P r` and its covariance `P - P N P`.
+The backward pass inverts nothing (Durbin and Koopman, 2012, "Time Series Analysis by State Space Methods", section
+4.4). It carries the score r and the information N: the gradient and minus the Hessian of the later tracks'
+log-likelihood by the filter's mean m. With a step's rows H, gain K, innovation v and transition matrix F, and with
+$M = I - K H$,
 
-With a `purpose`, the forward pass perturbs the model and the observations with that stream's noise. The smoothed mean
-of the perturbed problem is a draw from the posterior.
+$$r \leftarrow M^T (F^T r + H^T v), \qquad N \leftarrow M^T F^T N F M + H^T H M.$$
+
+Given all the tracks, the state has the mean $m + P r$ and the covariance $P - P N P$.
+
+To sample, the forward pass perturbs the model and the observations with noise. The smoothed mean of that problem is a
+draw from the posterior (Durbin and Koopman, 2002, Biometrika 89). With w the model's perturbation and Q its
+covariance, that mean follows $x \leftarrow F x + c + w + Q r$.
 """
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lagtorch.filters.context import Context
-from lagtorch.filters.fused import Bridge, as_record
-from lagtorch.filters.kalman import kalman_update, matvec
-from lagtorch.filters.linear.exact import NO_NOISE
-from lagtorch.filters.observations import observations
+from lagtorch.filters.fused import KernelArrays, as_chunk
+from lagtorch.filters.kalman import kalman_gain, matvec
+from lagtorch.filters.linear.windows import linear_steps, transition_tables, transitions_in, whiten, windows
+from lagtorch.filters.scan import Law, carry_squares, carry_vectors, filter_each, filter_to_end
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition
 from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path
-from lagtorch.kernels.noise import noise_buffer
+from lagtorch.kernels.noise import NO_NOISE, noise_buffer
 from lagtorch.kernels.observe import Layout
-from lagtorch.kernels.update import MAX_BLOCK
-from lagtorch.tracers.steps import Schedule
+from lagtorch.kernels.update import BLOCK
+from lagtorch.tracers.steps import Steps
 
 
-class TorchPasses:
-    def __init__(
-        self, model: LinearModel, context: Context, schedule: Schedule, longest: int, purpose: str | None
-    ) -> None:
-        self.model, self.context, self.purpose = model, context, purpose
-        self.schedule = schedule
-        # The noise is laid out as the kernel's is, so that both draw the same path.
-        self.layout = Layout(model.basis.size)
-        self.noise_shape = (self.layout.width + 2 * context.tracks.tracers,) if purpose else None
-        self.kept: list[tuple[Tensor, Tensor, Tensor, Transition]] = []
+class Passes(ABC):
+    """The three passes, for B runs.
 
-    def forward(self, mean: Tensor, covariance: Tensor, start: int, stop: int, keep: bool) -> tuple[Tensor, Tensor]:
-        """Filter these steps; with `keep`, so that `backward` can follow."""
-        self.kept = []
-        for observation in observations(
-            self.context, self.model.basis, self.schedule.steps(start, stop), self.noise_shape, self.purpose or ""
-        ):
-            rows, values = observation.whitened()
-            if observation.noise is not None:
-                values = values + observation.noise[:, self.layout.width :]
-            update = kalman_update(covariance, rows, values - matvec(rows, mean))
-            mean = mean + update.shift
-            transition = self.model.transition(observation.dt, mean)
-            if keep:
-                self.kept.append((rows, update.gain, values - matvec(rows, mean), transition))
-            mean, covariance = transition.mean(mean), transition.covariance(update.covariance)
-            if observation.noise is not None:
-                mean = mean + transition.noise(observation.noise[:, self.layout.used])
-        return mean, covariance
+    Args:
+        model: The linear model.
+        context: Gives the noise, the device and the dtype.
+        longest: The most steps in a stretch.
+        purpose: The name of the stream that perturbs the problem, or None to smooth the problem itself.
+    """
 
-    def backward(
-        self, score: Tensor, information: Tensor | None, start: int, stop: int
-    ) -> tuple[Tensor, Tensor | None]:
-        """From r and N at `stop`: r at each step from `start` [B, stop - start, n], and N at `start`."""
-        scores = []
-        for rows, gain, residual, transition in reversed(self.kept):
-            adjoint = transition.adjoint()
-            score = adjoint.mean(score)
-            score = score + matvec(rows.mT, residual - matvec(gain.mT, score))
-            scores.append(score)
-            if information is not None:
-                information = adjoint.transform(information)
-                information = information - information @ gain @ rows
-                information = information + rows.mT @ (rows - rows @ gain @ rows - gain.mT @ information)
-        return torch.stack(scores[::-1], 1), information
-
-    def trace(self, state: Tensor, scores: Tensor, start: int, stop: int) -> Tensor:
-        """From the sampled state at `start` and r at the steps after it, the states at those steps."""
-        assert self.purpose
-        noise = self.context.streams.by_step(self.purpose, (self.layout.width,), start, stop)[..., self.layout.used]
-        states = []
-        for dt, score, draws in zip(self.schedule.lengths(start, stop), scores.unbind(1), noise, strict=True):
-            transition = self.model.transition(float(dt), state)
-            state = transition.mean(state) + transition.noise_covariance_times(score) + transition.noise(draws)
-            states.append(state)
-        return torch.stack(states, 1)
-
-
-class FusedPasses:
-    def __init__(
-        self, model: LinearModel, context: Context, schedule: Schedule, longest: int, purpose: str | None
-    ) -> None:
+    def __init__(self, model: LinearModel, context: Context, longest: int, purpose: str | None) -> None:
         self.model = model
-        self.schedule = schedule
-        self.bridge = bridge = Bridge(context, model.basis, slots=longest)
-        self.key = context.streams.keys(purpose or "")[0]
-        self.noise = noise_buffer(bridge.layout.width + 2 * context.tracks.tracers) if purpose else NO_NOISE
-        kept = bridge.analysis
-        # Rewriting one slot stays in the cache.
-        self.forgetful = kept._replace(
-            factors=kept.factors[:1], scales=kept.scales[:1], innovations=kept.innovations[:1]
-        )
-        self.scratch = bridge.zeros(MAX_BLOCK, bridge.layout.width)
+        self.context = context
+        self.purpose = purpose
+        # A step's noise is a padded state and then the observations. Both back ends therefore draw the same path.
+        self.layout = Layout(model.basis.size)
+        self.noise_size = self.layout.width + 2 * context.tracks.tracers
 
-    def _tables(self, start: int, stop: int) -> np.ndarray:
-        return self.bridge.dynamics(self.model, self.schedule.lengths(start, stop)).tables
+    @abstractmethod
+    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
+        """Filter the steps and return the law after them. With `keep`, `backward` can follow."""
 
-    def forward(self, mean: Tensor, covariance: Tensor, start: int, stop: int, keep: bool) -> tuple[Tensor, Tensor]:
-        bridge = self.bridge
-        state = bridge.vector(mean), bridge.square(covariance)
-        inputs = (
-            bridge.observer,
-            bridge.analysis if keep else self.forgetful,
-            as_record(self.schedule.steps(start, stop)),
-        )
-        filter_steps(*state, self._tables(start, stop), *inputs, start, stop, self.noise, self.key)
-        return bridge.tensor(state[0]), bridge.tensor(state[1])
+    @abstractmethod
+    def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """From r and N after the kept steps, compute r before each of them `[B, S, n]`, and N before the first."""
 
-    def backward(
-        self, score: Tensor, information: Tensor | None, start: int, stop: int
-    ) -> tuple[Tensor, Tensor | None]:
-        bridge = self.bridge
-        scores = bridge.zeros(stop - start + 1, bridge.layout.width)
-        scores[-1] = bridge.vector(score)
-        square = bridge.zeros(0, 0) if information is None else bridge.square(information)
-        inputs = bridge.observer, bridge.analysis, as_record(self.schedule.steps(start, stop))
-        smooth_steps(scores, square, self._tables(start, stop), *inputs, start, stop, self.scratch)
-        earlier = torch.from_numpy(scores[None, :-1, bridge.layout.used])
-        return earlier, None if information is None else bridge.tensor(square)
+    @abstractmethod
+    def trace(self, state: Tensor, scores: Tensor, steps: Steps) -> Tensor:
+        """From the sampled state `[B, n]` before the steps and r after each, compute the states after each."""
 
-    def trace(self, state: Tensor, scores: Tensor, start: int, stop: int) -> Tensor:
-        layout = self.bridge.layout
-        path = layout.pad(np.concatenate([state.numpy(), scores[0].numpy()]))
-        trace_path(path, self._tables(start, stop), start, stop, self.noise, self.key)
-        return torch.from_numpy(path[None, 1:, layout.used])
+
+class TorchPasses(Passes):
+    """Each pass is a scan over a window of steps at a time."""
+
+    _kept: list[tuple[Tensor, Tensor, Tensor, Transition]]
+
+    def _draw(self, steps: Steps, purpose: str) -> tuple[Tensor, Tensor]:
+        """Draw the standard normals that perturb the model `[S, B, n]` and the observations `[S, B, 2L]`."""
+        draws = self.context.streams.by_step(purpose, (self.noise_size,), steps.first, steps.stop)
+        return draws[..., self.layout.used], draws[..., self.layout.width :]
+
+    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
+        self._kept = []
+        tables = transition_tables(self.model, steps.lengths, law.mean)
+        for window, part in windows(steps, self.model.basis.size, self.context.device):
+            transition = transitions_in(window, tables)
+            linear = linear_steps(*whiten(self.model.basis, part, law.mean), transition)
+            if self.purpose:
+                forcing, errors = self._draw(part, self.purpose)
+                linear = linear._replace(values=linear.values + errors, shift=linear.shift + transition.noise(forcing))
+            if not keep:
+                law, _ = filter_to_end(law, linear)
+                continue
+            laws = filter_each(law, linear)
+            innovations = linear.values - matvec(linear.rows, laws.mean[:-1])
+            self._kept.append((linear.rows, kalman_gain(laws.covariance[:-1], linear.rows), innovations, transition))
+            law = laws.at(-1)
+        # A view would keep its whole window in memory.
+        return Law(law.mean.clone(), law.covariance.clone())
+
+    def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        scores = []
+        for rows, gain, innovations, transition in reversed(self._kept):
+            corrected = gain @ rows
+            matrix = transition.matrix()
+            closed_loop = (matrix - matrix @ corrected).mT.flip(0)
+            weighted_rows = rows - rows @ corrected
+            latest_first = carry_vectors(score, closed_loop, matvec(weighted_rows.mT, innovations).flip(0))
+            scores.append(latest_first[1:])
+            score = latest_first[-1]
+            if information is not None:
+                information = carry_squares(information, closed_loop, (rows.mT @ weighted_rows).flip(0))[-1]
+        return torch.cat(scores).flip(0).transpose(0, 1), information
+
+    def trace(self, state: Tensor, scores: Tensor, steps: Steps) -> Tensor:
+        assert self.purpose
+        tables = transition_tables(self.model, steps.lengths, state)
+        states = [state[None]]
+        for window, part in windows(steps, self.model.basis.size, self.context.device):
+            transition = transitions_in(window, tables)
+            forcing, _ = self._draw(part, self.purpose)
+            pull = transition.noise_covariance_times(scores[:, window].transpose(0, 1))
+            offsets = transition.shift + transition.noise(forcing) + pull
+            matrices = transition.matrix().expand(len(offsets), -1, -1, -1)
+            states.append(carry_vectors(states[-1][-1], matrices, offsets)[1:])
+        return torch.cat(states[1:]).transpose(0, 1)
+
+
+class FusedPasses(Passes):
+    """Each pass is a kernel, for one run."""
+
+    def __init__(self, model: LinearModel, context: Context, longest: int, purpose: str | None) -> None:
+        super().__init__(model, context, longest, purpose)
+        self._keeping = KernelArrays(context, model.basis, slots=longest)
+        self._forgetting = KernelArrays(context, model.basis)
+        self._key = context.streams.keys(purpose or "")[0]
+        self._noise = noise_buffer(self.noise_size) if purpose else NO_NOISE
+
+    def _tables(self, steps: Steps) -> np.ndarray:
+        return self._keeping.dynamics(self.model, steps.lengths).tables
+
+    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
+        arrays = self._keeping if keep else self._forgetting
+        mean = arrays.pad(law.mean)
+        covariance = arrays.pad(law.covariance)
+        self._inputs = self._tables(steps), arrays.observer, arrays.analysis, as_chunk(steps)
+        filter_steps(mean, covariance, arrays.frame, *self._inputs, self._noise, self._key)
+        return Law(arrays.unpad(mean), arrays.unpad(covariance))
+
+    def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        arrays = self._keeping
+        scores = arrays.zeros(len(self._inputs[-1].lengths) + 1, self.layout.width)
+        scores[-1] = arrays.pad(score)
+        square = arrays.zeros(0, 0) if information is None else arrays.pad(information)
+        smooth_steps(scores, square, *self._inputs, arrays.zeros(BLOCK, self.layout.width))
+        earlier = torch.from_numpy(scores[None, :-1, self.layout.used])
+        return earlier, None if information is None else arrays.unpad(square)
+
+    def trace(self, state: Tensor, scores: Tensor, steps: Steps) -> Tensor:
+        path = self._keeping.zeros(len(steps.lengths) + 1, self.layout.width)
+        path[0, self.layout.used] = state[0].numpy()
+        path[1:, self.layout.used] = scores[0].numpy()
+        trace_path(path, self._tables(steps), steps.first, self._noise, self._key)
+        return torch.from_numpy(path[None, 1:, self.layout.used])

@@ -1,11 +1,11 @@
-"""The exact smoother and the sampler of a linear stochastic model.
+"""The exact smoother and the sampler of a linear stochastic model. `passes` has their equations.
 
-Keeping every step's gain for the backward pass would take gigabytes. So the forward pass keeps the filter's state only
-at the start of each stretch of steps, and the backward pass filters each stretch again before it walks back over it.
+Keeping every step's gain for the backward pass can take gigabytes. So the forward pass keeps the filter's law only at
+the start of each stretch of steps, and the backward pass filters each stretch again before it walks back over it.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,94 +15,128 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate, Snapshot
-from lagtorch.filters.kalman import matvec
+from lagtorch.filters.kalman import matvec, symmetrised
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.passes import FusedPasses, TorchPasses
+from lagtorch.filters.scan import Law
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule
 
-_CACHED_NUMBERS = 1_000_000
+_STRETCH_NUMBERS = 1_000_000  # gains that a stretch may always keep
+_RECORD_NUMBERS = 45_000_000  # gains up to which a record is one stretch, and so is filtered only once
+_TABLE_ROWS = 30  # states' worth of numbers that it takes to work out the transition of an uneven step
 
 
 class Checkpoint(NamedTuple):
-    """The filter's state at `start`, and what the tracks from there on add to it."""
+    """The filter's law before the step `start`, and what the tracks from there on add to it."""
 
     start: int
-    mean: Tensor
-    covariance: Tensor
-    scores: Tensor  # r at the steps from `start` to the next checkpoint
-    information: Tensor | None
+    law: Law
+    scores: Tensor  # r before each step from `start` to the next checkpoint: [B, S, n]
+    information: Tensor | None  # N before the step `start`
 
     def smoothed_mean(self) -> Tensor:
-        return self.mean + matvec(self.covariance, self.scores[:, 0])
+        """Compute the mean given all the tracks, `[B, n]`."""
+        return self.law.mean + matvec(self.law.covariance, self.scores[:, 0])
+
+    def smoothed_covariance(self) -> Tensor:
+        """Compute the covariance given all the tracks, `[B, n, n]`."""
+        assert self.information is not None
+        covariance = self.law.covariance
+        return symmetrised(covariance - covariance @ self.information @ covariance)
 
 
-class Sweep:
-    """A forward and a backward pass, with checkpoints at the steps `stops` among others."""
+def _stretch_length(size: int, context: Context, schedule: Schedule) -> int:
+    rows = 2 * context.tracks.tracers + (0 if schedule.even else _TABLE_ROWS)
+    if context.backend == "fused" and schedule.count * rows * size <= _RECORD_NUMBERS:
+        return schedule.count
+    balanced = math.isqrt(schedule.count * size // rows)  # checkpoints and gains then take the same memory
+    return max(balanced, _STRETCH_NUMBERS // (rows * size), 1)
+
+
+class ForwardBackward:
+    """A forward and a backward pass over a whole record.
+
+    Args:
+        model: The linear model.
+        context: The runs.
+        schedule: The record's steps.
+        stops: Steps before which there must be a checkpoint.
+        purpose: The stream that perturbs the problem, for sampling.
+    """
 
     def __init__(
-        self, model: LinearModel, context: Context, schedule: Schedule, stops: np.ndarray, purpose: str | None = None
+        self, model: LinearModel, context: Context, schedule: Schedule, stops: Sequence[int], purpose: str | None = None
     ) -> None:
-        self.model, self.context = model, context
-        steps, size, rows = schedule.count, model.basis.size, 2 * context.tracks.tracers
-        # The first length balances the memory of checkpoints and of gains; small problems can afford longer ones.
-        longest = min(max(math.isqrt(steps * size // rows), _CACHED_NUMBERS // (rows * size), 1), steps)
-        self.bounds = np.union1d(np.arange(0, steps, longest), [*stops, steps]).tolist()
-        self.passes = (FusedPasses if context.backend == "fused" else TorchPasses)(
-            model, context, schedule, longest, purpose
-        )
+        self.model = model
+        self.context = context
+        self.schedule = schedule
+        longest = _stretch_length(model.basis.size, context, schedule)
+        bounds = sorted({*range(0, schedule.count, longest), *stops, schedule.count})
+        self.stretches = list(pairwise(bounds))
+        passes = FusedPasses if context.backend == "fused" else TorchPasses
+        self.passes = passes(model, context, int(np.diff(bounds).max()), purpose)
 
     def checkpoints(self, mean: Tensor, with_information: bool) -> Iterator[Checkpoint]:
-        """From the last step back to the first, for a filter that starts at `mean` with the equilibrium covariance."""
-        context, steps = self.context, self.bounds[-1]
-        states = [(mean, context.batched(self.model.equilibrium()[1], 2))]
-        for start, stop in pairwise(self.bounds):
-            states.append(self.passes.forward(*states[-1], start, stop, keep=False))
-            context.report(0.4 * stop / steps)
-        mean, covariance = states.pop()
-        scores, information = (
-            torch.zeros_like(mean[:, None]),
-            torch.zeros_like(covariance) if with_information else None,
-        )
-        yield Checkpoint(steps, mean, covariance, scores, information)
-        for stop, start in pairwise(reversed(self.bounds)):
-            mean, covariance = states.pop()
-            self.passes.forward(mean, covariance, start, stop, keep=True)
-            scores, information = self.passes.backward(scores[:, 0], information, start, stop)
-            context.report(1 - 0.6 * start / steps)
-            yield Checkpoint(start, mean, covariance, scores, information)
+        """Yield them from the last to the first, for a filter that starts at `mean` with the equilibrium covariance."""
+        count = self.schedule.count
+        laws = [Law(mean, self.context.batched(self.model.equilibrium()[1], 2))]
+        for start, stop in self.stretches:
+            laws.append(self.passes.forward(laws[-1], self.schedule.steps(start, stop), keep=stop == count))
+            self.context.report(0.4 * stop / count)
+        law = laws.pop()
+        scores = torch.zeros_like(mean[:, None])
+        information = torch.zeros_like(law.covariance) if with_information else None
+        yield Checkpoint(count, law, scores, information)
+        for start, stop in reversed(self.stretches):
+            law = laws.pop()
+            if stop < count:
+                self.passes.forward(law, self.schedule.steps(start, stop), keep=True)
+            scores, information = self.passes.backward(scores[:, 0], information)
+            self.context.report(1 - 0.6 * start / count)
+            yield Checkpoint(start, law, scores, information)
 
 
 def sample_path(model: LinearModel, context: Context, schedule: Schedule, purpose: str) -> Tensor:
-    """Draw one path `[B, steps + 1, n]` of the state given all the tracks, with the stream `purpose`."""
-    sweep = Sweep(model, context, schedule, np.zeros(0, int), purpose)
+    """Draw one path of the state from its law given all the tracks.
+
+    Args:
+        model: The linear model, or a batch with one for each run.
+        context: The runs.
+        schedule: The record's steps.
+        purpose: The name of the stream of noise. The same name gives the same path.
+
+    Returns:
+        The state before each step and after the last, `[B, steps + 1, n]`.
+    """
+    smoother = ForwardBackward(model, context, schedule, (), purpose)
+    # The path holds the scores at first, and each is then replaced by its state.
     path = context.zeros(schedule.count + 1, model.basis.size)
     first = model.init(context.streams.normal(f"{purpose}/first", model.basis.size))
-    for checkpoint in sweep.checkpoints(first, with_information=False):
+    for checkpoint in smoother.checkpoints(first, with_information=False):
         path[:, checkpoint.start : checkpoint.start + checkpoint.scores.shape[1]] = checkpoint.scores
     path[:, 0] = checkpoint.smoothed_mean()
-    for start, stop in pairwise(sweep.bounds):
+    for start, stop in smoother.stretches:
         later = slice(start + 1, stop + 1)
-        path[:, later] = sweep.passes.trace(path[:, start].clone(), path[:, later].clone(), start, stop)
+        path[:, later] = smoother.passes.trace(
+            path[:, start].clone(), path[:, later].clone(), schedule.steps(start, stop)
+        )
     return path
 
 
 class Smoother(LinearFilter):
-    """The mean and covariance given all the tracks, later ones too."""
+    """The exact mean and covariance of a linear flow given all the tracks, later ones too."""
 
     causal = False
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
+        """Yield the smoothed law at each of the times, from the last to the first."""
         self.bind(context)
         schedule = Schedule(context.tracks, stops=times)
         steps = schedule.steps_at(times)
-        sweep = Sweep(self.model, context, schedule, steps)
-        for checkpoint in sweep.checkpoints(self.equilibrium.mean, with_information=True):
+        smoother = ForwardBackward(self.model, context, schedule, steps.tolist())
+        for checkpoint in smoother.checkpoints(self.equilibrium.mean, with_information=True):
             for index in np.flatnonzero(steps == checkpoint.start).tolist():
-                assert checkpoint.information is not None
-                covariance = (
-                    checkpoint.covariance - checkpoint.covariance @ checkpoint.information @ checkpoint.covariance
-                )
                 mean = checkpoint.smoothed_mean()
-                later = None if lead is None else self.model.transition(lead, mean).mean(mean)
-                yield Snapshot(index, Estimate(mean, (covariance + covariance.mT) / 2), later)
+                forecast = None if lead is None else self.model.transition(lead, mean).mean(mean)
+                yield Snapshot(index, Estimate(mean, checkpoint.smoothed_covariance()), forecast)

@@ -7,7 +7,7 @@ import torch
 from lagtorch.filters.context import Context
 from lagtorch.filters.equations import EquationFilter
 from lagtorch.filters.estimates import Estimate
-from lagtorch.filters.fused import Bridge, as_record
+from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.filters.observations import Observation
@@ -17,13 +17,14 @@ from lagtorch.tracers.steps import Steps
 
 
 class ExtendedFilter(EquationFilter[Estimate]):
-    """The discrete Kalman update, then `P <- F P F' + Q` with F the derivative of the flow's step.
+    """The extended Kalman filter, which linearises the flow's true equations about its mean.
 
-    That form keeps the covariance positive, where Euler steps of the Riccati equation lose it and blow up. On a linear
-    flow this is the exact filter.
+    After each Kalman update the covariance becomes `F P F' + Q`, with F the derivative of the flow's step. That form
+    keeps it positive, where Euler steps of the Riccati equation do not. On a linear flow this is the exact filter.
     """
 
     def init(self, context: Context) -> Estimate:
+        """Start from the flow's first law, linearised."""
         self.context = context
         self.flow = context.flow
         self.exact = ExactFilter() if self.flow.has_kernel and self.flow.linear_model is not None else None
@@ -35,6 +36,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
         return Estimate(mean, context.batched(root @ root.T, 2))
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
+        """Update, and forecast with the linearised step."""
         if self.exact:
             return self.exact.step(state, observation)
         assert state.covariance is not None
@@ -43,18 +45,24 @@ class ExtendedFilter(EquationFilter[Estimate]):
         mean, tangent, noise = self.flow.linearise(state.mean + update.shift, observation.dt)
         return Estimate(mean, tangent @ update.covariance @ tangent.mT + noise)
 
+    def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
+        """Take the steps in torch."""
+        return (self.exact or super()).advance(state, steps, context)
+
     @cached_property
-    def bridge(self) -> Bridge:
-        return Bridge(self.context, self.flow.basis)
+    def arrays(self) -> KernelArrays:
+        """What the kernel works in."""
+        return KernelArrays(self.context, self.flow.basis)
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
+        """Take the steps in a kernel."""
         if self.exact:
             return self.exact.advance_fused(state, steps, context)
-        assert state.covariance is not None
-        bridge, width = self.bridge, self.bridge.layout.width
-        mean, covariance = bridge.vector(state.mean), bridge.square(state.covariance)
-        _, size, tables = bridge.dynamics(self.flow, steps.lengths)
-        inputs = bridge.observer, bridge.analysis, as_record(steps)
-        scratch = bridge.zeros(3, width, width), bridge.zeros(3, width, LANES)
-        extended_steps(mean, covariance, tables[0], size, *inputs, steps.first, steps.stop, *scratch)
-        return Estimate(bridge.tensor(mean), bridge.tensor(covariance))
+        arrays = self.arrays
+        mean = arrays.pad(state.mean)
+        covariance = arrays.pad(state.covariance)
+        _, size, tables = arrays.dynamics(self.flow, steps.lengths)
+        inputs = arrays.observer, arrays.analysis, as_chunk(steps)
+        scratch = arrays.zeros(3, *covariance.shape), arrays.zeros(3, len(mean), LANES)
+        extended_steps(mean, covariance, tables[0], size, *inputs, *scratch)
+        return Estimate(arrays.unpad(mean), arrays.unpad(covariance))

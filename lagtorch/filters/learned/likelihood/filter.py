@@ -9,7 +9,6 @@ from lagtorch.errors import require_flag, require_positive
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.learned.likelihood.maximise import maximise_likelihood
-from lagtorch.filters.learned.likelihood.objective import with_tracer_noise
 from lagtorch.filters.learned.lsm import LearnedLSM
 from lagtorch.filters.observations import Observation
 from lagtorch.flows.linear import PARAMETERS, LinearModel
@@ -63,7 +62,7 @@ class LikelihoodLSM(LearnedLSM):
             self.history = [_stack([models[: number + 1][-1] for models, _ in fits]) for number in range(longest)]
             model, noises = self.history[-1], [noise for _, noise in fits]
         self.noises = noises
-        self._noise = torch.tensor(noises, dtype=torch.float64, device=context.device)
+        self._tracer_noise = torch.tensor(noises, dtype=torch.float64, device=context.device)
         return model
 
     def learned(self, run: int) -> dict[str, Any] | None:
@@ -71,10 +70,16 @@ class LikelihoodLSM(LearnedLSM):
         return content and content | {"tracer_noise": self.noises[run]}
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
-        observation, rescaling = with_tracer_noise(observation, self._noise)
-        state = super().step(state, observation)
+        """Take the exact filter's step, with the observation rescaled to each run's own tracer noise."""
+        assert self._tracer_noise is not None
+        ratio = observation.tracer_noise / self._tracer_noise
+        scale = ratio.to(state.mean)[:, None, None]
+        rescaled = observation._replace(
+            matrix=observation.matrix * scale, displacement=observation.displacement * scale
+        )
+        state = super().step(state, rescaled)
         assert state.log_likelihood is not None
-        return state._replace(log_likelihood=state.log_likelihood + rescaling)
+        return state._replace(log_likelihood=state.log_likelihood + 2 * observation.mask.sum(-1) * ratio.log())
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         return super().advance_fused(state, steps._replace(noise=self.noises[0]), context)

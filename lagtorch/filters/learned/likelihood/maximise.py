@@ -14,6 +14,7 @@ from lagtorch.filters.learned.likelihood.objective import log_likelihood
 from lagtorch.filters.learned.sampling import learn_by_sampling
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
+from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Tracks
 
 _TOLERANCE = 0.1  # of the log-likelihood
@@ -45,15 +46,18 @@ def maximise_likelihood(
     context = replace(context, tracks=tracks)
     first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS)[-1].select(0)
     coordinates = Coordinates(first, tracks.noise, tracks, learn_noise)
-    bounds, context = coordinates.bounds(), context.during(0.1, 1)
-    points, losses = [np.zeros(len(bounds))], [math.inf]
+    bounds = coordinates.bounds()
+    schedule = Schedule(tracks)
+    context = context.during(0.1, 1)
+    points = [np.zeros(len(bounds))]
+    losses = [math.inf]
 
     @torch.enable_grad()
     def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
         leaf = torch.tensor(point, device=context.device, requires_grad=True)
         model, noise = coordinates.at(leaf)
         done = min(len(points) / rounds, 1.0)
-        loss = -log_likelihood(model, context.during(done, done), noise)[0]
+        loss = -log_likelihood(model, context.during(done, done), schedule, noise)[0]
         return loss.item(), torch.autograd.grad(loss, leaf)[0].numpy(force=True)
 
     def after_round(intermediate_result: OptimizeResult) -> None:

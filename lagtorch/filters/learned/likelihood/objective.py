@@ -1,152 +1,176 @@
 """The tracks' log-likelihood under a linear stochastic model, differentiable in bounded memory.
 
-The record is cut into about sqrt(steps) stretches. Only the filter's state between them is kept, and the backward pass
+The record is cut into about sqrt(steps) stretches. Only the filter's law between them is kept, and the backward pass
 filters each stretch again, so memory grows as sqrt(steps) n^2.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from lagtorch.filters.context import Context
-from lagtorch.filters.fused import Bridge, as_record
-from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
-from lagtorch.filters.linear.exact import NO_NOISE
-from lagtorch.filters.observations import Observation, observations
+from lagtorch.filters.fused import KernelArrays, as_chunk
+from lagtorch.filters.kalman import symmetrised
+from lagtorch.filters.linear.windows import filter_windows, transition_tables
+from lagtorch.filters.scan import Law, window_length
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
-from lagtorch.flows.transition import Transition, partners
 from lagtorch.kernels.kalman import filter_steps
 from lagtorch.kernels.likelihood import differentiate_steps, replay_steps
 from lagtorch.kernels.linear import NOISE
-from lagtorch.kernels.update import MAX_BLOCK
-from lagtorch.tracers.steps import Schedule
-
-_SMALL_STRETCH = 200_000  # numbers; a small model can afford fewer and longer stretches
-
-Tensors = tuple[Tensor, ...]
+from lagtorch.kernels.noise import NO_NOISE
+from lagtorch.kernels.update import BLOCK
+from lagtorch.tracers.steps import Schedule, Steps
 
 
-def with_tracer_noise(observation: Observation, noise: Tensor) -> tuple[Observation, Tensor]:
-    """The observation as if each run had this tracer `noise` [B], and what that adds to its log-density."""
-    ratio = observation.tracer_noise / noise
-    scale = ratio.to(observation.matrix)[:, None, None]
-    scaled = observation._replace(matrix=observation.matrix * scale, displacement=observation.displacement * scale)
-    return scaled, 2 * observation.mask.sum(-1) * ratio.log()
+class _Inputs(NamedTuple):
+    """What a stretch's result depends on, or the gradient by it."""
+
+    mean: Tensor  # [B, n]
+    covariance: Tensor  # [B, n, n]
+    tables: Tensor  # as `transition_tables` gives them
+    noise: Tensor  # of the tracers: [B]
 
 
-class _TorchStretches:
-    """`run` maps (mean, covariance, tables, tracer noise) to (mean, covariance, log-likelihood)."""
+class _Outputs(NamedTuple):
+    """A stretch's result, or the gradient by it."""
 
-    def __init__(self, basis: Basis, context: Context, schedule: Schedule, longest: int) -> None:
-        self.schedule = schedule
-        self.basis, self.context = basis, context
+    mean: Tensor
+    covariance: Tensor
+    log_likelihood: Tensor
 
-    def run(self, inputs: Tensors, start: int, stop: int) -> Tensors:
-        mean, covariance, tables, noise = inputs
-        total, partner = torch.zeros_like(noise), partners(self.basis.size, mean.device)
-        by_step = tables.unbind() * (stop - start if len(tables) == 1 else 1)
-        for given, table in zip(
-            observations(self.context, self.basis, self.schedule.steps(start, stop)), by_step, strict=True
-        ):
-            observation, rescaling = with_tracer_noise(given, noise)
-            rows, values = observation.whitened()
-            update, transition = (
-                kalman_update(covariance, rows, values - matvec(rows, mean)),
-                Transition(table, partner),
-            )
-            mean, covariance = transition.mean(mean + update.shift), transition.covariance(update.covariance)
-            total = total + update.log_density + log_density_constant(observation) + rescaling
-        return mean, covariance, total
+
+class _Stretches(ABC):
+    """Filters stretches of at most `longest` steps, and differentiates them."""
+
+    def __init__(self, basis: Basis, context: Context, longest: int) -> None:
+        self.basis = basis
+
+    @abstractmethod
+    def run(self, inputs: _Inputs, steps: Steps) -> _Outputs: ...
+
+    @abstractmethod
+    def pull_back(self, inputs: _Inputs, steps: Steps, by_outputs: _Outputs) -> _Inputs: ...
+
+
+class _TorchStretches(_Stretches):
+    def run(self, inputs: _Inputs, steps: Steps) -> _Outputs:
+        law, gained = filter_windows(
+            Law(inputs.mean, inputs.covariance), self.basis, steps, inputs.tables, inputs.noise
+        )
+        return _Outputs(law.mean, law.covariance, gained)
 
     @torch.enable_grad()
-    def pull_back(self, inputs: Tensors, by_outputs: Tensors, start: int, stop: int) -> Tensors:
-        leaves = tuple(tensor.detach().requires_grad_() for tensor in inputs)
-        return torch.autograd.grad(self.run(leaves, start, stop), leaves, by_outputs)
+    def pull_back(self, inputs: _Inputs, steps: Steps, by_outputs: _Outputs) -> _Inputs:
+        leaves = _Inputs._make(tensor.detach().requires_grad_() for tensor in inputs)
+        return _Inputs._make(torch.autograd.grad(self.run(leaves, steps), leaves, by_outputs))
 
 
-class _FusedStretches:
-    def __init__(self, basis: Basis, context: Context, schedule: Schedule, longest: int) -> None:
-        self.schedule = schedule
-        self.plain, self.keeping = Bridge(context, basis), Bridge(context, basis, slots=longest)
-        width = self.plain.layout.width
-        self.posteriors = self.plain.zeros(longest, width + 1, width)
+class _FusedStretches(_Stretches):
+    """The gradient is the smoother's backward pass, as `kernels.likelihood` explains."""
 
-    def _arrays(self, bridge: Bridge, inputs: Tensors, start: int, stop: int) -> tuple[Any, ...]:
-        mean, covariance, tables, noise = inputs
-        padded = bridge.layout.pad(tables.numpy(force=True)[:, 0])
-        record = as_record(self.schedule.steps(start, stop))._replace(noise=noise.item())
-        return bridge.vector(mean), bridge.square(covariance), padded, bridge.observer, bridge.analysis, record
+    def __init__(self, basis: Basis, context: Context, longest: int) -> None:
+        super().__init__(basis, context, longest)
+        self.arrays = KernelArrays(context, basis, slots=longest)
+        width = self.arrays.layout.width
+        self.posteriors = self.arrays.zeros(longest, width + 1, width)
 
-    def run(self, inputs: Tensors, start: int, stop: int) -> Tensors:
-        bridge = self.plain
-        mean, covariance, *rest = self._arrays(bridge, inputs, start, stop)
-        total = filter_steps(mean, covariance, *rest, start, stop, NO_NOISE, bridge.key)
-        return bridge.tensor(mean), bridge.tensor(covariance), torch.full_like(inputs[-1], total)
+    def run(self, inputs: _Inputs, steps: Steps) -> _Outputs:
+        arrays = self.arrays
+        mean = arrays.pad(inputs.mean)
+        covariance = arrays.pad(inputs.covariance)
+        tables = arrays.layout.pad(inputs.tables.numpy(force=True)[:, 0])
+        observations = arrays.observer, arrays.analysis, as_chunk(steps._replace(noise=inputs.noise.item()))
+        gained = filter_steps(mean, covariance, arrays.frame, tables, *observations, NO_NOISE, arrays.key)
+        return _Outputs(arrays.unpad(mean), arrays.unpad(covariance), torch.full_like(inputs.noise, gained))
 
-    def pull_back(self, inputs: Tensors, by_outputs: Tensors, start: int, stop: int) -> Tensors:
-        bridge, weight = self.keeping, by_outputs[2].item()
+    def pull_back(self, inputs: _Inputs, steps: Steps, by_outputs: _Outputs) -> _Inputs:
+        weight = by_outputs.log_likelihood.item()
         if weight == 0:
-            return tuple(map(torch.zeros_like, inputs))
-        mean, covariance, tables, *rest = self._arrays(bridge, inputs, start, stop)
-        excess = replay_steps(mean, covariance, self.posteriors, tables, *rest, start, stop)
-        by_mean, by_later = by_outputs[0] / weight, (by_outputs[1] + by_outputs[1].mT) / (2 * weight)
-        score, information = bridge.vector(by_mean), bridge.square(by_mean.mT @ by_mean - 2 * by_later)
-        gradients, scratch = bridge.zeros(*tables.shape), bridge.zeros(MAX_BLOCK, len(mean))
-        differentiate_steps(gradients, score, information, self.posteriors, tables, *rest, start, stop, scratch)
-        by_mean = bridge.tensor(score)
-        by_covariance = (by_mean.mT @ by_mean - bridge.tensor(information)) / 2
+            return _Inputs._make(map(torch.zeros_like, inputs))
+        arrays = self.arrays
+        covariance = arrays.pad(inputs.covariance)
+        tables = arrays.layout.pad(inputs.tables.numpy(force=True)[:, 0])
+        observations = arrays.observer, arrays.analysis, as_chunk(steps._replace(noise=inputs.noise.item()))
+        excess = replay_steps(arrays.pad(inputs.mean), covariance, self.posteriors, tables, *observations)
+
+        by_last_mean = by_outputs.mean / weight
+        by_last_covariance = symmetrised(by_outputs.covariance) / weight
+        score = arrays.pad(by_last_mean)
+        information = arrays.pad(by_last_mean.mT @ by_last_mean - 2 * by_last_covariance)
+        gradients = arrays.zeros(*tables.shape)
+        scratch = arrays.zeros(BLOCK, len(score))
+        differentiate_steps(gradients, score, information, self.posteriors, tables, *observations, scratch)
+        by_mean = arrays.unpad(score)
+        by_covariance = (by_mean.mT @ by_mean - arrays.unpad(information)) / 2
+        by_tables = torch.from_numpy(gradients[:, None, :, arrays.layout.used])
+
         # Scaling every variance alike leaves the means alone and scales the last covariance. So the derivative along
         # that scaling is known, and the tracers' share of it is what the other variances leave.
-        by_all = excess / 2 + (by_later * bridge.tensor(covariance)).sum()
-        by_others = (by_covariance * inputs[1]).sum() + (gradients * tables)[:, NOISE : NOISE + 2].sum()
-        by_tables = torch.from_numpy(gradients[:, None, :, bridge.layout.used])
-        return tuple(
-            weight * part for part in (by_mean, by_covariance, by_tables, 2 * (by_all - by_others) / inputs[3])
-        )
+        by_all = excess / 2 + (by_last_covariance * arrays.unpad(covariance)).sum()
+        by_others = (by_covariance * inputs.covariance).sum() + (gradients * tables)[:, NOISE : NOISE + 2].sum()
+        by_noise = 2 * (by_all - by_others) / inputs.noise
+        return _Inputs._make(weight * part for part in (by_mean, by_covariance, by_tables, by_noise))
+
+
+class _Saved(Protocol):
+    """What autograd carries from `_Stretch.forward` to `_Stretch.backward`."""
+
+    stretches: _Stretches
+    steps: Steps
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
 
 
 class _Stretch(torch.autograd.Function):
+    """Makes a stretch one node of autograd's graph, which keeps only its inputs."""
+
     @staticmethod
-    def forward(ctx: Any, stretches: _TorchStretches | _FusedStretches, start: int, stop: int, *inputs: Tensor) -> Any:
-        ctx.stretches, ctx.steps = stretches, (start, stop)
-        ctx.save_for_backward(*inputs)
-        return stretches.run(inputs, start, stop)
+    def forward(saved: _Saved, stretches: _Stretches, steps: Steps, *inputs: Tensor) -> tuple[Tensor, ...]:
+        saved.stretches = stretches
+        saved.steps = steps
+        saved.save_for_backward(*inputs)
+        return tuple(part.clone() for part in stretches.run(_Inputs._make(inputs), steps))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *by_outputs: Tensor) -> Any:
-        return None, None, None, *ctx.stretches.pull_back(ctx.saved_tensors, by_outputs, *ctx.steps)
+    def backward(saved: _Saved, *by_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = _Inputs._make(saved.saved_tensors)
+        return None, None, *saved.stretches.pull_back(inputs, saved.steps, _Outputs._make(by_outputs))
 
 
-def stretch_length(steps: int, size: int) -> int:
-    return min(max(math.isqrt(steps), min(_SMALL_STRETCH // size**2, 500)), steps)
+def log_likelihood(model: LinearModel, context: Context, schedule: Schedule, tracer_noise: Tensor) -> Tensor:
+    """Compute the log-likelihood of a record. Gradients reach the model's parameters and the tracer noise.
 
+    Args:
+        model: The linear model, or a batch with one for each run.
+        context: The runs.
+        schedule: The record's steps.
+        tracer_noise: The tracers' diffusion sigma_x, as one number or `[B]`.
 
-def log_likelihood(model: LinearModel, context: Context, tracer_noise: Tensor | None = None) -> Tensor:
-    """[B], in float64. Gradients flow to the model and to `tracer_noise` [B], which is the tracks' own by default."""
-    context, tracks = replace(context, streams=replace(context.streams, dtype=torch.float64)), context.tracks
-    schedule = Schedule(tracks)
-    longest = stretch_length(schedule.count, model.basis.size)
-    stretches = (_FusedStretches if context.backend == "fused" else _TorchStretches)(
-        model.basis, context, schedule, longest
-    )
-    noise = context.zeros() + (tracks.noise if tracer_noise is None else tracer_noise)
-
-    def tables_for(start: int, stop: int) -> Tensor:
-        tables = model.tables(torch.from_numpy(schedule.lengths(start, stop)))
-        return tables.reshape(len(tables), -1, *tables.shape[-2:]).expand(-1, context.batch, -1, -1)
-
-    even = tables_for(0, 1) if schedule.even else None
+    Returns:
+        `[B]`, in float64.
+    """
+    context = replace(context, streams=replace(context.streams, dtype=torch.float64))
+    basis = model.basis
+    longest = max(math.isqrt(schedule.count), window_length(context.batch * basis.size**2, context.device))
+    longest = min(longest, schedule.count)
+    stretches = (_FusedStretches if context.backend == "fused" else _TorchStretches)(basis, context, longest)
+    noise = context.zeros() + tracer_noise
     mean, covariance = model.equilibrium()
-    mean, covariance, total = context.batched(mean, 1), context.batched(covariance, 2), context.zeros()
+    mean = context.batched(mean, 1)
+    covariance = context.batched(covariance, 2)
+    total = context.zeros()
     for start in range(0, schedule.count, longest):
-        stop = min(start + longest, schedule.count)
-        tables = tables_for(start, stop) if even is None else even
-        mean, covariance, gained = _Stretch.apply(stretches, start, stop, mean, covariance, tables, noise)
+        steps = schedule.steps(start, min(start + longest, schedule.count))
+        if start == 0 or not schedule.even:
+            tables = transition_tables(model, steps.lengths, mean)
+        mean, covariance, gained = _Stretch.apply(stretches, steps, mean, covariance, tables, noise)
         total = total + gained
-        context.report(stop / schedule.count)
+        context.report(steps.stop / schedule.count)
     return total

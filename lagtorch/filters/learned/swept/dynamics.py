@@ -1,7 +1,11 @@
-"""How the swept model moves a Gaussian law.
+r"""How the swept model moves a Gaussian law.
 
-The model is dx = (G x + f) dt + sqrt(q) dW, and each mode z_k also turns at the rate -k.w, where the mean flow w is
-part of x. A step is half a turn, the exact linear step, and half a turn.
+The model is linear, except that the mean flow w, which is part of the state x, carries each mode $z_k$ along:
+
+$$dx = (G x + f) \, dt + \sqrt{q} \, dW, \qquad \text{and also} \qquad dz_k = -i (k \cdot w) z_k \, dt.$$
+
+A step is half a turn of the modes, the exact linear step, and half a turn (Strang splitting). Every tensor may have
+any leading axes.
 """
 
 from typing import NamedTuple
@@ -10,23 +14,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.filters.kalman import matvec, symmetrised
+from lagtorch.filters.scan import Law
 from lagtorch.flows.basis import Basis
 
 
 class Step(NamedTuple):
+    """One step. Its linear part is `x <- matrix x + shift`, plus noise with the covariance `noise`."""
+
     matrix: Tensor  # [..., n, n]
     shift: Tensor  # [..., n]
     noise: Tensor  # [..., n, n]
-    angles: Tensor  # [K, mean components]: a mode's half turn per unit of mean flow
+    angles: Tensor  # [..., K, mean components]: a mode's half turn per unit of mean flow
+
+    def at(self, index: int | slice | Tensor) -> "Step":
+        """Take some of the steps along the first axis."""
+        return Step._make(part[index] for part in self)
+
+
+class Forecast(NamedTuple):
+    """The law after each of a step's three stages, and the Jacobians of the two half turns."""
+
+    turned: Law
+    stepped: Law
+    last: Law
+    first_jacobian: Tensor
+    last_jacobian: Tensor
 
 
 def turning_rates(basis: Basis) -> np.ndarray:
-    """[K, mean components]: the wavenumbers along the mean flow's axes."""
+    """Give each mode's wavenumber along the mean flow's axes, `[K, mean components]`."""
     return basis.wavenumbers[:, list(basis.mean_axes)].astype(float)
 
 
 def discretise(generator: Tensor, forcing: Tensor, diffusion: Tensor, rates: Tensor, dt: float | Tensor) -> Step:
-    """Van Loan's method: one matrix exponential gives the transition, the shift and the noise."""
+    """Work out a step of the model, by one matrix exponential (Van Loan, 1978, IEEE Trans. Autom. Control 23).
+
+    Args:
+        generator: G, `[..., n, n]`.
+        forcing: f, `[..., n]`.
+        diffusion: q, `[..., n]`.
+        rates: What `turning_rates` gives.
+        dt: The length of the step, or several lengths `[..., 1, 1]`.
+    """
     n = forcing.shape[-1]
     blocks = generator.new_zeros(*generator.shape[:-2], 2 * n + 1, 2 * n + 1)
     blocks[..., :n, :n] = generator
@@ -34,45 +64,42 @@ def discretise(generator: Tensor, forcing: Tensor, diffusion: Tensor, rates: Ten
     blocks[..., n:-1, n:-1] = -generator.mT
     blocks[..., :n, -1] = forcing
     top = torch.linalg.matrix_exp(blocks * dt)[..., :n, :]
-    noise = top[..., n:-1] @ top[..., :n].mT
-    return Step(top[..., :n], top[..., -1], (noise + noise.mT) / 2, rates * (dt / 2))
-
-
-def _rotate(values: Tensor, angle: Tensor) -> Tensor:
-    """Multiply each mode, along the second last axis of `values` [..., 2K, m], by exp(-i angle)."""
-    real, imaginary = values[..., 0::2, :], values[..., 1::2, :]
-    cos, sin = angle.cos()[..., None], angle.sin()[..., None]
-    return torch.stack([cos * real + sin * imaginary, cos * imaginary - sin * real], -2).flatten(-3, -2)
+    matrix = top[..., :n]
+    return Step(matrix, top[..., -1], symmetrised(top[..., n:-1] @ matrix.mT), rates * (dt / 2))
 
 
 def _times_minus_i(modes: Tensor) -> Tensor:
+    """Multiply each mode by -i. The modes lie along the second last axis of `[..., 2K, m]`."""
     return torch.stack([modes[..., 1::2, :], -modes[..., 0::2, :]], -2).flatten(-3, -2)
 
 
-def turn(mean: Tensor, covariance: Tensor, angles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Half a turn: the new mean and covariance, and the Jacobian.
+def turn(law: Law, angles: Tensor) -> tuple[Law, Tensor]:
+    r"""Turn each mode by the angle $a \cdot w$, where a is its row of `angles`. Returns the new law and the Jacobian.
 
-    The rate of turning is a product of two uncertain numbers, so its mean holds their covariance. A plain extended
-    filter drops that term, and is overconfident without it.
+    Both w and z are uncertain, so the new mean of z is $e^{-i a \cdot \bar w} (\bar z - i a \cdot Cov(w, z))$. A plain
+    extended filter drops the last term, and is overconfident without it.
     """
-    c = angles.shape[1]
-    identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device).expand_as(covariance)
-    if c == 0:
-        return mean, covariance, identity
-    angle = mean[..., :c] @ angles.mT
-    by_row = angles.repeat_interleave(2, 0)
-    correlated = (by_row * covariance[..., c:, :c]).sum(-1, keepdim=True)
-    modes = _rotate(mean[..., c:, None] + _times_minus_i(correlated), angle)
-    by_modes = _rotate(identity[..., c:, c:], angle)
-    jacobian = torch.cat([identity[..., :c, :], torch.cat([by_row * _times_minus_i(modes), by_modes], -1)], -2)
-    return torch.cat([mean[..., :c], modes[..., 0]], -1), jacobian @ covariance @ jacobian.mT, jacobian
+    mean, covariance = law
+    first = angles.shape[-1]  # the index of the first mode
+    identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+    if first == 0:
+        return law, identity.expand_as(covariance)
+    by_row = angles.repeat_interleave(2, -2)
+    angle = matvec(by_row, mean[..., :first])[..., None]
+    unit = identity[first:, first:]
+    rotation = angle.cos() * unit + angle.sin() * _times_minus_i(unit)
+    correlated = (by_row * covariance[..., first:, :first]).sum(-1, keepdim=True)
+    modes = rotation @ (mean[..., first:, None] + _times_minus_i(correlated))
+    mode_rows = torch.cat([by_row * _times_minus_i(modes), rotation], -1)
+    jacobian = torch.cat([identity[:first].expand_as(covariance[..., :first, :]), mode_rows], -2)
+    return Law(torch.cat([mean[..., :first], modes[..., 0]], -1), jacobian @ covariance @ jacobian.mT), jacobian
 
 
-def linear_step(mean: Tensor, covariance: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-    return (step.matrix @ mean[..., None])[..., 0] + step.shift, step.matrix @ covariance @ step.matrix.mT + step.noise
-
-
-def predict(mean: Tensor, covariance: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-    mean, covariance, _ = turn(mean, covariance, step.angles)
-    mean, covariance, _ = turn(*linear_step(mean, covariance, step), step.angles)
-    return mean, (covariance + covariance.mT) / 2
+def forecast(law: Law, step: Step) -> Forecast:
+    """Carry a law through one step."""
+    turned, first_jacobian = turn(law, step.angles)
+    stepped = Law(
+        matvec(step.matrix, turned.mean) + step.shift, step.matrix @ turned.covariance @ step.matrix.mT + step.noise
+    )
+    (mean, covariance), last_jacobian = turn(stepped, step.angles)
+    return Forecast(turned, stepped, Law(mean, symmetrised(covariance)), first_jacobian, last_jacobian)

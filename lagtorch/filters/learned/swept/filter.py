@@ -2,24 +2,26 @@
 
 import math
 from functools import cached_property
-from itertools import groupby
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.filters.base import Filter, Given, basis_of
+from lagtorch.filters.base import Filter, Given, ModelFile, basis_of
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
-from lagtorch.filters.fused import Bridge, as_record
+from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
-from lagtorch.filters.learned.swept.dynamics import Step, discretise, predict, turning_rates
+from lagtorch.filters.learned.swept.dynamics import Step, discretise, forecast, turning_rates
 from lagtorch.filters.learned.swept.fused import make_stages, make_sweep
+from lagtorch.filters.learned.swept.iterated import filter_swept
 from lagtorch.filters.learned.swept.learn import learn_swept, stored_numbers
 from lagtorch.filters.learned.swept.model import load_swept_model
+from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.filters.observations import Observation
+from lagtorch.filters.scan import Law, scan_pays
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.swept import swept_steps
 from lagtorch.tracers.steps import Schedule, Steps
@@ -30,10 +32,14 @@ _USUAL_DT = 0.002
 
 
 class SweptLSM(Filter[Estimate]):
-    """Learns on the flow's own modes, or those up to `max_wavenumber`, and then filters every step.
+    """Learns a linear model whose modes are coupled and are carried by the mean flow, and then filters with it.
 
-    Learning pools the steps of each `interval` and takes at most `rounds`. `penalty` scales what a coupling must add to
-    the log-likelihood to be kept. `model` is the path of a saved model to use instead.
+    Args:
+        max_wavenumber: Only the modes up to this are learned and filtered.
+        interval: The time over which learning pools the steps into one observation.
+        rounds: The most steps of the optimiser.
+        penalty: Scales what a coupling must add to the log-likelihood to be kept.
+        model: The path of a saved model, to use instead of learning one.
     """
 
     knows = "modes"
@@ -52,86 +58,130 @@ class SweptLSM(Filter[Estimate]):
         require_positive("interval", interval)
         require_count("rounds", rounds, 0)
         require_positive("penalty", penalty, or_zero=True)
-        self.max_wavenumber, self.interval, self.rounds, self.penalty = max_wavenumber, interval, rounds, penalty
+        self.max_wavenumber = max_wavenumber
+        self.interval = interval
+        self.rounds = rounds
+        self.penalty = penalty
         self.saved = None if model is None else load_swept_model(model)
         self.learning_share = 0.0 if self.saved else 0.7
         self.learns = self.saved is None
 
-    def _modes(self, basis: Basis) -> Basis:
+    def modes(self, basis: Basis) -> Basis:
+        """Choose the modes to learn."""
         return basis.truncated(self.max_wavenumber) if self.max_wavenumber else basis
 
     def check(self, flow: Given) -> None:
+        """Refuse a saved model that has other modes."""
         basis = basis_of(flow)
-        if self.saved and basis is not None and self.saved.basis != self._modes(basis):
+        if self.saved and basis is not None and self.saved.basis != self.modes(basis):
             raise LagtorchError("its saved model has other modes than this flow and max_wavenumber give.")
 
     def has_kernel(self, flow: Given) -> bool:
+        """Say yes, since the kernel needs only the modes."""
         return True
 
     def schedule(self, context: Context) -> Schedule:
+        """Step from fix to fix. A long step is split inside `step`."""
         return Schedule(context.tracks)
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
+        """Count what learning keeps for each interval."""
         return 0 if self.saved else stored_numbers(size, min(steps, math.ceil(steps * _USUAL_DT / self.interval)))
 
-    def learned(self, run: int) -> dict[str, Any] | None:
-        """The content of a file that holds this run's model."""
+    def learned(self, run: int) -> ModelFile | None:
+        """Give the content of a file that holds this run's model."""
         return None if self.saved else self.models[run].to_json()
 
     def init(self, context: Context) -> Estimate:
-        self.context, self.basis = context, self._modes(context.basis)
+        """Learn a model for each run, and start from the state's mean and covariance over the record."""
+        self.context = context
+        self.basis = self.modes(context.basis)
         options = self.interval, self.rounds, self.penalty
         self.models = [self.saved or learn_swept(self.basis, run, *options) for run in context.single_runs()]
+        arrays = zip(*(model[1:] for model in self.models), strict=True)
+        self._generator, self._forcing, self._diffusion, mean, covariance = (
+            torch.tensor(np.stack(each)) for each in arrays
+        )
         self._steps: dict[float, Step] = {}
-        mean, covariance = (self._stacked(name).to(context.device, context.dtype) for name in ("mean", "covariance"))
-        self.equilibrium = Estimate(mean, covariance)
+        self.equilibrium = Estimate(context.batched(mean, 1), context.batched(covariance, 2))
         return self.equilibrium
 
-    def _stacked(self, name: str) -> Tensor:
-        return torch.from_numpy(np.stack([getattr(model, name) for model in self.models]))
-
-    def _schedule(self, dt: float) -> tuple[Step, int, int]:
-        """A part of a step of length `dt`, and how often it is taken before the update and after.
+    def _split(self, dt: float) -> tuple[int, int]:
+        """Say into how many parts a step is split before its update, and into how many after it.
 
         The phases move fast, so a velocity that applies halfway along a step has to meet the state of that time.
         """
-        halves = 2 if self.context.tracks.midpoint and not self.context.tracks.sparse else 1
-        after = math.ceil(dt / halves / _LONGEST_STEP - 1e-9) or 1
+        if self.context.tracks.midpoint and not self.context.tracks.sparse:
+            parts = math.ceil(dt / 2 / _LONGEST_STEP - 1e-9) or 1
+            return parts, parts
+        return 0, math.ceil(dt / _LONGEST_STEP - 1e-9) or 1
+
+    def _discretise(self, dt: float | Tensor) -> Step:
+        rates = torch.from_numpy(turning_rates(self.basis))
+        exact = discretise(self._generator, self._forcing, self._diffusion, rates, dt)
+        return Step._make(part.to(self.context.device, self.context.dtype) for part in exact)
+
+    def _part_of_step(self, dt: float) -> Step:
         step = self._steps.get(dt)
         if step is None:
-            generator, forcing, diffusion = map(self._stacked, ("generator", "forcing", "diffusion"))
-            rates = torch.from_numpy(turning_rates(self.basis))
-            exact = discretise(generator, forcing, diffusion, rates, dt / (halves * after))
-            step = Step(*(part.to(self.context.device, self.context.dtype) for part in exact))
+            step = self._discretise(dt / sum(self._split(dt)))
             if len(self._steps) < _CACHED_STEPS:
                 self._steps[dt] = step
-        return step, (halves - 1) * after, after
+        return step
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
+        """Take one step. This is the definition, which `advance` and `advance_fused` are tested against."""
         assert state.covariance is not None
-        mean, covariance = state.mean, state.covariance
-        step, before, after = self._schedule(observation.dt)
+        law = Law(state.mean, state.covariance)
+        before, after = self._split(observation.dt)
+        step = self._part_of_step(observation.dt)
         for part in range(before + after):
             if part == before:
                 rows, values = observation.whitened()
-                update = kalman_update(covariance, rows, values - matvec(rows, mean))
-                mean, covariance = mean + update.shift, update.covariance
-            mean, covariance = predict(mean, covariance, step)
-        return Estimate(mean, covariance)
+                update = kalman_update(law.covariance, rows, values - matvec(rows, law.mean))
+                law = Law(law.mean + update.shift, update.covariance)
+            law = forecast(law, step).last
+        return Estimate(*law)
+
+    def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
+        """Take the steps at once, by repeated scans. On a CPU their extra arithmetic outweighs the calls saved."""
+        assert state.covariance is not None
+        if not scan_pays(state.covariance) or (state.mean.is_cpu and self.basis.mean_axes):
+            return super().advance(state, steps, context)
+        law = Law(state.mean, state.covariance)
+        for _, window in windows(steps, self.basis.size, context.device):
+            law = self._scan(law, window)
+        return Estimate(law.mean.clone(), law.covariance.clone())
+
+    def _scan(self, law: Law, steps: Steps) -> Law:
+        """Each part of a step becomes a step of the scan, and all but one of them observe nothing."""
+        lengths, kinds = np.unique(steps.lengths, return_inverse=True)
+        before, after = np.array([self._split(dt) for dt in lengths.tolist()]).T
+        parts = before + after
+        distinct = self._discretise(torch.from_numpy(lengths / parts).reshape(-1, 1, 1, 1))
+        step = distinct.at(torch.from_numpy(np.repeat(kinds, parts[kinds])).to(law.mean.device))
+        observed = torch.from_numpy(parts[kinds].cumsum() - after[kinds]).to(law.mean.device)
+        rows, values = (
+            given.new_zeros(len(step.matrix), *given.shape[1:]).index_copy(0, observed, given)
+            for given in whiten(self.basis, steps, law.mean)
+        )
+        return filter_swept(law, rows, values, step).at(-1)
 
     @cached_property
-    def bridge(self) -> Bridge:
-        return Bridge(self.context, self.basis)
+    def arrays(self) -> KernelArrays:
+        """What the kernel works in."""
+        return KernelArrays(self.context, self.basis)
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
-        assert state.covariance is not None
-        bridge = self.bridge
-        mean, covariance = bridge.vector(state.mean), bridge.square(state.covariance)
-        inputs = make_stages(bridge.layout.width, bridge.dtype), bridge.observer, bridge.analysis, as_record(steps)
-        start = steps.first
-        for dt, equal in groupby(steps.lengths.tolist()):
-            (matrix, shift, noise, angles), before, after = self._schedule(dt)
-            sweep, last = make_sweep(Step(matrix[0], shift[0], noise[0], angles), bridge.layout), start + len([*equal])
-            swept_steps(mean, covariance, sweep, before, after, *inputs, start, last)
-            start = last
-        return Estimate(bridge.tensor(mean), bridge.tensor(covariance))
+        """Take the steps in a kernel, which is called once for each run of equal lengths."""
+        arrays = self.arrays
+        mean = arrays.pad(state.mean)
+        covariance = arrays.pad(state.covariance)
+        room = make_stages(arrays.layout.width, arrays.dtype), arrays.observer, arrays.analysis
+        changes = np.flatnonzero(np.diff(steps.lengths)) + 1
+        for start, stop in pairwise([0, *changes.tolist(), len(steps.lengths)]):
+            dt = float(steps.lengths[start])
+            matrix, shift, noise, angles = self._part_of_step(dt)
+            sweep = make_sweep(Step(matrix[0], shift[0], noise[0], angles), arrays.layout)
+            swept_steps(mean, covariance, sweep, *self._split(dt), *room, as_chunk(steps.part(start, stop)))
+        return Estimate(arrays.unpad(mean), arrays.unpad(covariance))

@@ -21,7 +21,7 @@ from lagtorch.kernels.update import make_analysis
 
 
 def make_sweep(step: Step, layout: Layout) -> Sweep:
-    """`step` is one seed's."""
+    """Copy one run's step into the kernels' layout."""
     matrix, shift, noise, angles = (part.detach().numpy() for part in step)
     matrices = layout.pad_square(matrix), layout.pad_square(matrix.T)
     first_mode = round_up(angles.shape[1], 2)
@@ -29,6 +29,7 @@ def make_sweep(step: Step, layout: Layout) -> Sweep:
 
 
 def make_stages(width: int, dtype: np.dtype) -> Stages:
+    """Make room for the stages of a forecast."""
     shapes = [(3, width), (2, width, width), (2, 2, width, width), (width, width)]
     stages = Stages(*(workspace(*shape, dtype=dtype) for shape in shapes))
     stages.jacobians[:] = np.eye(width)
@@ -36,24 +37,32 @@ def make_stages(width: int, dtype: np.dtype) -> Stages:
 
 
 class FusedPasses:
+    """The `Passes` in kernels."""
+
     def __init__(self, summary: Summary) -> None:
         count, n = summary.values.shape
         self.layout = Layout(n)
-        self.first_law = summary.mean.numpy(), summary.covariance.numpy()
-        width, used = self.layout.width, self.layout.used
+        self.first_mean = summary.mean.numpy()
+        self.first_covariance = summary.covariance.numpy()
+        width = self.layout.width
+        used = self.layout.used
         self.history = History(*(workspace(count, *[width] * rank) for rank in (2, 1, 1, 2)))
-        self.history.rows[:, :n, used], self.history.values[:, :n] = summary.rows.numpy(), summary.values.numpy()
+        self.history.rows[:, :n, used] = summary.rows.numpy()
+        self.history.values[:, :n] = summary.values.numpy()
         self.stages = make_stages(width, np.dtype(np.float64))
         self.analysis = make_analysis(width // 2, width, np.float64)
 
     def log_likelihood(self, step: Step) -> float:
         self.sweep = make_sweep(step, self.layout)
-        mean, covariance = self.layout.pad(self.first_law[0]), self.layout.pad_square(self.first_law[1])
+        mean = self.layout.pad(self.first_mean)
+        covariance = self.layout.pad_square(self.first_covariance)
         return filter_intervals(mean, covariance, self.sweep, self.stages, self.analysis, self.history)
 
     def gradient(self) -> Gradient:
-        width, used = self.layout.width, self.layout.used
-        matrix, shift, noise = workspace(width, width), workspace(width), workspace(width, width)
+        width = self.layout.width
+        used = self.layout.used
+        matrix, noise = workspace(2, width, width)
+        shift = workspace(width)
         totals = self.sweep._replace(matrix=matrix, shift=shift, noise=noise)
         sources = workspace(len(self.history.rows), 2, width)
         scratch = workspace(4, width, width), workspace(4, width)
@@ -62,9 +71,11 @@ class FusedPasses:
         return Gradient(by_step, sources[:, 0, used], sources[:, 1, used])
 
     def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
-        width, columns = self.layout.width, round_up(count, LANES)
+        width = self.layout.width
+        columns = round_up(count, LANES)
         drives = drives._replace(targets=drives.targets + self.layout.used.start)
-        total, scratch = workspace(columns, columns), (workspace(3, width, width), workspace(3, width, columns))
+        total = workspace(columns, columns)
+        scratch = workspace(3, width, width), workspace(3, width, columns)
         accumulate_curvature(total, sources, drives, CURVATURE_STRIDE, self.sweep, self.stages, self.history, *scratch)
         return CURVATURE_STRIDE * total[:count, :count]
 

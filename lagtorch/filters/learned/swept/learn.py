@@ -1,5 +1,7 @@
 """From one run's tracks to a swept model."""
 
+import math
+
 import psutil
 import torch
 
@@ -14,25 +16,30 @@ from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.filters.learned.swept.terms import Terms
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.observe import Layout
+from lagtorch.tracers.steps import Schedule
 
 _FIRST_DAMPING = 0.5
 
 
 def stored_numbers(size: int, intervals: int) -> int:
-    """Learning keeps each interval's observation and covariance, and some vectors."""
+    """Count what learning keeps: each interval's observation and covariance, and some vectors."""
     width = Layout(size).width
     return intervals * width * (2 * width + 12)
 
 
 def _start(basis: Basis, context: Context, interval: float, penalty: float) -> Fit:
-    intervals, fused = divide_time(context.tracks, interval), context.backend == "fused"
-    needed, free = 8 * stored_numbers(basis.size, intervals.number), psutil.virtual_memory().available
+    schedule = Schedule(context.tracks, interval if context.tracks.sparse else math.inf)
+    intervals = divide_time(schedule, interval)
+    fused = context.backend == "fused"
+    needed = 8 * stored_numbers(basis.size, intervals.number)
+    free = psutil.virtual_memory().available
     if needed > free:
         raise LagtorchError(
             f"Learning a swept model of {basis.size} coefficients on {intervals.number:,} intervals needs "
             f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. Raise interval or use fewer modes."
         )
-    summary, terms = summarise(basis, context.tracks, intervals, context.device, fused), Terms(basis)
+    summary = summarise(basis, intervals, context.device, fused)
+    terms = Terms(basis)
     energy = float(summary.covariance[0, 0]) * terms.scales[0] ** 2
     guess = terms.relaxing(_FIRST_DAMPING, summary.mean.numpy(force=True), energy)
     rates = torch.as_tensor(turning_rates(basis), device=context.device)
@@ -40,7 +47,15 @@ def _start(basis: Basis, context: Context, interval: float, penalty: float) -> F
 
 
 def learn_swept(basis: Basis, context: Context, interval: float, rounds: int, penalty: float) -> SweptModel:
-    """`context` holds one run. Learning is in float64, and draws no noise."""
+    """Learn a swept model from one run's tracks, in float64.
+
+    Args:
+        basis: The modes and the mean flow to learn.
+        context: Holds the one run.
+        interval: The time over which steps are pooled.
+        rounds: The most steps of the optimiser.
+        penalty: Scales the cost of each optional term.
+    """
     fit = _start(basis, context, interval, penalty)
     for number in range(rounds):
         context.report(1 - (1 - number / rounds) ** 2)  # most fits end halfway

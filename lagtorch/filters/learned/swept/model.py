@@ -7,10 +7,12 @@ import numpy as np
 from numpy import ndarray
 
 from lagtorch.errors import LagtorchError
+from lagtorch.filters.base import ModelFile
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.model_file import basis_from_json, basis_to_json, read_model_file
 
-FORMAT, VERSION = "lagtorch swept model", 1
+FORMAT = "lagtorch swept model"
+VERSION = 1
 _AXES = {"generator": 2, "forcing": 1, "diffusion": 1, "mean": 1, "covariance": 2}
 
 
@@ -28,7 +30,8 @@ class SweptModel(NamedTuple):
     mean: ndarray  # [n]
     covariance: ndarray  # [n, n]
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> ModelFile:
+        """Give the content of the model's file."""
         arrays = {name: getattr(self, name).tolist() for name in _AXES}
         return {"format": FORMAT, "version": VERSION, "basis": basis_to_json(self.basis), **arrays}
 
@@ -47,4 +50,5 @@ def _from_json(content: dict[str, Any]) -> SweptModel:
 
 
 def load_swept_model(path: str | PathLike[str]) -> SweptModel:
+    """Read a model that `lsm_swept` has saved."""
     return read_model_file(path, FORMAT, VERSION, _from_json)

@@ -7,8 +7,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lagtorch.filters.kalman import kalman_update
-from lagtorch.filters.learned.swept.dynamics import Step, linear_step, turn
+from lagtorch.filters.kalman import matvec, symmetrised
+from lagtorch.filters.learned.swept.dynamics import Step
+from lagtorch.filters.learned.swept.iterated import Cycles, filter_swept, iterate, join_series, take_cycles
+from lagtorch.filters.scan import Law, carry_columns, carry_squares, carry_vectors, scan_pays, window_length
 from lagtorch.kernels.swept_learning import Drives
 
 CURVATURE_STRIDE = 4  # neighbouring innovations carry nearly the same information about the parameters
@@ -25,95 +27,151 @@ class Summary(NamedTuple):
 
 
 class Gradient(NamedTuple):
+    """The log-likelihood's gradient, and what the curvature needs of the backward pass."""
+
     by_step: tuple[Tensor, Tensor, Tensor]  # by the step's matrix, shift and noise
     states: ndarray  # [T, n]: the smoothed state in the middle of each step
     scores: ndarray  # [T, n]: the gradient by the mean there
 
 
 class Passes(Protocol):
-    """All but the first refer to the latest call of `log_likelihood`."""
+    """What fitting needs of a summarised record. All methods refer to the latest call of `log_likelihood`."""
 
     def log_likelihood(self, step: Step) -> float:
-        """Of the filter's innovations, up to a constant."""
+        """Filter the record, and return the log-density of the innovations, up to a constant."""
 
     def gradient(self) -> Gradient:
-        """Exact: the covariances' dependence on the means is included."""
+        """Differentiate that exactly, with the covariances' dependence on the means."""
 
     def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
-        """[count, count]: the Gauss-Newton matrix of the innovations, for parameters that act through `drives`."""
+        """Compute the innovations' Gauss-Newton matrix, for `count` parameters that act through `drives`."""
 
     def moments(self) -> tuple[ndarray, ndarray]:
-        """The state's mean and covariance over the record."""
+        """Compute the state's mean and covariance over the record."""
 
 
 def record_moments(means: ndarray, mean_covariance: ndarray) -> tuple[ndarray, ndarray]:
+    """Compute the state's mean and covariance over a record, from the filter's means and its mean covariance."""
     centred = means - means.mean(0)
     return means.mean(0), centred.T @ centred / len(means) + mean_covariance
 
 
 class TorchPasses:
+    """Each pass works on a window of intervals at a time, by scans."""
+
+    step: Step
+
     def __init__(self, summary: Summary) -> None:
         self.summary = summary
+        square = summary.covariance
+        length = window_length(square.numel(), square.device) if scan_pays(square) else 1
+        count = len(summary.rows)
+        self.windows = [slice(start, min(start + length, count)) for start in range(0, count, length)]
+        self.laws: Law | None = None  # before each interval, and after the last
 
-    def _update(self, mean: Tensor, covariance: Tensor, t: int) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self.summary.rows[t]
-        update = kalman_update(covariance, rows, self.summary.values[t] - rows @ mean)
-        return mean + update.shift, update.covariance, update.log_density
+    def _priors(self, window: slice) -> Law:
+        assert self.laws is not None
+        return self.laws.at(window)
 
-    def _advance(self, mean: Tensor, covariance: Tensor, step: Step) -> tuple[tuple[Tensor, ...], ...]:
-        first = turn(mean, covariance, step.angles)
-        middle = linear_step(*first[:2], step)
-        last = turn(*middle, step.angles)
-        return first, middle, (last[0], (last[1] + last[1].mT) / 2, last[2])
+    def _steps(self, window: slice) -> Step:
+        return Step._make(part.detach().expand(window.stop - window.start, *part.shape) for part in self.step)
 
-    @torch.no_grad()
+    def _cycles(self, window: slice) -> Cycles:
+        return take_cycles(
+            self._priors(window), self.summary.rows[window], self.summary.values[window], self._steps(window)
+        )
+
+    def _kept_share(self, window: slice, cycles: Cycles) -> Tensor:
+        """Compute `I - P H' H`, the share of the prior's error that each update keeps."""
+        rows = self.summary.rows[window]
+        identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
+        return identity - cycles.analysis.covariance.detach() @ rows.mT @ rows
+
     def log_likelihood(self, step: Step) -> float:
-        self.step, self.priors, self.posteriors = step, [], []
-        mean, covariance, total = self.summary.mean, self.summary.covariance, self.summary.mean.new_zeros(())
-        for t in range(len(self.summary.rows)):
-            self.priors.append((mean, covariance))
-            mean, covariance, log_density = self._update(mean, covariance, t)
-            self.posteriors.append((mean, covariance))
-            mean, covariance, _ = self._advance(mean, covariance, step)[-1]
-            total += log_density
-        return float(total)
+        self.step = step
+        summary = self.summary
+        series = [Law(summary.mean[None], summary.covariance[None])]
+        for window in self.windows:
+            guess = None if self.laws is None else self.laws.at(slice(window.start, window.stop + 1))
+            inputs = summary.rows[window], summary.values[window], self._steps(window)
+            series.append(filter_swept(series[-1].at(-1), *inputs, guess).at(slice(1, None)))
+        self.laws = join_series(*series)
+        return float(torch.cat([self._cycles(window).log_density for window in self.windows]).sum())
+
+    def gradient(self) -> Gradient:
+        by_law = Law(torch.zeros_like(self.summary.mean), torch.zeros_like(self.summary.covariance))
+        found = []
+        waiting = list(self.windows)
+        while waiting:
+            window = waiting.pop()
+            if result := self._pull_back(window, by_law):
+                by_law, part = result
+                found.append(part)
+            else:
+                middle = (window.start + window.stop) // 2
+                waiting += [slice(window.start, middle), slice(middle, window.stop)]
+        by_steps, states, scores = zip(*reversed(found), strict=True)
+        by_matrix, by_shift, by_noise = (torch.stack(parts).sum(0) for parts in zip(*by_steps, strict=True))
+        return Gradient((by_matrix, by_shift, symmetrised(by_noise)), np.concatenate(states), np.concatenate(scores))
 
     @torch.enable_grad()
-    def gradient(self) -> Gradient:
-        """Autograd, an interval at a time so that no long graph is kept."""
-        leaves = [part.detach().requires_grad_() for part in self.step[:3]]
-        step = Step(leaves[0], leaves[1], leaves[2], self.step.angles)
-        totals, by_law = ([torch.zeros_like(part) for part in parts] for parts in (leaves, self.priors[0]))
-        states, scores = [], []
-        for t in reversed(range(len(self.priors))):
-            prior = [part.detach().requires_grad_() for part in self.priors[t]]
-            mean, covariance, log_density = self._update(prior[0], prior[1], t)
-            first, middle, last = self._advance(mean, covariance, step)
-            outputs, seeds = [log_density, *last[:2]], [torch.ones_like(log_density), *by_law]
-            score, *gradients = torch.autograd.grad(outputs, [middle[0], *leaves, *prior], seeds)
-            totals, by_law = [total + part for total, part in zip(totals, gradients[:3], strict=True)], gradients[3:]
-            with torch.no_grad():
-                states.append((first[0] + first[1] @ (score @ step.matrix) + middle[0] + middle[1] @ score) / 2)
-                scores.append(score)
-        states_array, scores_array = (torch.stack(series[::-1]).cpu().numpy() for series in (states, scores))
-        return Gradient((totals[0], totals[1], (totals[2] + totals[2].mT) / 2), states_array, scores_array)
+    def _pull_back(self, window: slice, by_last: Law) -> tuple[Law, Gradient] | None:
+        """From the gradient by the law after a window, find that by the law before it, or None if it does not settle.
 
-    @torch.no_grad()
+        Autograd takes a guess of the gradient by every law one step back, all at once. What that changes is carried
+        further back as a linear filter would carry it, which leaves only the effects of the turns for the next round.
+        """
+        priors = Law._make(part.detach().requires_grad_() for part in self._priors(window))
+        *linear, angles = self._steps(window)
+        leaves = [part.clone().requires_grad_() for part in linear]
+        cycles = take_cycles(
+            priors, self.summary.rows[window], self.summary.values[window], Step._make([*leaves, angles])
+        )
+        turned, stepped, last, _, _ = cycles.forecast
+        backward = (cycles.jacobian.detach() @ self._kept_share(window, cycles)).mT.flip(0)
+
+        def differentiate(by_laws: Law, inputs: list[Tensor]) -> tuple[Tensor, ...]:
+            weights = torch.ones_like(cycles.log_density), *by_laws.at(slice(1, None))
+            return torch.autograd.grad([cycles.log_density, *last], inputs, weights, retain_graph=True)
+
+        def improve(by_laws: Law) -> Law:
+            by_mean, by_covariance = differentiate(by_laws, list(priors))
+            mean_change = (by_mean - by_laws.mean[:-1]).flip(0)
+            covariance_change = (symmetrised(by_covariance) - by_laws.covariance[:-1]).flip(0)
+            return Law(
+                by_laws.mean + carry_vectors(torch.zeros_like(by_mean[0]), backward, mean_change).flip(0),
+                by_laws.covariance + carry_squares(torch.zeros_like(backward[0]), backward, covariance_change).flip(0),
+            )
+
+        count = len(backward)
+        by_laws = iterate(improve, Law._make(part.expand(count + 1, *part.shape) for part in by_last), enough=count)
+        if by_laws is None:
+            return None
+        by_matrix, scores, by_noise = differentiate(by_laws, leaves)
+        before = turned.mean + matvec(turned.covariance, matvec(linear[0].mT, scores))
+        after = stepped.mean + matvec(stepped.covariance, scores)
+        by_step = by_matrix.sum(0), scores.sum(0), by_noise.sum(0)
+        return by_laws.at(0), Gradient(by_step, ((before + after) / 2).numpy(force=True), scores.numpy(force=True))
+
     def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
         like = self.summary.mean
-        targets, origins, parameters, weights = (torch.as_tensor(part, device=like.device) for part in drives)
-        pushes = torch.as_tensor(sources, device=like.device)
-        tangent, total = like.new_zeros(len(like), count), like.new_zeros(count, count)
-        for t in range(1, len(self.posteriors)):
-            first, _, last = self._advance(*self.posteriors[t - 1], self.step)
-            middle = self.step.matrix @ first[2] @ tangent
-            prior = last[2] @ middle.index_put((targets, parameters), weights * pushes[t - 1, origins], accumulate=True)
-            information = self.summary.rows[t].mT @ self.summary.rows[t]
-            tangent = prior - self.posteriors[t][1] @ information @ prior
-            if t % CURVATURE_STRIDE == 0:
-                total += prior.mT @ information @ tangent
-        return CURVATURE_STRIDE * total.cpu().numpy()
+        tangent = like.new_zeros(len(like), count)  # of the prior mean, by each parameter
+        total = like.new_zeros(count, count)
+        entries = torch.as_tensor(drives.targets * count + drives.parameters, device=like.device)
+        for window in self.windows:
+            cycles = self._cycles(window)
+            kept = self._kept_share(window, cycles)
+            pushes = like.new_tensor(drives.weights * sources[window, drives.origins])
+            forcing = (
+                like.new_zeros(len(kept), len(like) * count).index_add(1, entries, pushes).unflatten(1, (-1, count))
+            )
+            tangents = carry_columns(tangent, cycles.jacobian @ kept, cycles.forecast.last_jacobian @ forcing)
+            tangent = tangents[-1]
+            some = slice(-window.start % CURVATURE_STRIDE, len(kept), CURVATURE_STRIDE)
+            rows = self.summary.rows[window][some]
+            total += (rows @ tangents[some]).flatten(0, 1).T @ (rows @ kept[some] @ tangents[some]).flatten(0, 1)
+        return CURVATURE_STRIDE * total.numpy(force=True)
 
     def moments(self) -> tuple[ndarray, ndarray]:
-        means, covariances = (torch.stack(series).cpu().numpy() for series in zip(*self.posteriors, strict=True))
-        return record_moments(means, np.mean(covariances, 0))
+        means, covariances = join_series(*(self._cycles(window).analysis for window in self.windows))
+        return record_moments(means.numpy(force=True), covariances.mean(0).numpy(force=True))

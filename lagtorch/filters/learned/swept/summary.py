@@ -1,11 +1,10 @@
-"""Condense one seed's tracks into one observation for each interval of time.
+"""Condense one run's tracks into one observation for each interval of time.
 
 If the state does not change within an interval, the sums of H'H and H'y over its steps hold all that the tracks say.
 The sweeping is fast, so it is not neglected: it is undone by moving the tracers back along their mean drift. Every
 position is used, and the cost of learning does not depend on the number of tracers.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,22 +14,24 @@ from numpy import ndarray
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.fused import as_record
+from lagtorch.filters.fused import as_chunk
 from lagtorch.filters.learned.swept.passes import Summary
 from lagtorch.filters.learned.swept.terms import energy_scales
+from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.swept_learning import summarise_steps
 from lagtorch.kernels.update import make_analysis
 from lagtorch.tracers.steps import Schedule, Steps
-from lagtorch.tracers.tracks import Tracks
 
 _CHUNK = 1 << 19  # numbers in a temporary
 _JITTER = 1e-8  # of one tracer's information: lets a singular H'H be factorised
 
 
 class Intervals(NamedTuple):
+    """How the N steps of a record are pooled."""
+
     length: float  # a whole number of the usual steps
     number: int
     of_step: ndarray  # [N]: each step's interval
@@ -38,8 +39,8 @@ class Intervals(NamedTuple):
     schedule: Schedule
 
 
-def divide_time(tracks: Tracks, interval: float) -> Intervals:
-    schedule = Schedule(tracks, interval if tracks.sparse else math.inf)
+def divide_time(schedule: Schedule, interval: float) -> Intervals:
+    """Pool a record's steps into intervals of about this length."""
     times = schedule.times()
     steps = max(1, round(interval / schedule.dt))
     elapsed = (times[:-1] - times[0]) / schedule.dt
@@ -48,53 +49,53 @@ def divide_time(tracks: Tracks, interval: float) -> Intervals:
     return Intervals(steps * schedule.dt, int(index[-1]) + 1, index, delays, schedule)
 
 
-def _chunks(schedule: Schedule, numbers_per_step: int) -> Iterator[tuple[slice, Steps]]:
-    length = max(1, _CHUNK // numbers_per_step)
+def _chunks(schedule: Schedule) -> Iterator[Steps]:
+    length = max(1, _CHUNK // (2 * schedule.tracks.tracers))
     for start in range(0, schedule.count, length):
-        stop = min(start + length, schedule.count)
-        yield slice(start, stop), schedule.steps(start, stop)
+        yield schedule.steps(start, min(start + length, schedule.count))
 
 
-def _offsets(tracks: Tracks, intervals: Intervals, axes: tuple[int, ...]) -> ndarray:
-    """[N, 2]: how far the tracers' mean drift along these axes carries them from a step to its interval's middle."""
-    distance, time = np.zeros((intervals.number, 2)), np.zeros(intervals.number)
-    for rows, steps in _chunks(intervals.schedule, 2 * tracks.tracers) if axes else ():
-        np.add.at(distance, intervals.of_step[rows], np.einsum("sla->sa", steps.moves[0].numpy()))
-        np.add.at(time, intervals.of_step[rows], (steps.weights[0].numpy() > 0).sum(1) * steps.lengths)
+def _unswept_chunks(intervals: Intervals, axes: tuple[int, ...]) -> Iterator[Steps]:
+    """Yield the steps, with each place moved along the tracers' mean drift to the middle of its interval."""
+    distance = np.zeros((intervals.number, 2))
+    time = np.zeros(intervals.number)
+    for steps in _chunks(intervals.schedule) if axes else ():
+        index = intervals.of_step[steps.first : steps.stop]
+        np.add.at(distance, index, np.einsum("sla->sa", steps.moves[0].numpy()))
+        np.add.at(time, index, (steps.weights[0].numpy() > 0).sum(1) * steps.lengths)
     drift = np.isin([0, 1], axes) * distance / np.where(time > 0, time, 1.0)[:, None]
-    return -drift[intervals.of_step] * intervals.delays[:, None]
+    for steps in _chunks(intervals.schedule):
+        some = slice(steps.first, steps.stop)
+        offsets = drift[intervals.of_step[some]] * intervals.delays[some, None]
+        yield steps._replace(places=steps.places - torch.from_numpy(offsets[:, None]))
 
 
-def _torch_sums(
-    basis: Basis, tracks: Tracks, intervals: Intervals, offsets: ndarray, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    n = basis.size
-    information = torch.zeros(intervals.number, n, n, dtype=torch.float64, device=device)
+def _torch_sums(basis: Basis, intervals: Intervals, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Add up H'H and H'y over each interval."""
+    information = torch.zeros(intervals.number, basis.size, basis.size, dtype=torch.float64, device=device)
     pull = torch.zeros_like(information[:, 0])
-    for some, steps in _chunks(intervals.schedule, n * max(n, 2 * tracks.tracers)):
-        parts = steps.places[0], steps.moves[0], steps.weights[0], offsets[some], steps.lengths, intervals.of_step[some]
-        places, moves, weights, offset, lengths, index = (torch.as_tensor(part, device=device) for part in parts)
-        scale = weights.repeat_interleave(2, 1) / tracks.noise
-        rows = basis.matrix(places + offset[:, None]) * scale[..., None]
-        information.index_add_(0, index, rows.mT @ rows * lengths[:, None, None])
-        pull.index_add_(0, index, ((moves.flatten(1) * scale)[:, None] @ rows)[:, 0])
+    for chunk in _unswept_chunks(intervals, basis.mean_axes):
+        for _, steps in windows(chunk, basis.size, device):
+            rows, values = (part[:, 0] for part in whiten(basis, steps, pull))
+            index = torch.as_tensor(intervals.of_step[steps.first : steps.stop], device=device)
+            information.index_add_(0, index, rows.mT @ rows)
+            pull.index_add_(0, index, (values[:, None] @ rows)[:, 0])
     return information, pull
 
 
-def _fused_sums(basis: Basis, tracks: Tracks, intervals: Intervals, offsets: ndarray) -> tuple[Tensor, Tensor]:
+def _fused_sums(basis: Basis, intervals: Intervals) -> tuple[Tensor, Tensor]:
     layout = Layout(basis.size)
+    tracers = intervals.schedule.tracks.tracers
     information = workspace(intervals.number, layout.width, layout.width)
     pull = workspace(intervals.number, layout.width)
-    observer, analysis = basis.observer(tracks.tracers), make_analysis(tracks.tracers, layout.width, np.float64)
-    for some, steps in _chunks(intervals.schedule, 2 * tracks.tracers):
-        record = as_record(steps)
-        record = record._replace(places=record.places + offsets[some, None])
-        summarise_steps(information, pull, intervals.of_step[some], observer, analysis, record)
+    room = basis.observer(tracers), make_analysis(tracers, layout.width, np.float64)
+    for steps in _unswept_chunks(intervals, basis.mean_axes):
+        summarise_steps(information, pull, intervals.of_step[steps.first : steps.stop], *room, as_chunk(steps))
     return torch.from_numpy(information[:, layout.used, layout.used]), torch.from_numpy(pull[:, layout.used])
 
 
 def _first_law(information: Tensor, pull: Tensor, scales: Tensor, components: int) -> tuple[Tensor, Tensor]:
-    """The tracers' mean velocity, and the rest of their energy shared equally among the coefficients."""
+    """Guess a broad law: the tracers' mean velocity, and the rest of their energy shared among the coefficients."""
     mean = torch.zeros_like(scales)
     mean[:components] = pull.sum(0)[:components] / information.sum(0).diagonal()[:components]
     # In energy units, E|pull - J mean|^2 = tr J + energy tr J^2.
@@ -104,17 +105,17 @@ def _first_law(information: Tensor, pull: Tensor, scales: Tensor, components: in
     return mean, torch.diag(torch.maximum(excess, 1e-3 * trace) / square / scales**2)
 
 
-def summarise(basis: Basis, tracks: Tracks, intervals: Intervals, device: torch.device, fused: bool) -> Summary:
-    """Of the first run of `tracks`."""
-    inputs = basis, tracks, intervals, _offsets(tracks, intervals, basis.mean_axes)
-    information, pull = _fused_sums(*inputs) if fused else _torch_sums(*inputs, device)
+def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: bool) -> Summary:
+    """Turn each interval's sums into one observation of n rows, by a Cholesky factorisation."""
+    information, pull = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
     if not information.any():
         raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
     scales = torch.as_tensor(energy_scales(basis), device=device)
-    information += torch.diag(_JITTER * intervals.length * (scales / tracks.noise) ** 2)
+    information += torch.diag(_JITTER * intervals.length * (scales / intervals.schedule.tracks.noise) ** 2)
     mean, covariance = _first_law(information, pull, scales, len(basis.mean_axes))
     size = max(1, _CHUNK // basis.size**2)
     for square, vector in zip(information.split(size), pull.split(size), strict=True):  # in place, to spare memory
         root, _ = torch.linalg.cholesky_ex(square)
-        square[:], vector[:] = root.mT, torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
+        square[:] = root.mT
+        vector[:] = torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
     return Summary(information, pull, intervals.length, mean, covariance)

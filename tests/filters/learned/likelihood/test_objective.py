@@ -5,15 +5,19 @@ import torch
 from lagtorch import api
 from lagtorch.filters.learned.likelihood import objective
 from lagtorch.filters.learned.likelihood.coordinates import Coordinates
-from lagtorch.filters.learned.likelihood.objective import log_likelihood
 from lagtorch.flows.linear import LinearModel
+from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Tracks
 from tests.filters.learned.small_problems import MEAN_AXES, context_for, ragged_tracks, small_basis
 
 
 @pytest.fixture(autouse=True)
 def several_stretches(monkeypatch):
-    monkeypatch.setattr(objective, "_SMALL_STRETCH", 0)
+    monkeypatch.setattr(objective, "window_length", lambda *_: 1)
+
+
+def log_likelihood(model, context, noise=0.25):
+    return objective.log_likelihood(model, context, Schedule(context.tracks), noise)
 
 
 def some_model(mean_axes):

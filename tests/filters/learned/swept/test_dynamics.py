@@ -3,7 +3,8 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from lagtorch.filters.learned.swept.dynamics import discretise, predict, turning_rates
+from lagtorch.filters.learned.swept.dynamics import discretise, forecast, turning_rates
+from lagtorch.filters.scan import Law
 from tests.filters.learned.small_problems import MEAN_AXES, small_basis
 
 
@@ -36,7 +37,7 @@ def test_prediction_converges_to_the_moment_equations(mean_axes):
     def error(steps):
         step, law = discretise(*map(torch.tensor, (*model, rates)), 0.5 / steps), map(torch.tensor, first)
         for _ in range(steps):
-            law = predict(*law, step)
+            law = forecast(Law(*law), step).last
         return np.abs(np.append(*(part.numpy() for part in law)) - exact).max()
 
     if mean_axes:

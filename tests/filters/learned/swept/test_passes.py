@@ -9,6 +9,7 @@ from lagtorch.filters.learned.swept.passes import TorchPasses
 from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.swept_learning import Drives
+from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Tracks
 from tests.filters.learned.small_problems import MEAN_AXES, ragged_tracks, small_basis
 
@@ -16,7 +17,7 @@ CPU = torch.device("cpu")
 
 
 def summary_of(basis, tracks, fused=True, interval=0.04):
-    return summarise(basis, tracks, divide_time(tracks, interval), CPU, fused)
+    return summarise(basis, divide_time(Schedule(tracks), interval), CPU, fused)
 
 
 def random_step(basis, seed=0):

@@ -1,0 +1,105 @@
+"""The swept filter, parallel in time.
+
+Its forecast is linearised about its own latest law, so it is not one scan. But given a guess of the law at every step,
+all the forecasts can be linearised at once, and a scan of that linear model gives a better guess. The plain filter is
+the one fixed point of this iteration: after k rounds at least the first k steps are its own, and in practice all agree
+to rounding after about ten.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.learned.swept.dynamics import Forecast, Step, forecast
+from lagtorch.filters.scan import Law, LinearSteps, filter_each
+
+_MOST_ROUNDS = 60
+
+
+class Cycles(NamedTuple):
+    """The filter's analysis and forecast, taken from each of S laws side by side."""
+
+    analysis: Law
+    log_density: Tensor  # of each innovation
+    forecast: Forecast
+    jacobian: Tensor  # of the whole forecast
+
+
+def take_cycles(laws: Law, rows: Tensor, values: Tensor, step: Step) -> Cycles:
+    """Update each law on `values = rows @ x + unit noise`, and forecast it by `step`."""
+    update = kalman_update(laws.covariance, rows, values - matvec(rows, laws.mean))
+    analysis = Law(laws.mean + update.shift, update.covariance)
+    after = forecast(analysis, step)
+    return Cycles(analysis, update.log_density, after, after.last_jacobian @ step.matrix @ after.first_jacobian)
+
+
+def _relative_change(new: Law, old: Law) -> float:
+    """Measure the largest change in a series of laws. A run that began with no finite mean does not count."""
+    changes = []
+    for after, before in ((new.mean[..., None], old.mean[..., None]), (new.covariance, old.covariance)):
+        axes = 0, -2, -1
+        changes.append((after - before).abs().amax(axes) / (after.abs().amax(axes) + 1e-30))
+    return float(torch.maximum(*changes).where(old.mean[0].isfinite().all(-1), 0).max())
+
+
+def iterate(improve: Callable[[Law], Law], guess: Law, enough: int) -> Law | None:
+    """Improve a series of laws until only rounding changes it, or `enough` times, which is known to suffice.
+
+    Each round waits once for the device. Returns None if the series does not settle.
+    """
+    rounding = torch.finfo(guess.mean.dtype).eps
+    previous = math.inf
+    for number in range(1, _MOST_ROUNDS + 1):
+        better = improve(guess)
+        if number == enough:
+            return better
+        change = _relative_change(better, guess)
+        if change < rounding**0.7 or previous <= change < rounding**0.5:
+            return better
+        if not math.isfinite(change):
+            break
+        guess = better
+        previous = change
+    return None
+
+
+def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law | None = None) -> Law:
+    """Run the swept filter over S steps, each of which updates and then forecasts.
+
+    Args:
+        law: That of the first state.
+        rows: `[S, ..., m, n]`.
+        values: `[S, ..., m]`.
+        step: Each step's own, `[S, ...]`.
+        guess: Laws like the result, such as those under a similar model.
+
+    Returns:
+        The law before each step and after the last, `[S + 1, ...]`.
+    """
+
+    def improve(laws: Law) -> Law:
+        analysis, _, after, jacobian = take_cycles(laws.at(slice(-1)), rows, values, step)
+        shift = after.last.mean - matvec(jacobian, analysis.mean)
+        noise = after.last_jacobian @ step.noise @ after.last_jacobian.mT
+        return filter_each(law, LinearSteps(rows, values, jacobian, shift, noise))
+
+    count = len(rows)
+    steady = Law(*(part.expand(count + 1, *part.shape) for part in law))
+    first = steady if guess is None else join_series(steady.at(slice(1)), guess.at(slice(1, None)))
+    laws = iterate(improve, first, enough=count if step.angles.shape[-1] else 1)
+    if laws is not None:
+        return laws
+    # A guess that is far off spoils a long window. Shorter ones settle sooner.
+    half = count // 2
+    before = filter_swept(law, rows[:half], values[:half], step.at(slice(half)))
+    after = filter_swept(before.at(-1), rows[half:], values[half:], step.at(slice(half, None)))
+    return join_series(before.at(slice(-1)), after)
+
+
+def join_series(*series: Law) -> Law:
+    """Put series of laws end to end."""
+    return Law(*map(torch.cat, zip(*series, strict=True)))

@@ -1,0 +1,239 @@
+r"""The Kalman filter and other linear recursions, parallel in time.
+
+Given the tracks, what a run of steps does to the state can be written down before the state is known, and two
+neighbouring runs can be joined into one. Joining is associative. So S steps are joined in pairs, the pairs in pairs,
+and so on, in about log2(S) rounds of a few large tensor calls (Särkkä and García-Fernández, 2021, "Temporal
+parallelization of Bayesian smoothers", IEEE Transactions on Automatic Control 66).
+
+A join costs O(n^3). Where that outweighs the calls that it saves, the steps are taken one after another instead.
+
+The functions are pure and differentiable, and read nothing back from the device. Time is the first axis of every
+tensor, and any batch axes follow it.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from lagtorch.filters.kalman import kalman_update, matvec, solve_plus_identity, symmetrised
+
+_CPU_NUMBERS = 200_000  # in one matrix for each step of a window, which then stays in the processor's cache
+_DEVICE_NUMBERS = 4_000_000
+_CPU_OPERATIONS = 150_000  # n^3 for a batch, at which a join takes as long as the tensor calls of a step
+_SHORTEST_WINDOW = 8
+
+
+class Law(NamedTuple):
+    """A Gaussian law: its mean `[..., n]` and its covariance `[..., n, n]`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def at(self, index: int | slice) -> "Law":
+        """Take some times of a series of laws."""
+        return Law(self.mean[index], self.covariance[index])
+
+
+class LinearSteps(NamedTuple):
+    """S steps of a linear Gaussian model. Each observes the state, and then moves it.
+
+    The observation is `values = rows @ x + unit noise`, and a row of zeros with a value of zero observes nothing. The
+    move is `x <- matrix @ x + shift + w`, where w has the covariance `noise`.
+    """
+
+    rows: Tensor  # [S, ..., m, n]
+    values: Tensor  # [S, ..., m]
+    matrix: Tensor  # [S, ..., n, n]
+    shift: Tensor  # [S, ..., n]
+    noise: Tensor  # [S, ..., n, n]
+
+
+class _Span(NamedTuple):
+    """A run of steps with their observations, from an unknown first state x. Vectors are columns, `[..., n, 1]`.
+
+    Given x and the observations, the last state is `N(matrix x + shift, noise)`. Given x, the observations have the
+    log-density `log_weight + pull' x - x' precision x / 2`, less the constant in 2 pi.
+    """
+
+    matrix: Tensor
+    shift: Tensor
+    noise: Tensor
+    precision: Tensor
+    pull: Tensor
+    log_weight: Tensor
+
+
+class _Affine(NamedTuple):
+    """The map `x <- matrix x + offset` of columns, or `P <- matrix P matrix' + offset` of covariances."""
+
+    matrix: Tensor
+    offset: Tensor
+
+
+Element = TypeVar("Element", _Span, _Affine)
+
+
+def window_length(numbers_per_step: int, device: torch.device) -> int:
+    """Say how many steps to take at once, given the size of a step's largest matrix. This bounds the memory."""
+    return max((_CPU_NUMBERS if device.type == "cpu" else _DEVICE_NUMBERS) // numbers_per_step, 1)
+
+
+def scan_pays(square: Tensor) -> bool:
+    """Say whether a scan beats a loop over steps, for a step's matrices `[..., n, n]` like this one."""
+    if square.device.type == "cpu":
+        return square.numel() * square.shape[-1] <= _CPU_OPERATIONS
+    return window_length(square.numel(), square.device) >= _SHORTEST_WINDOW
+
+
+def _join(first: _Span, second: _Span) -> _Span:
+    r"""Join two neighbouring spans.
+
+    Write $(A, b, C)$ for a span's matrix, shift and noise, and $(J, \eta)$ for its precision and pull. The state
+    between the spans is first conditioned on the second span's observations,
+
+    $$(\bar A, \bar b, \bar C) = (I + C_1 J_2)^{-1} (A_1, b_1 + C_1 \eta_2, C_1),$$
+
+    and then carried to the end by $(A_2, b_2, C_2)$. About the first state the observations now say
+
+    $$J = J_1 + A_1^T J_2 \bar A, \qquad \eta = \eta_1 + A_1^T (\eta_2 - J_2 \bar b).$$
+    """
+    size = first.matrix.shape[-1]
+    # Stacked as rows and then transposed, the right-hand sides lie in memory as LAPACK wants them.
+    unconditioned = torch.cat([first.matrix.mT, (first.shift + first.noise @ second.pull).mT, first.noise.mT], -2).mT
+    conditioned, pivots = solve_plus_identity(first.noise @ second.precision, unconditioned)
+    matrix, shift, _ = conditioned.split([size, 1, size], -1)
+    end_matrix, end_shift, end_noise = (second.matrix @ conditioned).split([size, 1, size], -1)
+    residual = second.pull - second.precision @ shift
+    fit = (second.pull * shift + residual * first.shift)[..., 0] - pivots.abs().log()
+    return _Span(
+        end_matrix,
+        end_shift + second.shift,
+        end_noise @ second.matrix.mT + second.noise,
+        first.precision + first.matrix.mT @ (second.precision @ matrix),
+        first.pull + first.matrix.mT @ residual,
+        first.log_weight + second.log_weight + fit.sum(-1) / 2,
+    )
+
+
+def _take(elements: Element, index: int | slice) -> Element:
+    return elements._make(part[index] for part in elements)
+
+
+def _concatenate(first: Element, second: Element) -> Element:
+    return first._make(map(torch.cat, zip(first, second, strict=True)))
+
+
+def _combine_pairs(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
+    """Combine the first element with the second, the third with the fourth, and so on. An odd one is left out."""
+    return combine(_take(elements, slice(0, -1, 2)), _take(elements, slice(1, None, 2)))
+
+
+def _accumulate(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
+    """Combine each element with all those before it."""
+    count = len(elements.matrix)
+    if count == 1:
+        return elements
+    odd = _accumulate(combine, _combine_pairs(combine, elements))
+    even = _take(elements, slice(1))
+    if count > 2:
+        later = combine(_take(odd, slice((count - 1) // 2)), _take(elements, slice(2, None, 2)))
+        even = _concatenate(even, later)
+    return elements._make(map(_interleave, even, odd))
+
+
+def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+    both = even.new_empty(len(even) + len(odd), *even.shape[1:])
+    both[0::2] = even
+    both[1::2] = odd
+    return both
+
+
+def _as_spans(law: Law, steps: LinearSteps) -> _Span:
+    """Write the first law, as a span that forgets its start, and then each step."""
+    zero = torch.zeros_like(law.covariance[None])
+    start = _Span(zero, law.mean[None, ..., None], law.covariance[None], zero, zero[..., :1], zero[..., 0, 0])
+    rows, values, matrix, shift, noise = steps
+    log_weight = values.square().sum(-1) / -2
+    return _concatenate(
+        start, _Span(matrix, shift[..., None], noise, rows.mT @ rows, rows.mT @ values[..., None], log_weight)
+    )
+
+
+def _filter_in_turn(law: Law, steps: LinearSteps) -> tuple[list[Law], Tensor]:
+    laws = [law]
+    log_densities = []
+    for rows, values, matrix, shift, noise in zip(*steps, strict=True):
+        mean, covariance = laws[-1]
+        update = kalman_update(covariance, rows, values - matvec(rows, mean))
+        laws.append(Law(matvec(matrix, mean + update.shift) + shift, matrix @ update.covariance @ matrix.mT + noise))
+        log_densities.append(update.log_density)
+    return laws, torch.stack(log_densities).sum(0)
+
+
+def filter_to_end(law: Law, steps: LinearSteps) -> tuple[Law, Tensor]:
+    """Run the Kalman filter.
+
+    Args:
+        law: That of the first state.
+        steps: The steps, with the same batch axes.
+
+    Returns:
+        The law after the last step, and the log-density `[...]` of all the values, less the constant in 2 pi.
+    """
+    if not scan_pays(law.covariance):
+        laws, log_density = _filter_in_turn(law, steps)
+        return laws[-1], log_density
+    spans = _as_spans(law, steps)
+    while (count := len(spans.matrix)) > 1:
+        pairs = _combine_pairs(_join, spans)
+        spans = _concatenate(pairs, _take(spans, slice(-1, None))) if count % 2 else pairs
+    return Law(spans.shift[0, ..., 0], symmetrised(spans.noise[0])), spans.log_weight[0]
+
+
+def filter_each(law: Law, steps: LinearSteps) -> Law:
+    """Run the same filter, and return its law before each step and after the last: `[S + 1, ...]`."""
+    if not scan_pays(law.covariance):
+        laws, _ = _filter_in_turn(law, steps)
+        return Law(*map(torch.stack, zip(*laws, strict=True)))
+    spans = _accumulate(_join, _as_spans(law, steps))
+    return Law(spans.shift[..., 0], symmetrised(spans.noise))
+
+
+def _carry(apply: Callable[[Tensor, _Affine], Tensor], first: Tensor, maps: _Affine) -> Tensor:
+    """Apply S maps in turn to `first`, and return it with each result."""
+    if not scan_pays(maps.matrix[0]):
+        return torch.stack(list(itertools.accumulate(map(_Affine, *maps), apply, initial=first)))
+
+    def compose(earlier: _Affine, later: _Affine) -> _Affine:
+        return _Affine(later.matrix @ earlier.matrix, apply(earlier.offset, later))
+
+    start = _Affine(torch.zeros_like(maps.matrix[:1]), first[None])
+    return _accumulate(compose, _concatenate(start, maps)).offset
+
+
+def carry_columns(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
+    """Run the recursion `x <- matrix x + offset`.
+
+    Args:
+        first: The first x, `[..., n, k]`. Its k columns are carried side by side.
+        matrices: `[S, ..., n, n]`.
+        offsets: `[S, ..., n, k]`.
+
+    Returns:
+        Every x from the first to the last, `[S + 1, ..., n, k]`.
+    """
+    return _carry(lambda columns, step: step.matrix @ columns + step.offset, first, _Affine(matrices, offsets))
+
+
+def carry_vectors(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
+    """Run the same recursion for vectors `[..., n]`."""
+    return carry_columns(first[..., None], matrices, offsets[..., None])[..., 0]
+
+
+def carry_squares(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
+    """Run the recursion `P <- matrix P matrix' + offset` for squares `[..., n, n]`, and return every P."""
+    maps = _Affine(matrices, offsets)
+    return _carry(lambda square, step: step.matrix @ square @ step.matrix.mT + step.offset, first, maps)
