@@ -3,4 +3,4 @@ half_gain:
   _target_: half_gain.HalfGain
   members: 50
   inflation: 1.0
-  dt: 0.01
+  shear: true  # as the sparse experiment sets it for denkf

@@ -1,6 +1,7 @@
 """The cycle that the ensemble filters share."""
 
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -180,6 +181,23 @@ def test_the_cycle_reads_nothing_back_from_its_device(name):
         found = members_at(filter, make_flow("regime2"), ragged_tracks(3), [0.08, 0.1], device=torch.device("meta"))
     assert found.is_meta
     assert not {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "nonzero"} & set(calls.names)
+
+
+def test_a_step_between_fixes_adds_few_calls_to_the_flows_own_and_copies_nothing_to_the_device():
+    flow = make_flow("regime2")
+    meta = torch.device("meta")
+    tracks = Tracks([0, 0.2], np.ones((2, 6, 2)))
+    counts = []
+    for steps in (1, 1, 2):  # the first run also places the constants
+        with Calls() as calls:
+            members_at(small_filter("denkf", dt=0.2 / steps), flow, tracks, [0.2], device=meta)
+        counts.append(Counter(calls.names))
+    states = torch.empty(10, 1, 13, dtype=torch.float64, device=meta)
+    with Calls() as calls:
+        flow.step(states, 0.1, states)
+    one_step = counts[2] - counts[1]
+    assert 0 < one_step.total() - len(calls.names) <= 15
+    assert "_to_copy" not in one_step
 
 
 def test_a_gpu_gives_what_the_cpu_gives(gpu):
