@@ -1,5 +1,6 @@
 """The base class of the ensemble Kalman filters, ours and yours."""
 
+import inspect
 import math
 from collections.abc import Iterator
 
@@ -54,6 +55,15 @@ class EnsembleFilter(Filter[Tensor]):
     lag: float = 0.0  # a smoother's estimates are analysed again at the fixes within this time
     weight_grid: int | None = None  # the most sites a side for local analyses
 
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        ignored = sorted(vars(cls).keys() & inspect.signature(EnsembleFilter).parameters.keys())
+        if ignored and cls.__init__ is EnsembleFilter.__init__:
+            raise LagtorchError(
+                f"{cls.__name__} sets {ignored[0]} in its class, where the option's default would replace it. Give it "
+                f"in the filter's YAML file, or as {cls.__name__}({ignored[0]}=...)."
+            )
+
     def __init__(
         self,
         members: int = 50,
@@ -95,6 +105,18 @@ class EnsembleFilter(Filter[Tensor]):
             The analysed members, shaped like `ensemble`.
         """
         raise LagtorchError(f"{type(self).__name__} lacks the method analyse(self, ensemble, measurements).")
+
+    def check(self, flow: Given) -> None:
+        """Refuse a radius so short that most fixes would reach no point of the grid."""
+        if self.radius is None or not isinstance(flow, Flow):
+            return
+        side = flow.for_filters().basis.grid_shape[-1]
+        spacing = math.tau / min(side, self.weight_grid or side)
+        if self.radius < spacing / 4:
+            raise LagtorchError(
+                f"with radius={self.radius:g}, most fixes would reach no point of its grid, whose spacing is "
+                f"{spacing:.2g}. The radius is a length on a square of side 2 pi."
+            )
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         """Count a few dozen ensembles, and the matrices between the observations and the state."""

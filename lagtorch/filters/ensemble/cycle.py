@@ -16,7 +16,7 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.algebra import half_gain_update
 from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.fixes import Fixes, first_positions, later_fixes
-from lagtorch.filters.ensemble.forecast import Forecaster, FusedForecaster
+from lagtorch.filters.ensemble.forecast import Forecaster
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
 from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
@@ -54,8 +54,7 @@ class Cycle:
         self.filter = filter
         self.context = context
         self.dt = filter.dt or context.dt
-        uses_shared_kernel = context.backend == "fused" and context.flow.has_kernel
-        self.forecaster = (FusedForecaster if uses_shared_kernel else Forecaster)(context, filter.members)
+        self.forecaster = Forecaster(context, filter.members)
         self.members = context.flow.prior(context.streams, filter.members)
         self.origins = first_positions(context)
         self.places = self.origins.expand(-1, filter.members, -1)

@@ -18,12 +18,14 @@ _CHUNK_NUMBERS = 1_000_000  # of noise, drawn at once
 
 
 class Forecaster:
-    """Steps an ensemble of this many `members` by the flow's own `carry`."""
+    """Steps an ensemble of this many `members` on the context's back end."""
 
     def __init__(self, context: Context, members: int) -> None:
         self.context = context
         self.members = members
         self.used = Layout(context.flow.basis.size).used
+        is_fused = context.backend == "fused"
+        self.kernel = _Kernel(context, members) if is_fused and context.flow.has_kernel else None
 
     def advance(self, states: Tensor, places: Tensor, dt: float, steps: range, purpose: str) -> tuple[Tensor, Tensor]:
         """Step the members, each with its own noise, and carry their tracers by Heun's rule.
@@ -38,10 +40,18 @@ class Forecaster:
         Returns:
             The new `states` and `places`.
         """
+        # A kernel would cut the gradients of an analysis that is being trained.
+        if self.context.backend != "fused" or states.requires_grad:
+            return self._advance_in_torch(states, places, dt, steps, purpose)
+        if self.kernel is not None:
+            return self.kernel.advance(states, places, dt, steps, purpose)
+        states, places = self.context.flow.carry_fused(states, places.unflatten(-1, (-1, 2)), dt, len(steps))
+        return states, places.flatten(-2)
+
+    def _advance_in_torch(
+        self, states: Tensor, places: Tensor, dt: float, steps: range, purpose: str
+    ) -> tuple[Tensor, Tensor]:
         flow = self.context.flow
-        if self.context.backend == "fused":
-            states, places = flow.carry_fused(states, places.unflatten(-1, (-1, 2)), dt, len(steps))
-            return states, places.flatten(-2)
         # The noise is laid out as the kernel's is, so that both back ends draw the same.
         shape = (self.used.stop, round_up(self.members, LANES))
         chunk = max(len(steps) if flow.is_deterministic else _CHUNK_NUMBERS // (len(states) * math.prod(shape)), 1)
@@ -58,18 +68,18 @@ class Forecaster:
         return states.transpose(0, 1), places.flatten(-2).transpose(0, 1)
 
 
-class FusedForecaster(Forecaster):
-    """Does the same for a flow that has a kernel, one run after another."""
+class _Kernel:
+    """The forecast in the kernel that the small built-in flows share. It takes one run after another."""
 
     def __init__(self, context: Context, members: int) -> None:
-        super().__init__(context, members)
+        self.context = context
         basis = context.flow.basis
         self.dtype = np.dtype(np.float32 if context.dtype == torch.float32 else np.float64)
         felt = basis.vectors * (basis.layers == 0)[:, None]  # tracers drift in the top layer
         modes = (basis.wavenumbers, felt, basis.mean_axes)
         self.work = make_forecast(*modes, members, context.tracks.tracers, self.dtype)
         # Views of the kernel's arrays, shaped as one run's tensors are.
-        self.states = self.work.members[self.used, :members].T
+        self.states = self.work.members[Layout(basis.size).used, :members].T
         self.places = self.work.places.reshape(2 * context.tracks.tracers, -1)[:, :members].T
         self.dynamics = functools.lru_cache(16)(self._dynamics)
         self.keys = functools.lru_cache(16)(context.streams.keys)

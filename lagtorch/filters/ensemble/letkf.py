@@ -50,6 +50,7 @@ class LETKF(EnsembleFilter):
         """Refuse to run without a radius."""
         if self.radius is None:
             raise LagtorchError("it needs a radius, the distance at which an observation stops acting. etkf has none.")
+        super().check(flow)
 
     def analyse(self, ensemble: Tensor, measurements: Measurements) -> Tensor:
         """Transform the anomalies at each site, with the observations that are near it."""

@@ -100,7 +100,7 @@ def test_the_kernel_gives_what_torch_gives(flow, monkeypatch):
     tracks = ragged_tracks(batch=2)
     times = np.linspace(0, tracks.times[-1].item(), 5)
     expected = snapshots(small_filter("enkf"), flow, tracks, times, lead=0.1)
-    monkeypatch.delattr(forecast.Forecaster, "advance")
+    monkeypatch.delattr(forecast.Forecaster, "_advance_in_torch")
     for fused, plain in zip(snapshots(small_filter("enkf"), flow, tracks, times, "fused", 0.1), expected, strict=True):
         assert_close(fused.estimate.members, plain.estimate.members, rtol=0, atol=1e-11)
         assert_close(fused.forecast, plain.forecast, rtol=0, atol=1e-11)
@@ -246,6 +246,22 @@ def test_a_plug_in_gets_the_documented_measurements():
     assert measurements.noise.shape == (1, 50, 4)
 
 
+def test_gradients_reach_a_plug_in_through_the_forecast_on_the_fused_back_end():
+    def error(share):
+        class Damped(HalfGain):
+            def analyse(self, ensemble, measurements):
+                return ensemble.lerp(super().analyse(ensemble, measurements), share)
+
+        return members_at(Damped(members=5, dt=1), small_model(), ragged_tracks(), [0.2], "fused").square().sum()
+
+    assert torch.autograd.gradcheck(error, torch.tensor(0.7, dtype=torch.float64, requires_grad=True))
+
+
+def test_an_option_that_is_set_in_a_plug_ins_class_is_not_ignored_in_silence():
+    with pytest.raises(LagtorchError, match="sets members in its class"):
+        type("Mine", (lagtorch.EnsembleFilter,), {"members": 20})
+
+
 def test_a_plug_in_that_returns_the_wrong_shape_is_told_so():
     class Mean(lagtorch.EnsembleFilter):
         def analyse(self, ensemble, measurements):
@@ -263,6 +279,7 @@ def test_a_plug_in_that_returns_the_wrong_shape_is_told_so():
         ("etkf", {"radius": 1.0}, "Use letkf"),
         ("letkf", {}, "needs a radius"),
         ("letkf", {"radius": 0}, "radius must be positive"),
+        ("letkf", {"radius": 0.1}, "reach no point of its grid"),
         ("denkf", {"relaxation": 1.5}, "between 0 and 1"),
         ("eakf", {"members": 1}, "members must be a whole number of at least 2"),
         ("enkf", {"dt": -1}, "dt must be positive"),
