@@ -2,7 +2,7 @@
 
     python benchmarks/drifters.py mosaic/ floes_2020.csv
 
-Each split is what `python -m lagtorch.assimilate seed=N` reports: the model is learned without the held-out tracks.
+Each split is what `lagtorch assimilate seed=N` reports: the model is learned without the held-out tracks.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import pandas as pd
 from lagtorch.drifters.io.read import read_fixes
 from lagtorch.drifters.model.record import Record
 from lagtorch.drifters.model.skill import why_not_held_out
-from lagtorch.drifters.settings import FieldSettings
+from lagtorch.drifters.settings import read_settings
 from lagtorch.errors import LagtorchError
 
 
@@ -33,7 +33,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--estimate", choices=["smoother", "filter"], default="smoother")
     arguments = parser.parse_args()
-    settings = FieldSettings(estimate=arguments.estimate)
+    _, settings = read_settings({"estimate": arguments.estimate})
     for path in arguments.tracks:
         try:
             record = Record.of(read_fixes(path), settings)

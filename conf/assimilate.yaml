@@ -6,6 +6,7 @@ dry_run: false  # read, check, and write only tracks.csv and summary.json
 # The estimate. A span of time is written 30min, 6h or 1d. A bare number is seconds if the tracks have dates.
 estimate: smoother  # or filter, which uses the past only
 grid: 64  # points a side
+grid_type: plane  # or lonlat, for axes in longitude and latitude as Parcels and OpenDrift read them
 time_step: null  # between the written fields; by default there are at most 500
 holdout: 0.2  # share of the tracks kept out to measure skill; 0 skips this
 seed: 0  # chooses those tracks, and a random filter's noise
@@ -18,6 +19,7 @@ threads: auto
 flow: null  # such as regime2; by default a model is learned from the tracks
 flow_options: {}
 tracer_noise: null  # by default the flow's
+fix_error: null  # the standard deviation of each coordinate of a fix; by default the flow's
 filter: null  # by default exact on a linear flow, and otherwise lsm
 filter_options: {}  # as in filter_options.members=100
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lagtorch.api import learn, run_benchmark, run_filter, sample, score, simulate, smooth
     from lagtorch.catalog import make_filter, make_flow
     from lagtorch.drifters.assimilate import assimilate_tracks
-    from lagtorch.drifters.report.page import write_drifter_report
+    from lagtorch.drifters.report.page import write_drifter_chart, write_drifter_report
     from lagtorch.drifters.twin_files import export_twin, score_field
     from lagtorch.errors import LagtorchError
     from lagtorch.experiments.twin import Twin
@@ -63,6 +63,7 @@ __all__ = [
     "score_field",
     "simulate",
     "smooth",
+    "write_drifter_chart",
     "write_drifter_report",
 ]
 
@@ -73,7 +74,7 @@ _HOMES = {
     "errors": ("LagtorchError",),
     "drifters.assimilate": ("assimilate_tracks",),
     "drifters.twin_files": ("export_twin", "score_field"),
-    "drifters.report.page": ("write_drifter_report",),
+    "drifters.report.page": ("write_drifter_chart", "write_drifter_report"),
     "filters.base": ("Filter",),
     "filters.context": ("Context",),
     "filters.ensemble.base": ("EnsembleFilter",),

@@ -1,4 +1,4 @@
-"""python -m lagtorch.export: a twin experiment as files, and the scores of an estimate of it."""
+"""lagtorch export: a twin experiment as files, and the scores of an estimate of it."""
 
 import sys
 from collections.abc import Sequence
@@ -12,15 +12,17 @@ from lagtorch.experiments.progress import Display
 
 _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and score that tool's estimate.
 
-  python -m lagtorch.export flow=regime2 duration=40 out=twin/
-  python -m lagtorch.export truth=twin/truth.nc estimate=flow/velocity.nc
+  lagtorch export flow=regime2 duration=40 out=twin/
+  lagtorch export flow=regime2 fix_interval=0.2 fix_error=0.05 lifetime=5 out=twin/
+  lagtorch export truth=twin/truth.nc estimate=flow/velocity.nc
 
 Add --config-dir DIR for a flow of your own."""
+_PROBLEM_KEYS = ("duration", "dt", "tracer_noise", "fix_interval", "fix_error", "fix_loss", "lifetime", "release")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code."""
-    return run_command("export", _EXAMPLES, ("flow",), _run, sys.argv[1:] if argv is None else argv)
+    """Run the command, and return its exit code."""
+    return run_command("export", _EXAMPLES, ("flow", "release"), _run, sys.argv[1:] if argv is None else argv)
 
 
 def _run(settings: Settings, composer: Composer, display: Display) -> None:
@@ -38,7 +40,8 @@ def _run(settings: Settings, composer: Composer, display: Display) -> None:
 
 
 def _export(settings: Settings, composer: Composer, display: Display) -> None:
-    name, out = require_given(settings, "flow", "regime2"), require_given(settings, "out", "twin/")
+    name = require_given(settings, "flow", "regime2")
+    out = require_given(settings, "out", "twin/")
     require_count("seed", settings["seed"], minimum=0)
     require_count("every", settings["every"])
     require_flag("wrap", settings["wrap"])
@@ -48,9 +51,6 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     if Path(out, "tracks.csv").exists() and not Path(out, "truth.nc").exists():
         raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
     flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]
-    protocol: Settings = {
-        key: flow.get(key) if settings[key] is None else settings[key] for key in ("dt", "duration", "tracer_noise")
-    }
 
     from lagtorch.drifters.twin_files import export_twin
     from lagtorch.experiments.preflight import plan_batches
@@ -58,23 +58,26 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     from lagtorch.experiments.twin import simulate_twin
     from lagtorch.runtime import Runtime
 
-    problem, runtime = Problem(catalog.build_flow(name, flow), settings["tracers"], **protocol), Runtime("cpu")
-    rows = _count_rows(problem.steps, problem.tracers, settings["every"])
+    observing = {key: settings[key] for key in _PROBLEM_KEYS}
+    problem = Problem.with_defaults(catalog.build_flow(name, flow), settings["tracers"], **observing)
+    runtime = Runtime("cpu")
+    _require_room(problem.fixes, problem.tracers, settings["every"])
     plan_batches(problem, {}, [settings["seed"]], runtime)
     with display.progress("simulating") as progress:
         twin = simulate_twin(problem, [settings["seed"]], runtime, progress)
     export_twin(twin, out, name, settings["every"], settings["wrap"])
+    rows = int(twin.tracks.positions[0, :: settings["every"], :, 0].isfinite().sum())
     display.line(f"Wrote tracks.csv ({rows:,} fixes) and truth.nc to {out}")
 
 
-def _count_rows(steps: int, tracers: int, every: int) -> int:
+def _require_room(times: int, tracers: int, every: int) -> None:
     from lagtorch.drifters.io.limits import LIMITS
 
-    if every > steps:
-        raise LagtorchError(f"every={every} is more than the run's {steps:,} steps. Lower it.")
-    rows = (steps // every + 1) * tracers
+    if every >= times:
+        raise LagtorchError(f"every={every} would leave only the first of each tracer's {times:,} fixes. Lower it.")
+    rows = ((times - 1) // every + 1) * tracers
     if rows > LIMITS["rows"]:
         raise LagtorchError(
-            f"That is {rows:,} fixes, and a file may hold {LIMITS['rows']:,}. Raise every, or lower duration."
+            f"That is {rows:,} fixes, and a file may hold {LIMITS['rows']:,}. Raise every or fix_interval, or lower "
+            "duration."
         )
-    return rows

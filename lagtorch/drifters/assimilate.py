@@ -1,43 +1,52 @@
 """From tracks to a velocity field, in one call."""
 
 import logging
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.grid import VARIABLES, Grid, field_dataset
+from lagtorch.drifters.grid import Grid
 from lagtorch.drifters.io.fixes import Points
-from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.read import Source, read_fixes, read_points
-from lagtorch.drifters.model.learned import LearnedField
-from lagtorch.drifters.model.periodic import NamedFlow, PeriodicField
-from lagtorch.drifters.model.plane import LocalPlane, to_compass
+from lagtorch.drifters.land import why_no_land
+from lagtorch.drifters.model.field import Prediction
+from lagtorch.drifters.model.periodic import NamedFlow
+from lagtorch.drifters.model.plane import Plane, to_compass
 from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.sites import Frames, Joined, Scatter
 from lagtorch.drifters.model.skill import why_not_held_out
 from lagtorch.drifters.result import Assimilation, Drawing
-from lagtorch.drifters.settings import FieldSettings
-from lagtorch.drifters.summary import summarise
-from lagtorch.errors import unknown_name
+from lagtorch.drifters.settings import Options, read_settings
+from lagtorch.drifters.summary import add_skill, summarise
+from lagtorch.drifters.velocity_file import VARIABLES, field_dataset
 from lagtorch.parallel import Progress, silent
-from lagtorch.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
 
 def assimilate_tracks(
-    tracks: Source, *, points: Source | None = None, progress: Progress = silent, **options: Any
+    tracks: Source, *, points: Source | None = None, progress: Progress = silent, **options: object
 ) -> Assimilation:
     """Estimate the flow that carried some drifters, with error bars and its skill on held-out tracks.
 
-    `tracks` and `points` are each a path, a pandas DataFrame or an xarray Dataset. `options` are the keys of
-    `python -m lagtorch.assimilate`, such as `grid=32`, `estimate="filter"` or `columns={"x": "lon"}`; `flow` and
-    `filter` may be objects as well as names. `progress` is told how much of the field has been evaluated.
+    Args:
+        tracks: The path of a file or folder, a pandas DataFrame or an xarray Dataset.
+        points: Times and places at which to evaluate the field, given in any of the same ways.
+        progress: It is told how much of the field has been evaluated, from 0 to 1.
+        **options: The settings of `lagtorch assimilate`, such as `grid=32`, `estimate="filter"` or
+            `columns={"x": "lon"}`. `flow` and `filter` may be objects as well as names.
+
+    Returns:
+        The field on a grid and at the points, in m/s if the tracks have units; the fixes that were used; and a summary.
     """
-    reading, settings = _sort_options(options)
-    runtime = Runtime("cpu", threads=settings.threads)
-    named = None if settings.flow is None else NamedFlow(settings, runtime)
+    return measure_skill(estimate_field(tracks, points, options, progress))
+
+
+def estimate_field(tracks: Source, points: Source | None, options: Options, progress: Progress) -> Assimilation:
+    """Read the tracks and estimate the field from all of them. This is `assimilate_tracks` without the skill."""
+    reading, settings = read_settings(options)
+    named = None if settings.flow is None else NamedFlow(settings)
     fixes = read_fixes(tracks, replace(reading, clean=False) if named else reading)
     wanted = None if points is None else read_points(points, reading, like=fixes)
     record = Record.of(fixes, settings, named)
@@ -45,67 +54,76 @@ def assimilate_tracks(
     dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in fixes.dropped.items())
     log.info("Read %s fixes of %s track(s). Dropped: %s.", f"{len(fixes.table):,}", len(record.ids), dropped or "none")
     if settings.dry_run:
-        return Assimilation(None, None, fixes.to_frame(), summarise(record, None, None))
+        return Assimilation(None, None, fixes.to_frame(), summarise(record, None, []))
 
     log.info("Estimating the flow.")
-    estimate = record.estimate()
-    on_grid, at_points = _evaluate(estimate, record, grid, wanted, progress)
-    held_out = None
-    if why_not_held_out(record.steps, settings.holdout) is None:
-        log.info("Estimating it again without some of the tracks, to measure skill.")
-        held_out = record.hold_out(settings.seed)
-    velocity = field_dataset(grid, on_grid, fixes, record.plane, settings.medium)
+    field = record.estimate()
+    frames = Frames.of(grid.positions(), grid.times)
+    scattered = Scatter.of(np.empty((0, 4)) if wanted is None else _sites_of(wanted, record.plane)[0])
+    prediction = field.predict(Joined.of(frames, scattered), progress)
+    on_grid = Prediction(*(values[: len(frames)] for values in prediction))
+    at_points = Prediction(*(values[len(frames) :] for values in prediction))
+
+    no_land = why_no_land(fixes.table["x"].to_numpy(), fixes.table["y"].to_numpy()) if fixes.geographic else None
+    with_land = fixes.geographic and no_land is None
+    velocity = field_dataset(grid, _on_grid(on_grid, grid), fixes, settings.medium, with_land, settings.changes())
+    along_plane = (on_grid.mean @ [1, 1j]).astype(np.complex64).reshape(grid.shape)
     return Assimilation(
         velocity.assign_attrs(estimate=settings.estimate),
-        None if wanted is None else _with_columns(wanted.table, at_points),
+        None if wanted is None else _at_points(at_points, wanted, record.plane),
         fixes.to_frame(),
-        summarise(record, estimate.describe(), held_out),
-        Drawing(record.paths, record.links, record.plane, grid.times, held_out),
+        summarise(record, field.describe(), [no_land] if no_land else []),
+        Drawing(record, grid, along_plane, on_grid.unexplained.astype(np.float32).reshape(grid.shape)),
     )
 
 
-def _sort_options(options: dict[str, Any]) -> tuple[ReadOptions, FieldSettings]:
-    reading, estimating = ([field.name for field in fields(kind)] for kind in (ReadOptions, FieldSettings))
-    for name in options:
-        if name not in reading + estimating:
-            raise unknown_name("setting", name, ["points", *estimating, *reading])
-    return (
-        ReadOptions(**{name: value for name, value in options.items() if name in reading}),
-        FieldSettings(**{name: value for name, value in options.items() if name in estimating}),
+def measure_skill(result: Assimilation) -> Assimilation:
+    """Add the skill on held-out tracks to what `estimate_field` returned, if the settings and the tracks allow it."""
+    if result.drawing is None:
+        return result
+    record = result.drawing.record
+    if why_not_held_out(record.steps, record.settings.holdout):
+        return result
+    log.info("Estimating it again without some of the tracks, to measure skill.")
+    held_out = record.hold_out(record.settings.seed)
+    summary = add_skill(result.summary, record, held_out)
+    return replace(result, summary=summary, drawing=replace(result.drawing, held_out=held_out))
+
+
+def _sites_of(points: Points, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    """The sites `[n, 4]` of the points that have a time and a place in the plane, and which `[P]` those are."""
+    sites = np.column_stack([plane.project(points.x, points.y), points.time, np.zeros(len(points.time))])
+    is_usable = np.isfinite(sites).all(axis=1)
+    return sites[is_usable], is_usable
+
+
+def _variables(mean: np.ndarray, covariance: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """The VARIABLES `[4, P]`, which are eastward and northward."""
+    mean, variance = to_compass(mean, covariance, north)
+    return np.concatenate([mean.T, np.sqrt(variance.T.clip(min=0))]).astype(np.float32)
+
+
+def _on_grid(prediction: Prediction, grid: Grid) -> np.ndarray:
+    """The VARIABLES `[4, T, Y, X]`."""
+    north = grid.plane.north(*grid.coordinates())
+    frames = zip(
+        np.split(prediction.mean, len(grid.times)), np.split(prediction.covariance, len(grid.times)), strict=True
+    )
+    return np.stack([_variables(mean, covariance, north) for mean, covariance in frames], axis=1).reshape(
+        -1, *grid.shape
     )
 
 
-def _evaluate(
-    estimate: LearnedField | PeriodicField, record: Record, grid: Grid, points: Points | None, progress: Progress
-) -> tuple[np.ndarray, np.ndarray]:
-    """The VARIABLES on the grid [4, T, Y, X] and at the points [4, P], from one pass over the tracks."""
-    plane, nodes, count = record.plane, grid.positions(), len(grid.times)
-    x, y, time = (points.x, points.y, points.time) if points else np.empty((3, 0))
-    places = plane.project(x, y)
-    usable = np.isfinite(places).all(axis=1) & np.isfinite(time)
-    prediction = estimate.predict(
-        np.concatenate([np.tile(nodes, (count, 1)), places[usable]]),
-        np.concatenate([np.repeat(grid.times, len(nodes)), time[usable]]),
-        progress,
-    )
-
-    def components(rows: slice, north: np.ndarray) -> np.ndarray:
-        mean, variance = to_compass(prediction.mean[rows], prediction.covariance[rows], north)
-        return np.concatenate([mean.T, np.sqrt(variance.T.clip(min=0))]).astype(np.float32)
-
-    north = plane.north(*(plane.unproject(nodes) if isinstance(plane, LocalPlane) else nodes.T))
-    frames = [components(slice(i * len(nodes), (i + 1) * len(nodes)), north) for i in range(count)]
-    at_points = np.full((len(VARIABLES), len(time)), np.nan, np.float32)
-    at_points[:, usable] = components(slice(count * len(nodes), None), plane.north(x[usable], y[usable]))
-    return np.stack(frames, axis=1).reshape(len(VARIABLES), *grid.shape), at_points
-
-
-def _with_columns(table: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
-    """The table with the VARIABLES added. Its own columns of those names are kept under others."""
-    names = list(table.columns)
-    for index, name in enumerate(table.columns):
+def _at_points(prediction: Prediction, points: Points, plane: Plane) -> pd.DataFrame:
+    """The points' table with the VARIABLES added. Its own columns of those names are kept under others."""
+    _, is_usable = _sites_of(points, plane)
+    north = plane.north(points.x[is_usable], points.y[is_usable])
+    values = np.full((len(is_usable), len(VARIABLES)), np.nan, np.float32)
+    values[is_usable] = _variables(prediction.mean, prediction.covariance, north).T
+    names = list(points.table.columns)
+    for index, name in enumerate(points.table.columns):
         if name in VARIABLES:
             while name in names:
                 name += "_input"
             names[index] = name
-    return pd.concat([table.set_axis(names, axis=1), pd.DataFrame(values.T, columns=VARIABLES)], axis=1)
+    return pd.concat([points.table.set_axis(names, axis=1), pd.DataFrame(values, columns=VARIABLES)], axis=1)

@@ -1,43 +1,56 @@
-"""What to estimate from a set of tracks. Each setting is also a key of `python -m lagtorch.assimilate`."""
+"""What to estimate from a set of tracks. The settings, with their defaults, are the keys of conf/assimilate.yaml."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import timedelta
-from typing import Any
+from functools import cache
 
 import pandas as pd
 
+from lagtorch import catalog
 from lagtorch.drifters.io.fixes import Fixes
-from lagtorch.errors import LagtorchError, require_choice, require_count, require_flag, require_number, require_positive
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.errors import (
+    LagtorchError,
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+    require_positive,
+    unknown_name,
+)
 
 MAX_GRID = 1024
-_DURATIONS = ("time_step", "min_step", "max_gap")
 
 Duration = float | str | timedelta | None
+Options = Mapping[str, object]
 
 
 @dataclass(frozen=True)
 class FieldSettings:
-    """docs/drifters.md describes each of these."""
+    """The settings that are not about reading, checked. docs/drifters.md describes each of them."""
 
-    flow: Any = None
-    flow_options: Mapping[str, Any] | None = None
-    tracer_noise: float | None = None
-    filter: Any = None
-    filter_options: Mapping[str, Any] | None = None
-    estimate: str = "smoother"
-    grid: int = 64
-    time_step: Duration = None
-    min_step: Duration = None
-    max_gap: Duration = None
-    holdout: float = 0.2
-    seed: int = 0
-    medium: str = "sea_water"
-    threads: int | str = "auto"
-    dry_run: bool = False
+    estimate: str
+    grid: int
+    grid_type: str
+    time_step: Duration
+    holdout: float
+    seed: int
+    max_gap: Duration
+    min_step: Duration
+    medium: str
+    threads: int | str
+    dry_run: bool
+    flow: object
+    flow_options: Options | None
+    tracer_noise: float | None
+    fix_error: float | None
+    filter: object
+    filter_options: Options | None
 
     def __post_init__(self) -> None:
         require_choice("estimate", self.estimate, ("smoother", "filter"))
+        require_choice("grid_type", self.grid_type, ("plane", "lonlat"))
         require_choice("medium", self.medium, ("sea_water", "sea_ice"))
         require_count("grid", self.grid, minimum=2)
         require_count("seed", self.seed, minimum=0)
@@ -46,28 +59,66 @@ class FieldSettings:
             raise LagtorchError(f"grid may be at most {MAX_GRID} points a side, not {self.grid}.")
         if not 0 <= require_number("holdout", self.holdout) < 1:
             raise LagtorchError(f"holdout is a share of the tracks, at least 0 and below 1, not {self.holdout!r}.")
+        _parse_duration("time_step", self.time_step)
+        _parse_duration("min_step", self.min_step)
+        _parse_duration("max_gap", self.max_gap)
+        self._check_named_flow()
+
+    def _check_named_flow(self) -> None:
         if self.tracer_noise is not None:
             require_positive("tracer_noise", self.tracer_noise)
+        if self.fix_error is not None:
+            require_positive("fix_error", self.fix_error, or_zero=True)
+        values = vars(self)
         for name in ("flow_options", "filter_options"):
-            if not isinstance(getattr(self, name), Mapping | None):
+            if not isinstance(values[name], Mapping | None):
                 raise LagtorchError(f"{name} holds named options, as in filter_options.members=100.")
-        for name in ("filter", "filter_options", "flow_options", "tracer_noise"):
-            if self.flow is None and getattr(self, name):
+        for name in ("filter", "filter_options", "flow_options", "tracer_noise", "fix_error"):
+            if self.flow is None and values[name]:
                 raise LagtorchError(f"{name} needs a named flow, as in flow=regime2. Without one, all is learned.")
-        for name in _DURATIONS:
-            _parse_duration(name, getattr(self, name))
 
-    def duration(self, name: str, fixes: Fixes) -> float | None:
-        """The setting of that name in the time unit of the fixes. A bare number has the file's unit, or is seconds."""
-        value = _parse_duration(name, getattr(self, name))
-        if isinstance(value, timedelta):
-            if not fixes.time_unit:
-                raise LagtorchError(f"The tracks' times have no unit, so {name} must be a plain number.")
-            return value.total_seconds()
-        return value if value is None or fixes.dated else value * (fixes.given.seconds or 1.0)
+    def changes(self) -> str:
+        """Write the plain settings that differ from the defaults, as they would be typed."""
+        changed = {key: value for key, value in vars(self).items() if value != _defaults()[key]}
+        return " ".join(f"{key}={value}" for key, value in changed.items() if isinstance(value, str | int | float))
 
 
-def _parse_duration(name: str, value: Any) -> float | timedelta | None:
+def read_settings(options: Options) -> tuple[ReadOptions, FieldSettings]:
+    """Lay some settings over those of conf/assimilate.yaml, and check them.
+
+    Args:
+        options: Any keys of that file but `tracks`, `points` and `out`.
+
+    Returns:
+        The settings for reading the tracks, and those for estimating the field.
+    """
+    reading, estimating = ([field.name for field in fields(kind)] for kind in (ReadOptions, FieldSettings))
+    for name in options:
+        if name not in reading + estimating:
+            raise unknown_name("setting", name, ["points", *estimating, *reading])
+    values = {**_defaults(), **options}
+    return (
+        ReadOptions(**{name: values[name] for name in reading}),  # type: ignore[arg-type]
+        FieldSettings(**{name: values[name] for name in estimating}),  # type: ignore[arg-type]
+    )
+
+
+def in_time_unit(name: str, value: Duration, fixes: Fixes) -> float | None:
+    """Convert the setting `name` to the time unit of the fixes. A bare number has the file's unit, or is seconds."""
+    span = _parse_duration(name, value)
+    if isinstance(span, timedelta):
+        if not fixes.time_unit:
+            raise LagtorchError(f"The tracks' times have no unit, so {name} must be a plain number.")
+        return span.total_seconds()
+    return span if span is None or fixes.dated else span * (fixes.given.seconds or 1.0)
+
+
+@cache
+def _defaults() -> Options:
+    return catalog.built_in().flat("assimilate", [], ())
+
+
+def _parse_duration(name: str, value: Duration) -> float | timedelta | None:
     if value is None:
         return None
     if not isinstance(value, str | timedelta):

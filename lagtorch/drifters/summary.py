@@ -1,72 +1,106 @@
 """The content of summary.json."""
 
 from importlib.metadata import version
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from lagtorch.drifters.grid import units_of
 from lagtorch.drifters.io.fixes import iso_times
+from lagtorch.drifters.model.field import Description
 from lagtorch.drifters.model.plane import LocalPlane
 from lagtorch.drifters.model.record import Record
-from lagtorch.drifters.model.skill import HeldOut, why_not_held_out
+from lagtorch.drifters.model.skill import HeldOut, Skill, why_not_held_out
+from lagtorch.drifters.velocity_file import UnitNames, units_of
 
-FORMAT_VERSION = 1
-_FEW_TRACKS, _FEW_STEPS = 3, 100
+FORMAT_VERSION = 2  # adds `skill.by_distance`, and `model.fix_error` for a named flow
+_FEW_TRACKS = 3
+_FEW_STEPS = 100
+_UNFINISHED = "Skill was not measured, because the run ended before that."
 
 
-def summarise(record: Record, model: dict[str, Any] | None, held_out: HeldOut | None) -> dict[str, Any]:
-    fixes, plane, settings = record.fixes, record.plane, record.settings
+class SkillSummary(Skill):
+    """The skill, and which tracks it was measured on."""
+
+    seed: int
+    ids: list[str]
+
+
+class Summary(TypedDict):
+    """The keys of summary.json. docs/drifters.md describes each of them."""
+
+    format: int
+    lagtorch: str
+    tracks: int
+    fixes: int
+    dropped: dict[str, int]
+    period: list[str] | list[float]
+    units: UnitNames
+    plane: dict[str, float] | None
+    steps: int
+    step_duration: float
+    gaps: int
+    estimate: str
+    dry_run: bool
+    model: Description | None
+    skill: SkillSummary | None
+    notes: list[str]
+
+
+def summarise(record: Record, model: Description | None, notes: list[str]) -> Summary:
+    """Describe the record and the model, before any skill is measured. `notes` join those of the record."""
+    fixes = record.fixes
+    plane = record.plane
+    settings = record.settings
     ends = np.array([record.paths.time.min(), record.paths.time.max()])
-    skill = None
-    if held_out:
-        skill = held_out.describe() | {"seed": settings.seed, "ids": [record.ids[i] for i in held_out.tracks]}
-    return {
-        "format": FORMAT_VERSION,
-        "lagtorch": version("lagtorch"),
-        "tracks": len(record.ids),
-        "fixes": len(fixes.table),
-        "dropped": {reason: int(count) for reason, count in fixes.dropped.items()},
-        "period": (iso_times(ends) if fixes.dated else ends).tolist(),
-        "units": units_of(fixes),
-        "plane": {"longitude": plane.longitude, "latitude": plane.latitude} if isinstance(plane, LocalPlane) else None,
-        "steps": len(record.steps),
-        "step_duration": record.steps.usual_duration,
-        "gaps": int(np.count_nonzero(~record.links & (np.diff(record.paths.track) == 0))),
-        "estimate": settings.estimate,
-        "dry_run": settings.dry_run,
-        "model": model,
-        "skill": skill,
-        "notes": [*fixes.notes, *_cautions(record), *_skill_notes(record, skill)],
-    }
+    no_skill = [] if settings.dry_run else [why_not_held_out(record.steps, settings.holdout) or _UNFINISHED]
+    return Summary(
+        format=FORMAT_VERSION,
+        lagtorch=version("lagtorch"),
+        tracks=len(record.ids),
+        fixes=len(fixes.table),
+        dropped={reason: int(count) for reason, count in fixes.dropped.items()},
+        period=(iso_times(ends) if fixes.dated else ends).tolist(),
+        units=units_of(fixes),
+        plane={"longitude": plane.longitude, "latitude": plane.latitude} if isinstance(plane, LocalPlane) else None,
+        steps=len(record.steps),
+        step_duration=record.steps.usual_duration,
+        gaps=int(np.count_nonzero(~record.links & (np.diff(record.paths.track) == 0))),
+        estimate=settings.estimate,
+        dry_run=settings.dry_run,
+        model=model,
+        skill=None,
+        notes=[*fixes.notes, *([] if record.named else _cautions(record)), *notes, *no_skill],
+    )
+
+
+def add_skill(summary: Summary, record: Record, held_out: HeldOut) -> Summary:
+    """Return a copy of the summary with the skill on these held-out tracks."""
+    ids = [record.ids[number] for number in held_out.tracks]
+    skill = SkillSummary(**held_out.describe(), seed=record.settings.seed, ids=ids)
+    notes = [note for note in summary["notes"] if note != _UNFINISHED]
+    best = min(skill["rmse"], key=lambda name: skill["rmse"][name])
+    if best != "model":
+        notes.append(
+            f"On the held-out tracks, the baseline '{best.replace('_', ' ')}' did at least as well as the model."
+        )
+    return {**summary, "skill": skill, "notes": notes}
 
 
 def _cautions(record: Record) -> list[str]:
-    if record.named:
-        return []
-    notes, steps = [], record.steps
+    notes = []
+    steps = record.steps
     if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.crowd < 2:
         notes.append(
             "These are too few tracks at a time to tell changes in space from changes in time. Away from the tracks, "
             "the field and its error bars are guesses."
         )
-    usual = float(np.median(record.paths.intervals()[record.links]))
-    if record.settings.min_step is None and steps.usual_duration > 1.5 * usual:
+    moves = steps.usual_duration / record.usual_interval
+    if record.settings.min_step is None and moves > 1.5:
         notes.append(
-            f"Moves from fix to fix are mostly noise, so each step spans about {steps.usual_duration / usual:.0f} of "
-            "them. Set min_step to choose otherwise."
+            f"Moves from fix to fix are mostly noise, so each step spans about {moves:.0f} of them. Set min_step to "
+            "choose otherwise."
         )
     jumps = np.abs(np.diff(record.paths.position, axis=0))[record.links] > 0.9 * np.ptp(record.paths.position, axis=0)
     if len(steps) >= _FEW_STEPS and not record.fixes.geographic and np.count_nonzero(jumps) > 2:
         notes.append("Some tracks jump across the whole region. If it is periodic, name the flow or unwrap them.")
     return notes
-
-
-def _skill_notes(record: Record, skill: dict[str, Any] | None) -> list[str]:
-    if skill is None:
-        reason = why_not_held_out(record.steps, record.settings.holdout)
-        return [reason] if reason and not record.settings.dry_run else []
-    best = min(skill["rmse"], key=skill["rmse"].get)
-    if best == "model":
-        return []
-    return [f"On the held-out tracks, the baseline '{best.replace('_', ' ')}' did at least as well as the model."]

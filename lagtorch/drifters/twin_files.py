@@ -9,10 +9,9 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from lagtorch.drifters.grid import VARIABLES
 from lagtorch.drifters.io.formats.netcdf import open_dataset
-from lagtorch.drifters.result import netcdf_bytes
-from lagtorch.errors import LagtorchError
+from lagtorch.drifters.velocity_file import VARIABLES, netcdf_bytes
+from lagtorch.errors import LagtorchError, require_count
 from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.fields import FieldScores
@@ -20,38 +19,31 @@ from lagtorch.scores.grid import score_grid
 from lagtorch.tables.files import File, Format
 from lagtorch.tables.write import csv_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the lower layer, and how the tracers were observed
+_SETTINGS = ("tracers", "duration", "dt", "tracer_noise", "fix_interval", "fix_error", "fix_loss", "lifetime")
+_LOWER = ("u_lower", "v_lower")
 _AXES = ("time", "y", "x")
 _TOLERANCE = 1e-3  # of a coordinate, so that one that went through float32 or few decimals still matches
 
 FilePath = str | os.PathLike[str]
 
 
-def tracks_table(twin: Twin, every: int = 1, wrap: bool = False) -> pd.DataFrame:
-    """The first seed's tracks, one row for each fix."""
-    tracks = twin.tracks.every(every)
-    x, y = tracks.positions[0].numpy().T.reshape(2, -1)
-    time = np.round(tracks.times.numpy(), 12)
-    ids = np.repeat(np.arange(tracks.tracers), len(time))
-    if wrap:
-        x, y = x % math.tau, y % math.tau
-    return pd.DataFrame({"id": ids, "time": np.tile(time, tracks.tracers), "x": x, "y": y})
-
-
-def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
-    """The first seed's velocity at the times and places where the benchmark scores."""
-    problem = twin.problem
-    side = score_grid(twin.basis)[1]
-    line = torch.arange(side, dtype=torch.float64) * (math.tau / side)
-    u, v = twin.basis.grid_velocity(twin.states_at(problem.snapshots)[0], (side, side)).transpose(0, 1).numpy()
-    about = {"flow": name, "seed": twin.seeds[0], "truth": twin.fingerprints[0], "lagtorch_format": FORMAT_VERSION}
-    about |= {key: getattr(problem, key) for key in ("tracers", "duration", "dt", "tracer_noise")}
-    coords = {"time": np.round(problem.snapshots * problem.dt, 12), "y": line.numpy(), "x": line.numpy()}
-    return xr.Dataset({"u": (_AXES, u), "v": (_AXES, v)}, coords, about)
-
-
 def export_twin(twin: Twin, out: FilePath, name: str = "", every: int = 1, wrap: bool = False) -> list[Path]:
-    """Write the first seed's tracks.csv and truth.nc into the folder `out`."""
+    """Write the first seed of a twin experiment as tracks.csv and truth.nc.
+
+    The tracks are the fixes that filters get, so they follow the `fix_interval`, `fix_error`, `fix_loss`, `lifetime`
+    and `release` that `simulate` was given. A lost fix has no row, and a tracer that replaces another has a new id.
+
+    Args:
+        twin: The experiment, from `simulate`.
+        out: The folder to write to.
+        name: The flow's name, for the attributes of truth.nc.
+        every: Keep only every such time of the fixes.
+        wrap: Whether to fold the positions into the square.
+
+    Returns:
+        The paths of the two files.
+    """
     files = {
         Path(out, "tracks.csv"): csv_bytes(tracks_table(twin, every, wrap)),
         Path(out, "truth.nc"): netcdf_bytes(truth_dataset(twin, name)),
@@ -61,24 +53,67 @@ def export_twin(twin: Twin, out: FilePath, name: str = "", every: int = 1, wrap:
     return list(files)
 
 
-def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -> dict[str, float]:
-    """The benchmark's rmse and corr of an estimate; with `u_std` and `v_std`, its crps and spread_skill too.
+def tracks_table(twin: Twin, every: int = 1, wrap: bool = False) -> pd.DataFrame:
+    """List the first seed's fixes, by id and then time. Ids count from 0 in the order of release."""
+    require_count("every", every)
+    tracks = twin.tracks
+    positions = tracks.positions[0].numpy()
+    is_new = np.zeros(positions.shape[:2], bool)
+    is_new[0] = True
+    if tracks.identities is not None:
+        is_new[1:] = np.diff(tracks.identities[0].numpy(), axis=0) != 0
+    ids = np.maximum.accumulate(is_new * (is_new.cumsum().reshape(is_new.shape) - 1), axis=0)
+    x, y = (positions[::every] % math.tau if wrap else positions[::every]).reshape(-1, 2).T
+    time = np.round(tracks.times.numpy()[::every], 12).repeat(tracks.tracers)
+    table = pd.DataFrame({"id": ids[::every].ravel(), "time": time, "x": x, "y": y})
+    return table.dropna().sort_values("id", kind="stable", ignore_index=True)
 
-    The estimate is a dataset or a NetCDF or Zarr file with `u` and `v` over `time`, `y` and `x`, or a CSV file with
-    those five columns. It must include all the truth's times and places.
+
+def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
+    """Give the first seed's velocity at the times and places where the benchmark scores, and the run's settings."""
+    problem = twin.problem
+    side = score_grid(twin.basis)[1]
+    line = np.arange(side) * (math.tau / side)
+    truth = xr.Dataset(coords={"time": np.round(problem.snapshots * problem.dt, 12), "y": line, "x": line})
+    states = twin.states_at(problem.snapshots)[0]
+    for layer, names in enumerate([("u", "v"), _LOWER][: twin.basis.layer_count]):
+        velocity = twin.basis.grid_velocity(states, (side, side), layer).transpose(0, 1).numpy()
+        truth = truth.assign({key: (_AXES, values) for key, values in zip(names, velocity, strict=True)})
+    settings = {key: value for key in _SETTINGS if (value := vars(problem)[key]) is not None}
+    release = problem.scenario.release.pattern or "table"
+    about = {"flow": name, "seed": twin.seeds[0], "truth": twin.fingerprints[0], "lagtorch_format": FORMAT_VERSION}
+    return truth.assign_attrs(about | settings, release=release)
+
+
+def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -> dict[str, float]:
+    """Score any tool's estimate of an exported twin experiment, as the benchmark would.
+
+    Args:
+        estimate: A dataset, or a NetCDF or Zarr file, with `u` and `v` over `time`, `y` and `x`; or a CSV file with
+            those five columns. It must include all the truth's times and places.
+        truth: The truth.nc that `export_twin` wrote, or its dataset.
+
+    Returns:
+        `rmse` and `corr`. If the estimate has `u_std` and `v_std`, also `crps` and `spread_skill`. If it has the
+        `u_lower` and `v_lower` of a layered flow, also `rmse_lower`.
     """
     true = _load(truth, "truth")
-    if true.attrs.get("lagtorch_format") != FORMAT_VERSION or "truth" not in true.attrs:
-        raise LagtorchError(
-            "truth must be a truth.nc from python -m lagtorch.export of this version or an earlier one."
-        )
+    if true.attrs.get("lagtorch_format") not in range(1, FORMAT_VERSION + 1) or "truth" not in true.attrs:
+        raise LagtorchError("truth must be a truth.nc from lagtorch export, of this version or an earlier one.")
     given = _on_grid_of(true, _load(estimate, "estimate"))
-    actual = _components(true, "u", "v")
+    scores = _score(true, given, ("u", "v"), with_spread={"u_std", "v_std"} <= set(given))
+    if set(_LOWER) <= set(given) & set(true):
+        scores["rmse_lower"] = _score(true, given, _LOWER, with_spread=False)["rmse"]
+    return scores
+
+
+def _score(truth: xr.Dataset, estimate: xr.Dataset, names: tuple[str, str], with_spread: bool) -> dict[str, float]:
+    actual = _components(truth, *names)
     varies = (actual != actual[0]).any(0)
-    mean = _components(given, "u", "v")[:, varies]
+    mean = _components(estimate, *names)[:, varies]
     if not mean.isfinite().all():
         raise LagtorchError("The estimate has missing or infinite values. Every time and place of the truth needs one.")
-    spread = _components(given, "u_std", "v_std")[:, varies] if {"u_std", "v_std"} <= set(given) else None
+    spread = _components(estimate, "u_std", "v_std")[:, varies] if with_spread else None
     if spread is not None and (spread < 0).any():
         raise LagtorchError("The estimate has a negative u_std or v_std. They are standard deviations.")
     field = FieldScores()
@@ -105,7 +140,7 @@ def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
 
 def _load_table(path: Path) -> xr.Dataset:
     try:
-        table = pd.read_csv(path, usecols=lambda name: name in (*_AXES, *VARIABLES), dtype=float)
+        table = pd.read_csv(path, usecols=lambda name: name in (*_AXES, *VARIABLES, *_LOWER), dtype=float)
         table = table.set_index(list(_AXES))
         if math.prod(table.index.levshape) > 2 * len(table):
             raise ValueError("its rows do not form a grid")
@@ -118,20 +153,21 @@ def _load_table(path: Path) -> xr.Dataset:
 
 def _on_grid_of(truth: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
     for axis in _AXES:
-        given, wanted = estimate[axis].to_numpy(), truth[axis].to_numpy()
+        given = estimate[axis].to_numpy()
+        wanted = truth[axis].to_numpy()
         distance = np.abs(given[:, None] - wanted) if given.dtype.kind in "fiu" else np.full((1, len(wanted)), np.inf)
         absent = ~(distance <= _TOLERANCE).any(axis=0)
         if absent.any():
-            fix = "time_step=1" if axis == "time" else f"grid={len(wanted)}"
+            fix = f"time_step={wanted[1] - wanted[0]:g}" if axis == "time" else f"grid={len(wanted)}"
             raise LagtorchError(
                 f"The estimate lacks {axis} = {wanted[absent][0]:g}. Evaluate it at the truth's coordinates "
-                f"(for lagtorch.assimilate: flow=NAME {fix})."
+                f"(for lagtorch assimilate: flow=NAME {fix})."
             )
         estimate = estimate.isel({axis: np.nanargmin(distance, axis=0)})
     return estimate
 
 
 def _components(dataset: xr.Dataset, *names: str) -> torch.Tensor:
-    """[times, components], as the scores take them."""
+    """Lay these variables out as `[times, components]`, which is how the scores take them."""
     arrays = [dataset[name].transpose(*_AXES).to_numpy().reshape(dataset.sizes["time"], -1) for name in names]
     return torch.from_numpy(np.concatenate(arrays, axis=1).astype(float))

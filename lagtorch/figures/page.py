@@ -48,10 +48,10 @@ def installed_versions(*packages: str) -> dict[str, str]:
     return versions
 
 
-def render_page(template: str, **context: object) -> bytes:
-    """Fill a file of templates/. Pages extend `base.html` and take their parts from `parts.html`."""
+def render_page(template: str, package: str = "lagtorch.figures", **context: object) -> bytes:
+    """Fill a file of a package's templates/. Pages extend `base.html` and take their parts from `parts.html`."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("lagtorch.figures"),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package), jinja2.PackageLoader("lagtorch.figures")]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -25,15 +25,28 @@ def test_names_and_ids_stay_text(tmp_path, capsys):
     table, name, out = drift(tracers=5, fixes=8), "bouées, <b>[1] ${x}.csv", "out, é [2]"
     table["id"] = table["id"].replace({"d000": FORMULA, "d001": "007"}).str.replace("d00", MARKUP)
     table.to_csv(name, index=False)
-    assert assimilate.main([f"tracks={name}", f"points={name}", f"out={out}", "grid=8", "holdout=0.6"]) == 0
+    assert (
+        assimilate.main([f"tracks={name}", f"points={name}", f"out={out}", "grid=8", "holdout=0.6", "time_step=1"]) == 0
+    )
     assert "inverse distance" in capsys.readouterr().out
     for written in ("tracks.csv", "points.csv"):
         assert {"007", "'" + FORMULA, MARKUP + "2"} <= set(pd.read_csv(tmp_path / out / written, dtype=str)["id"])
     assert xr.load_dataset(tmp_path / out / "velocity.nc").u.shape[1:] == (8, 8)
     assert "<script>" not in (tmp_path / out / "report.html").read_text()
     images, text = check_page(tmp_path / out / "report.html")
-    assert images == 4
+    assert images == 6 + xr.load_dataset(tmp_path / out / "velocity.nc").sizes["time"]
     assert all(words in text for words in (name, MARKUP, "zero", "mean of the others", "inverse distance"))
+
+
+def test_ctrl_c_in_the_hold_out_loses_only_the_skill(tmp_path, monkeypatch):
+    def interrupted(record, seed):
+        assert xr.load_dataset(tmp_path / "flow" / "velocity.nc").u.notnull().all()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lagtorch.drifters.model.record.Record.hold_out", interrupted)
+    assert assimilate.main(["tracks=tracks.csv", "out=flow", "grid=4", "time_step=5"]) == 130
+    assert json.loads((tmp_path / "flow" / "summary.json").read_text())["skill"] is None
+    assert "the run ended before that" in (tmp_path / "flow" / "report.html").read_text()
 
 
 def test_a_dry_run_writes_two_files(tmp_path):
@@ -67,7 +80,7 @@ def test_a_flow_from_the_users_folder(tmp_path):
     )
     assert export.main(["--config-dir", "mine", "flow=calm", "out=twin"]) == 0
     arguments = ["--config-dir", "mine", "flow=calm", "tracks=twin/tracks.csv", "out=flow", "grid=4", "holdout=0"]
-    assert assimilate.main(arguments) == 0
+    assert assimilate.main([*arguments, "time_step=10"]) == 0
     assert json.loads((tmp_path / "flow" / "summary.json").read_text())["model"]["tracer_noise"] == 0.1
 
 
@@ -91,6 +104,9 @@ def test_a_flow_from_the_users_folder(tmp_path):
         (export, "flow=gb out=.", "no export"),
         (export, "flow=gb out=twin tracers=100", "Raise every"),
         (export, "flow=gb out=twin duration=1", "too short"),
+        (export, "flow=gb out=twin fix_loss=1", "every fix"),
+        (export, "flow=gb out=twin fix_interval=0.0015", "multiple of dt"),
+        (export, "flow=gb out=twin release=ring", "cluster"),
         (export, "truth=tracks.csv", "estimate is missing"),
         (export, "truth=tracks.csv estimate=tracks.csv", "tracks.csv"),
     ],

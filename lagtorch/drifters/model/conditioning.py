@@ -1,95 +1,111 @@
-"""The law of the flow given one set of steps: Gaussian conditioning, made robust to heavy tails."""
+r"""The law of the flow given one set of steps, by Gaussian conditioning.
+
+If the steps' velocities $y$ have the covariance $K$, and $k$ is their covariance with the flow at a site, the flow
+there has the mean $k^T K^{-1} y$ and the covariance $C(0) - k^T K^{-1} k$ (Rasmussen and Williams, Gaussian Processes
+for Machine Learning, 2006, section 2.2).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
-from lagtorch.drifters.model.model import BandModel, Lags, StepPairs, as_points
+from lagtorch.drifters.model.bands import BandModel, StepPairs
+from lagtorch.drifters.model.sites import Sites, known_by
 from lagtorch.drifters.model.steps import Steps
 
+_PAIRS_AT_ONCE = 32_768
 _SINGLE_PRECISION_NOISE = 1e-4  # of the flow's variance
-_REWEIGHTINGS = 2
-_BELIEVABLE = 2.0  # squared error, in variances
-_MOST_SURPRISE = 25.0  # likewise; one bad fix must not widen the intervals all around it
-_POINTS_AT_ONCE = 128  # keeps the work in the processor's cache
-_LOCAL_SHARE = 0.9  # the most say that the neighbours have in the local error level
 
 
-class Prediction(NamedTuple):
-    """The flow at P points, along the plane's axes."""
+class Spread(NamedTuple):
+    """How uncertain the flow is at N sites."""
 
-    mean: np.ndarray  # [P, 2]
-    covariance: np.ndarray  # [P, 2, 2]
-    level: np.ndarray  # [P] the factor on the model's variances that `covariance` already includes
+    covariance: np.ndarray  # [N, 2, 2] along the plane's axes
+    surprise: np.ndarray  # [N] the mean surprise of the steps that are most like the site
+
+
+def lower_covariance(model: BandModel, steps: Steps) -> np.ndarray:
+    """Return the covariance `[2 M, 2 M]` of the steps' velocities. Only its lower triangle is complete."""
+    matrix = np.zeros((2 * len(steps), 2 * len(steps)))
+    height = min(_PAIRS_AT_ONCE // len(steps) + 1, 64)
+    for first in range(0, len(steps), height):
+        last = min(first + height, len(steps))
+        pairs = StepPairs.of(steps, np.arange(first, last)[:, None], np.arange(last)[None])
+        matrix[2 * first : 2 * last, : 2 * last] = model.step_covariance(pairs).matrix().numpy()
+    return matrix
+
+
+def factorise(lower: np.ndarray) -> np.ndarray:
+    """Overwrite the lower triangle of a covariance with its Cholesky factor, and return that."""
+    return cholesky(lower.T, overwrite_a=True, check_finite=False).T
 
 
 class Conditioned:
-    """The flow given these steps. If `causal`, a prediction uses only the steps that have ended by a given time.
+    """The flow given M steps.
 
-    The steps are ordered by their ends, so a leading block of the Cholesky factor belongs to each such past.
+    Args:
+        model: The flow's prior and the tracers' noise.
+        steps: The steps.
+        excess: Extra variance `[M]` of each step's components.
+        causal: Whether a site may use only the steps that have ended by its own end. The steps must then be in the
+            order of their ends, so that a leading block of the Cholesky factor belongs to each such past.
     """
 
-    _factor: Tensor
+    def __init__(self, model: BandModel, steps: Steps, excess: np.ndarray, causal: bool) -> None:
+        self._model = model
+        self._steps = steps
+        self._causal = causal
+        covariance = lower_covariance(model, steps)
+        covariance[np.diag_indices_from(covariance)] += np.repeat(excess, 2)
+        self._factor = factorise(covariance)
 
-    def __init__(self, model: BandModel, steps: Steps, causal: bool) -> None:
-        steps = steps.select(np.argsort(steps.end, kind="stable"))
-        self._model, self._causal = model, causal
-        self._points, self._end = as_points(steps.position, steps.time), torch.from_numpy(steps.end)
-        self._noise = model.noise_variance(torch.from_numpy(steps.duration))
-        self._velocity = torch.from_numpy(steps.velocity).flatten()
-        covariance = model.step_covariance(StepPairs.of(steps))
-        excess = torch.zeros_like(self._noise)
-        self._whiten(covariance, excess)
-        # Heavy tails: a step that the others contradict gets just enough extra noise to make it believable.
-        for _ in range(_REWEIGHTINGS):
-            squared_error, variance = self._residuals()
-            variance = (variance - excess).maximum(self._noise / 100)
-            excess = (squared_error / _BELIEVABLE - variance).clamp(min=0)
-            self._whiten(covariance, excess)
-        self._surprise = (squared_error / variance).clamp(max=_MOST_SURPRISE)
+    def mean(self, sites: Sites) -> np.ndarray:
+        """Return the mean `[N, 2]` of the flow."""
+        innovations = self._solve(self._steps.velocity.reshape(-1, 1), "N")
+        if not self._causal:
+            weights = torch.from_numpy(self._solve(innovations, "T")).view(-1, 2, 1)
+            return sites.weighted_sum(self._model, self._steps.sites, lambda times: weights)
+
+        def weights_by(times: np.ndarray) -> Tensor:
+            distinct, which = np.unique(times, return_inverse=True)
+            known = np.repeat(self._steps.end, 2)[:, None] <= distinct
+            return torch.from_numpy(self._solve(innovations * known, "T")[:, which]).reshape(-1, 2, len(times))
+
+        return sites.weighted_sum(self._model, self._steps.sites, weights_by)
+
+    def spread(self, sites: Sites, surprise: np.ndarray) -> Spread:
+        """Return the covariance of the flow, and a mean of the steps' `surprise` `[M]` around each site."""
+        model = self._model
+        steps = self._steps
+        duration = torch.from_numpy(steps.duration)
+        noise = model.noise_variance(duration)
         # Single precision is twice as fast, and is enough unless the steps pin the flow down very tightly.
-        if self._noise.min() > _SINGLE_PRECISION_NOISE * model.total_variance:
-            self._factor = self._factor.float()
+        dtype = torch.float32 if noise.min() > _SINGLE_PRECISION_NOISE * model.variance.sum() else torch.float64
+        whitening = torch.from_numpy(self._solve(np.eye(2 * len(steps)), "N")).to(dtype).contiguous()
+        table = sites.table()
+        prior = model.flow_variance(torch.from_numpy(table[:, 3]))
+        step_variance = (model.flow_variance(duration) + noise).to(dtype)[:, None]
+        limits = torch.from_numpy(known_by(table))
+        covariance = prior[:, None, None] * torch.eye(2)
+        nearby = torch.empty_like(prior)
+        for some, (uu, uv, vu, vv) in sites.covariances(model, steps.sites, dtype):
+            with_u = whitening @ torch.stack([uu, vu], dim=1).flatten(0, 1)
+            with_v = whitening @ torch.stack([uv, vv], dim=1).flatten(0, 1)
+            # Likeness falls with the expected square of the difference between the step and the flow at the site.
+            likeness = ((step_variance - uu - vv) / prior[some].to(dtype) + 1).clamp_(min=1e-9).reciprocal_().pow_(3)
+            if self._causal:
+                known = torch.from_numpy(steps.end)[:, None] <= limits[some]
+                likeness *= known
+                with_u *= known.repeat_interleave(2, dim=0)
+                with_v *= known.repeat_interleave(2, dim=0)
+            mixed = (with_u * with_v).sum(dim=0)
+            explained = torch.stack([with_u.square_().sum(dim=0), mixed, mixed, with_v.square_().sum(dim=0)], dim=1)
+            covariance[some] -= explained.view(-1, 2, 2)
+            nearby[some] = (torch.from_numpy(surprise).to(dtype) @ likeness / likeness.sum(dim=0)).double()
+        return Spread(covariance.numpy(), nearby.nan_to_num(nan=1.0).numpy())
 
-    def _whiten(self, covariance: Tensor, excess: Tensor) -> None:
-        self._factor = torch.linalg.cholesky(covariance + torch.diag(excess.repeat_interleave(2)))
-        self._innovations = torch.linalg.solve_triangular(self._factor, self._velocity[:, None], upper=False)[:, 0]
-
-    def _residuals(self) -> tuple[Tensor, Tensor]:
-        """Squared error and expected variance [M] of each step, predicted from the earlier steps or from all others."""
-        if self._causal:
-            variance = self._factor.diagonal().square()
-            error = self._innovations * self._factor.diagonal()
-        else:
-            precision = torch.cholesky_inverse(self._factor)
-            variance = precision.diagonal().reciprocal()
-            error = variance * (precision @ self._velocity)
-        return error.square().view(-1, 2).mean(dim=1), variance.view(-1, 2).mean(dim=1)
-
-    def predict(self, position: np.ndarray, time: np.ndarray, known_by: np.ndarray) -> Prediction:
-        points, limits = as_points(position, time), torch.from_numpy(known_by)
-        whole = Prediction(np.empty((len(time), 2)), np.empty((len(time), 2, 2)), np.empty(len(time)))
-        for first in range(0, len(time), _POINTS_AT_ONCE):
-            rows = slice(first, first + _POINTS_AT_ONCE)
-            for array, values in zip(whole, self._predict(points[rows], limits[rows]), strict=True):
-                array[rows] = values.numpy()
-        return whole
-
-    def _predict(self, points: Tensor, known_by: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        prior = self._model.total_variance
-        cross = self._model.field_covariance(Lags.between(points[:, None], self._points))
-        # Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. The steps most
-        # like the point, by the expected square of their difference from it, tell which, as far as they know about it.
-        likeness = (prior + self._noise - (cross[::2, ::2] + cross[1::2, 1::2]) / 2) ** -3
-        gains = torch.linalg.solve_triangular(self._factor, cross.to(self._factor.dtype).T, upper=False)
-        gains = gains.T.double().reshape(len(points), 2, -1)
-        if self._causal:
-            known = self._end <= known_by[:, None]
-            gains, likeness = gains * known.repeat_interleave(2, dim=1)[:, None], likeness * known
-        nearby = (likeness @ self._surprise / likeness.sum(dim=1)).nan_to_num(nan=1.0)
-        explained = gains @ gains.mT
-        level = 1 + _LOCAL_SHARE * (explained[:, 0, 0] + explained[:, 1, 1]) / (2 * prior) * (nearby - 1)
-        covariance = prior * torch.eye(2, dtype=gains.dtype) - explained
-        return gains @ self._innovations, level[:, None, None] * covariance, level
+    def _solve(self, values: np.ndarray, transpose: str) -> np.ndarray:
+        return solve_triangular(self._factor, values, trans=transpose, lower=True, check_finite=False)

@@ -1,105 +1,191 @@
-"""The flow anywhere, from a learned model and the steps near the place and time in question."""
+"""The flow anywhere, from a learned model and the steps that say most about the place and time in question."""
 
-import threading
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.stats import norm
 
-from lagtorch.drifters.model.conditioning import Conditioned, Prediction
-from lagtorch.drifters.model.model import BandModel
-from lagtorch.drifters.model.neighbours import Cells, Neighbours
+from lagtorch.drifters.model.bands import BandModel
+from lagtorch.drifters.model.calibration import COVERAGE, INTERVAL, Calibration, Errors
+from lagtorch.drifters.model.cells import Cell, blend, make_cells
+from lagtorch.drifters.model.conditioning import Conditioned
+from lagtorch.drifters.model.field import Description, Field, Prediction
+from lagtorch.drifters.model.merging import merge_steps
+from lagtorch.drifters.model.screening import Screening, path_parts, screen
+from lagtorch.drifters.model.selection import Selector
+from lagtorch.drifters.model.sites import Scatter, Sites
 from lagtorch.drifters.model.steps import Steps
-from lagtorch.parallel import Progress, map_in_threads, silent
+from lagtorch.parallel import Progress, map_in_threads, portion, silent
 
-COVERAGE = 0.9
-INTERVAL = float(norm.ppf((1 + COVERAGE) / 2))  # half-width in standard deviations
+EXACT_STEPS = 5000  # up to this many steps, the mean is conditioned on all of them at once
+_LARGE_CELL = 512  # steps in a cell of the mean
+_LARGE_DRAW = 1536  # steps on which that is conditioned
+_SMALL_CELL = 128  # steps in a cell of the variance
+_SMALL_DRAW = 640  # candidates for it
+_SMALL_CHOICE = 224  # steps on which it is conditioned
+_SCREENED_DRAW = 256
+_TARGETS = 64  # on the tracks, and as many off them
+_TIME_FIRST = 2.0  # how much sooner than space the cells are cut in time
+_LOCAL_SHARE = 0.9  # the most say that nearby steps have in the local error level
+_BLUR_DOUBT = 0.5  # the share of a step's squared blur that stays as noise once the blur is taken out
+_LEAST_ERROR = 0.003  # of the speed; a sphere's and an ellipsoid's metres already differ by about this much
+_FOLDS = 5
+_TRIAL_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
 
-_CELL_CAPACITY = 80
-_POINTS_BETWEEN_REPORTS = 8192
-_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS = 192, 400
-_FOLDS, _MOST_TRIALS, _FEWEST_ERRORS = 5, 150, 40
 
-
-class LearnedField:
+class LearnedField(Field):
     """The smoother of a BandModel or, if `causal`, its filter.
 
-    Each cell of space and time is conditioned on a fixed number of steps, so cost is linear in the record's length,
-    and the answer at a point does not depend on which other points are asked for.
+    The mean is cheap to evaluate and gains from every step, so it is conditioned on the whole record or on large cells
+    of it. The variance is costly and settles sooner, so it has small cells. Either way each cell uses a bounded number
+    of steps, and the cost is linear in the record's length. Cells fade into each other, and the answer at a site does
+    not depend on which other sites are asked for.
+
+    Args:
+        model: The flow's prior and the tracers' noise.
+        steps: The whole record, in the order of its tracks and times.
+        causal: Whether the estimate at a time uses only the steps that have ended by then.
+        threads: How many cells are worked on at once.
     """
 
     def __init__(self, model: BandModel, steps: Steps, causal: bool = False, threads: int = 1) -> None:
-        self.model, self._steps, self._causal, self._threads = model, steps, causal, threads
-        self._cells, self._neighbours = Cells(steps, _CELL_CAPACITY), Neighbours(steps)
-        self._count = int(np.clip(4 * steps.crowd, _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS))
-        self.calibration, self._usual_level = self._calibrate()
+        self.model = model
+        self._usual_duration = steps.usual_duration
+        self._causal = causal
+        self._threads = threads if len(steps) > _LARGE_DRAW else 1  # on little work, threads only wait for each other
+        # A filter would have to wait for the end of a merged step.
+        steps = steps.select(np.argsort(steps.end, kind="stable")) if causal else merge_steps(model, steps, EXACT_STEPS)
+        self._steps = steps
+        self._selector = Selector(model, steps)
+        std = model.variance.sqrt()
+        speed = _TIME_FIRST * float((std / model.time_scale).sum() / (std / model.length).sum())
+        points = steps.sites[:, :3]
+        is_exact = len(points) <= EXACT_STEPS
+        self._large_draw = len(steps) if is_exact else _LARGE_DRAW
+        self._large_cells = make_cells(points, EXACT_STEPS if is_exact else _LARGE_CELL, speed)
+        self._small_cells = make_cells(points, _SMALL_CELL, speed)
+        excess, self._surprise, blur = self._screen()
+        self._steps = replace(steps, velocity=steps.velocity - blur)
+        self._excess = excess + _BLUR_DOUBT * np.mean(blur**2, axis=1)
+        self._usual_blur = float(np.quantile(np.abs(blur), COVERAGE) / INTERVAL) ** 2  # as a variance
+        self.calibration = self._calibrate()
 
-    def predict(
-        self, position: np.ndarray, time: np.ndarray, progress: Progress = silent, known_by: np.ndarray | None = None
-    ) -> Prediction:
-        """The flow at P points. A filter uses the steps that have ended by `known_by`, which defaults to `time`."""
-        limits = time if known_by is None else known_by
-        total = Prediction(np.zeros((len(time), 2)), np.zeros((len(time), 2, 2)), np.zeros(len(time)))
-        lock = threading.Lock()
-
-        def add(located: tuple[int, np.ndarray, np.ndarray], report: Progress) -> None:
-            cell, inside, weights = located
-            local = Conditioned(self.model, self._steps_for(cell), self._causal)
-            for first in range(0, len(inside), _POINTS_BETWEEN_REPORTS):
-                chunk = slice(first, first + _POINTS_BETWEEN_REPORTS)
-                rows = inside[chunk]
-                part = local.predict(position[rows], time[rows], limits[rows])
-                with lock:
-                    for sums, values, factor in zip(total, part, (1, *[self.calibration**2] * 2), strict=True):
-                        sums[rows] += (values.T * (factor * weights[chunk])).T
-                report((first + len(rows)) / len(inside))
-
-        map_in_threads(add, self._cells.locate(position, time), self._threads, progress)
-        return total
+    def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
+        """Predict the flow, with calibrated covariances."""
+        return self._predict(sites, progress)[0]
 
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance [S, 2] of the velocities of other tracers' steps, with their noise."""
-        prediction = self.predict(steps.position, steps.time, known_by=steps.end)
-        return prediction.mean, self._step_variance(prediction, steps)
+        """Predict the mean and the variance `[S, 2]` of the velocities of other tracers' steps, with their noise."""
+        prediction, level = self._predict(Scatter.of(steps.sites), silent)
+        return prediction.mean, self._step_variance(prediction.covariance, level, steps) + self._usual_blur
 
-    def describe(self) -> dict[str, Any]:
-        noise = self.model.noise_variance(torch.tensor(self._steps.usual_duration, dtype=torch.float64))
-        step_noise = self.calibration * float(noise * self._usual_level) ** 0.5
-        return {"kind": "learned", **self.model.describe(), "calibration": self.calibration, "step_noise": step_noise}
+    def describe(self) -> Description:
+        """Give the model as summary.json holds it."""
+        model = self.model
+        noise = model.noise_variance(torch.tensor(self._usual_duration, dtype=torch.float64))
+        noise_factor = self.calibration.near**2 * self.calibration.usual_level
+        return {
+            "kind": "learned",
+            "bands": model.bands(),
+            "smoothing": float(model.smoothing),
+            "tracer_noise": float(model.tracer_noise),
+            "position_error": float(model.position_error),
+            "slip": float(model.slip),
+            "slip_time": float(model.slip_time),
+            "calibration": self.calibration.near,
+            "step_noise": (noise_factor * float(noise) + self._usual_blur) ** 0.5,
+        }
 
-    def _steps_for(self, cell: int) -> Steps:
-        core = self._cells.members[cell]
-        ended_by = max(self._cells.last_time[cell], self._steps.end[core].max()) if self._causal else np.inf
-        return self._steps.select(self._neighbours.around(core, self._count, ended_by))
+    def _predict(self, sites: Sites, progress: Progress) -> tuple[Prediction, np.ndarray]:
+        """The prediction, and the factor `[N]` on the model's variances that it includes."""
+        everything = np.ones(len(self._steps), bool)
+        mean = self._mean(self._large_cells, sites, everything, portion(progress, 0, 0.5))
+        covariance, level, unexplained = self._spread(sites, everything, portion(progress, 0.5, 1))
+        factor = self.calibration.factor(unexplained) ** 2
+        covariance *= factor[:, None, None]
+        covariance[:, [0, 1], [0, 1]] += _LEAST_ERROR**2 * np.sum(mean**2, axis=1, keepdims=True)
+        return Prediction(mean, covariance, unexplained), level * factor
 
-    def _step_variance(self, prediction: Prediction, steps: Steps) -> np.ndarray:
-        noise = self.model.noise_variance(torch.from_numpy(steps.duration)).numpy()
-        return prediction.covariance.diagonal(axis1=1, axis2=2) + (prediction.level * noise)[:, None]
+    def _mean(self, cells: list[Cell], sites: Sites, allowed: np.ndarray, progress: Progress = silent) -> np.ndarray:
+        def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
+            return self._condition(self._draw(cell, self._large_draw, allowed)).mean(inside)
 
-    def _calibrate(self) -> tuple[float, float]:
-        """The factor on standard deviations that makes the intervals hold in cross-validation over whole tracks,
-        and the usual local error level."""
-        splits = list(self._trials())
-        trials = map_in_threads(lambda split, _: self._try(*split), splits, self._threads) if splits else []
-        if sum(len(levels) for _, levels in trials) < _FEWEST_ERRORS:
-            return 1.0, 1.0
-        errors, levels = (np.concatenate(columns) for columns in zip(*trials, strict=True))
-        return max(float(np.quantile(errors, COVERAGE)) / INTERVAL, 0.1), float(np.median(levels))
+        return blend(cells, sites, in_cell, 2, self._threads, progress)
 
-    def _try(self, given: Steps, hidden: Steps) -> tuple[np.ndarray, np.ndarray]:
-        prediction = Conditioned(self.model, given, self._causal).predict(hidden.position, hidden.time, hidden.end)
-        errors = np.abs(hidden.velocity - prediction.mean) / np.sqrt(self._step_variance(prediction, hidden))
-        return errors, prediction.level
+    def _spread(
+        self, sites: Sites, allowed: np.ndarray, progress: Progress = silent
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The covariance `[N, 2, 2]`, the local error level that it includes, and the unexplained share of variance."""
 
-    def _trials(self) -> Iterator[tuple[Steps, Steps]]:
-        """For a sample of the cells: the steps to condition on, and the cell's steps on a fifth of the tracks."""
+        def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
+            candidates = self._draw(cell, _SMALL_DRAW, allowed)
+            chosen = np.sort(self._selector.choose(candidates, self._targets(cell), _SMALL_CHOICE))
+            covariance, surprise = self._condition(chosen).spread(inside, self._surprise[chosen])
+            prior = self.model.flow_variance(torch.from_numpy(inside.table()[:, 3])).numpy()
+            unexplained = np.clip(np.trace(covariance, axis1=1, axis2=2) / (2 * prior), 0, 1)
+            # Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. The nearby steps
+            # tell which, as far as they know about the site.
+            level = 1 + _LOCAL_SHARE * (1 - unexplained) * (surprise - 1)
+            return np.column_stack([covariance.reshape(-1, 4) * level[:, None], level, unexplained])
+
+        values = blend(self._small_cells, sites, in_cell, 6, self._threads, progress)
+        return values[:, :4].reshape(-1, 2, 2), values[:, 4], values[:, 5]
+
+    def _draw(self, cell: Cell, count: int, allowed: np.ndarray) -> np.ndarray:
+        if self._causal:
+            # Later steps would be of no use. One is let through all the same, so that the draw is never empty.
+            last = max(cell.reach[1][2], self._steps.end[cell.steps].max(), self._steps.end[allowed.argmax()])
+            allowed = allowed & (self._steps.start < last)
+        return np.sort(self._selector.draw(cell, count, allowed))
+
+    def _condition(self, chosen: np.ndarray) -> Conditioned:
+        return Conditioned(self.model, self._steps.select(chosen), self._excess[chosen], self._causal)
+
+    def _targets(self, cell: Cell) -> np.ndarray:
+        """Sites that stand for the cell: some of its own steps, and instants spread over its box."""
         random = np.random.default_rng(0)
-        fold_of = random.permutation(self._steps.track.max() + 1) % _FOLDS
-        for trial in random.permutation(len(self._cells.members) * _FOLDS)[:_MOST_TRIALS]:
-            cell, fold = divmod(trial, _FOLDS)
-            core, near = self._steps.select(self._cells.members[cell]), self._steps_for(cell)
-            given, hidden = near.select(fold_of[near.track] != fold), core.select(fold_of[core.track] == fold)
-            if len(given) and len(hidden):
-                yield given, hidden
+        on_track = self._steps.sites[random.permutation(cell.steps)[:_TARGETS]]
+        off_track = random.uniform(cell.low - cell.margin, cell.high + cell.margin, (_TARGETS, 3))
+        return np.concatenate([np.pad(off_track, [(0, 0), (0, 1)]), on_track])
+
+    def _screen(self) -> Screening:
+        steps = self._steps
+        verdict = Screening(np.zeros(len(steps)), np.ones(len(steps)), np.zeros((len(steps), 2)))
+        everything = np.ones(len(steps), bool)
+        parts = None if self._causal else path_parts(steps)
+
+        def in_cell(cell: Cell, report: Progress) -> None:
+            drawn = self._draw(cell, _SCREENED_DRAW, everything)
+            judged = np.flatnonzero(np.isin(drawn, cell.steps))
+            rows = drawn[judged]
+            found = screen(self.model, steps.select(drawn), judged, None if parts is None else parts[rows])
+            for whole, part in zip(verdict, found, strict=True):
+                whole[rows] = part
+            report(1.0)
+
+        map_in_threads(in_cell, self._small_cells, self._threads)
+        return verdict
+
+    def _step_variance(self, covariance: np.ndarray, level: np.ndarray, steps: Steps) -> np.ndarray:
+        noise = self.model.noise_variance(torch.from_numpy(steps.duration)).numpy()
+        return covariance.diagonal(axis1=1, axis2=2) + (level * noise)[:, None]
+
+    def _calibrate(self) -> Calibration:
+        """Hide a fifth of the tracks and predict their steps, in a sample of the large cells."""
+        steps = self._steps
+        random = np.random.default_rng(0)
+        fold = (random.permutation(steps.track.max() + 1) % _FOLDS)[steps.track]
+        trials = [(cell, number) for cell in self._large_cells for number in np.unique(fold[cell.steps])]
+        count = max(_TRIAL_PAIRS // self._large_draw**2, 1) if np.ptp(fold) else 0
+        errors = []
+        for index in random.permutation(len(trials))[:count]:
+            cell, number = trials[index]
+            hidden = steps.select(cell.steps[fold[cell.steps] == number])
+            sites = Scatter.of(hidden.sites)
+            mean = self._mean([cell], sites, fold != number)
+            covariance, level, unexplained = self._spread(sites, fold != number)
+            size = np.abs(hidden.velocity - mean) / np.sqrt(self._step_variance(covariance, level, hidden))
+            errors.append(Errors(size, unexplained, level))
+        duration = torch.from_numpy(steps.duration)
+        prior = (self.model.flow_variance(duration) + self.model.noise_variance(duration)).sqrt().numpy()
+        return Calibration.fit(errors, np.abs(steps.velocity) / prior[:, None])

@@ -1,27 +1,39 @@
-"""Learning a BandModel from steps, by a composite likelihood over small blocks of them.
+r"""Learning a BandModel from steps, by a composite likelihood over small blocks of them.
 
-Each block has an energy level of its own, integrated out, so that its law is a Student t. A storm or a few bad fixes
-then do not decide the model. The number of blocks is capped, so the cost does not grow with the record.
+The composite likelihood is the product of the blocks' likelihoods, as if the blocks were independent (Varin, Reid and
+Firth, 2011). Each block has an energy level of its own, which is integrated out. Its $n$ velocity components $y$, with
+the covariance $K$, then have a Student t law with $\nu$ degrees of freedom:
+
+$$ -\log p(y) = \tfrac12 \log \det K + \tfrac12 (\nu + n) \log(1 + y^T K^{-1} y / \nu) + \text{constant}. $$
+
+So a storm or a few bad fixes do not decide the model. The blocks are capped in number, and so is the cost.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from lagtorch.drifters.model.model import BandModel, StepPairs
-from lagtorch.drifters.model.neighbours import Neighbours
+from lagtorch.drifters.model.bands import BandModel, StepPairs
+from lagtorch.drifters.model.blocks import draw_blocks
 from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.turning import RESOLUTION, find_turning
 from lagtorch.errors import LagtorchError
 from lagtorch.parallel import map_in_threads
 
 _DEGREES_OF_FREEDOM = 4.0
-_BLOCK_SIZE, _MOST_BLOCKS, _BLOCKS_AT_ONCE = 64, 160, 8
-_FAST_BANDS, _SLOW_BANDS = 5, 3
+_BLOCKS_AT_ONCE = 8
+_FAST_BANDS = 5
+_SLOW_BANDS = 3
 _ITERATIONS = 50
 _REACH = 4.0  # parameters stay within this many prior standard deviations of the first guess
+_BAND_SPREADS = (3.0, 1.0, 2.0, 2.0)  # the prior standard deviations of the columns of _Prior.bands
+_TRACER_SPREAD = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,43 +41,55 @@ class _Prior:
     """A wide Gaussian on the transformed parameters. It is centred on scales of the data, so units do not matter."""
 
     bands: Tensor  # [B, 4]: logarithms of variance, length and time scale; logit of the divergent share
-    tracer: Tensor  # logarithms of smoothing, tracer noise, position error, slip and slip time
-    frequency: float
-    frequency_spread: float
+    tracer: Tensor  # [5]: logarithms of smoothing, tracer noise, position error, slip and slip time
+    frequency: Tensor  # [R] of the last bands
+    frequency_spread: Tensor  # [R]
     travel: float  # of a typical step, which averages out anything finer: that belongs to the tracer's noise
 
     @property
-    def size(self) -> int:
-        return self.bands.numel() + 6
+    def sizes(self) -> list[int]:
+        return [self.bands.numel(), len(self.tracer), len(self.frequency)]
 
     def model(self, deviation: Tensor) -> BandModel:
-        """The model whose parameters lie this many standard deviations from the centre."""
-        bands = self.bands + deviation[:-6].view(-1, 4) * deviation.new_tensor([3.0, 1.0, 2.0, 2.0])
-        tracer = self.tracer + deviation[-6:-1] * 2.0
+        """Build the model whose parameters lie this many standard deviations from the centre."""
+        of_bands, of_tracer, of_frequency = deviation.split(self.sizes)
+        bands = self.bands + of_bands.view(-1, 4) * deviation.new_tensor(_BAND_SPREADS)
+        tracer = self.tracer + of_tracer * _TRACER_SPREAD
+        frequency = self.frequency + of_frequency * self.frequency_spread
         variance, length, time_scale = bands[:, :3].exp().T
         length = (length**2 + self.travel**2).sqrt()
-        share = torch.cat([bands[:-1, 3].sigmoid(), deviation.new_tensor([0.5])])
-        frequency = self.frequency + deviation[-1] * self.frequency_spread
+        share = torch.cat([bands[: -len(frequency), 3].sigmoid(), torch.full_like(frequency, 0.5)])
         return BandModel(variance, length, time_scale, share, frequency, *tracer.exp())
 
 
-def learn_model(steps: Steps, inertial_frequency: float | None = None, threads: int = 1) -> BandModel:
-    """The most probable model. The rotating band starts at `inertial_frequency`, if the steps resolve it."""
+def learn_model(steps: Steps, expected: Sequence[float] = (), threads: int = 1) -> BandModel:
+    """Find the most probable model of the flow that made these steps.
+
+    Args:
+        steps: The record, in the order of its tracks and times.
+        expected: Frequencies at which currents are apt to turn there, the inertial one first.
+        threads: How many batches of blocks are worked on at once.
+
+    Returns:
+        The model, in the units of the steps.
+    """
     speed = steps.speed
     if speed == 0:
         raise LagtorchError("No tracer ever moves, so there is no flow to learn. Check columns.x and columns.y.")
-    blocks = _draw_blocks(steps)
-    prior = _first_guess(steps, blocks, inertial_frequency)
+    blocks = draw_blocks(steps)
+    prior = _first_guess(steps, blocks, expected)
     batches = [steps.select(blocks[i : i + _BLOCKS_AT_ONCE]) for i in range(0, len(blocks), _BLOCKS_AT_ONCE)]
-    data = [(StepPairs.of(batch), torch.from_numpy(batch.velocity).flatten(1)) for batch in batches]
+    triangle = np.triu_indices(blocks.shape[1])
+    data = [(StepPairs.of(batch, *triangle), torch.from_numpy(batch.velocity).flatten(1)) for batch in batches]
 
     def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
         parts = map_in_threads(lambda batch, _: _misfit(prior, values, speed, *batch), data, threads)
         misfits, gradients = zip(*parts, strict=True)
         return (sum(misfits) + values @ values / 2) / len(blocks), (sum(gradients) + values) / len(blocks)
 
-    bounds, options = [(-_REACH, _REACH)] * prior.size, {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 1e-6}
-    best = minimize(cost, np.zeros(prior.size), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    start = np.zeros(sum(prior.sizes))
+    options = {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 1e-6}
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-_REACH, _REACH)] * len(start), options=options)
     return prior.model(torch.from_numpy(best.x))
 
 
@@ -74,15 +98,32 @@ def _misfit(
 ) -> tuple[float, np.ndarray]:
     with torch.enable_grad():
         deviation = torch.tensor(values, requires_grad=True)
-        covariance = prior.model(deviation).step_covariance(pairs) / speed**2
-    misfit, slope = student_misfit(covariance.detach(), velocity / speed)
-    return misfit, torch.autograd.grad(covariance, deviation, slope)[0].numpy()
+        entries = torch.cat(prior.model(deviation).step_covariance(pairs), dim=-1)
+        size = velocity.shape[-1]
+        covariance = entries.gather(1, _layout(size // 2).expand(len(entries), -1)).view(-1, size, size)
+    misfit, slope = student_misfit(covariance.detach() / speed**2, velocity / speed)
+    return misfit, torch.autograd.grad(covariance, deviation, slope)[0].numpy() / speed**2
+
+
+@lru_cache(maxsize=1)
+def _layout(count: int) -> Tensor:
+    """Where each entry of a block's matrix lies among the uu, uv, vu and vv of its pairs i <= j, laid end to end."""
+    first, second = torch.triu_indices(count, count)
+    pairs = torch.arange(4 * len(first)).view(2, 2, -1).permute(2, 0, 1)
+    layout = torch.empty(count, count, 2, 2, dtype=torch.long)
+    layout[second, first] = pairs.mT
+    layout[first, second] = pairs
+    return layout.transpose(1, 2).flatten()
 
 
 def student_misfit(covariance: Tensor, values: Tensor) -> tuple[float, Tensor]:
-    """Minus the log density, less a constant, of values [K, n] with scale matrices [K, n, n]; and its gradient in them.
+    """Return minus the log density of K blocks, less a constant, and its gradient in their scale matrices.
 
     The closed form of the gradient costs a third of differentiating through the factorisation.
+
+    Args:
+        covariance: The scale matrices `[K, n, n]`.
+        values: The blocks' values `[K, n]`.
     """
     factor = torch.linalg.cholesky(covariance)
     precision = torch.cholesky_inverse(factor)
@@ -94,43 +135,38 @@ def student_misfit(covariance: Tensor, values: Tensor) -> tuple[float, Tensor]:
     return float(misfit), (precision - trust[:, None, None] * weighted * weighted.mT) / 2
 
 
-def _draw_blocks(steps: Steps) -> np.ndarray:
-    """Indices [K, M]. Half of the blocks come from ever thinner samples of the steps, and show the long scales."""
-    if len(steps) <= _BLOCK_SIZE:
-        return np.arange(len(steps))[None]
-    random = np.random.default_rng(0)
-    count = min(_MOST_BLOCKS, 2 * len(steps) // _BLOCK_SIZE)
-    sizes = [len(steps) // 4**level for level in range(5) if len(steps) // 4**level >= _BLOCK_SIZE]
-    blocks = []
-    for level, size in enumerate(sizes):
-        sample = random.permutation(len(steps))[:size]
-        neighbours = Neighbours(steps.select(sample))
-        for seed in range(-(-count // 2 ** min(level + 1, len(sizes) - 1))):
-            near = neighbours.simultaneous(seed, 2 * _BLOCK_SIZE)
-            core = np.concatenate([near[:4], random.permutation(near[4:])[:2]])
-            blocks.append(sample[neighbours.around(core, _BLOCK_SIZE)])
-    return np.array(blocks)
-
-
-def _first_guess(steps: Steps, blocks: np.ndarray, inertial_frequency: float | None) -> _Prior:
-    """Log-spaced lengths from the spacing of the tracers to the size of the region, some fast and some slow."""
-    duration, speed = steps.usual_duration, steps.speed
+def _first_guess(steps: Steps, blocks: np.ndarray, expected: Sequence[float]) -> _Prior:
+    """Space the lengths evenly in their logarithm, from the tracers' spacing to the size of the region."""
+    duration = steps.usual_duration
+    speed = steps.speed
     extent = max(float(np.ptp(steps.position, axis=0).max()), 10 * speed * duration)
     finest = float(np.clip(_spacing(steps.select(blocks)), extent / 1000, extent / 10))
     record = max(float(np.ptp(steps.time)), 10 * duration)
     fast = max(3 * duration, finest / speed / 3)
+    frequency, spread, energy = np.transpose(_turning_bands(steps, expected, record))
+    # Each row holds a band's length, its time scale, and its share of the energy if it were as long as the region.
     scales = [(length, fast, 0.15) for length in np.geomspace(finest, 2 * extent, _FAST_BANDS)]
     scales += [(length, max(record, 10 * fast), 0.1) for length in np.geomspace(2 * finest, extent, _SLOW_BANDS)]
-    frequency = _turning_rate(steps)
-    spread = 0.2 / duration
-    if inertial_frequency and 2 * np.pi / record < abs(inertial_frequency) < 2 / duration:
-        frequency, spread = inertial_frequency, 0.2 * abs(inertial_frequency)
-    scales.append((extent / 2, 2 / spread, 0.03))
+    scales += [(extent / 2, time, share) for time, share in zip(2 / spread, energy, strict=True)]
     bands = [[share * speed**2 * (length / extent) ** (2 / 3), length, time, 1.0] for length, time, share in scales]
     tracer = [duration, 0.07 * speed * duration**0.5, 0.02 * speed * duration, 0.05 * speed, 5 * duration]
-    return _Prior(
-        torch.from_numpy(np.log(bands)), torch.from_numpy(np.log(tracer)), frequency, spread, speed * duration
-    )
+    centres = (torch.tensor(values) for values in (np.log(bands), np.log(tracer), frequency, spread))
+    return _Prior(*centres, travel=speed * duration)
+
+
+def _turning_bands(steps: Steps, expected: Sequence[float], record: float) -> list[tuple[float, float, float]]:
+    """List the frequency, its prior spread and the share of the energy of each band that turns: at least one."""
+    duration = steps.usual_duration
+    bands = []
+    for frequency, share in find_turning(steps, expected):
+        response = np.sinc(frequency * duration / math.tau)
+        bands.append((frequency, RESOLUTION * abs(frequency), share / response**2 / 2))
+    # Inertial oscillations come in bursts, and often make no clear peak.
+    for inertial in expected[:1]:
+        is_resolved = math.tau / record < abs(inertial) < math.pi / duration
+        if is_resolved and all(abs(band[0] / inertial - 1) > 0.2 for band in bands):
+            bands.append((inertial, 0.2 * abs(inertial), 0.03))
+    return bands or [(0.0, 0.2 / duration, 0.03)]
 
 
 def _spacing(blocks: Steps) -> float:
@@ -138,11 +174,3 @@ def _spacing(blocks: Steps) -> float:
     distance = np.linalg.norm(blocks.position[:, :, None] - blocks.position[:, None], axis=-1)
     distance[blocks.track[:, :, None] == blocks.track[:, None]] = np.inf
     return float(np.quantile(distance.min(axis=-1), 0.25, method="lower"))
-
-
-def _turning_rate(steps: Steps) -> float:
-    """The mean rate at which the tracers' accelerations turn, which an oscillation dominates."""
-    first = steps.followed()
-    change = (steps.velocity[first + 1] - steps.velocity[first]) @ np.array([1, 1j])
-    turn = (change[1:] * change[:-1].conj())[np.diff(first) == 1].sum()
-    return float(np.arctan2(turn.imag, abs(turn.real))) / steps.usual_duration

@@ -10,24 +10,38 @@ from lagtorch.errors import LagtorchError
 
 MAX_SPAN = 3.0e6  # metres; at this size the projection stretches lengths by up to 2%
 _EARTH_RADIUS = 6.371e6
+_EARTH_ROTATION = 7.2921e-5  # radians a second; also the frequency of the diurnal tide K1
+_LUNAR_TIDE = 1.405189e-4  # the same, of the semidiurnal tide M2
 _ELLIPSOID = pyproj.Geod(ellps="WGS84")
 
 
-class FlatPlane:
-    """Coordinates that are already x and y."""
+class Plane:
+    """The plane of tracks whose coordinates are already x and y."""
+
+    @property
+    def expected_frequencies(self) -> tuple[float, ...]:
+        """The rates at which currents are apt to turn here, in radians a second and anticlockwise."""
+        return ()
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the positions `[P, 2]` in the plane of places given as the tracks give theirs."""
         return np.stack([x, y], axis=-1).astype(float)
 
+    def unproject(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Undo `project`."""
+        return positions[:, 0], positions[:, 1]
+
     def stretch(self, positions: np.ndarray) -> np.ndarray:
+        """Return the length `[P]` in the plane of a unit of length on the ground."""
         return np.ones(len(positions))
 
     def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return unit vectors `[P, 2]` towards the north, or along y if there is no north."""
         return np.broadcast_to([0.0, 1.0], (len(x), 2))
 
 
 @dataclass(frozen=True)
-class LocalPlane:
+class LocalPlane(Plane):
     """A stereographic projection in metres. It keeps angles, and has no trouble at a pole or the date line."""
 
     longitude: float
@@ -35,7 +49,7 @@ class LocalPlane:
 
     @classmethod
     def around(cls, lon: np.ndarray, lat: np.ndarray) -> "LocalPlane":
-        """The plane centred on these fixes, which may span at most MAX_SPAN."""
+        """Make the plane that is centred on these fixes. They may span at most MAX_SPAN."""
         points = _unit_vectors(lon, lat)
         span = _span(points)
         if span > MAX_SPAN:
@@ -44,16 +58,16 @@ class LocalPlane:
                 "Choose a part with region=[west,east,south,north] or period=[start,end]."
             )
         x, y, z = points.min(axis=0) + points.max(axis=0)
-        return cls(
-            round(float(np.degrees(np.arctan2(y, x))), 4), round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 4)
-        )
+        longitude = float(np.degrees(np.arctan2(y, x)))
+        latitude = float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+        return cls(round(longitude, 4), round(latitude, 4))
 
     @cached_property
     def _projection(self) -> pyproj.Proj:
         return pyproj.Proj(proj="stere", lon_0=self.longitude, lat_0=self.latitude, ellps="WGS84")
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Positions [P, 2] of longitudes `x` and latitudes `y`; NaN for places that the plane cannot represent."""
+        """Project longitudes `x` and latitudes `y`. A place that is too far from the centre becomes NaN."""
         positions = np.stack(self._projection(x, y), axis=-1)
         positions[~(np.hypot(*positions.T) <= MAX_SPAN)] = np.nan
         return positions
@@ -62,22 +76,22 @@ class LocalPlane:
         return self._projection(positions[:, 0], positions[:, 1], inverse=True)
 
     def stretch(self, positions: np.ndarray) -> np.ndarray:
-        """Length in the plane per length on the ground."""
         return 1 + (positions**2).sum(axis=-1) / (2 * _EARTH_RADIUS) ** 2
 
     def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Unit vectors [P, 2] towards the north. At a pole, that is the limit along the given meridian."""
+        """At a pole, north is the limit along the given meridian."""
         nudge = np.where(y > 0, -1e-3, 1e-3)  # towards the equator, so as never to pass a pole
         along = np.stack(self._projection(x, y + nudge), axis=-1) - np.stack(self._projection(x, y), axis=-1)
         return along * (np.sign(nudge) / np.hypot(*along.T))[:, None]
 
     @property
-    def inertial_frequency(self) -> float:
-        """Radians per second, anticlockwise: minus the Coriolis parameter."""
-        return float(-2 * 7.2921e-5 * np.sin(np.radians(self.latitude)))
+    def expected_frequencies(self) -> tuple[float, ...]:
+        """The inertial frequency, then those of the main tides in both senses."""
+        inertial = float(-2 * _EARTH_ROTATION * np.sin(np.radians(self.latitude)))
+        return inertial, -_LUNAR_TIDE, _LUNAR_TIDE, -_EARTH_ROTATION, _EARTH_ROTATION
 
     def grid_mapping(self) -> dict[str, object]:
-        """The attributes of a CF grid mapping variable."""
+        """Return the attributes of a CF grid mapping variable."""
         return {
             "grid_mapping_name": "stereographic",
             "longitude_of_projection_origin": self.longitude,
@@ -91,17 +105,15 @@ class LocalPlane:
         }
 
 
-Plane = FlatPlane | LocalPlane
-
-
 def to_compass(mean: np.ndarray, covariance: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eastward and northward means and variances [P, 2], from a mean [P, 2] and covariance [P, 2, 2] in the plane."""
+    """Turn a mean `[P, 2]` and covariance `[P, 2, 2]` into eastward and northward means and variances `[P, 2]`."""
     axes = np.stack([north[:, ::-1] * [1, -1], north], axis=1)
     return np.einsum("pij,pj->pi", axes, mean), ((axes @ covariance) * axes).sum(axis=-1)
 
 
 def _unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
+    lon = np.radians(lon)
+    lat = np.radians(lat)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 

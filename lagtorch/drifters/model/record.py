@@ -6,33 +6,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.grid import Grid, axes_around, choose_times
+from lagtorch.drifters.grid import Grid, choose_times, lonlat_grid, plane_grid
 from lagtorch.drifters.io.fixes import Fixes
+from lagtorch.drifters.model.field import Field
 from lagtorch.drifters.model.learned import LearnedField
 from lagtorch.drifters.model.likelihood import learn_model
-from lagtorch.drifters.model.periodic import NamedFlow, PeriodicField, common_clock, tracks_on_clock, unwrap
-from lagtorch.drifters.model.plane import FlatPlane, LocalPlane, Plane
+from lagtorch.drifters.model.periodic import NamedFlow, PeriodicField
+from lagtorch.drifters.model.periodic_tracks import unwrap
+from lagtorch.drifters.model.plane import LocalPlane, Plane
 from lagtorch.drifters.model.skill import HeldOut, hold_out
-from lagtorch.drifters.model.steps import Paths, Steps, find_links, make_steps
-from lagtorch.drifters.settings import FieldSettings
+from lagtorch.drifters.model.steps import Paths, Steps, find_links
+from lagtorch.drifters.model.thinning import make_steps
+from lagtorch.drifters.settings import FieldSettings, in_time_unit
 from lagtorch.errors import LagtorchError
 from lagtorch.runtime import Runtime
 
 
 @dataclass(frozen=True)
 class Record:
+    """The tracks in the form that estimates are made from, with the settings of those estimates."""
+
     fixes: Fixes
     settings: FieldSettings
-    named: NamedFlow | None
-    threads: int
+    named: NamedFlow | None  # None if the model is learned
     ids: list[str]  # of the tracks, by number
     plane: Plane
     paths: Paths
-    links: np.ndarray
+    links: np.ndarray  # [N - 1] whether each fix is joined to the next
     steps: Steps
 
     @classmethod
     def of(cls, fixes: Fixes, settings: FieldSettings, named: NamedFlow | None = None) -> "Record":
+        """Project the fixes, and join them into steps."""
         if named and (fixes.geographic or fixes.dated or {fixes.given.seconds, fixes.given.metres} - {None, 1.0}):
             raise LagtorchError(
                 f"flow={named.name} lives on a periodic square in model units, and these tracks have real places, "
@@ -40,37 +45,46 @@ class Record:
             )
         table = fixes.table
         x, y, time = (np.array(table[name], float) for name in ("x", "y", "time"))
-        plane = LocalPlane.around(x, y) if fixes.geographic else FlatPlane()
+        plane = LocalPlane.around(x, y) if fixes.geographic else Plane()
         track, ids = pd.factorize(table["id"])
         paths = Paths(track, table["leg"].to_numpy(), time, plane.project(x, y))
         paths = unwrap(paths) if named else paths
-        links = find_links(paths, settings.duration("max_gap", fixes))
-        steps = make_steps(paths, links, settings.duration("min_step", fixes))
+        links = find_links(paths, in_time_unit("max_gap", settings.max_gap, fixes))
+        steps = make_steps(paths, links, in_time_unit("min_step", settings.min_step, fixes), plane.expected_frequencies)
         steps = replace(steps, velocity=steps.velocity / plane.stretch(steps.position)[:, None])
-        threads = Runtime("cpu", threads=settings.threads).threads
-        return cls(fixes, settings, named, threads, list(ids), plane, paths, links, steps)
+        return cls(fixes, settings, named, list(ids), plane, paths, links, steps)
+
+    @property
+    def usual_interval(self) -> float:
+        """The median time between two fixes that are joined."""
+        return float(np.median(self.paths.intervals()[self.links]))
 
     def grid(self) -> Grid:
+        """Choose the times and places at which the field is written."""
         side = self.settings.grid
-        usual = float(np.median(self.paths.intervals()[self.links]))
-        times = choose_times(self.fixes, usual, self.settings.duration("time_step", self.fixes), side)
+        step = in_time_unit("time_step", self.settings.time_step, self.fixes)
+        times = choose_times(self.fixes, self.usual_interval, step, side)
+        if self.settings.grid_type == "lonlat":
+            if not isinstance(self.plane, LocalPlane):
+                raise LagtorchError("grid_type=lonlat needs tracks in longitude and latitude, and these have x and y.")
+            return lonlat_grid(times, self.paths.position, self.plane, side)
         if self.named:
             line = np.arange(side) * math.tau / side
-            return Grid(times, line, line)
-        return Grid(times, *axes_around(self.paths.position, side))
+            return Grid(times, line, line, self.plane)
+        return plane_grid(times, self.paths.position, self.plane, side)
 
-    def estimate(self, hidden: np.ndarray | None = None) -> LearnedField | PeriodicField:
-        """The field from all tracks but those with the numbers `hidden`. Whatever it learns, it learns without them."""
+    def estimate(self, hidden: np.ndarray | None = None) -> Field:
+        """Estimate the field from all tracks but those with the numbers `hidden`. Nothing is learned from those."""
         numbers = np.setdiff1d(np.arange(len(self.ids)), [] if hidden is None else hidden)
         if self.named:
-            clock = common_clock(self.paths, self.links)
-            return PeriodicField(self.named, tracks_on_clock(self.paths, self.links, clock, numbers, self.named.noise))
+            return PeriodicField(self.named, self.named.tracks(self.paths, self.links, numbers))
         steps = self.steps.select(np.isin(self.steps.track, numbers))
-        frequency = self.plane.inertial_frequency if isinstance(self.plane, LocalPlane) else None
-        model = learn_model(steps, frequency, self.threads)
-        return LearnedField(model, steps, self.settings.estimate == "filter", self.threads)
+        threads = Runtime("cpu", threads=self.settings.threads).threads
+        model = learn_model(steps, self.plane.expected_frequencies, threads)
+        return LearnedField(model, steps, self.settings.estimate == "filter", threads)
 
     def hold_out(self, seed: int) -> HeldOut:
+        """Estimate the field without some of the tracks, which `seed` chooses, and predict those."""
         return hold_out(
             self.steps,
             self.settings.holdout,

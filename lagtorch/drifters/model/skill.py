@@ -2,44 +2,82 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from lagtorch.drifters.model.learned import INTERVAL
+from lagtorch.drifters.model.calibration import INTERVAL
 from lagtorch.drifters.model.steps import Steps
 
 FEWEST_TRACKS = 3
 _MOST_TIMES = 500  # a long record is scored on a sample of its times
 _MOST_STEPS = 20_000
+_DISTANCE_GROUPS = 8
+_SMALLEST_GROUP = 20
 
 # Given the numbers of the hidden tracks and some of their steps: the mean and variance [S, 2] of those velocities.
 Predictor = Callable[[np.ndarray, Steps], tuple[np.ndarray, np.ndarray | None]]
 
 
+class Scores(TypedDict):
+    """The skill on some held-out steps, as summary.json holds it."""
+
+    steps: int
+    rmse: dict[str, float]
+    coverage_90: float | None
+
+
+class ScoresAtDistance(Scores):
+    """The same for steps that are about equally far from the nearest other track."""
+
+    distance: float
+
+
+class Skill(Scores):
+    """The skill on all held-out steps."""
+
+    tracks: int
+    steps_alone: int
+    by_distance: list[ScoresAtDistance]
+
+
 @dataclass(frozen=True)
 class HeldOut:
-    tracks: np.ndarray  # numbers of the hidden tracks
-    steps: Steps  # those of their steps that were scored
+    """The predictions for S steps of the tracks that were hidden."""
+
+    tracks: np.ndarray  # the numbers of the hidden tracks
+    steps: Steps
     predictions: dict[str, np.ndarray]  # [S, 2] for each method
     variance: np.ndarray | None  # [S, 2] of the model's prediction, with the tracer noise
-    alone: int  # steps during which no other track reported
+    distance: np.ndarray  # [S] to the nearest other track at that time; infinite if none reported
 
-    def describe(self) -> dict[str, Any]:
-        errors = {name: mean - self.steps.velocity for name, mean in self.predictions.items()}
+    def describe(self) -> Skill:
+        """Score the predictions."""
+        groups = [
+            ScoresAtDistance(distance=float(np.median(self.distance[rows])), **self._score(rows))
+            for rows in self.distance_groups()
+        ]
+        alone = int(np.isinf(self.distance).sum())
+        scores = self._score(np.arange(len(self.steps)))
+        return Skill(tracks=len(self.tracks), steps_alone=alone, **scores, by_distance=groups)
+
+    def distance_groups(self) -> list[np.ndarray]:
+        """Sort the steps that had company by their distance from it, into groups of equal size."""
+        order = np.argsort(self.distance)[: np.isfinite(self.distance).sum()]
+        count = min(len(order) // _SMALLEST_GROUP, _DISTANCE_GROUPS)
+        return np.array_split(order, count) if count else []
+
+    def _score(self, rows: np.ndarray) -> Scores:
+        errors = {name: (mean - self.steps.velocity)[rows] for name, mean in self.predictions.items()}
+        rmse = {name: float(np.sqrt((error**2).sum(axis=1).mean())) for name, error in errors.items()}
         coverage = None
         if self.variance is not None:
-            coverage = float(np.mean(np.abs(errors["model"]) <= INTERVAL * np.sqrt(self.variance)))
-        return {
-            "tracks": len(self.tracks),
-            "steps": len(self.steps),
-            "steps_alone": self.alone,
-            "rmse": {name: float(np.sqrt((error**2).sum(axis=1).mean())) for name, error in errors.items()},
-            "coverage_90": coverage,
-        }
+            coverage = float(np.mean(np.abs(errors["model"]) <= INTERVAL * np.sqrt(self.variance[rows])))
+        return Scores(steps=len(rows), rmse=rmse, coverage_90=coverage)
 
 
 def why_not_held_out(steps: Steps, share: float) -> str | None:
+    """Say why this share of the tracks cannot be held out, or return None if it can."""
     if share == 0:
         return "Skill was not measured, because holdout is 0."
     count = len(np.unique(steps.track))
@@ -49,32 +87,49 @@ def why_not_held_out(steps: Steps, share: float) -> str | None:
 
 
 def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period: float | None = None) -> HeldOut:
-    """Hide that share of the tracks, and predict their steps from the rest. `period` is a periodic square's side."""
+    """Hide a share of the tracks, and predict their steps from the rest.
+
+    Args:
+        steps: The whole record.
+        share: Of the tracks. At least one is hidden, and at least two are kept.
+        seed: It chooses the tracks.
+        predictor: The estimate to score.
+        period: The side of the square, if the plane is periodic.
+
+    Returns:
+        The predictions of the estimate and of the baselines.
+    """
     random = np.random.default_rng(seed)
     tracks = np.unique(steps.track)
     hidden = np.sort(random.permutation(tracks)[: np.clip(round(share * len(tracks)), 1, len(tracks) - 2)])
     is_hidden = np.isin(steps.track, hidden)
     scored = _sample(steps.select(is_hidden), random)
     mean, variance = predictor(hidden, scored)
-    simple, alone = baselines(steps.select(~is_hidden), scored, period)
-    return HeldOut(hidden, scored, {**simple, "model": mean}, variance, alone)
+    simple = baselines(steps.select(~is_hidden), scored, period)
+    return HeldOut(hidden, scored, {**simple.predictions, "model": mean}, variance, simple.distance)
 
 
-def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple[dict[str, np.ndarray], int]:
-    """Zero, and the plain and 1/distance^2 weighted means of the given steps under way at each wanted step's middle.
+class Baselines(NamedTuple):
+    """Simple predictions of S steps."""
 
-    Where none is under way the means are zero too. The number of such steps comes second.
+    predictions: dict[str, np.ndarray]  # [S, 2] for each method
+    distance: np.ndarray  # [S] to the nearest step that they used
+
+
+def baselines(given: Steps, wanted: Steps, period: float | None = None) -> Baselines:
+    """Predict zero, and two means of the given steps that are under way at the middle of each wanted step.
+
+    One mean is plain, and the other is weighted by 1 / distance^2. Where no step is under way, both are zero.
     """
     given = given.select(np.argsort(given.start))
     mean, weighted = np.zeros((2, len(wanted), 2))
+    nearest = np.full(len(wanted), np.inf)
     first = np.searchsorted(given.start, wanted.time - given.duration.max())
     last = np.searchsorted(given.start, wanted.time, side="right")
-    alone = 0
     for index, time in enumerate(wanted.time):
         near = np.arange(first[index], last[index])
         near = near[given.end[near] > time]
         if not len(near):
-            alone += 1
             continue
         offset = given.position[near] - wanted.position[index]
         if period:
@@ -83,7 +138,8 @@ def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple
         weights = 1 / distance2 if distance2.all() else distance2 == 0
         mean[index] = given.velocity[near].mean(axis=0)
         weighted[index] = weights @ given.velocity[near] / weights.sum()
-    return {"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, alone
+        nearest[index] = np.sqrt(distance2.min())
+    return Baselines({"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, nearest)
 
 
 def _sample(steps: Steps, random: np.random.Generator) -> Steps:

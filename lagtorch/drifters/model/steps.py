@@ -1,6 +1,7 @@
 """Steps between successive fixes: the finite-difference velocities that a field is estimated from."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,6 @@ import pandas as pd
 from lagtorch.errors import LagtorchError
 
 GAP_FACTOR = 3.5  # an interval this many times the usual one is a gap
-_STEADY_HEADING = 0.5  # mean cosine of the turn between steps above which noise does not hide the flow
-_FEWEST_TURNS = 100
 
 
 @dataclass(frozen=True)
@@ -22,13 +21,13 @@ class Paths:
     position: np.ndarray  # [N, 2]
 
     def intervals(self) -> np.ndarray:
-        """Time [N - 1] from each fix to the next; NaN from one leg to another."""
+        """Return the time `[N - 1]` from each fix to the next, and NaN from one leg to another."""
         return np.where(np.diff(self.leg) == 0, np.diff(self.time), np.nan)
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Each step is a velocity observed at the middle, in time and place, of two fixes of one track."""
+    """S steps. Each is the mean velocity between two fixes of one track, and stands halfway between them."""
 
     track: np.ndarray  # [S]
     start: np.ndarray  # [S]
@@ -41,14 +40,22 @@ class Steps:
 
     @property
     def time(self) -> np.ndarray:
+        """The middle of each step."""
         return (self.start + self.end) / 2
 
     @property
     def duration(self) -> np.ndarray:
+        """How long each step lasts."""
         return self.end - self.start
+
+    @cached_property
+    def sites(self) -> np.ndarray:
+        """Rows `[S, 4]` of x, y, time and duration."""
+        return np.concatenate([self.position, np.stack([self.time, self.duration], axis=-1)], axis=-1)
 
     @property
     def usual_duration(self) -> float:
+        """The median duration."""
         return float(np.median(self.duration))
 
     @property
@@ -64,15 +71,16 @@ class Steps:
         return float(np.median(started - np.searchsorted(np.sort(self.end), self.time, side="right")))
 
     def select(self, which: np.ndarray) -> "Steps":
+        """Take some steps, by their indices or by a mask."""
         return Steps(*(getattr(self, field.name)[which] for field in fields(self)))
 
     def followed(self) -> np.ndarray:
-        """Indices i of the steps that step i + 1 continues."""
+        """List the indices i of the steps that step i + 1 continues."""
         return np.flatnonzero((np.diff(self.track) == 0) & (self.start[1:] == self.end[:-1]))
 
 
 def find_links(paths: Paths, max_gap: float | None = None) -> np.ndarray:
-    """Whether [N - 1] each fix is joined to the next: they are on one track, with no gap between them."""
+    """Tell `[N - 1]` which fixes are joined to the next: those on one track, with no gap between them."""
     intervals = paths.intervals()
     if np.isnan(intervals).all():
         raise LagtorchError("No track has two fixes, so there is no motion to learn from. Check columns.id.")
@@ -88,30 +96,8 @@ def find_links(paths: Paths, max_gap: float | None = None) -> np.ndarray:
     return intervals <= GAP_FACTOR * np.fmax(own, np.nanquantile(intervals, 0.5, method="lower"))
 
 
-def make_steps(paths: Paths, links: np.ndarray, min_step: float | None = None) -> Steps:
-    """The steps along the linked stretches of the paths. Fixes are skipped to make steps of about `min_step`.
-
-    By default that happens only where successive steps are mostly noise.
-    """
-    if min_step is not None:
-        steps = _steps_of(paths, links, min_step)
-        if not len(steps):
-            raise LagtorchError("min_step is longer than every unbroken stretch of track. Lower it.")
-        return steps
-    best = steps = _steps_of(paths, links, 0.0)
-    length, best_heading = steps.usual_duration, _heading(steps)
-    while best_heading < _STEADY_HEADING:
-        length *= 2
-        steps = _steps_of(paths, links, length)
-        turns = len(steps.followed())
-        if turns < _FEWEST_TURNS:
-            break
-        if _heading(steps) > best_heading + max(0.03, 1.5 / np.sqrt(turns)):
-            best, best_heading = steps, _heading(steps)
-    return best
-
-
-def _steps_of(paths: Paths, links: np.ndarray, length: float) -> Steps:
+def join_fixes(paths: Paths, links: np.ndarray, length: float = 0.0) -> Steps:
+    """Make the steps along the linked stretches of the paths, skipping fixes so that steps last about `length`."""
     stretch = np.concatenate([[0], np.cumsum(~links)])
     kept = np.arange(len(stretch))
     if length > 0:
@@ -119,16 +105,8 @@ def _steps_of(paths: Paths, links: np.ndarray, length: float) -> Steps:
         tick = np.floor((paths.time - paths.time.min()) / length + 1e-6)
         kept = np.flatnonzero(np.concatenate([[True], (np.diff(tick) > 0) | ~links]))
     joined = np.diff(stretch[kept]) == 0
-    first, last = kept[:-1][joined], kept[1:][joined]
-    start, end = paths.time[first], paths.time[last]
-    here, there = paths.position[first], paths.position[last]
-    return Steps(paths.track[first], start, end, (here + there) / 2, (there - here) / (end - start)[:, None])
-
-
-def _heading(steps: Steps) -> float:
-    """The mean cosine of the turn from one step to the next: 0 for a random walk, 1 for smooth motion."""
-    first = steps.followed()
-    before, after = steps.velocity[first], steps.velocity[first + 1]
-    sizes = np.hypot(*before.T) * np.hypot(*after.T)
-    moving = sizes > 0
-    return float(np.mean((before * after).sum(axis=1)[moving] / sizes[moving])) if moving.any() else 0.0
+    first = kept[:-1][joined]
+    last = kept[1:][joined]
+    middle = (paths.position[first] + paths.position[last]) / 2
+    velocity = (paths.position[last] - paths.position[first]) / (paths.time[last] - paths.time[first])[:, None]
+    return Steps(paths.track[first], paths.time[first], paths.time[last], middle, velocity)

@@ -1,74 +1,136 @@
-"""The report on a user's own tracks."""
+"""The report on a user's own tracks as one page, and its main chart as a file."""
 
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from lagtorch.drifters.io.fixes import iso_times
+import numpy as np
+
+from lagtorch.drifters.model.bands import Band
+from lagtorch.drifters.model.field import Description
 from lagtorch.drifters.report import plots
+from lagtorch.drifters.report.charts import Charts
+from lagtorch.drifters.report.units import Units
 from lagtorch.drifters.result import Assimilation
-from lagtorch.errors import LagtorchError
+from lagtorch.drifters.summary import Summary
+from lagtorch.errors import LagtorchError, require_choice
 from lagtorch.figures.page import Picture, render_page
 from lagtorch.figures.style import encode, theme
 from lagtorch.results.atomic import write_atomically
 
 _MOST_IDS = 30
+_PRINT_DPI = 300
+_FADED = " It fades to grey where the tracks explain little of the flow's variance."
 
 
 def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], source: str = "") -> Path:
-    """Write a self-contained page with the map, the held-out skill and the spectrum. `source` names the tracks."""
-    if result.velocity is None:
-        raise LagtorchError("A dry run has no field to report on. Run again without dry_run.")
-    summary, units = result.summary, plots.Units(result.summary)
+    """Write a page with the charts, the held-out skill and the model. It needs no other file, and runs no script.
+
+    Args:
+        result: What `assimilate_tracks` returned.
+        path: The HTML file to write.
+        source: A name for the tracks, to show on the page.
+
+    Returns:
+        The path.
+    """
+    charts = Charts(result)
+    summary = result.summary
+    model = summary["model"] or Description()
     with theme():
-        pictures = dict(_pictures(result, units))
+        pictures = dict([*_charts(charts), *_plots(charts, summary, model)])
+        drawn = zip(charts.frames, charts.through_time(), strict=True) if len(charts.frames) > 1 else ()
+        frames = [Picture(charts.when(frame), "", image) for frame, image in drawn]
     page = render_page(
         "drifters.html",
+        package="lagtorch.drifters.report",
         title="Velocity from tracks",
         summary=summary,
-        facts=_facts(summary, source),
+        facts=_facts(summary, model, source),
         pictures=pictures,
-        units=units,
+        frames=frames,
+        first_frame=charts.frames.index(charts.busiest),
+        units=charts.units,
         methods=plots.METHODS,
         most_ids=_MOST_IDS,
-        bands=[_band_row(band, units) for band in summary["model"].get("bands", [])],
+        bands=[_band_row(band, charts.units) for band in model.get("bands", [])],
     )
     write_atomically(path, page)
     return Path(path)
 
 
-def _pictures(result: Assimilation, units: plots.Units) -> Iterator[tuple[str, Picture]]:
-    velocity, drawing, summary = result.velocity, result.drawing, result.summary
-    assert velocity is not None and drawing is not None
-    periodic, frame = summary["model"]["kind"] == "named", plots.busiest_frame(drawing)
-    moment = drawing.times[frame : frame + 1]
-    when = iso_times(moment)[0] if isinstance(summary["period"][0], str) else f"t = {float(velocity.time[frame]):g}"
-    caption = f"All tracks, and the field at {when}, when the most were reporting. Dots mark where they were then."
-    yield "map", Picture("Map", caption, encode(plots.map_figure(velocity, drawing, frame, units, periodic)))
-    if drawing.held_out:
-        caption = "The model's error beside the baselines; its predictions; and how often its intervals held."
-        yield "skill", Picture("Skill", caption, encode(plots.skill_figure(drawing.held_out, units)))
-        caption = "Its velocity along the axes of the map, predicted from the other tracks alone."
-        figure = plots.track_figure(drawing.held_out, summary["skill"]["ids"], units)
-        yield "track", Picture("The longest held-out track", caption, encode(figure))
-    if periodic:
-        caption, figure = (
-            "Kinetic energy of the estimated field, averaged over time.",
-            plots.field_spectrum_figure(velocity),
+def write_drifter_chart(result: Assimilation, path: str | os.PathLike[str], time: object = None) -> Path:
+    """Write the report's main chart as a figure for print.
+
+    Args:
+        result: What `assimilate_tracks` returned.
+        path: The file to write. Its name ends in .png, .pdf or .svg.
+        time: A value like those of `result.velocity.time`, such as "2023-05-01 12:00". The nearest written time is
+            drawn. By default it is the one at which most drifters were reporting.
+
+    Returns:
+        The path.
+    """
+    file_format = Path(path).suffix.lstrip(".").lower()
+    require_choice("The chart's format", file_format, ("png", "pdf", "svg"))
+    charts = Charts(result)
+    with theme():
+        figure = charts.at_one_time(
+            charts.busiest if time is None else _nearest_frame(charts.field["time"].values, time)
         )
-    else:
+        figure.set_dpi(_PRINT_DPI)
+        write_atomically(path, encode(figure, file_format))
+    return Path(path)
+
+
+def _nearest_frame(times: np.ndarray, time: object) -> int:
+    try:
+        wanted = np.array(time, times.dtype).reshape(())
+    except (TypeError, ValueError):
+        wanted = None
+    if wanted is None or not times[0] <= wanted <= times[-1]:
+        raise LagtorchError(f"time must be one time from {times[0]} to {times[-1]}, not {time!r}.")
+    return int(np.abs(times - wanted).argmin())
+
+
+def _charts(charts: Charts) -> Iterator[tuple[str, Picture]]:
+    faded = "" if charts.drawing.record.named else _FADED
+    caption = "The estimated velocity when most drifters were reporting. Lines trail behind the drifters." + faded
+    yield "chart", Picture("The current", caption, encode(charts.at_one_time(charts.busiest)))
+    caption = "The mean velocity over all written times, and its vorticity, which is positive if anticlockwise." + faded
+    yield "mean", Picture("Time mean", caption, encode(charts.time_mean()))
+    caption = "The standard error is that of the velocity as a vector: the root of u_std² + v_std²."
+    yield "tracks", Picture("Tracks and uncertainty", caption, encode(charts.tracks_and_error(charts.busiest)))
+
+
+def _plots(charts: Charts, summary: Summary, model: Description) -> Iterator[tuple[str, Picture]]:
+    units = charts.units
+    if (held_out := charts.drawing.held_out) and (skill := summary["skill"]):
+        caption = "The model's error beside the baselines; its predictions; and how often its intervals held."
+        yield "skill", Picture("Skill", caption, encode(plots.skill_figure(held_out, units)))
+        if len(skill["by_distance"]) > 1:
+            caption = (
+                "The held-out steps in groups of equal size, by how far the nearest other drifter was at the time."
+            )
+            yield "distance", Picture("Skill against distance", caption, encode(plots.distance_figure(held_out, units)))
+        caption = "Its velocity along the axes of the chart, predicted from the other tracks alone."
+        figure = plots.track_figure(held_out, skill["ids"], units)
+        yield "track", Picture("The longest held-out track", caption, encode(figure))
+    if "bands" in model:
         caption = (
             "The learned kinetic energy by wavelength, and each band's time scale; a dot's area shows its energy. "
             "The bumps come from having few bands. Waves much longer than the region act as a uniform flow."
         )
-        figure = plots.model_spectrum_figure(summary["model"]["bands"], units)
+        figure = plots.model_spectrum_figure(model["bands"], units)
+    else:
+        caption = "Kinetic energy of the estimated field, averaged over time."
+        figure = plots.field_spectrum_figure(charts.field)
     yield "spectrum", Picture("Spectrum", caption, encode(figure))
 
 
-def _facts(summary: dict[str, Any], source: str) -> dict[str, str]:
-    model, seconds = summary["model"], " s" if summary["units"]["time"] == "s" else ""
+def _facts(summary: Summary, model: Description, source: str) -> dict[str, str]:
+    seconds = " s" if summary["units"]["time"] == "s" else ""
     dropped = [f"{count:,} {reason.replace('_', ' ')}" for reason, count in summary["dropped"].items()]
     start, end = (time if isinstance(time, str) else f"{time:g}{seconds}" for time in summary["period"])
     facts = {"Source": source} if source else {}
@@ -85,7 +147,7 @@ def _facts(summary: dict[str, Any], source: str) -> dict[str, str]:
     return facts
 
 
-def _band_row(band: dict[str, float], units: plots.Units) -> list[str]:
+def _band_row(band: Band, units: Units) -> list[str]:
     period = math.tau / abs(band["frequency"]) / units.time_size if band["frequency"] else None
     return [
         _rounded(math.pi * band["length"] / units.length_size),

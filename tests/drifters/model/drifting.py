@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lagtorch.drifters.model.model import BandModel
+from lagtorch.drifters.model.bands import BandModel, StepPairs
 from lagtorch.drifters.model.steps import Steps
 
 
@@ -34,7 +34,7 @@ def band_model(**changes):
         "length": [0.6, 2.0, 1.3],
         "time_scale": [1.5, 6.0, 3.0],
         "divergent_share": [0.1, 0.8, 0.5],
-        "frequency": -1.1,
+        "frequency": [-1.1],
         "smoothing": 0.4,
         "tracer_noise": 0.1,
         "position_error": 0.02,
@@ -42,6 +42,15 @@ def band_model(**changes):
         "slip_time": 2.0,
     }
     return BandModel(**{name: torch.tensor(value, dtype=torch.float64) for name, value in (values | changes).items()})
+
+
+def dense_covariance(model, steps):
+    every = np.arange(len(steps))
+    return model.step_covariance(StepPairs.of(steps, every[:, None], every[None])).matrix()
+
+
+def flow_covariance(model, first, second):
+    return model.flow_covariance(torch.as_tensor(first)[:, None], torch.as_tensor(second)[None]).matrix()
 
 
 def scattered_steps(tracks, count, seed=0):

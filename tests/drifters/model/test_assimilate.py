@@ -10,7 +10,7 @@ import xarray as xr
 from lagtorch import LagtorchError, assimilate_tracks
 from tests.drifters.model.drifting import drift, eddies
 
-FIXTURE = Path(__file__).parents[2] / "fixtures" / "assimilation_v1"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 QUICK = {"grid": 4, "holdout": 0, "threads": 1}
 
 
@@ -84,12 +84,12 @@ def layout(value):
     return {key: layout(item) for key, item in value.items()} if isinstance(value, dict) else None
 
 
-def test_saved_files_follow_cf_and_version_1(tmp_path):
+def test_saved_files_follow_cf_and_keep_all_of_version_1(tmp_path):
     assimilate_tracks(sailing(10, 55), grid=4, time_step="6h", threads=1).save(tmp_path)
-    assert layout(json.loads((tmp_path / "summary.json").read_text())) == layout(
-        json.loads((FIXTURE / "summary.json").read_text())
-    )
-    for folder in (tmp_path, FIXTURE):
+    folders = (tmp_path, FIXTURES / "assimilation_v2", FIXTURES / "assimilation_v1")
+    today, second, first = (layout(json.loads((folder / "summary.json").read_text())) for folder in folders)
+    assert today == second == first | {"skill": first["skill"] | {"by_distance": None}}
+    for folder in folders:
         with xr.open_dataset(folder / "velocity.nc") as field:
             assert field.u.dims == ("time", "y", "x")
             assert field.u.attrs["standard_name"] == "eastward_sea_water_velocity"
@@ -100,6 +100,36 @@ def test_saved_files_follow_cf_and_version_1(tmp_path):
             mapping = {key: value for key, value in field.crs.attrs.items() if key != "crs_wkt"}
             x, y = pyproj.Proj(pyproj.CRS.from_cf(mapping))(field.lon.values, field.lat.values)
             np.testing.assert_allclose([x[0], y[:, 0]], [field.x, field.y], atol=0.01)
+
+
+@pytest.mark.parametrize("place", [(10, 55), (179.95, -20), (-179.99, 70)])
+def test_a_grid_in_longitude_and_latitude_holds_what_its_nodes_get_as_points(place):
+    table = sailing(*place)
+    field = assimilate_tracks(table, grid_type="lonlat", **QUICK).velocity
+    assert field.u.dims == ("time", "lat", "lon")
+    assert "grid_type=lonlat" in field.attrs["history"]
+    np.testing.assert_allclose(np.diff(field.lon), np.diff(field.lon)[0])
+    assert -180 <= field.lon[0] < field.lon[-1] < field.lon[0] + 1
+    assert ((table["lon"] - float(field.lon[0])) % 360 < np.ptp(field.lon.values)).all()
+    nodes = field[["u", "v_std"]].isel(time=[3]).to_dataframe().reset_index()
+    points = assimilate_tracks(table, points=nodes, **QUICK).points
+    np.testing.assert_allclose(points[["u", "v_std"]], nodes[["u", "v_std"]], atol=1e-5)
+
+
+def test_a_grid_in_longitude_and_latitude_is_refused_at_the_pole():
+    with pytest.raises(LagtorchError, match="grid_type=plane"):
+        assimilate_tracks(sailing(30, 89.95, bearing=0), grid_type="lonlat", dry_run=True)
+
+
+def test_land_is_marked_unless_the_drifters_are_on_it():
+    pytest.importorskip("roaring_landmask")
+    south_of_bornholm = sailing(14.6, 54.93, bearing=80, speed=1.0)
+    land = assimilate_tracks(south_of_bornholm, **QUICK | {"grid": 12, "grid_type": "lonlat"}).velocity["land"]
+    assert land.sel(lon=15.05, lat=55.01, method="nearest") == 1
+    assert not land.sel(lat=slice(None, 54.95)).any()
+    in_lake_michigan = assimilate_tracks(sailing(-87, 43), **QUICK)
+    assert "land" not in in_lake_michigan.velocity
+    assert any("no lakes" in note for note in in_lake_michigan.summary["notes"])
 
 
 def test_points_keep_their_rows_and_columns():
@@ -153,6 +183,8 @@ def test_tracks_with_their_own_clocks_and_a_long_gap():
     [
         ({"gird": 3}, "Did you mean grid"),
         ({"grid": 5000}, "at most 1024"),
+        ({"grid_type": "lonlat"}, "longitude and latitude"),
+        ({"fix_error": 0.1}, "needs a named flow"),
         ({"holdout": 1}, "below 1"),
         ({"estimate": "best"}, "smoother, filter"),
         ({"filter": "enkbf"}, "needs a named flow"),

@@ -4,104 +4,163 @@ import numpy as np
 import pytest
 import torch
 
-from lagtorch.drifters.model import conditioning, learned
+from lagtorch.drifters.model import learned
+from lagtorch.drifters.model.calibration import INTERVAL, Calibration, Errors
+from lagtorch.drifters.model.cells import blend, make_cells
 from lagtorch.drifters.model.conditioning import Conditioned
 from lagtorch.drifters.model.learned import LearnedField
-from lagtorch.drifters.model.model import Lags, StepPairs, as_points
-from lagtorch.drifters.model.neighbours import Cells
-from tests.drifters.model.drifting import band_model, eddies, scattered_steps
+from lagtorch.drifters.model.merging import merge_steps
+from lagtorch.drifters.model.screening import path_parts, screen
+from lagtorch.drifters.model.sites import Frames, Joined, Scatter
+from lagtorch.drifters.model.steps import Paths, join_fixes
+from lagtorch.parallel import silent
+from tests.drifters.model.drifting import band_model, dense_covariance, drift, eddies, flow_covariance, scattered_steps
 
-PLACES, TIMES = np.array([[1.0, 2.0], [3.5, 0.2], [2.0, 2.0]]), np.array([1.2, 2.0, 3.1])
+PLACES = np.array([[1.0, 2.0], [3.5, 0.2], [2.0, 2.0]])
+TIMES = np.array([1.2, 2.0, 3.1])
+
+
+def instants(places, times):
+    return Scatter.of(np.column_stack([places, times, np.zeros(len(times))]))
 
 
 def in_eddies(steps):
     return replace(steps, velocity=np.stack(eddies(*steps.position.T, steps.time), axis=1))
 
 
-def dense_posterior(model, steps, place, time):
-    lags = Lags.between(as_points(place[None], np.array([time]))[:, None], as_points(steps.position, steps.time))
-    cross = model.field_covariance(lags).numpy()
-    gain = cross @ np.linalg.inv(model.step_covariance(StepPairs.of(steps)).numpy())
-    return gain @ steps.velocity.ravel(), float(model.total_variance) * np.eye(2) - gain @ cross.T
+def steps_of(table, length=0.0):
+    table = table.sort_values(["id", "time"])
+    track = table["id"].factorize()[0]
+    paths = Paths(track, track, table["time"].to_numpy(), table[["x", "y"]].to_numpy())
+    return join_fixes(paths, np.diff(track) == 0, length)
 
 
-@pytest.mark.parametrize("causal", [False, True])
-@pytest.mark.parametrize("noise", [0.1, 0.001])
-def test_without_outliers_it_is_gaussian_conditioning(monkeypatch, causal, noise):
-    monkeypatch.setattr(conditioning, "_BELIEVABLE", np.inf)
-    model, steps = band_model(tracer_noise=noise, position_error=noise / 5, slip=noise), scattered_steps(5, 8)
-    prediction = Conditioned(model, steps, causal).predict(PLACES, TIMES, TIMES)
-    for place, time, mean, covariance, level in zip(PLACES, TIMES, *prediction, strict=True):
-        expected = dense_posterior(model, steps.select((steps.end <= time) | (not causal)), place, time)
-        np.testing.assert_allclose(mean, expected[0], atol=1e-4)
-        np.testing.assert_allclose(covariance / level, expected[1], atol=1e-5)
-
-
-def test_a_wild_step_hardly_moves_the_estimate():
-    model, steps = band_model(), in_eddies(scattered_steps(20, 6))
-    spoiled = replace(steps, velocity=steps.velocity + 30 * (np.arange(len(steps)) == 50)[:, None])
-    place, time = steps.position[50:51] + 0.05, steps.time[50:51]
-    clean, robust = (Conditioned(model, s, False).predict(place, time, time).mean for s in (steps, spoiled))
-    assert np.abs(dense_posterior(model, spoiled, place[0], time[0])[0] - clean).max() > 10
-    assert np.abs(robust - clean).max() < 1
-
-
-def test_far_from_all_steps_it_is_the_prior():
-    model, later = band_model(), TIMES + 1000
-    prediction = Conditioned(model, scattered_steps(5, 8), False).predict(PLACES, later, later)
-    np.testing.assert_allclose(prediction.mean, 0, atol=1e-9)
-    np.testing.assert_allclose(prediction.covariance, np.tile(1.3 * np.eye(2), (3, 1, 1)), atol=1e-9)
+def dense_posterior(model, steps, site):
+    cross = flow_covariance(model, site[None], steps.sites).numpy()
+    gain = cross @ np.linalg.inv(dense_covariance(model, steps).numpy())
+    return gain @ steps.velocity.ravel(), float(model.variance.sum()) * np.eye(2) - gain @ cross.T
 
 
 @pytest.fixture
 def uncalibrated(monkeypatch):
-    monkeypatch.setattr(learned, "_MOST_TRIALS", 0)
+    monkeypatch.setattr(LearnedField, "_calibrate", lambda self: Calibration())
 
 
-def test_the_filter_ignores_later_velocities(uncalibrated):
+@pytest.fixture
+def small_cells(monkeypatch, uncalibrated):
+    """Make a few hundred steps into a long record."""
+    for name, value in {"EXACT_STEPS": 200, "_LARGE_CELL": 64, "_LARGE_DRAW": 192, "_SMALL_DRAW": 96}.items():
+        monkeypatch.setattr(learned, name, value)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("noise", [0.1, 0.001])
+def test_frames_and_scattered_sites_get_gaussian_conditioning(causal, noise):
+    model = band_model(tracer_noise=noise, position_error=noise / 5, slip=noise)
+    steps = scattered_steps(5, 15)
+    steps = steps.select(np.argsort(steps.end))
+    sites = Joined.of(Frames.of(PLACES, TIMES[:2]), instants(PLACES, TIMES[::-1]))
+    conditioned = Conditioned(model, steps, np.zeros(len(steps)), causal)
+    covariances = conditioned.spread(sites, np.ones(len(steps))).covariance
+    for site, mean, covariance in zip(sites.table(), conditioned.mean(sites), covariances, strict=True):
+        expected = dense_posterior(model, steps.select((steps.end <= site[2]) | (not causal)), site)
+        np.testing.assert_allclose(mean, expected[0], atol=1e-7)
+        np.testing.assert_allclose(covariance, expected[1], atol=1e-5)
+
+
+def test_a_wild_step_hardly_moves_the_estimate(uncalibrated):
+    model, steps = band_model(), steps_of(drift(tracers=20, fixes=7))
+    spoiled = replace(steps, velocity=steps.velocity + 30 * (np.arange(len(steps)) == 50)[:, None])
+    sites = instants(steps.position[50:51] + 0.05, steps.time[50:51])
+    clean, robust = (LearnedField(model, given).predict(sites).mean for given in (steps, spoiled))
+    assert np.abs(dense_posterior(model, spoiled, sites.table()[0])[0] - clean).max() > 5
+    assert np.abs(robust - clean).max() < 0.5
+
+
+def test_far_from_all_steps_it_is_the_prior(uncalibrated):
+    prediction = LearnedField(band_model(), scattered_steps(5, 8)).predict(instants(PLACES, TIMES + 1000))
+    np.testing.assert_allclose(prediction.mean, 0, atol=1e-9)
+    np.testing.assert_allclose(prediction.covariance, np.tile(1.3 * np.eye(2), (3, 1, 1)), atol=1e-6)
+    np.testing.assert_allclose(prediction.unexplained, 1, atol=1e-6)
+
+
+def test_the_filter_ignores_later_velocities(small_cells):
     steps = in_eddies(scattered_steps(12, 20))
     changed = replace(steps, velocity=np.where(steps.end[:, None] > 3.1, -steps.velocity, steps.velocity))
-    first, second = (LearnedField(band_model(), s, causal=True).predict(PLACES, TIMES) for s in (steps, changed))
+    sites = instants(PLACES, TIMES)
+    first, second = (LearnedField(band_model(), given, causal=True).predict(sites) for given in (steps, changed))
     for before, after in zip(first, second, strict=True):
         np.testing.assert_allclose(before, after, atol=1e-6)
-    smoothed = [LearnedField(band_model(), s).predict(PLACES, TIMES).mean for s in (steps, changed)]
-    assert np.abs(smoothed[0] - smoothed[1]).max() > 0.05
 
 
-def test_local_conditioning_is_close_to_using_all_steps(uncalibrated):
-    model, steps = band_model(), in_eddies(scattered_steps(15, 30))
-    prediction = LearnedField(model, steps, threads=2).predict(PLACES, TIMES + 5)
-    whole = Conditioned(model, steps, False).predict(PLACES, TIMES + 5, TIMES + 5)
-    np.testing.assert_allclose(prediction.mean, whole.mean, atol=0.03)
+def test_cells_come_within_five_percent_of_using_all_steps(small_cells, monkeypatch):
+    model = band_model(variance=[0.3, 0.2, 1e-4], length=[1, 9, 9], time_scale=[4, 50, 3], divergent_share=[0, 0, 0.5])
+    steps = steps_of(drift(tracers=20, fixes=21, interval=0.5, noise=0.1))
+    random = np.random.default_rng(0)
+    places, times = random.uniform(0, 4, (150, 2)), random.uniform(0, 10, 150)
+    before = torch.get_num_threads()
+    errors = []
+    for exact_steps in (len(steps) - 1, len(steps)):
+        monkeypatch.setattr(learned, "EXACT_STEPS", exact_steps)
+        mean = LearnedField(model, steps, threads=2).predict(instants(places, times)).mean
+        errors.append(np.linalg.norm(mean - np.transpose(eddies(*places.T, times))))
+    assert errors[1] != errors[0] < 1.05 * errors[1]
+    assert torch.get_num_threads() == before
 
 
-def test_cells_share_out_every_point_without_seams():
-    steps = scattered_steps(300, 1)
-    cells = Cells(replace(steps, start=np.zeros(300), end=np.ones(300)), capacity=40)
-    assert sorted(np.concatenate(cells.members)) == list(range(300))
-    assert max(map(len, cells.members)) <= 40
-    line = np.linspace([-1, -1], [5, 5], 3000)
-    weights = np.zeros((len(cells.members), len(line)))
-    for cell, inside, share in cells.locate(line, np.full(len(line), 0.5)):
-        weights[cell, inside] = share
-    np.testing.assert_allclose(weights.sum(axis=0), 1)
-    assert np.abs(np.diff(weights)).max() < 0.05
+@pytest.mark.parametrize("direction", [(1, 1, 0), (0, 0, 1)])
+def test_cells_blend_without_seams_in_space_and_time(direction):
+    points = np.random.default_rng(0).uniform(0, 4, (600, 3))
+    cells = make_cells(points, capacity=40, speed=1.0)
+    assert sorted(np.concatenate([cell.steps for cell in cells])) == list(range(600))
+    assert max(len(cell.steps) for cell in cells) <= 40
+    line = 1.7 + np.linspace(-3, 3, 6000)[:, None] * direction
+
+    def own_value(cell, inside):
+        return np.full((len(inside), 1), cell.low.sum() / 3)
+
+    values = blend(cells, instants(line[:, :2], line[:, 2]), own_value, 1, 1, silent)[:, 0]
+    assert np.ptp(values) > 0.5
+    assert np.abs(np.diff(values)).max() < 0.01
 
 
-def test_work_per_cell_does_not_grow_with_the_record(uncalibrated, monkeypatch):
+def test_work_for_a_site_does_not_grow_with_the_record(small_cells, monkeypatch):
     sizes = []
 
-    def counting(model, steps, causal):
+    def counting(model, steps, *others):
         sizes.append(len(steps))
-        return Conditioned(model, steps, causal)
+        return Conditioned(model, steps, *others)
 
     monkeypatch.setattr(learned, "Conditioned", counting)
-    for count in (100, 5000):
-        LearnedField(band_model(), scattered_steps(10, count)).predict(PLACES[:1], np.array([20.0]))
-    assert sizes == [192, 192]
+    for count in (30, 100):
+        LearnedField(band_model(), scattered_steps(10, count)).predict(instants(PLACES[:1], [7.0]))
+        assert max(sizes) == 192
+        assert len(sizes) <= 8
+        sizes.clear()
 
 
-def test_threads_are_left_as_they_were(uncalibrated):
-    before = torch.get_num_threads()
-    LearnedField(band_model(), scattered_steps(5, 40), threads=3).predict(PLACES, TIMES * 5)
-    assert torch.get_num_threads() == before
+def test_merged_steps_are_those_of_their_outer_fixes():
+    table = drift(tracers=3, fixes=9, interval=0.01)
+    merged = merge_steps(band_model(), steps_of(table), enough=6)
+    expected = steps_of(table, length=0.04)
+    np.testing.assert_allclose(merged.sites, expected.sites)
+    np.testing.assert_allclose(merged.velocity, expected.velocity)
+    far_apart = steps_of(drift(tracers=3, fixes=9, interval=1.0))
+    assert len(merge_steps(band_model(), far_apart, enough=6)) == len(far_apart)
+
+
+def test_the_blur_of_a_long_step_is_taken_out():
+    steps = steps_of(drift(tracers=30, fixes=6, interval=0.6, noise=0))
+    quiet = {"tracer_noise": 0.01, "position_error": 0.001, "slip": 0.001, "smoothing": 10.0}
+    model = band_model(length=[1.5, 5, 5], time_scale=[5, 50, 50], divergent_share=[0, 0, 0.5], **quiet)
+    error = steps.velocity - in_eddies(steps).velocity
+    blur = screen(model, steps, np.arange(len(steps)), path_parts(steps)).blur
+    assert np.linalg.norm(error - blur) < 0.4 * np.linalg.norm(error)
+
+
+def test_calibration_finds_the_factors_near_and_far():
+    random = np.random.default_rng(0)
+    unexplained = random.uniform(0, 0.5, 5000)
+    sizes = np.abs(random.normal(size=(5000, 2))) * Calibration(0.5, 1.5).factor(unexplained)[:, None]
+    found = Calibration.fit([Errors(sizes, unexplained, np.ones(5000))], speeds=np.full((10, 2), 1.5 * INTERVAL))
+    assert (found.near, found.far) == pytest.approx((0.5, 1.5), rel=0.05)

@@ -9,8 +9,10 @@ import xarray as xr
 
 import lagtorch
 from lagtorch import LagtorchError, assimilate_tracks
-from lagtorch.drifters.model.periodic import common_clock, tracks_on_clock
+from lagtorch.drifters.model import periodic_tracks
+from lagtorch.drifters.model.periodic import NamedFlow
 from lagtorch.drifters.model.steps import Paths, find_links
+from lagtorch.drifters.settings import read_settings
 from lagtorch.drifters.twin_files import export_twin, score_field, tracks_table, truth_dataset
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "twin_v1" / "truth.nc"
@@ -47,15 +49,69 @@ def test_tracks_without_a_shared_clock_do_nearly_as_well(twin):
     assert thin["rmse"] == pytest.approx(full["rmse"], rel=0.1)
 
 
+class Wandering(lagtorch.Flow):
+    def __init__(self, basis):
+        self.basis = basis
+
+    def init(self, noise):
+        return noise
+
+    def step(self, state, dt, noise):
+        return 0.9 * state + 0.1 * noise
+
+
+def laid_out(paths):
+    named = NamedFlow(read_settings(SMALL)[1])
+    return named.tracks(paths, find_links(paths), np.unique(paths.track))
+
+
 def test_no_motion_is_invented_across_a_gap():
     time = np.array([0, 1, 2, 10, 11, 13.0])
     paths = Paths(np.zeros(6, int), np.array([0, 0, 0, 0, 0, 0]), time, np.column_stack([time / 10, 0 * time]))
-    links = find_links(paths)
-    clock = common_clock(paths, links)
-    np.testing.assert_allclose(clock, np.arange(14))
-    _, moves, present = tracks_on_clock(paths, links, clock, np.array([0]), 0.25).moves(0, 13)
-    assert np.flatnonzero(present).tolist() == [0, 1, 10, 11, 12]
-    np.testing.assert_allclose(moves[present][:, 0], 0.1)
+    tracks = laid_out(paths)
+    np.testing.assert_allclose(tracks.times, np.arange(14))
+    _, moves, present = tracks.moves(0, 13)
+    assert np.flatnonzero(present).tolist() == [0, 1, 10, 12]
+    np.testing.assert_allclose(moves[present][:, 0], [0.1, 0.1, 0.1, 0.2])
+
+
+@pytest.mark.parametrize("most_ticks", [16, 2])
+def test_every_fix_is_used_and_a_new_tracer_is_not_joined_to_the_last(monkeypatch, most_ticks):
+    monkeypatch.setattr(periodic_tracks, "_MOST_TICKS", most_ticks)
+    track = np.repeat(np.arange(6), 5)
+    time = np.tile(np.arange(5.0), 6) + np.array([0, 0.13, 0.29, 5.41, 5.57, 5.83])[track]
+    tracks = laid_out(Paths(track, track, time, np.column_stack([time / 10 + track, 0 * time])))
+    _, moves, spans, _ = tracks.displacements(0, tracks.steps)
+    assert (tracks.tracers, tracks.unused, int((spans > 0).sum())) == (3, 0, 24)
+    np.testing.assert_allclose(moves[spans > 0][:, 0] / spans[spans > 0], 0.1)
+    assert np.isin(time, tracks.times).all() == (most_ticks == 16)
+
+
+def test_an_export_holds_the_fixes_as_they_were_observed(tmp_path):
+    observing = {"fix_interval": 0.05, "fix_error": 0.02, "fix_loss": 0.2, "lifetime": 2.0, "release": "cluster"}
+    twin = lagtorch.simulate(lagtorch.make_flow("gb", max_wavenumber=2), 8, duration=8, dt=0.01, **observing)
+    export_twin(twin, tmp_path)
+    table, truth = pd.read_csv(tmp_path / "tracks.csv"), xr.load_dataset(tmp_path / "truth.nc")
+    assert {key: truth.attrs[key] for key in observing} == observing
+    assert len(table) == twin.tracks.positions[..., 0].isfinite().sum() < 0.85 * 8 * 161
+    moves = table.groupby("id")[["x", "y"]].diff().dropna()
+    _, given, present = twin.tracks.moves(0, twin.tracks.steps)
+    np.testing.assert_allclose(np.sort(moves["x"]), np.sort(given[present][:, 0]), atol=1e-9)
+
+    result = assimilate_tracks(table, estimate="filter", fix_error=0.02, max_gap=1, **SMALL)
+    posterior = lagtorch.run_filter("exact", twin.tracks, twin.problem.flow, at=np.arange(3.0, 9.0))
+    expected = lagtorch.score(posterior, twin).iloc[0]["rmse"]
+    assert score_field(result.velocity, truth)["rmse"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_layered_flow_exports_and_scores_its_lower_layer():
+    basis = lagtorch.Basis([[1, 0], [0, 1], [1, 1]], [[0, 1j], [-1j, 0], [-1j, 1j]], layers=[0, 0, 1])
+    twin = lagtorch.simulate(Wandering(basis), 2, duration=6, dt=0.5)
+    truth = truth_dataset(twin, "mine")
+    lower = basis.modes(twin.states_at(twin.problem.snapshots))[0, :, 2].numpy()
+    np.testing.assert_allclose(truth.v_lower[:, 0, 0], 2 * (1j * lower).real, atol=1e-12)
+    estimate = truth.assign(u_lower=truth.u_lower + truth.u_lower.std("time"))
+    assert score_field(estimate, truth) == pytest.approx({"rmse": 0, "corr": 1, "rmse_lower": 0.5})
 
 
 def test_skill_and_points_with_a_named_flow(twin):
@@ -101,11 +157,13 @@ def test_what_cannot_run_is_refused(twin, options, message):
         assimilate_tracks(tracks_table(twin, every=50), **options)
 
 
-def test_scoring_a_table_against_a_version_1_truth(tmp_path):
-    truth = xr.load_dataset(FIXTURE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_scoring_a_table_against_a_stored_truth(tmp_path, version):
+    path = FIXTURE.parents[1] / f"twin_v{version}" / "truth.nc"
+    truth = xr.load_dataset(path)
     shifted = truth + truth.std("time") / 2
     shifted.to_dataframe().sample(frac=1, random_state=0).to_csv(tmp_path / "estimate.csv")
-    assert score_field(tmp_path / "estimate.csv", FIXTURE) == pytest.approx({"rmse": 0.5, "corr": 1}, rel=1e-4)
+    assert score_field(tmp_path / "estimate.csv", path) == pytest.approx({"rmse": 0.5, "corr": 1}, rel=1e-4)
 
 
 @pytest.mark.parametrize(

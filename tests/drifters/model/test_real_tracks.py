@@ -10,7 +10,7 @@ from lagtorch import assimilate_tracks
 from lagtorch.drifters.io.read import read_fixes
 from lagtorch.drifters.model.record import Record
 from lagtorch.drifters.report.page import write_drifter_report
-from lagtorch.drifters.settings import FieldSettings
+from lagtorch.drifters.settings import read_settings
 
 DATA = Path(__file__).resolve().parents[4] / "shared" / "data"
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not DATA.is_dir(), reason="the real tracks are not here")]
@@ -26,6 +26,6 @@ def test_runs_with_no_setting(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["mosaic", "floes_2020.csv"])
 def test_skill_and_coverage_over_five_splits(name):
-    mean = score_splits(Record.of(read_fixes(DATA / name), FieldSettings()), range(5)).loc["mean"]
+    mean = score_splits(Record.of(read_fixes(DATA / name), read_settings({})[1]), range(5)).loc["mean"]
     assert mean["model"] < min(mean["zero"], mean["mean"], mean["inverse_distance"])
     assert 0.85 <= mean["coverage_90"] <= 0.95

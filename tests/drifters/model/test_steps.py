@@ -3,8 +3,10 @@ import pyproj
 import pytest
 
 from lagtorch.drifters.model.plane import LocalPlane, to_compass
-from lagtorch.drifters.model.skill import baselines, hold_out
-from lagtorch.drifters.model.steps import Paths, Steps, find_links, make_steps
+from lagtorch.drifters.model.skill import HeldOut, baselines, hold_out
+from lagtorch.drifters.model.steps import Paths, Steps, find_links
+from lagtorch.drifters.model.thinning import make_steps
+from lagtorch.drifters.model.turning import find_turning
 from lagtorch.errors import LagtorchError
 from tests.drifters.model.drifting import scattered_steps
 
@@ -43,6 +45,36 @@ def test_fixes_are_skipped_only_when_noise_hides_the_motion(noise, shortest, lon
     assert shortest <= make_steps(paths, find_links(paths)).usual_duration <= longest
 
 
+def circling(*currents, noise=0.0, drift=0.0):
+    """Four tracks with a fix in each unit of time, in currents given as (speed, frequency)."""
+    time, random = np.arange(120.0), np.random.default_rng(0)
+    place = sum(speed * np.exp(1j * rate * time) / (1j * rate) for speed, rate in currents) + drift * time
+    places = np.tile(np.column_stack([place.real, place.imag]), (4, 1)) + noise * random.normal(size=(480, 2))
+    track = np.repeat(np.arange(4), 120)
+    paths = Paths(track, track, np.tile(time, 4), places)
+    return paths, find_links(paths)
+
+
+@pytest.mark.parametrize(
+    "currents", [[(1, -2.2)], [(1, 2.2)], [(1, -0.7), (0.5, 0.7)], [(1, -3.03), (0.4, 3.03)], [(1, -1.2), (1, -2.4)]]
+)
+def test_turning_in_either_sense_is_found_and_not_taken_for_noise(currents):
+    steps = make_steps(*circling(*currents, noise=0.05, drift=0.2))
+    assert steps.usual_duration == 1
+    found = sorted(peak.frequency for peak in find_turning(steps))
+    assert found == pytest.approx(sorted(rate for _, rate in currents), rel=0.03)
+
+
+def test_noise_does_not_turn():
+    assert find_turning(make_steps(*circling((0, 1), noise=1, drift=0.5), min_step=1)) == []
+
+
+def test_an_expected_frequency_is_preferred_to_its_alias():
+    steps = make_steps(*circling((1, -4.0)), min_step=1)
+    assert [peak.frequency for peak in find_turning(steps, expected=[-4.0])] == [-4.0]
+    assert [peak.frequency for peak in find_turning(steps)] == pytest.approx([2 * np.pi - 4], rel=0.02)
+
+
 @pytest.mark.parametrize("centre", [(10, 55), (179.9, -30), (-40, 89.9), (0, -90)])
 def test_the_plane_keeps_bearings_and_lengths(centre):
     earth, random = pyproj.Geod(ellps="WGS84"), np.random.default_rng(0)
@@ -73,10 +105,10 @@ def steps_of(*rows):
 
 def test_baselines_by_hand():
     given = steps_of([0, 0, 1, 1, 0, 1, 0], [1, 0.2, 0.9, 0, 2, 6, 5], [1, 0.9, 2, 0, 0.1, 99, 99])
-    found, alone = baselines(given, steps_of([2, 0, 1, 0, 0, 7, 7], [2, 5, 6, 0, 0, 7, 7]))
+    found, distance = baselines(given, steps_of([2, 0, 1, 0, 0, 7, 7], [2, 5, 6, 0, 0, 7, 7]))
     np.testing.assert_allclose(found["mean"], [[3.5, 2.5], [0, 0]])
     np.testing.assert_allclose(found["inverse_distance"], [[2, 1], [0, 0]])
-    assert alone == 1
+    assert distance.tolist() == [1, np.inf]
     assert not found["zero"].any()
     wrapped, _ = baselines(given, steps_of([2, 0, 1, 10, -20, 7, 7]), period=10)
     np.testing.assert_allclose(wrapped["inverse_distance"], [[2, 1]])
@@ -90,3 +122,12 @@ def test_whole_tracks_are_held_out_and_scored():
     skill = hold_out(scattered_steps(20, 5), 0.2, 3, off_by_one).describe()
     assert (skill["tracks"], skill["steps"], skill["coverage_90"]) == (4, 20, 0.5)
     assert skill["rmse"]["model"] == pytest.approx(1)
+
+
+def test_errors_are_grouped_by_the_distance_to_the_nearest_track():
+    steps, distance = scattered_steps(10, 5), np.append(np.arange(40.0)[::-1], [np.inf] * 10)
+    predictions = {"model": steps.velocity + np.where(distance < 20, 1.0, 2.0)[:, None] * [1, 0]}
+    skill = HeldOut(np.arange(10), steps, predictions, None, distance).describe()
+    assert skill["steps_alone"] == 10
+    assert [group["distance"] for group in skill["by_distance"]] == [9.5, 29.5]
+    assert [group["rmse"]["model"] for group in skill["by_distance"]] == pytest.approx([1, 2])

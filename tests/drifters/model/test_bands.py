@@ -4,10 +4,10 @@ import torch
 from scipy.linalg import expm
 from scipy.stats import multivariate_t
 
+from lagtorch.drifters.model.bands import band_spectrum
 from lagtorch.drifters.model.likelihood import learn_model, student_misfit
-from lagtorch.drifters.model.model import Lags, StepPairs, band_spectrum
 from lagtorch.drifters.model.steps import Steps
-from tests.drifters.model.drifting import band_model, scattered_steps
+from tests.drifters.model.drifting import band_model, dense_covariance, flow_covariance, scattered_steps
 
 
 def sum_over_modes(model, lag):
@@ -15,7 +15,7 @@ def sum_over_modes(model, lag):
     size, angle = (np.arange(3000) + 0.5) * 0.005, np.arange(96) * 2 * np.pi / 96
     along, across = np.stack([np.cos(angle), np.sin(angle)]), np.stack([-np.sin(angle), np.cos(angle)])
     total = np.zeros((2, 2))
-    for band in model.describe()["bands"]:
+    for band in model.bands():
         energy = band_spectrum(size, band["length"], band["std"]) * 0.005
         weights = 2 * energy @ np.cos(np.outer(size, lag[:2] @ along)) / len(angle)
         share = band["divergent_share"]
@@ -28,14 +28,21 @@ def sum_over_modes(model, lag):
 @pytest.mark.parametrize("lag", [(0, 0, 0), (0.7, -0.4, 0), (0.3, 1.1, 0.8), (-1.5, 0.2, -2.0)])
 def test_covariance_is_that_of_the_sum_over_modes(lag):
     model, lag = band_model(smoothing=1e-9), np.array(lag, float)
-    closed = model.field_covariance(Lags.between(torch.tensor(lag)[None, None], torch.zeros(1, 3).double()))
+    closed = flow_covariance(model, np.append(lag, 0)[None], np.zeros((1, 4)))
     np.testing.assert_allclose(closed, sum_over_modes(model, lag), atol=1e-6)
+
+
+def test_a_step_sees_the_mean_of_a_turning_band_over_its_span():
+    model = band_model(variance=[0, 0, 1.0], time_scale=[1e9] * 3, frequency=[-2.5])
+    instants = np.column_stack([np.zeros((200, 2)), (np.arange(200) + 0.5) / 200 - 0.5, np.zeros(200)])
+    other = np.array([[0.3, 0.2, 0.7, 0.0]])
+    averaged = flow_covariance(model, instants, other).view(200, 2, 2).mean(dim=0)
+    np.testing.assert_allclose(flow_covariance(model, np.array([[0, 0, 0, 1.0]]), other), averaged, atol=1e-5)
 
 
 def test_tracer_noise_is_that_of_differenced_fixes():
     steps, model = scattered_steps(2, 4), band_model(slip=0.0)
-    pairs = StepPairs.of(steps)
-    own = (model.step_covariance(pairs) - model.field_covariance(pairs.lags)).numpy()
+    own = (dense_covariance(model, steps) - flow_covariance(model, steps.sites, steps.sites)).numpy()
     times = np.append(steps.start[:4], steps.end[3])
     of_fixes = 0.1**2 * np.minimum.outer(times, times) + 0.02**2 * np.eye(5)
     difference = np.diff(np.eye(5), axis=0) / np.diff(times)[:, None]
@@ -46,15 +53,16 @@ def test_tracer_noise_is_that_of_differenced_fixes():
 
 @pytest.mark.parametrize("smoothing", [1e-3, 1.0, 50.0])
 def test_field_covariance_is_positive(smoothing):
-    covariance = band_model(smoothing=smoothing).field_covariance(StepPairs.of(scattered_steps(6, 15)).lags)
+    sites = scattered_steps(6, 15).sites
+    covariance = flow_covariance(band_model(smoothing=smoothing), sites, sites)
     torch.testing.assert_close(covariance, covariance.T)
     assert torch.linalg.eigvalsh(covariance).min() > -1e-10
 
 
 def test_misfit_is_a_student_density_with_its_gradient():
     steps = scattered_steps(2, 3)
-    values, scale = steps.velocity.ravel(), band_model().step_covariance(StepPairs.of(steps))
-    change = 1e-6 * band_model(frequency=2.0).step_covariance(StepPairs.of(steps))
+    values, scale = steps.velocity.ravel(), dense_covariance(band_model(), steps)
+    change = 1e-6 * dense_covariance(band_model(frequency=[2.0]), steps)
     (before, slope), (after, _) = (student_misfit(s[None], torch.tensor(values)[None]) for s in (scale, scale + change))
     exact = [-multivariate_t(shape=s.numpy(), df=4).logpdf(values) for s in (scale, scale + change)]
     assert after - before == pytest.approx(exact[1] - exact[0], rel=1e-6)
@@ -64,10 +72,10 @@ def test_misfit_is_a_student_density_with_its_gradient():
 def test_learning_recovers_the_noise_and_the_kind_of_flow():
     steps = scattered_steps(25, 16)
     truth = band_model(variance=[1.0, 1e-9, 1e-9], length=[1.0] * 3, divergent_share=[0, 0, 0.5], slip=0.0)
-    factor = torch.linalg.cholesky(truth.step_covariance(StepPairs.of(steps))).numpy()
+    factor = torch.linalg.cholesky(dense_covariance(truth, steps)).numpy()
     velocity = (factor @ np.random.default_rng(1).normal(size=len(factor))).reshape(-1, 2)
     model = learn_model(Steps(steps.track, steps.start, steps.end, steps.position, velocity))
-    strongest = max(model.describe()["bands"], key=lambda band: band["std"])
+    strongest = max(model.bands(), key=lambda band: band["std"])
     assert strongest["length"] == pytest.approx(1.0, rel=0.2)
     assert strongest["time_scale"] == pytest.approx(1.5, rel=0.4)
     assert strongest["divergent_share"] < 0.1

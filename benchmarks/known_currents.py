@@ -1,0 +1,189 @@
+"""The error of the whole map, and whether its intervals hold, in currents that are known everywhere.
+
+    python benchmarks/known_currents.py              # the table in docs/drifters.md
+    python benchmarks/known_currents.py --scaling    # the cost of a record, and of one ten times as long
+
+Lengths are in kilometres and times in days. The map is scored at random instants and places in the square where the
+drifters were released, whether or not a drifter came near.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.spatial import KDTree
+
+import lagtorch
+from lagtorch.drifters.model.calibration import INTERVAL
+from lagtorch.drifters.twin_files import tracks_table
+
+# The velocity u + i v at places x + i y and one time.
+Current = Callable[[np.ndarray, float], np.ndarray]
+
+SIDE = 1000.0
+KM_A_DAY = 1e3 / 86400  # in m/s
+
+
+def waves(random: np.random.Generator, speed: float, lengths: tuple[float, float], divergent: float = 0.0) -> Current:
+    """Sum 200 travelling waves with a red spectrum between two wavelengths. Short waves change soonest."""
+    wavenumber = math.tau / np.exp(random.uniform(*np.log(lengths), 200))
+    direction = np.exp(1j * random.uniform(0, math.tau, 200))
+    frequency = wavenumber * (4 * direction.real + 0.15 * speed * random.normal(size=200))
+    phase = random.uniform(0, math.tau, 200)
+    size = wavenumber**-0.7
+    amplitude = speed * size / math.sqrt((size**2).sum() / 2) * direction
+    amplitude *= np.where(random.random(200) < divergent, 1, 1j)
+
+    def velocity(place: np.ndarray, time: float) -> np.ndarray:
+        return np.cos((place[:, None] * direction.conj()).real * wavenumber + frequency * time + phase) @ amplitude
+
+    return velocity
+
+
+def eddies(random: np.random.Generator) -> Current:
+    """Eddies of many sizes, at 0.3 m/s."""
+    return waves(random, 26, (80, 800))
+
+
+def jet(random: np.random.Generator) -> Current:
+    """A meandering jet of 0.7 m/s among weak eddies, which is far from being the same everywhere."""
+    around = waves(random, 10, (100, 600))
+
+    def velocity(place: np.ndarray, time: float) -> np.ndarray:
+        phase = math.tau * (place.real - 5 * time) / 450
+        profile = np.cosh(np.clip((place.imag - SIDE / 2 - 70 * np.sin(phase)) / 50, -20, 20)) ** -2
+        return around(place, time) + 60 * profile * (1 + 1j * 70 * math.tau / 450 * np.cos(phase))
+
+    return velocity
+
+
+def tides(random: np.random.Generator) -> Current:
+    """Weak and partly divergent eddies, under a semidiurnal tidal ellipse and inertial oscillations."""
+    around = waves(random, 10, (150, 800), divergent=0.15)
+    envelope = waves(random, 10, (800, 3000))
+
+    def velocity(place: np.ndarray, time: float) -> np.ndarray:
+        tide = np.exp(1j * math.tau * (time / 0.5175 - place.real / 5000))
+        inertial = envelope(place, time) * np.exp(-1j * math.tau * time / 0.8)
+        return around(place, time) + 6 * tide + 14 * tide.conj() + inertial
+
+    return velocity
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Drifters that are released at random in the square."""
+
+    current: Callable[[np.random.Generator], Current]
+    drifters: int
+    days: float
+    fixes_a_day: int
+    fix_error: float  # km
+    lifetime: float = math.inf  # days, after which each drifter is replaced
+
+    def tracks(self, current: Current, random: np.random.Generator) -> pd.DataFrame:
+        """Carry the drifters by the classical Runge-Kutta method, with a random walk of 10 m²/s."""
+        parts = math.ceil(12 / self.fixes_a_day)
+        dt = 1 / self.fixes_a_day / parts
+        rows = []
+        for fix in range(round(self.days * self.fixes_a_day)):
+            now = fix / self.fixes_a_day
+            if now % self.lifetime == 0:
+                place = random.uniform(0, SIDE, (self.drifters, 2)) @ [1, 1j]
+                ids = fix * self.drifters + np.arange(self.drifters)
+            seen = place + self.fix_error * random.normal(size=(self.drifters, 2)) @ [1, 1j]
+            rows.append(pd.DataFrame({"id": ids, "time": now, "x": seen.real, "y": seen.imag}))
+            for start in now + dt * np.arange(parts):
+                first = current(place, start)
+                second = current(place + dt / 2 * first, start + dt / 2)
+                third = current(place + dt / 2 * second, start + dt / 2)
+                fourth = current(place + dt * third, start + dt)
+                place = place + dt / 6 * (first + 2 * second + 2 * third + fourth)
+                place += math.sqrt(1.7 * dt) * random.normal(size=(self.drifters, 2)) @ [1, 1j]
+        return pd.concat(rows, ignore_index=True)
+
+    def draw(self, seed: int, count: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the tracks, and points with the true velocity in m/s."""
+        random = np.random.default_rng(seed)
+        current = self.current(random)
+        tracks = self.tracks(current, random)
+        times = random.uniform(0, tracks["time"].max(), count)
+        places = random.uniform(0, SIDE, (count, 2)) @ [1, 1j]
+        true = KM_A_DAY * np.concatenate([current(places[[row]], times[row]) for row in range(count)])
+        columns = {"time": times, "x": places.real, "y": places.imag, "u_true": true.real, "v_true": true.imag}
+        return tracks, pd.DataFrame(columns)
+
+
+SURVEYS = {
+    "eddies": Survey(eddies, drifters=80, days=20, fixes_a_day=2, fix_error=0.05),
+    "eddies, few drifters": Survey(eddies, drifters=15, days=40, fixes_a_day=2, fix_error=0.05),
+    "eddies, hourly fixes": Survey(eddies, drifters=50, days=15, fixes_a_day=24, fix_error=0.1),
+    "jet": Survey(jet, drifters=60, days=20, fixes_a_day=2, fix_error=0.05),
+    "tides": Survey(tides, drifters=40, days=15, fixes_a_day=4, fix_error=0.05),
+}
+NAMES = [*SURVEYS, "qg"]
+UNITS = {"length_unit": "km", "time_unit": "days"}
+
+
+def turbulence(seed: int, count: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return tracks in the upper layer of the `qg` flow, and points with the true velocity, in the flow's own units."""
+    twin = lagtorch.simulate(lagtorch.make_flow("qg"), 128, seeds=[seed], duration=5)
+    tracks = tracks_table(twin).query("time >= 4")
+    # The model knows nothing of the periodic square, so each track is only moved to start inside it.
+    tracks[["x", "y"]] -= math.tau * (tracks.groupby("id")[["x", "y"]].transform("first") // math.tau)
+    frames = np.flatnonzero(twin.times.numpy() >= 4)
+    places = np.random.default_rng(seed).uniform(0, math.tau, (len(frames), count // len(frames), 2))
+    true = twin.basis.velocity(twin.states[0, frames], torch.from_numpy(places)).numpy()
+    times = twin.times.numpy()[frames].repeat(places.shape[1])
+    values = np.column_stack([times, places.reshape(-1, 2), true.reshape(-1, 2)])
+    return tracks, pd.DataFrame(values, columns=["time", "x", "y", "u_true", "v_true"])
+
+
+def score_map(tracks: pd.DataFrame, points: pd.DataFrame, **settings: object) -> dict[str, float]:
+    """Score the map at the points, and its intervals in each third of them by their distance from the tracks."""
+    found = lagtorch.assimilate_tracks(tracks, points=points, grid=2, holdout=0, **settings).points
+    true = points[["u_true", "v_true"]].to_numpy()
+    error = found[["u", "v"]].to_numpy() - true
+    is_held = np.abs(error) <= INTERVAL * found[["u_std", "v_std"]].to_numpy()
+    # A fix counts as the further away, the longer ago it was: a tenth of the record is like a fiftieth of the square.
+    scale = [1, 1, 0.2 * np.ptp(points["x"]) / np.ptp(points["time"])]
+    distance, _ = KDTree(tracks[["x", "y", "time"]] * scale).query(points[["x", "y", "time"]] * scale)
+    near, middle, far = (is_held[rows].mean() for rows in np.array_split(np.argsort(distance), 3))
+    zero, rmse = (math.sqrt((values**2).sum(axis=1).mean()) for values in (true, error))
+    return {"zero": zero, "error": rmse, "covered": is_held.mean(), "near": near, "middle": middle, "far": far}
+
+
+def score_survey(name: str, seed: int) -> dict[str, float]:
+    """Score the map in one of the NAMES."""
+    return score_map(*turbulence(seed)) if name == "qg" else score_map(*SURVEYS[name].draw(seed), **UNITS)
+
+
+def time_records(days: float, seed: int) -> None:
+    """Print the CPU time of a whole run, with its hold-out, on a record and on one ten times as long."""
+    for length in (days, 10 * days):
+        tracks, _ = Survey(eddies, 60, length, fixes_a_day=2, fix_error=0.05, lifetime=10).draw(seed, count=1)
+        start = time.process_time()
+        steps = lagtorch.assimilate_tracks(tracks, time_step=1, threads=1, **UNITS).summary["steps"]
+        print(f"{length:g} days, {steps:,} steps: {time.process_time() - start:.0f} s", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", help=f"some of: {'; '.join(NAMES)}")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scaling", type=float, nargs="?", const=20, metavar="DAYS")
+    arguments = parser.parse_args()
+    if arguments.scaling:
+        time_records(arguments.scaling, arguments.seed)
+        return
+    rows = {name: score_survey(name, arguments.seed) for name in arguments.names or NAMES}
+    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="%.3f"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""What an estimate of the flow offers, whether its model was learned or named."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from lagtorch.drifters.model.bands import Band
+from lagtorch.drifters.model.sites import Sites
+from lagtorch.drifters.model.steps import Steps
+from lagtorch.parallel import Progress, silent
+
+
+class Prediction(NamedTuple):
+    """The flow at N sites, along the plane's axes."""
+
+    mean: np.ndarray  # [N, 2]
+    covariance: np.ndarray  # [N, 2, 2]
+    unexplained: np.ndarray  # [N] the share of the flow's variance that the tracks leave; NaN if it is not known
+
+
+class Description(TypedDict, total=False):
+    """A model as summary.json holds it. docs/drifters.md says which keys each `kind` has."""
+
+    kind: str
+    tracer_noise: float
+    bands: list[Band]
+    smoothing: float
+    position_error: float
+    slip: float
+    slip_time: float
+    calibration: float
+    step_noise: float
+    flow: str
+    filter: str
+    fix_error: float
+    linear_model: Mapping[str, object] | None
+
+
+class Field(ABC):
+    """An estimate of the flow from a set of tracks."""
+
+    @abstractmethod
+    def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
+        """Predict the flow at these sites. Their `rows` say where each stands in the result."""
+
+    @abstractmethod
+    def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:
+        """Predict the mean and, if it is known, the variance `[S, 2]` of other tracers' steps, with their noise."""
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """Give the model as summary.json holds it."""

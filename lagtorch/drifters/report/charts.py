@@ -1,0 +1,204 @@
+"""Charts of the estimated field: at one time, through time and in the mean, and of the tracks behind it."""
+
+import io
+import math
+from collections.abc import Iterator
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from PIL import Image
+
+from lagtorch.drifters.io.fixes import iso_times
+from lagtorch.drifters.report.canvas import LAND, UNKNOWN, Canvas
+from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.result import Assimilation
+from lagtorch.errors import LagtorchError
+from lagtorch.figures.style import BLUE, DIVERGING, ERROR, GUIDE, ORANGE, RED, freeze_layout, new_figure
+
+MOST_FRAMES = 16
+_MOST_FIXES = 100_000
+_TAIL = 0.06  # of the record
+# It is coloured even at zero, so that still water does not look like water about which nothing is known.
+_SPEED = ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.04, 0.72, 256)))
+
+
+class Charts:
+    """The charts of one result. They share their extent and their scales of colour."""
+
+    def __init__(self, result: Assimilation) -> None:
+        if result.velocity is None or result.drawing is None:
+            raise LagtorchError("A dry run has no field to draw. Run again without dry_run.")
+        self.field = result.velocity
+        self.drawing = result.drawing
+        self.units = Units.of(result.summary["units"])
+        self._canvas = Canvas(self.drawing, self.units, with_land="land" in self.field)
+        self._paths = self.drawing.record.paths
+        self._times = self.drawing.grid.times
+        self.busiest = self._find_busiest()
+        frames = np.rint(np.linspace(0, len(self._times) - 1, min(MOST_FRAMES, len(self._times)))).astype(int)
+        frames[np.abs(frames - self.busiest).argmin()] = self.busiest
+        self.frames = frames.tolist()
+
+    def when(self, frame: int) -> str:
+        """Write the time of a frame."""
+        if not self.drawing.record.fixes.dated:
+            return f"t = {float(self.field['time'][frame]):g}"
+        return iso_times(self._times[[frame]])[0].replace("T", " ").removesuffix("Z").removesuffix(":00") + " UTC"
+
+    def at_one_time(self, frame: int) -> Figure:
+        """Draw the speed and the direction at one time, with the drifters and where they had just been."""
+        width = float(np.clip(5.6 / self._canvas.aspect, 3.2, 7.2))
+        figure = new_figure(width * self._canvas.aspect + 0.95, width + 1.4, maps=True)
+        figure.set_layout_engine("compressed")
+        axes = figure.subplots()
+        velocity, opacity = self._frame(frame)
+        speeds = self._speed_colours([(velocity, opacity)])
+        self._canvas.draw_frame(axes)
+        self._draw_speed(axes, velocity, opacity, speeds, arrows=32)
+        self._draw_drifters(axes, frame)
+        figure.colorbar(speeds, ax=axes, label="speed" + self.units.speed, aspect=30, pad=0.02, extend="max")
+        axes.set_title(self.when(frame), loc="left")
+        keys: list[Artist] = [
+            Line2D([], [], color=RED, lw=0.8, marker="o", markersize=3.5, mec="white", label="drifter")
+        ]
+        if opacity.min() < 1:
+            keys.append(Patch(facecolor=UNKNOWN, edgecolor=GUIDE, linewidth=0.4, label="not known from the tracks"))
+        if not self._canvas.is_water.all():
+            keys.append(Patch(facecolor=LAND, edgecolor=GUIDE, linewidth=0.4, label="land"))
+        figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+        return figure
+
+    def through_time(self) -> Iterator[bytes]:
+        """Draw the speed and the vorticity at each of `frames`, as WebP images."""
+        fields = [self._frame(frame) for frame in self.frames]
+        figure, panels, colours = self._speed_and_vorticity(fields)
+        title = figure.suptitle(self.when(0))
+        freeze_layout(figure)
+        for frame, (velocity, opacity) in zip(self.frames, fields, strict=True):
+            title.set_text(self.when(frame))
+            artists = self._fill(panels, colours, velocity, opacity)
+            artists += [artist for axes in panels for artist in self._draw_drifters(axes, frame)]
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format="raw")
+            image = Image.frombytes("RGBA", figure.canvas.get_width_height(), buffer.getvalue())
+            image.convert("RGB").save(webp := io.BytesIO(), "WEBP", quality=85, method=1)
+            yield webp.getvalue()
+            for artist in artists:
+                artist.remove()
+
+    def time_mean(self) -> Figure:
+        """Draw the mean of the velocity over the written times, and its vorticity."""
+        velocity = self._canvas.resample(self.drawing.velocity.mean(axis=0))
+        opacity = self._canvas.opacity(self.drawing.unexplained.mean(axis=0))
+        figure, panels, colours = self._speed_and_vorticity([(velocity, opacity)])
+        self._fill(panels, colours, velocity, opacity)
+        return figure
+
+    def tracks_and_error(self, frame: int) -> Figure:
+        """Draw all tracks, and the standard error at one time."""
+        figure, (left, right) = self._two_panels()
+        held_out = self.drawing.held_out
+        is_hidden = np.isin(self._paths.track, held_out.tracks if held_out else [])
+        left.set(title="All tracks", facecolor="white")
+        left.plot(*self._lines(~is_hidden).T, color=BLUE, linewidth=0.5, zorder=6, label="always used")
+        if is_hidden.any():
+            left.plot(*self._lines(is_hidden).T, color=ORANGE, linewidth=0.5, zorder=6, label="held out for skill")
+            figure.legend(loc="lower left", bbox_to_anchor=(0.1, 0.02), ncols=2)
+        error = np.hypot(self.field["u_std"][frame].to_numpy(), self.field["v_std"][frame].to_numpy())
+        if not np.isfinite(error).all():
+            right.set_title("This filter gives no uncertainty")
+            return figure
+        colours = ScalarMappable(Normalize(0, 1.3 * error.max() or 1.0), ERROR)
+        self._canvas.shade(right, self._canvas.resample(error, order=1), colours, 1.0)
+        self._draw_drifters(right, frame)
+        right.set_title(f"Standard error at {self.when(frame)}")
+        figure.colorbar(colours, ax=right, location="bottom", label="standard error" + self.units.speed, aspect=30)
+        return figure
+
+    def _find_busiest(self) -> int:
+        """The written time around which most tracks have a fix; of several, the middle one."""
+        nearest = np.searchsorted((self._times[1:] + self._times[:-1]) / 2, self._paths.time)
+        tracks = self._paths.track.max() + 1
+        counts = np.bincount(np.unique(nearest * tracks + self._paths.track) // tracks)
+        best = np.flatnonzero(counts == counts.max())
+        return int(best[len(best) // 2])
+
+    def _frame(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+        """The complex velocity and the opacity at the pixels."""
+        return self._canvas.resample(self.drawing.velocity[frame]), self._canvas.opacity(
+            self.drawing.unexplained[frame]
+        )
+
+    def _two_panels(self) -> tuple[Figure, np.ndarray]:
+        width = min(4.6 / self._canvas.aspect, 4.0)
+        figure = new_figure(width * self._canvas.aspect + 1.35, 2 * width + 1.0, maps=True)
+        figure.set_layout_engine("compressed")
+        panels = figure.subplots(1, 2)
+        for axes in panels:
+            self._canvas.draw_frame(axes)
+        panels[1].set(ylabel="", yticklabels=[])
+        return figure, panels
+
+    def _speed_and_vorticity(
+        self, fields: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[Figure, np.ndarray, list[ScalarMappable]]:
+        """Make two empty panels, with colour bars that suit these fields."""
+        figure, panels = self._two_panels()
+        top = self._largest([(self._canvas.vorticity(velocity), opacity) for velocity, opacity in fields])
+        colours = [self._speed_colours(fields), ScalarMappable(Normalize(-1.2 * top, 1.2 * top), DIVERGING)]
+        labels = ("speed" + self.units.speed, "vorticity" + self.units.rate)
+        for axes, scale, label in zip(panels, colours, labels, strict=True):
+            figure.colorbar(scale, ax=axes, location="bottom", label=label, aspect=30, shrink=0.9)
+        return figure, panels, colours
+
+    def _fill(
+        self, panels: np.ndarray, colours: list[ScalarMappable], velocity: np.ndarray, opacity: np.ndarray
+    ) -> list[Artist]:
+        artists = self._draw_speed(panels[0], velocity, opacity, colours[0], arrows=20)
+        return [*artists, self._canvas.shade(panels[1], self._canvas.vorticity(velocity), colours[1], opacity)]
+
+    def _largest(self, fields: list[tuple[np.ndarray, np.ndarray]]) -> float:
+        """Nearly the largest size of the values that can be seen."""
+        values, opacity = (np.stack(arrays)[:, self._canvas.is_water] for arrays in zip(*fields, strict=True))
+        visible = np.abs(values[opacity >= opacity.max(initial=0) / 2])
+        return float(np.quantile(visible, 0.995)) if visible.any() else 1.0
+
+    def _speed_colours(self, fields: list[tuple[np.ndarray, np.ndarray]]) -> ScalarMappable:
+        return ScalarMappable(Normalize(0, self._largest(fields)), _SPEED)
+
+    def _draw_speed(
+        self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, colours: ScalarMappable, arrows: int
+    ) -> list[Artist]:
+        shading = self._canvas.shade(axes, np.abs(velocity), colours, opacity)
+        return [shading, self._canvas.draw_arrows(axes, velocity, opacity, colours.get_clim()[1], arrows)]
+
+    def _draw_drifters(self, axes: Axes, frame: int) -> list[Line2D]:
+        """Mark the drifters that were reporting at a frame, each with a tail along its last fixes."""
+        time = self._paths.time
+        now = self._times[frame]
+        is_present = np.append(self.drawing.record.links & (time[1:] > now), False) & (time <= now) | (time == now)
+        reach = _TAIL * np.ptp(time) if not self._canvas.is_periodic else 0.3
+        is_recent = (time >= now - reach) & (time <= now) & np.isin(self._paths.track, self._paths.track[is_present])
+        tails = axes.plot(*self._lines(is_recent).T, color=RED, linewidth=0.7, zorder=6)
+        heads = self._places(is_present)
+        return tails + axes.plot(*heads.T, "o", markersize=3.2, color=RED, mec="white", mew=0.5, zorder=7)
+
+    def _places(self, rows: np.ndarray) -> np.ndarray:
+        position = self._paths.position[rows]
+        return position % math.tau if self._canvas.is_periodic else position / self.units.length_size
+
+    def _lines(self, is_chosen: np.ndarray) -> np.ndarray:
+        """The places `[P, 2]` of the chosen fixes, with NaN wherever a line must not join them."""
+        rows = np.flatnonzero(is_chosen)[:: max(1, is_chosen.sum() // _MOST_FIXES)]
+        stretch = np.concatenate([[0], np.cumsum(~self.drawing.record.links)])
+        is_broken = np.diff(stretch[rows]) != 0
+        if self._canvas.is_periodic:
+            is_broken |= np.diff(self._paths.position[rows] // math.tau, axis=0).any(axis=1)
+        return np.insert(self._places(rows), np.flatnonzero(is_broken) + 1, np.nan, axis=0)

@@ -1,0 +1,127 @@
+"""The estimated field as a dataset that follows the CF conventions, which is what velocity.nc holds."""
+
+import tempfile
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+import xarray as xr
+
+from lagtorch.drifters.grid import Grid
+from lagtorch.drifters.io.fixes import Fixes
+from lagtorch.drifters.io.units import SECONDS
+from lagtorch.drifters.land import is_land
+from lagtorch.drifters.model.plane import LocalPlane
+
+FORMAT_VERSION = 2  # adds `land`, `history`, and grids in longitude and latitude
+VARIABLES = ("u", "v", "u_std", "v_std")
+
+_NO_FILL = {"_FillValue": None}
+_LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
+_LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+
+
+class UnitNames(TypedDict):
+    """Units as CF writes them. "1" stands for the input's own."""
+
+    length: str
+    time: str
+    velocity: str
+
+
+def units_of(fixes: Fixes) -> UnitNames:
+    """Name the units of the estimate that these fixes give."""
+    length = "m" if fixes.geographic or fixes.length_unit else "1"
+    time = fixes.time_unit or "1"
+    velocity = {("m", "s"): "m s-1", ("1", "s"): "s-1", ("m", "1"): "m"}.get((length, time), "1")
+    return UnitNames(length=length, time=time, velocity=velocity)
+
+
+def field_dataset(grid: Grid, values: np.ndarray, fixes: Fixes, medium: str, with_land: bool, how: str) -> xr.Dataset:
+    """Label a field.
+
+    Args:
+        grid: Its times and places.
+        values: The VARIABLES, `[4, T, Y, X]`.
+        fixes: The fixes that it was estimated from, for their units.
+        medium: "sea_water" or "sea_ice", for the standard names.
+        with_land: Whether to add the variable `land`.
+        how: The settings that made it, for the attribute `history`.
+
+    Returns:
+        The dataset.
+    """
+    units = units_of(fixes)
+    coordinates = _lonlat_axes(grid) if grid.is_lonlat else _plane_axes(grid, units["length"])
+    dataset = xr.Dataset(coords={"time": _time_axis(grid.times, fixes), **coordinates})
+    axes = ("lat", "lon") if grid.is_lonlat else ("y", "x")
+    for name, data in zip(VARIABLES, values, strict=True):
+        about = _describe(name, fixes.geographic, medium, units["velocity"])
+        dataset[name] = xr.Variable(("time", *axes), data.astype(np.float32), about, {"zlib": True, "complevel": 1})
+    if with_land:
+        land = is_land(*grid.coordinates()).reshape(grid.shape[1:]).astype(np.int8)
+        about = {"standard_name": "land_binary_mask", "long_name": "land, by the GSHHG shorelines", "units": "1"}
+        dataset["land"] = (axes, land, about)
+    if isinstance(grid.plane, LocalPlane) and not grid.is_lonlat:
+        for variable in dataset.data_vars.values():
+            variable.attrs["grid_mapping"] = "crs"
+        lon, lat = (degrees.reshape(grid.shape[1:]) for degrees in grid.coordinates())
+        dataset.coords["lon"] = (axes, lon, _LONGITUDE)
+        dataset.coords["lat"] = (axes, lat, _LATITUDE)
+        dataset["crs"] = ((), np.int32(0), grid.plane.grid_mapping())
+    return dataset.assign_attrs(
+        Conventions="CF-1.10",
+        title="Velocity estimated from drifter tracks",
+        source="lagtorch",
+        history=f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} lagtorch {version('lagtorch')} assimilate {how}".strip(),
+        lagtorch_format=FORMAT_VERSION,
+    )
+
+
+def netcdf_bytes(dataset: xr.Dataset) -> bytes:
+    """Return the content of a NetCDF file. The library wants a file of its own, and does not take every name."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "dataset.nc")
+        dataset.to_netcdf(path, engine="netcdf4")
+        return path.read_bytes()
+
+
+def _plane_axes(grid: Grid, unit: str) -> dict[str, xr.Variable]:
+    axes = {}
+    for name, values in (("y", grid.y), ("x", grid.x)):
+        about = {"long_name": name, "units": unit, "axis": name.upper()}
+        if unit == "m":
+            about["standard_name"] = f"projection_{name}_coordinate"
+        axes[name] = xr.Variable(name, values, about, _NO_FILL)
+    return axes
+
+
+def _lonlat_axes(grid: Grid) -> dict[str, xr.Variable]:
+    return {
+        "lat": xr.Variable("lat", grid.y, _LATITUDE | {"axis": "Y"}, _NO_FILL),
+        "lon": xr.Variable("lon", grid.x, _LONGITUDE | {"axis": "X"}, _NO_FILL),
+    }
+
+
+def _time_axis(times: np.ndarray, fixes: Fixes) -> xr.Variable:
+    if fixes.dated:
+        instants = np.rint(times * 1e6).astype(np.int64).astype("datetime64[us]")
+        encoding = {"units": "seconds since 1970-01-01 00:00:00", "dtype": "float64", **_NO_FILL}
+        return xr.Variable("time", instants, {"standard_name": "time", "long_name": "time", "axis": "T"}, encoding)
+    scale = fixes.given.seconds or 1.0
+    unit = next(name for name, size in SECONDS.items() if size == scale) if fixes.time_unit else "1"
+    return xr.Variable("time", times / scale, {"long_name": "time", "units": unit}, _NO_FILL)
+
+
+def _describe(name: str, geographic: bool, medium: str, units: str) -> dict[str, str]:
+    axis, compass = ("x", "eastward") if name.startswith("u") else ("y", "northward")
+    long_name = f"{compass} velocity" if geographic else f"velocity along {axis}"
+    standard_name = f"{compass}_{medium}_velocity" if geographic else f"{medium}_{axis}_velocity"
+    about = {"long_name": long_name, "standard_name": standard_name, "ancillary_variables": f"{name}_std"}
+    if name.endswith("_std"):
+        about = {"long_name": f"standard error of {long_name}", "standard_name": f"{standard_name} standard_error"}
+    if units != "m s-1":  # a standard name would promise a physical unit
+        del about["standard_name"]
+    return about | {"units": units}
