@@ -67,7 +67,7 @@ def _features(value: object, label: str, depth: int = 0) -> Iterator[Record]:
         if not re.search("CRS84|4326|4258|4269|4979", crs):
             raise LagtorchError(
                 f"{label} is not in longitude and latitude. Convert it with GDAL: "
-                "ogr2ogr -t_srs EPSG:4326 tracks.geojson FILE"
+                "ogr2ogr -t_srs EPSG:4326 converted.geojson FILE"
             )
         yield from _features(value["features"], label, depth + 1)
     elif isinstance(value, list):

@@ -17,7 +17,7 @@ from lagtorch.drifters.io.formats.netcdf import read_netcdf
 from lagtorch.drifters.io.formats.parquet import read_parquet
 from lagtorch.drifters.io.formats.text import read_text
 from lagtorch.drifters.io.formats.workbook import read_workbook
-from lagtorch.drifters.io.limits import LIMITS, require_small_files
+from lagtorch.drifters.io.limits import LIMITS, require_small_files, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.sources import find_files, is_side_file, track_names
 from lagtorch.errors import LagtorchError
@@ -45,7 +45,7 @@ _CONVERSIONS = {
         "If the times are datenums, read that with time_unit=matlab."
     ),
     Format.OLD_EXCEL: "Save it as .xlsx with no password, or as CSV.",
-    Format.GIS: "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 tracks.geojson FILE",
+    Format.GIS: "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 converted.geojson FILE",
     Format.ARCHIVE: "Unpack it first.",
 }
 
@@ -113,4 +113,9 @@ def _read(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTabl
     if file.format not in _READERS:
         advice = _CONVERSIONS.get(file.format, "Save its tracks as CSV.")
         raise LagtorchError(f"{file.path} is {file.format.value}, which cannot be read. {advice}")
-    return _READERS[file.format](file, options, all_columns)
+    tables = _READERS[file.format](file, options, all_columns)
+    # A format may store a text once, such as a track's name, and have it stand in every row.
+    columns = [column for table in tables if not table.separator for _, column in table.cells.items()]
+    cells = (cell for column in columns if column.dtype.kind == "O" for cell in column.to_numpy())
+    require_within_limit(str(file.path), sum(len(cell) for cell in cells if isinstance(cell, str)), "bytes of text")
+    return tables

@@ -1,0 +1,79 @@
+"""Reading the times and places at which a user wants the field. The rules for tracks apply, but not the cleaning."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from lagtorch.drifters.io.columns.find import find_fixes
+from lagtorch.drifters.io.columns.positions import position_names
+from lagtorch.drifters.io.columns.table import TrackTable, without_extra_rows
+from lagtorch.drifters.io.fixes import Fixes, Kind, Points, iso_times
+from lagtorch.drifters.io.formats.frame import frame_table
+from lagtorch.drifters.io.formats.tables import Source, read_tables, source_label
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.values.interpret import interpret
+from lagtorch.errors import LagtorchError
+
+
+def read_points(source: Source, options: ReadOptions | None = None, like: Fixes | None = None) -> Points:
+    """Read a table of times and places, and keep every row in its order.
+
+    Args:
+        source: One file, a pandas DataFrame or an xarray Dataset.
+        options: The settings of the tracks. Those that cannot apply to this table are passed over.
+        like: The tracks. The points must be of their kind, and numbers that state no unit get theirs.
+    """
+    options = replace(options or ReadOptions(), sheet=None, good_flags=None)
+    table = _points_table(source, options)
+    options = replace(options, columns=_columns_that_apply(table, options))
+    is_planar = like is not None and not like.geographic
+    found = position_names(table, replace(options, coordinates="planar") if is_planar else options)
+    if is_planar and found.geographic and not options.coordinates:
+        raise LagtorchError(f"{table.name} has longitude and latitude, but the tracks have x and y. Give x and y.")
+    table = without_extra_rows(table, found.x[0], found.y[0])
+    settled = {"id": "file", "flag": "none", "x": "+".join(found.x), "y": "+".join(found.y)}
+    coordinates = "planar" if is_planar else "geographic" if like and not table.has_header else options.coordinates
+    raw = find_fixes(table, replace(options, columns={**options.columns, **settled}, coordinates=coordinates), "")
+    if like is not None and like.geographic and not raw.geographic:
+        raise LagtorchError(f"{table.name} has x and y, but the tracks have longitude and latitude. Give those.")
+    if not len(raw.ids):
+        raise LagtorchError(f"{table.name} holds no points.")
+    rows, kind = interpret(raw, options, like.given if like else None)
+    wrong = (rows["unreadable"] | rows["out_of_range"]).to_numpy()
+    if wrong.any():
+        where = raw.origin.where(int(wrong.argmax()))
+        raise LagtorchError(f"{where}: the time or place is unreadable or out of range. Correct or empty it.")
+    if like is not None:
+        _require_same_units(rows, kind, like, table.name)
+    time, x, y = rows[["time", "x", "y"]].to_numpy().T
+    return Points(table.cells.reset_index(drop=True), time, x, y, kind.geographic, kind.dated)
+
+
+def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, str]:
+    """Pick the tracks' column settings that fit this table. Their numbers say nothing about one that has a header."""
+    wanted = {role: str(name) for role, name in options.columns.items() if role in ("time", "x", "y")}
+    return {
+        role: name
+        for role, name in wanted.items()
+        if name in table.header or (table.lookup(name) and not (table.has_header and name[:1].isdigit()))
+    }
+
+
+def _points_table(source: Source, options: ReadOptions) -> TrackTable:
+    tables = read_tables(source, options, [], all_columns=True)
+    _, table = next(tables)
+    if next(tables, None) is not None:
+        raise LagtorchError(f"points must be one table, but {source_label(source)} stands for several.")
+    if table.row_word != "element":
+        return table
+    # The variables of a dataset are no table that the user would know again, so they are written as tracks.csv is.
+    raw = find_fixes(table, replace(options, columns={**options.columns, "flag": "none"}), "0")
+    return frame_table(Fixes.of(*interpret(raw, options)).to_frame(), table.name)
+
+
+def _require_same_units(rows: pd.DataFrame, kind: Kind, tracks: Fixes, label: str) -> None:
+    if kind.dated != tracks.dated and rows["time"].count():
+        wanted = f"dates, such as {iso_times(tracks.table['time'][:1].to_numpy())[0]}" if tracks.dated else "numbers"
+        raise LagtorchError(f"{label}: the times must be of the same kind as those of the tracks: {wanted}.")
+    if (kind.scales.metres and not tracks.length_unit) or (kind.scales.seconds and not tracks.time_unit):
+        raise LagtorchError(f"{label} states units, but the tracks do not. Set length_unit= and time_unit=.")
