@@ -25,8 +25,13 @@ def number_or_text(text: str) -> float | str:
 
 def labelled_names(keys: Iterable[RowKey]) -> list[str]:
     """List the settings and options to which any of these rows gives a value."""
-    labels = {label for key in keys for label in (key.setting, key.options)}
+    labels = {label for key in keys for label in (key.setting, _unambiguous(key.options))}
     return [TRACERS, *sorted({name for label in labels for name, value in read_label(label).items() if value})]
+
+
+def _unambiguous(options: str) -> str:
+    """Call a filter's option `dt` "filter.dt", to tell it from the setting of that name."""
+    return re.sub(r"(?<!\S)dt=", "filter.dt=", options)
 
 
 def take_out(key: RowKey, name: str) -> tuple[RowKey, str]:
@@ -37,8 +42,10 @@ def take_out(key: RowKey, name: str) -> tuple[RowKey, str]:
     """
     if name == TRACERS:
         return key._replace(tracers=0), str(key.tracers)
-    value = (read_label(key.options) | read_label(key.setting)).get(name, DEFAULT)
-    return key._replace(setting=_without(key.setting, name), options=_without(key.options, name)), value
+    options = _unambiguous(key.options)
+    value = (read_label(options) | read_label(key.setting)).get(name, DEFAULT)
+    options = _without(options, name).replace("filter.dt=", "dt=")
+    return key._replace(setting=_without(key.setting, name), options=options), value
 
 
 def _without(label: str, name: str) -> str:

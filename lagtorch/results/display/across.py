@@ -34,7 +34,7 @@ def render_across(
     Raises:
         LagtorchError: If no row has a value for `name`.
     """
-    name = re.sub(r"^filters\.[^.]+\.", "", name)
+    name = re.sub(r"^filters\.[^.]+\.", "filter." if name.endswith(".dt") else "", name)
     names = labelled_names(row.key for row in rows)
     if name not in names:
         raise LagtorchError(f"No row was run with another value of {name!r}. Choose from: {', '.join(names)}.")
