@@ -44,6 +44,10 @@ def assert_fixes(fixes: Fixes, right: pd.DataFrame = FLEET) -> None:
     np.testing.assert_allclose(fixes.table[["x", "y"]], right[["lon", "lat"]], rtol=0, atol=1e-5)
 
 
+def read_as_is(source, **options) -> Fixes:
+    return read(source, clean=False, **options)
+
+
 def read_csv(folder: Path, frame: pd.DataFrame, **options) -> Fixes:
     return read_text(folder, frame.to_csv(index=False), **options)
 
@@ -59,9 +63,10 @@ def rows(fixes: Fixes) -> list[list]:
 
 
 def read_text(folder: Path, text: str, **options) -> Fixes:
+    """Read without the rules on motion, which could hide a misreading by dropping it."""
     path = folder / "tracks.csv"
     path.write_text(text, encoding="utf-8")
-    return read_fixes(path, ReadOptions(**options))
+    return read_fixes(path, ReadOptions(clean=False, **options))
 
 
 def read(source, **options) -> Fixes:

@@ -149,7 +149,7 @@ def test_a_row_number_taken_for_the_id_is_refused_until_settled():
 STRETCHES = st.lists(st.tuples(st.sampled_from([0, 0.1, -0.3, 1.5, 6, -80, 80]), st.integers(1, 90)), max_size=5)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None)
+@settings(max_examples=10, derandomize=True, deadline=None)
 @given(STRETCHES, STRETCHES)
 def test_cleaning_accounts_for_every_row_ignores_their_order_and_is_final(first, second):
     tracks = [

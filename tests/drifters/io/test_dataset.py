@@ -8,7 +8,7 @@ import xarray as xr
 
 from lagtorch.drifters.io import limits
 from lagtorch.errors import LagtorchError
-from tests.drifters.io.samples import START, read, rows
+from tests.drifters.io.samples import START, read_as_is, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")  # Zarr, on writing samples
 
@@ -108,7 +108,7 @@ def test_every_layout_gives_the_same_fixes(tmp_path, layout, container):
         dataset.to_netcdf(source := tmp_path / "bouées, run [1].nc")
     elif container != "memory":
         dataset.to_zarr(source := tmp_path / "bouées, run [1]", zarr_format=int(container[-1]))
-    fixes = read(source)
+    fixes = read_as_is(source)
     assert rows(fixes) == EXPECTED
     assert fixes.geographic and fixes.dated and fixes.dropped == {"empty_track": 1}
 
@@ -116,16 +116,16 @@ def test_every_layout_gives_the_same_fixes(tmp_path, layout, container):
 @pytest.mark.parametrize("use_cftime", [False, True])
 def test_a_dataset_with_decoded_times(use_cftime):
     decoder = xr.coders.CFDatetimeCoder(use_cftime=use_cftime)
-    assert rows(read(xr.decode_cf(indexed(), decode_times=decoder))) == EXPECTED
+    assert rows(read_as_is(xr.decode_cf(indexed(), decode_times=decoder))) == EXPECTED
 
 
 def test_a_table_turned_into_a_dataset():
-    assert rows(read(samples().assign(drifter_id=("obs", IDS[TRACK].astype(str))))) == EXPECTED
+    assert rows(read_as_is(samples().assign(drifter_id=("obs", IDS[TRACK].astype(str))))) == EXPECTED
 
 
 def test_a_model_calendar_gives_elapsed_time():
     times = [cftime.Datetime360Day(2001, 2, 30), cftime.Datetime360Day(2001, 3, 1)]
-    fixes = read(xr.Dataset({"lon": ("time", [1, 1.1]), "lat": ("time", [2, 2.1])}, {"time": times}))
+    fixes = read_as_is(xr.Dataset({"lon": ("time", [1, 1.1]), "lat": ("time", [2, 2.1])}, {"time": times}))
     assert np.diff(fixes.table["time"]) == 86400 and not fixes.dated
 
 
@@ -133,7 +133,7 @@ def test_a_model_calendar_gives_elapsed_time():
 def test_parcels_on_a_flat_mesh_is_in_metres_and_seconds(decoded):
     dataset = padded().assign_attrs(parcels_mesh="flat")
     dataset["time"] = dataset["time"].dims, HOURS * 3600, {"units": "seconds"}
-    fixes = read(xr.decode_cf(dataset, decode_timedelta=decoded))
+    fixes = read_as_is(xr.decode_cf(dataset, decode_timedelta=decoded))
     assert rows(fixes) == [[name, time - START, x, y] for name, time, x, y in EXPECTED]
     assert (fixes.geographic, fixes.dated, fixes.length_unit, fixes.time_unit) == (False, False, "m", "s")
 
@@ -141,10 +141,10 @@ def test_parcels_on_a_flat_mesh_is_in_metres_and_seconds(decoded):
 def test_gaps_are_counted_and_padding_is_not():
     dataset = shared_clock()
     dataset["lon"][0, 1] = dataset["lat"][0, 1] = NAN
-    assert read(dataset).dropped == {"missing_position": 1, "empty_track": 1}
+    assert read_as_is(dataset).dropped == {"missing_position": 1, "empty_track": 1}
     dataset = contiguous()
     dataset["time"][1] = -1e34
-    assert read(dataset).dropped == {"missing_time": 1, "empty_track": 1}
+    assert read_as_is(dataset).dropped == {"missing_time": 1, "empty_track": 1}
 
 
 def write_single_trajectory(path, name, file_format, count=500):
@@ -169,18 +169,18 @@ def write_single_trajectory(path, name, file_format, count=500):
 def test_one_file_per_drifter_and_a_truncated_one(tmp_path, file_format):
     for name in ("north", "south"):
         write_single_trajectory(tmp_path / f"{name[0]}.nc", name, file_format)
-    fixes = read(tmp_path)
+    fixes = read_as_is(tmp_path)
     assert fixes.table["id"].value_counts().to_dict() == {"north": 500, "south": 500}
     assert rows(fixes)[1] == ["north", START + 3600, -10, 54.01]
     (tmp_path / "s.nc").write_bytes((tmp_path / "s.nc").read_bytes()[:-1500])
     with pytest.raises(LagtorchError, match="s.nc is truncated"):
-        read(tmp_path)
+        read_as_is(tmp_path)
 
 
 def test_particles_of_two_runs_stay_apart(tmp_path):
     for run in "ab":
         padded().assign_coords(trajectory=[0, 1, 2]).to_netcdf(tmp_path / f"{run}.nc")
-    assert set(read(tmp_path).table["id"]) == {"a/0", "a/2", "b/0", "b/2"}
+    assert set(read_as_is(tmp_path).table["id"]) == {"a/0", "a/2", "b/0", "b/2"}
 
 
 GRID = xr.Dataset({"u": (("time", "lat", "lon"), np.zeros((2, 2, 2)))}, {"time": [0, 1], "lat": [0, 1], "lon": [0, 1]})
@@ -200,7 +200,7 @@ GRID = xr.Dataset({"u": (("time", "lat", "lon"), np.zeros((2, 2, 2)))}, {"time":
 )
 def test_what_is_not_a_whole_set_of_trajectories_is_refused(dataset, message):
     with pytest.raises(LagtorchError, match=message):
-        read(dataset)
+        read_as_is(dataset)
 
 
 def test_a_huge_file_is_refused_without_being_loaded(tmp_path):
@@ -210,14 +210,14 @@ def test_a_huge_file_is_refused_without_being_loaded(tmp_path):
         for name in ("lon", "lat", "time"):
             file.createVariable(name, "f8", ("trajectory", "obs"), chunksizes=(10, 10))
     with pytest.raises(LagtorchError, match="more than the 50,000,000 array cells"):
-        read(tmp_path / "huge.nc")
+        read_as_is(tmp_path / "huge.nc")
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     padded().to_netcdf(tmp_path / "a.nc")
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(LagtorchError, match=r"needs xarray.*lagtorch\[drifters\]"):
-        read(tmp_path / "a.nc")
+        read_as_is(tmp_path / "a.nc")
 
 
 def test_a_damaged_zarr_chunk_is_refused(tmp_path):
@@ -225,20 +225,20 @@ def test_a_damaged_zarr_chunk_is_refused(tmp_path):
     chunk = tmp_path / "run.zarr" / "lon" / "0.0"
     chunk.write_bytes(chunk.read_bytes()[:5])
     with pytest.raises(LagtorchError, match="run.zarr is truncated, damaged or not Zarr"):
-        read(tmp_path / "run.zarr")
+        read_as_is(tmp_path / "run.zarr")
 
 
 def test_a_classic_file_cut_within_its_records_is_refused(tmp_path):
     dataset = indexed().assign(which=lambda data: data["which"].astype("i4"))
     dataset.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=["obs"])
-    assert rows(read(path)) == EXPECTED
+    assert rows(read_as_is(path)) == EXPECTED
     path.write_bytes(path.read_bytes()[:-28])
     with pytest.raises(LagtorchError, match="truncated"):
-        read(path)
+        read_as_is(path)
 
 
 def test_opendrift_particles_count_from_their_release():
     status = (("trajectory", "time"), [[0, 0, 0], [-1, -1, -1], [-1, 0, 0]])
     dataset = shared_clock().assign(status=status).assign_attrs(opendrift_class="OceanDrift")
     dataset["lon"][2, 0], dataset["lat"][2, 0] = 11, 55
-    assert rows(read(dataset)) == EXPECTED
+    assert rows(read_as_is(dataset)) == EXPECTED

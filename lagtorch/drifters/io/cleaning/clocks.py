@@ -13,6 +13,7 @@ from lagtorch.drifters.io.cleaning.sieve import Sieve
 from lagtorch.drifters.io.fixes import iso_times
 
 YEAR = 365 * 86400.0
+MANY_YEARS = 5 * YEAR  # longer than a drifter rests between two campaigns
 LONG_GAP = 10  # usual steps
 
 
@@ -55,7 +56,7 @@ def _doubtful_tracks(track: np.ndarray, time: np.ndarray, row: np.ndarray) -> li
     """Pick the tracks with a long gap, or with rows out of order. This spares the others a closer look."""
     within = np.diff(track) == 0
     steps = pd.DataFrame({"span": np.diff(time), "forward": np.diff(row) > 0})[within].groupby(track[1:][within])
-    has_gap = steps["span"].max() > np.maximum(LONG_GAP, steps.size() / 2) * steps["span"].median()
+    has_gap = steps["span"].max() > _long_gap(steps["span"].median().to_numpy(), steps.size().to_numpy())
     disorder = 0.5 - (steps["forward"].mean() - 0.5).abs()  # 0 for rows in either order, and 0.5 for shuffled ones
     is_doubtful = (has_gap | ((disorder > 0) & (disorder < 0.3))) & (steps.size() > 2)
     doubtful = is_doubtful.index[is_doubtful]
@@ -87,7 +88,7 @@ def _distance_from_track(along: np.ndarray, place: np.ndarray, trusted: np.ndarr
 
 
 def _beyond_gap(time: np.ndarray, place: np.ndarray, error: float) -> np.ndarray:
-    """Mark fixes that a long gap parts from most of their track, if they show two of three signs of a wrong clock.
+    """Mark fixes that a long gap parts from either end of their track, if they show two of three signs of a fault.
 
     The signs are that they are few, that they are years away, and that they lie on the rest of the track.
     """
@@ -96,18 +97,23 @@ def _beyond_gap(time: np.ndarray, place: np.ndarray, error: float) -> np.ndarray
     if np.count_nonzero(spans) < 3:
         return wrong
     usual = np.quantile(spans[spans > 0], 0.9 if len(spans) > 20 else 0.5, method="lower")
-    part = np.concatenate([[0], np.cumsum(spans > usual * max(LONG_GAP, len(time) / 2))])
+    part = np.concatenate([[0], np.cumsum(spans > _long_gap(usual, len(spans)))])
     sizes = np.bincount(part)
-    is_main = part == sizes.argmax()
-    minor = np.flatnonzero(sizes <= sizes.max() / 2)
-    if not len(minor) or sizes.max() < 3:
+    middles = time[np.cumsum(sizes) - 1 - sizes // 2]
+    is_few = sizes <= LONGEST_STRAY
+    is_years_away = np.abs(middles - middles[sizes.argmax()]) > MANY_YEARS
+    sound = np.flatnonzero((sizes > sizes.max() / 2) | ~(is_few | is_years_away))
+    body = place[(part >= sound[0]) & (part <= sound[-1])]
+    if len(body) == len(time) or len(body) < 3:
         return wrong
-    reach = 2 * np.quantile(np.linalg.norm(np.diff(place[is_main], axis=0), axis=-1), 0.9) + error
-    main_track = KDTree(place[is_main])
-    for number in minor:
-        own = part == number
-        is_few = sizes[number] <= LONGEST_STRAY
-        is_years_away = np.abs(time[is_main] - time[own][0]).min() > YEAR
-        is_on_track = main_track.query(place[own])[0].min() <= reach
-        wrong[own] = sum([is_few, is_years_away, is_on_track]) >= 2
+    reach = 2 * np.quantile(np.linalg.norm(np.diff(body, axis=0), axis=-1), 0.9) + error
+    track = KDTree(body)
+    for number in [*range(sound[0]), *range(sound[-1] + 1, len(sizes))]:
+        is_on_track = track.query(place[part == number])[0].min() <= reach
+        wrong[part == number] = sum([is_few[number], is_years_away[number], is_on_track]) >= 2
     return wrong
+
+
+def _long_gap(usual_step: np.ndarray | float, steps: np.ndarray | int) -> np.ndarray:
+    """Return the span from which a gap is long: several steps, and also two days or half of the track."""
+    return np.maximum(LONG_GAP * usual_step, np.minimum(usual_step * steps / 2, 2 * 86400))

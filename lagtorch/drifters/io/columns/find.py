@@ -16,6 +16,8 @@ from lagtorch.drifters.io.columns.times import time_column, time_rank, with_date
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
 
+DECLARED_ID_RANK = -1
+
 
 def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawFixes:
     """Take the id, time and position out of a table, and leave out the rows that its flags rule out.
@@ -79,7 +81,7 @@ def holds_fixes(table: TrackTable, options: ReadOptions) -> bool:
 
 def id_rank(table: TrackTable, name: str) -> int | None:
     """Rate a column for the id. One that the file declares comes before any that is known by its name."""
-    return -1 if table.attribute(name, "cf_role") == "trajectory_id" else names.id_rank(name)
+    return DECLARED_ID_RANK if table.attribute(name, "cf_role") == "trajectory_id" else names.id_rank(name)
 
 
 def _ids(table: TrackTable, options: ReadOptions) -> np.ndarray | None:

@@ -7,12 +7,15 @@ gives one value for each fix.
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.limits import require_within_limit
+from lagtorch.drifters.io.values.fills import is_fill
 from lagtorch.errors import LagtorchError
 
 if TYPE_CHECKING:
@@ -24,14 +27,51 @@ Indices = dict[str, np.ndarray]  # arrays that broadcast to the shape of the pos
 _COUNT_NAMES = ("rowsize", "count", "counts", "particlecount")
 
 
-def find_indices(variables: Variables, x: str, is_split: bool, is_placed: np.ndarray, label: str) -> Indices:
+@dataclass(frozen=True)
+class Layout:
+    """A dataset's variables, the `indices` of its elements, and the names of its position and time."""
+
+    variables: Variables
+    indices: Indices
+    x: str
+    y: str
+    time: str
+
+    @property
+    def along(self) -> list[str]:
+        """The variables that have a value for each element."""
+        return [name for name, variable in self.variables.items() if set(variable.dims) <= set(self.indices)]
+
+    @property
+    def has_time_apart(self) -> bool:
+        """Whether the time shares no dimension with the positions."""
+        return set(self.variables[self.time].dims).isdisjoint(self.variables[self.x].dims)
+
+    def values(self, name: str) -> np.ndarray:
+        return spread(self.variables[name], self.indices)
+
+    def trajectory_dimension(self) -> str | None:
+        """Return the dimension that counts the trajectories, if there is one."""
+        dims = list(map(str, self.variables[self.x].dims))
+        time_dims = self.variables[self.time].dims
+        if len(dims) == 1:
+            tied = [dim for dim, index in self.indices.items() if index is not self.indices[dims[0]]]
+            return next((dim for dim in tied if dim not in time_dims), None)
+        if len(time_dims) == 1:
+            return next(dim for dim in dims if dim not in time_dims)
+        ids = [v for v in self.variables.values() if v.ndim == 1 and v.attrs.get("cf_role") == "trajectory_id"]
+        named = [dim for dim in dims if names.id_rank(dim.removesuffix("s")) is not None]
+        last_resort = dims[1] if re.match("obs|time|step", dims[0].lower()) else dims[0]
+        return next(str(dim) for dim in (*(v.dims[0] for v in ids), *named, last_resort) if dim in dims)
+
+
+def find_indices(variables: Variables, x: str, is_split: bool, label: str) -> Indices:
     """Return each element's index along the dimensions of the positions, and along those that are tied to them.
 
     Args:
         variables: All variables of the dataset.
         x: The name of the first coordinate.
         is_split: Whether the dimension of `x` lacks the other coordinate or a time.
-        is_placed: Where `x` has a value.
         label: What messages call the dataset.
     """
     positions = variables[x]
@@ -48,22 +88,18 @@ def find_indices(variables: Variables, x: str, is_split: bool, is_placed: np.nda
             return indices | {tracks: np.where(variable.values >= 0, variable.values, -1).astype(np.int64)}
     if counts := _counts_name(variables, dims[0], positions.size):  # a contiguous one, by trajectory or by time
         require_within_limit(label, variables[counts].size, "array cells")
+        is_placed = ~is_absent(positions.values)
         return indices | {str(variables[counts].dims[0]): _row_of_element(variables[counts], counts, is_placed, label)}
     return dict.fromkeys(_parallel_dimensions(variables, dims[0]), indices[dims[0]]) if is_split else indices
 
 
-def trajectory_dimension(variables: Variables, indices: Indices, x: str, time: str) -> str | None:
-    """Return the dimension that counts the trajectories, if there is one."""
-    dims = list(map(str, variables[x].dims))
-    if len(dims) == 1:
-        tied = [dim for dim in indices if indices[dim] is not indices[dims[0]] and dim not in variables[time].dims]
-        return next(iter(tied), None)
-    if variables[time].ndim == 1:
-        return next(dim for dim in dims if dim not in variables[time].dims)
-    declared = [v.dims[0] for v in variables.values() if v.ndim == 1 and v.attrs.get("cf_role") == "trajectory_id"]
-    named = [dim for dim in dims if names.id_rank(dim.removesuffix("s")) is not None]
-    last_resort = dims[1] if re.match("obs|time|step", dims[0].lower()) else dims[0]
-    return next(str(dim) for dim in (*declared, *named, last_resort) if dim in dims)
+def spread(variable: "xarray.Variable", indices: Indices) -> np.ndarray:
+    """Return a variable's value at each of the elements that `indices` describe."""
+    return np.asarray(variable.values[tuple(indices[str(dim)] for dim in variable.dims)])
+
+
+def is_absent(values: np.ndarray) -> np.ndarray:
+    return pd.isna(values) | is_fill(values.astype(float)) if values.dtype.kind in "iuf" else pd.isna(values)
 
 
 def _parallel_dimensions(variables: Variables, dim: str) -> set[str]:
