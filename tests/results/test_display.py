@@ -113,7 +113,8 @@ def test_across_names_the_default_value_and_keeps_other_settings_apart():
 
 def test_a_filters_own_step_is_not_taken_for_the_step_of_the_truth():
     records = results("a", [0.3], settings={"dt": 0.001, "filter": {"dt": 0.01}})
-    records += results("a", [0.4], options="dt=0.05") + results("a", [0.5], setting="dt=0.002")
+    records += results("a", [0.4], options="dt=0.05", settings={"dt": 0.001, "filter": {"dt": 0.05}})
+    records += results("a", [0.5], setting="dt=0.002", settings={"dt": 0.002, "filter": {"dt": 0.01}})
     for key, values in {"dt": ["0.001", "0.002"], "filters.a.dt": ["0.01", "0.05"]}.items():
         assert cells(render_across(rows_of(records), key, Markdown(), ["rmse"], records))[0][1:] == values
 
