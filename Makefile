@@ -45,7 +45,9 @@ reproduce: $(VENV)/.run
 
 # The published tables: those sweeps, the particle filter, and the pages made from them.
 leaderboards: reproduce
-	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle
+	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
+	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_swept]' figures=false
+	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/
 	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
 	$(BIN)/python benchmarks/pages.py

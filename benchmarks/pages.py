@@ -67,14 +67,15 @@ def training() -> str:
     """What each learned filter loses when it must learn from another record than the one that is scored."""
     by_key = {row.key: row for row in published_rows()}
     lines = []
-    for separate in (row for row in published_rows() if row.key.setting == "training=separate"):
+    rows = [row for row in published_rows() if row.key.setting == "training=separate"]
+    for separate in sorted(rows, key=lambda row: (row.key.filter, row.key.experiment)):
         same = by_key[separate.key._replace(setting=DEFAULT)]
         change = measure_change(same, separate, "rmse")
         assert change is not None and change.pairs == separate.seeds == same.seeds, separate.key
         value, low, high = (f"{fraction:+.1%}" for fraction in change.difference[:3])
         means = [with_interval(row.means["rmse"]) for row in (same, separate)]
         lines.append([f"`{same.key.label}`", f"`{same.key.experiment}`", *means, f"{value} ({low} to {high})"])
-    return markdown(["filter", "experiment", "`same` †", "`separate`", "change (95% interval)"], sorted(lines))
+    return markdown(["filter", "experiment", "`same` †", "`separate`", "change (95% interval)"], lines)
 
 
 def claims() -> str:
