@@ -37,10 +37,12 @@ class OldNames(MetaPathFinder, Loader):
     """Answers the import of an old name with the module that has taken its place."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        """Claim an old module, or a package above one."""
         if any(f"{old}.".startswith(f"{name}.") for old in MOVED):
             return ModuleSpec(name, self, is_package=name not in MOVED)
         return None
 
     def exec_module(self, module: ModuleType) -> None:
+        """Put today's module in the place of the empty one that Python made."""
         if module.__name__ in MOVED:  # otherwise it is an empty package above an old module
             sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])

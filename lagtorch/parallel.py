@@ -1,4 +1,4 @@
-"""Seeds side by side. Kernels release the GIL, so threads are enough and share the tracks' memory."""
+"""Runs seeds side by side. Kernels release the GIL, so threads are enough and share the tracks' memory."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,11 +20,11 @@ class _Cancelled(BaseException):
 
 
 def silent(fraction: float) -> None:
-    """The progress report that nobody reads."""
+    """Take a report of progress, and do nothing with it."""
 
 
 def portion(progress: Progress, start: float, stop: float) -> Progress:
-    """A report for a part of the work that runs from `start` to `stop` of the whole."""
+    """Make the report for a part of the work, which runs from the share `start` of the whole to `stop`."""
     return lambda fraction: progress(start + (stop - start) * fraction)
 
 
@@ -35,6 +35,7 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def limited_threads(count: int) -> Iterator[None]:
+    """Hold torch and BLAS to `count` threads until the block ends."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -47,7 +48,17 @@ def limited_threads(count: int) -> Iterator[None]:
 def map_in_threads(
     work: Callable[[Item, Progress], Result], items: Sequence[Item], threads: int, progress: Progress | None = None
 ) -> list[Result]:
-    """`work(item, report)` for each item. After an error or Ctrl-C, the others stop at their next report."""
+    """Call `work(item, report)` for each item. After an error or Ctrl-C, the others stop at their next report.
+
+    Args:
+        work: Does one item, and now and then calls `report` with the share of it that is done.
+        items: What to do.
+        threads: The cores to use. Those left over when each item has one go to torch and BLAS.
+        progress: Is told the share of all the work that is done.
+
+    Returns:
+        The results, in the order of the items.
+    """
     progress = progress or silent
     done = [0.0] * len(items)
     cancelled = threading.Event()

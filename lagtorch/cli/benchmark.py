@@ -94,7 +94,9 @@ class _Benchmark:
             Store(str(self._config.results_dir)).require_writable()
         try:
             sweep(self._config, self._context, self._overrides, self._run_batch)
-        except HydraException as error:
+        except (HydraException, ValueError) as error:
+            if self._begun or isinstance(error, LagtorchError):
+                raise
             raise LagtorchError(f"The sweeper refuses: {str(error).splitlines()[0]}") from None
 
     def _run_batch(self, batch: Sequence[Sequence[str]], first_number: int) -> list[float]:

@@ -30,6 +30,8 @@ def exit_code(command: Callable[[Display], int | None]) -> int:
         except ModuleNotFoundError as error:
             log.error("Error: %s", missing_extra(error))
             return REFUSED
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            return OK
         except (OSError, MemoryError) as error:
             log.error("Error: %s", describe(error))
             return FAILED

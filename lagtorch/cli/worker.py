@@ -36,7 +36,7 @@ class Crash(Exception):
     """The worker ended without an answer. `doing` is the label of the work that was under way, if any."""
 
     def __init__(self, status: int, doing: str | None) -> None:
-        cause = f"was ended by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
+        cause = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
         hint = ", perhaps for lack of memory" if status == -signal.SIGKILL else ""
         super().__init__(f"its process {cause}{hint}")
         self.doing = doing
@@ -62,15 +62,16 @@ def call(function: Callable[[Display], Result], display: Display, in_worker: boo
                     raise LagtorchError(message)
                 case "result", result:
                     return result
-    except BaseException as error:
+    except (EOFError, ConnectionError):
+        status = process.wait()
+        stop()
+        raise Crash(status, doing) from None
+    except BaseException:  # Ctrl-C, say
+        stop()
+        raise
+    finally:
         if doing:
             display.update(display.prefix + doing, None)
-        if isinstance(error, EOFError | ConnectionError):
-            process.wait()
-        stop()
-        if isinstance(error, EOFError | ConnectionError):
-            raise Crash(process.returncode, doing) from None
-        raise
 
 
 def stop() -> None:
@@ -99,7 +100,7 @@ def follow(parent: int) -> None:
 @cache
 def _start() -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = multiprocessing.Pipe()
-    # Before anything slow, so that Ctrl-C never prints a traceback here.
+    # Ctrl-C is ignored before anything slow is imported, so that it never prints a traceback here.
     code = (
         f"import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = {sys.path!r}\n"
         f"from lagtorch.cli.worker import _serve; _serve({theirs.fileno()}, {os.getpid()})"

@@ -84,7 +84,7 @@ class Composer:
 
     def file(self, group: str, name: str) -> Path | None:
         """Find the YAML file of a flow, filter or experiment."""
-        candidates = dict.fromkeys(Path(folder, group, f"{name}.yaml") for folder in (CONF_DIR, *self.folders))
+        candidates = dict.fromkeys(Path(folder, group, f"{name}.yaml") for folder in (str(CONF_DIR), *self.folders))
         files = [file for file in candidates if file.is_file()]
         if len(files) > 1:  # Hydra would take ours without a word
             raise LagtorchError(f"{files[1]} has the name of a built-in {_NOUNS[group]}. Give it another.")

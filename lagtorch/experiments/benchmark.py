@@ -5,6 +5,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from numbers import Real
 from typing import Literal
 
@@ -104,7 +105,10 @@ def run_benchmark(
         settings.pop(key, None)
     composer = catalog.built_in() if config_dir is None else Composer(config_dir)
     chosen = _read_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
-    with _choose_display(progress).attached() as display, Command("run_benchmark", composer.folders).running() as call:
+    call = Command("lagtorch.run_benchmark", composer.folders)
+    # A plain call leaves Python's imports alone, as it may come from a plug-in or from one of several threads.
+    imports = nullcontext() if results_dir is None and config_dir is None else call.running()
+    with _choose_display(progress).attached() as display, imports:
         if results_dir is None:
             rows, errors = _run(chosen, display)
         else:
@@ -197,6 +201,8 @@ def _read_experiment(
         else:
             entries[label] = (is_stored and _origin(filter)) or Entry(str(label), {OBJECT: filter})
     flow = flow or Entry(str(composition.flow), values.get("flow", {}))
+    if isinstance(settings.get("assumed"), Mapping):
+        settings = settings | {"assumed": {**values["assumed"], **settings["assumed"]}}
     values = {key: value for key, value in values.items() if key not in _OTHER_KEYS} | settings
     values["results_dir"] = plain(values["results_dir"])
     return Experiment.from_values(name, flow, entries, values)

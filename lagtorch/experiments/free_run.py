@@ -25,6 +25,7 @@ class FreeRun(Diagnostic, LearnedLSM):
         super().__init__(None, interval, rounds, midpoint, model)
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
+        """Learn the model, and drive it with the noise of the truth."""
         twin = self.twin
         known = twin.learned.get((twin.seeds[0], self.recipe)) if context.batch == 1 else None
         self.history = known or []

@@ -46,7 +46,7 @@ class UserCode:
     def uninstall(self) -> None:
         """Forget the user's folders and modules, so that the next command imports them anew."""
         self.reads.stop()
-        sys.meta_path.remove(self)
+        sys.meta_path[:] = [finder for finder in sys.meta_path if finder is not self]
         for folder in set(self._folders) & set(sys.path):
             sys.path.remove(folder)
         loaded = [name for name in self._modules.keys() & sys.modules if _is_from_text(sys.modules[name])]

@@ -203,27 +203,32 @@ class LinearModel(Flow):
 
     @property
     def linear_model(self) -> "LinearModel":
+        """The model itself."""
         return self
 
     @property
     def requires_grad(self) -> bool:
+        """Whether any parameter asks for a gradient."""
         return any(value.requires_grad for value in self.parameters().values())
 
     @property
     def has_kernel(self) -> bool:
-        # A subclass may step in its own way.
+        """Whether the kernels can step it. They cannot step a subclass, which may have a `step` of its own."""
         return type(self) is LinearModel
 
     def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
+        """Give the exact transitions for steps of these lengths, as the kernels take them."""
         layout = Layout(self.basis.size)
         tables = self.select(0).tables(torch.from_numpy(lengths)).numpy(force=True)
         return Dynamics(True, layout.used.stop, layout.pad(tables.astype(dtype)))
 
     def init(self, noise: Tensor) -> Tensor:
+        """Turn standard normals `[..., n]` into a draw from the equilibrium `[..., n]`."""
         law = Transition(self.equilibrium_table().to(noise), partners(self.basis.size, noise.device))
         return law.mean(noise) + law.noise(noise)
 
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
+        """Step a state `[..., n]` by `dt` with the exact transition, given standard normals `[..., n]`."""
         transition = self.transition(dt, state)
         return transition.mean(state) + transition.noise(noise)
 

@@ -25,6 +25,7 @@ def _complex(pairs: Any) -> np.ndarray:
 
 
 def basis_to_json(basis: Basis) -> dict[str, Any]:
+    """Give a basis as the content of a model file."""
     return {
         "wavenumbers": basis.wavenumbers.tolist(),
         "vectors": _pairs(basis.vectors),
@@ -34,11 +35,13 @@ def basis_to_json(basis: Basis) -> dict[str, Any]:
 
 
 def basis_from_json(content: dict[str, Any]) -> Basis:
+    """Undo `basis_to_json`."""
     vectors = _complex(content["vectors"]).reshape(-1, 2)
     return Basis(content["wavenumbers"], vectors, content["kinds"], content["mean_axes"])
 
 
 def model_to_json(model: LinearModel) -> dict[str, Any]:
+    """Give one linear model as the content of its file."""
     if model.batch_shape.numel() > 1:
         raise LagtorchError(f"A file holds one model, and this is a batch of {model.batch_shape[0]}: use .select(i).")
     values = {name: value.numpy(force=True) for name, value in model.select(0).parameters().items()}

@@ -29,7 +29,7 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfu
 
 @functools.cache
 def _source_digest(module: str) -> str:
-    """A hash of a kernel module and of those it imports: numba itself notices changes to the first only."""
+    """Digest a kernel module and those that it imports. Numba itself notices changes to the first only."""
     source = (_FOLDER / f"{module}.py").read_text(encoding="utf-8")
     imported = re.findall(r"^from lagtorch\.kernels\.(\w+) import", source, flags=re.MULTILINE)
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:16]
@@ -37,7 +37,7 @@ def _source_digest(module: str) -> str:
 
 @functools.cache
 def _cache_root() -> Path | None:
-    """The first folder that can be written, if any."""
+    """Find the first folder that can be written, if there is one."""
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
     chosen = [Path(_CONFIG.CACHE_DIR) / "lagtorch"] if _CONFIG.CACHE_DIR else []
     for folder in [*chosen, _FOLDER / "__pycache__", user_cache / "lagtorch"]:
@@ -84,7 +84,7 @@ def piece(function: Callable[..., Any]) -> Any:
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A `piece` that is called, not inlined: for one that is used many times, where each copy would be compiled."""
+    """Compile a `piece` that is called and not inlined, as it is used so often that the copies would be slow."""
     return numba.njit(forceinline=False, **_INNER_OPTIONS)(function)
 
 
@@ -116,16 +116,17 @@ event.register("numba:compiler_lock", _COMPILING)
 
 
 def working_clock() -> float:
-    """This thread's processor time, less compilation. Other work on the machine hardly moves it."""
+    """Read this thread's processor time in seconds, less compilation. Other work on the machine hardly moves it."""
     return time.thread_time() - _COMPILING.seconds
 
 
 def round_up(size: int, multiple: int) -> int:
+    """Round a size up to the next multiple."""
     return -(-size // multiple) * multiple
 
 
 def workspace(*shape: int, dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Make zeros that start on a cache line, so that no vector straddles two lines."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

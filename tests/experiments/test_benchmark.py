@@ -85,6 +85,15 @@ def test_each_caller_finds_the_results_of_the_other(tmp_path, capsys):
     assert set(lagtorch.run_benchmark("gb", "exact", assumed=assumed, **settings).truth).isdisjoint(exact.truth)
 
 
+def test_a_built_in_experiments_own_options_and_assumptions_are_its_defaults(tmp_path):
+    filters = {"tuned": "denkf", "plain": lagtorch.make_filter("denkf")}
+    options = {"duration": 5, "dt": 0.01, "seeds": 1, "backend": "torch", "assumed": {"beta": 1.5}}
+    lagtorch.run_benchmark("sparse", filters, results_dir=tmp_path, **options)
+    tuned, plain = Store(tmp_path).records()
+    assert (tuned.setting, tuned.options) == ("assumed.beta=1.5 dt=0.01 duration=5", "default")
+    assert tuned.settings["filter"]["shear"] and "shear" in plain.options
+
+
 def test_a_filter_from_a_notebook_is_reused_until_it_changes(tmp_path, capsys):
     def run(level):
         table = lagtorch.run_benchmark("gb", from_a_notebook(level), results_dir=tmp_path, progress=True, **SHORT)

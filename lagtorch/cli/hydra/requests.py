@@ -115,6 +115,6 @@ def _selected_filters(composer: Composer, composed: Values, overrides: Sequence[
                 composer.written("filters", str(name))  # it refuses a file of the wrong form
     selected = composer.selected(composed)
     for key in map(key_of, overrides):
-        if key.startswith("filters.") and key.split(".")[1] not in selected:
+        if key.startswith("filters.") and key.count(".") > 1 and key.split(".")[1] not in selected:
             raise composer.unselected(key)
     return {name: Entry(name, composed[name]) for name in selected}

@@ -12,5 +12,5 @@ log = logging.getLogger(__name__)
 def plain_warnings() -> Iterator[None]:
     """Send warnings to the log until the block ends."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *details: log.warning("Warning: %s", message)  # type: ignore[assignment, misc]
+        warnings.showwarning = lambda message, *details: log.warning("Warning: %s", message)
         yield

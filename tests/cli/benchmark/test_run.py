@@ -53,7 +53,7 @@ def test_labels_list_what_differs(project):
 def test_an_experiment_may_set_options_of_a_filter_that_is_left_out(project):
     project.edit("experiment/tiny.yaml", "seeds: 2", "seeds: 1\nfilters: {nudge: {gain: 3}}")
     assert project.run("filters=zero").code == 0
-    assert project.run("+filters=diverges").code == 0
+    assert project.run("+filters=diverges", "~filters.zero").code == 0
     assert project.rows("filter", "options") == [("diverges", "default"), ("nudge", "gain=3"), ("zero", "default")]
 
 
