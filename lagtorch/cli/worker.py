@@ -50,7 +50,7 @@ def call(function: Callable[[Display], Result], display: Display, in_worker: boo
     hydra = HydraConfig.instance().cfg  # a plug-in may ask it for the job's folder
     doing = None
     try:
-        connection.send((function, dict(os.environ), Path.cwd(), hydra and OmegaConf.to_container(hydra)))
+        connection.send((function, dict(os.environ), Path.cwd(), hydra and OmegaConf.to_yaml(hydra)))
         while True:
             match connection.recv():
                 case "log", fields:

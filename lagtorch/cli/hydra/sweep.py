@@ -1,8 +1,7 @@
 """Lets any Hydra sweeper choose the jobs, a batch at a time, and gives it each job's score."""
 
-import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hydra.core.plugins import Plugins
@@ -45,17 +44,25 @@ def sweep(config: DictConfig, context: HydraContext, overrides: Sequence[str], r
             part.launcher = _Handover(run_batch)
     # Each batch is composed anyway, and with messages in the user's terms.
     sweeper.validate_batch_is_legal = lambda batch: None  # type: ignore[method-assign]
-    folder = Path(config.hydra.sweep.dir)
-    is_new = not folder.exists()
     context.callbacks.on_multirun_start(config=config, config_name=CONFIG_NAME)
-    try:
+    with _folder_while_used(Path(config.hydra.sweep.dir)):
         sweeper.sweep([override for override in overrides if not parse(override).is_hydra_override()])
-    finally:
-        with suppress(OSError):  # a sweep that ran nothing leaves nothing
-            if is_new and [path.name for path in folder.iterdir()] == ["multirun.yaml"]:
-                (folder / "multirun.yaml").unlink()
-                os.removedirs(folder)
     context.callbacks.on_multirun_end(config=config, config_name=CONFIG_NAME)
+
+
+@contextmanager
+def _folder_while_used(folder: Path) -> Iterator[None]:
+    """Make the folder that sweepers write to. A sweep that is refused, or has nothing to run, leaves none behind."""
+    new = [level for level in (folder, *folder.parents) if not level.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # a folder that is not empty stays
+            if new and {path.name for path in folder.iterdir()} == {"multirun.yaml"}:
+                (folder / "multirun.yaml").unlink()
+            for level in new:
+                level.rmdir()
 
 
 def _refuse(config: DictConfig) -> None:

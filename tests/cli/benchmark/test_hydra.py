@@ -59,6 +59,23 @@ def test_a_search_goes_past_a_diverged_trial_and_stores_each(project):
     assert f"Lowest rmse: {min(errors.values()):.4g}, with filters.nudge.gain=" in ran.out
 
 
+@pytest.mark.slow
+def test_a_search_through_joblib_resumes(project):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.sampler.seed=0", "seed=1000"]
+    search += [
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=2",
+        "filters=nudge",
+        "filters.nudge.gain=interval(0.0,2.0)",
+    ]
+    for expected in (0, 2):
+        process = project.start(*search)
+        output, _ = process.communicate()
+        assert process.returncode == 0 and output.count(" 0 to compute") == expected, output
+    assert len(project.table()) == 3
+
+
 def test_the_catalogue_has_a_sentence_for_every_file(project):
     project.edit("filters/nudge.yaml", "nudge:\n", "# Pulls towards the tracers.\nnudge:\n")
     ran = project.run_bare("list", "--config-dir", str(project.folder))
