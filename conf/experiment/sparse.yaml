@@ -11,9 +11,10 @@ training: separate
 assumed:
   dt: 0.01  # filters step the equations ten times more coarsely than the truth does
 
-# Tuned on seeds from 1000 up, as docs/ensembles.md describes.
+# Tuned for each number of tracers on seeds from 1000 up, by `make tune-sparse`. eakf and enks follow their relatives.
 filters:
-  enkf: {shear: true, relaxation: 0.2}
-  etkf: {shear: true, relaxation: 0.15}
-  denkf: {shear: true, relaxation: 0.0}
-  eakf: {shear: true, relaxation: 0.15}
+  enkf: {shear: true, relaxation: '${nearest:${tracers},{L6: 0.3, L12: 0.1}}'}
+  enks: {shear: true, relaxation: '${nearest:${tracers},{L6: 0.3, L12: 0.1}}'}
+  etkf: {shear: true, relaxation: '${nearest:${tracers},{L6: 0.2, L12: 0.1}}'}
+  eakf: {shear: true, relaxation: '${nearest:${tracers},{L6: 0.2, L12: 0.1}}'}
+  denkf: {shear: true, relaxation: '${nearest:${tracers},{L3: 0.1, L6: 0.0}}'}
