@@ -5,8 +5,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 RESULTS ?= results/published
 SWEEP := $(BIN)/python -m lagtorch -m results_dir=$(RESULTS)
 REGIMES := +experiment=regime1,regime2 seeds=8 hydra/launcher=joblib
+SPARSE := $(SWEEP) +experiment=sparse figures=false
 
-.PHONY: run test test-slow lint docs tutorial reproduce leaderboards benchmarks
+.PHONY: sparse tune-sparse run test test-slow lint docs tutorial reproduce leaderboards benchmarks
 
 run: $(VENV)/.run
 	$(BIN)/python -m lagtorch +experiment=regime2
@@ -43,8 +44,23 @@ reproduce: $(VENV)/.run
 	$(SWEEP) $(REGIMES) tracers=3,6,12,24,36 figures=false
 	$(SWEEP) $(REGIMES) tracers=6 filters=lsm_2d_wide
 
+# The sweeps behind docs/ensembles.md.
+sparse: $(VENV)/.run
+	$(SPARSE) seeds=8
+	$(SPARSE) tracers=3,12,24
+	$(SPARSE) fix_interval=0.1,0.5,1,2 'filters=[etkf,enkbf,lsm,lsm_swept,tracer_mean,climatology]'
+	$(SPARSE) fix_interval=0.2,0.5,1 filters=etkf filters.etkf.members=10,20,100,200
+	$(SPARSE) lifetime=0.2,0.5,2 'filters=[etkf,enkbf,lsm,lsm_swept]'
+
+# The search behind the options in conf/experiment/sparse.yaml.
+tune-sparse: $(VENV)/.run
+	for filter in enkf etkf denkf; do \
+		$(BIN)/python -m lagtorch -m +experiment=sparse results_dir=results/tuning figures=false seed=1000 duration=200 \
+			tracers=3,6,12,24 filters=$$filter filters.$$filter.relaxation=0,0.1,0.2,0.3 || exit; \
+	done
+
 # The published tables: those sweeps, the particle filter, and the pages made from them.
-leaderboards: reproduce
+leaderboards: reproduce sparse
 	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
 	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_swept]' figures=false
 	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)

@@ -27,6 +27,7 @@ nav:
       - Read track files: track-files.md
   - The method:
       - Flows, filters and scores: method.md
+      - Ensemble Kalman filters: ensembles.md
       - Learning by likelihood: learning.md
       - References: references.md
   - Results:

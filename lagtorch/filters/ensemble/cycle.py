@@ -125,7 +125,7 @@ class Cycle:
         if self.filter.shear:
             covariance = sheared_covariance(self.context.flow.basis, self.members, fixes, self.context.tracks.error)
         if self.filter.inflation == "adaptive":
-            self.factor = adapt_inflation(self.factor, self._measure(fixes, covariance), fixes.count)
+            self.factor = adapt_inflation(self.factor, self._measure(fixes, covariance), fixes.total)
         if self.filter.inflation != 1:
             self._inflate(fixes)
         measurements = self._measure(fixes, covariance)
@@ -147,7 +147,7 @@ class Cycle:
         return MeasuredDisplacements(self.places, self.origins, fixes, covariance, self.localisation, draw)
 
     def _inflate(self, fixes: Fixes) -> None:
-        factor = self.factor.where(fixes.count > 0, 1.0)
+        factor = self.factor.where(fixes.total > 0, 1.0)
         self.members = inflate(self.members, factor)
         self.places = inflate(self.places, factor)
 

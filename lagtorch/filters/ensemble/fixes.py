@@ -25,7 +25,7 @@ class Fixes(NamedTuple):
     moves: Tensor  # [B, 1, 2L]: those displacements
     spans: Tensor  # [B, 2L]: the time that each took
     variance: Tensor  # [B, 2L]: of their errors; 1 where there is none
-    count: Tensor  # [B, 1, 1]: the sum of `usable`
+    total: Tensor  # [B, 1, 1]: the sum of `usable`
 
 
 def first_positions(context: Context) -> Tensor:

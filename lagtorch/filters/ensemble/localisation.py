@@ -60,9 +60,8 @@ class Sites(NamedTuple):
         """Make the tables from the numbers of the `sites` `[G, C]` that serve each grid value with these `shares`."""
         order = np.argsort(sites, axis=None, kind="stable")
         in_order = sites.ravel()[order]
-        column = np.empty(sites.size, int)
-        column[order] = np.arange(sites.size) - np.searchsorted(in_order, in_order)
-        column = column.reshape(sites.shape)
+        column = np.empty_like(sites)  # how many earlier grid values the same site serves
+        column.flat[order] = np.arange(sites.size) - np.searchsorted(in_order, in_order)
         entries = np.zeros((sites.max() + 1, column.max() + 1), int)
         entries[sites, column] = np.arange(len(sites))[:, None]
         slots = sites * entries.shape[1] + column
