@@ -63,6 +63,10 @@ tune-sparse: $(VENV)/.run
 leaderboards: reproduce sparse
 	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
 	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_swept]' figures=false
+	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 figures=false
+	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 filters=eakf figures=false
+	$(SWEEP) +experiment=qg seeds=4 filters=etkf figures=false
+	$(SWEEP) +experiment=qg_fine flow.tracer_direction=1,-1 figures=false
 	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/
 	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
@@ -71,6 +75,7 @@ leaderboards: reproduce sparse
 benchmarks: $(VENV)/.run
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/whole_runs.py
+	$(BIN)/python benchmarks/turbulence.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

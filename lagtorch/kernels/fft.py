@@ -7,15 +7,15 @@ one code serves both directions.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from lagtorch.kernels.jit import piece, subroutine, workspace
-from lagtorch.kernels.simd import LANES, load, store
+from lagtorch.kernels.simd import LANES, Lanes, load, store
 
-Complex = tuple[Any, Any]
+Complex = tuple[Lanes, Lanes]
 POINT = 2 * LANES  # numbers that one point takes up in a line
 # A direction is the offset of the part that is taken as real. For plain integers numba would compile everything twice.
 FORWARD = np.int64(0)

@@ -9,7 +9,7 @@ Along x the two layers travel as the real and imaginary parts of one complex fie
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -30,7 +30,7 @@ from lagtorch.kernels.fft import (
     transform,
 )
 from lagtorch.kernels.jit import kernel, piece, round_up, subroutine, workspace
-from lagtorch.kernels.simd import LANES, load, store, transposed, zeros
+from lagtorch.kernels.simd import LANES, Lanes, load, store, transposed, zeros
 
 KX, KY, OWN, OTHER, DECAY, HEIGHT, LENGTH = range(7)  # the rows of `Equations.tables`
 SPEED, GRADIENT, DRAG = range(3)  # the columns of `Equations.layers`
@@ -299,7 +299,7 @@ def _next_wave(wave: Complex, first: Complex) -> Complex:
 
 
 @subroutine
-def _velocity(series: ndarray, waves: ndarray, x: Any, y: Any) -> tuple[Any, Any]:
+def _velocity(series: ndarray, waves: ndarray, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """(u, v) at a vector of places, summed along y and then along x."""
     zero = zeros(waves)
     first = cos_sin_of_turns(y * (1 / math.tau), 9)
