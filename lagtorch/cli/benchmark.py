@@ -90,8 +90,7 @@ class _Benchmark:
         if self._config.hydra.mode == RunMode.RUN:
             self._run_batch([self._overrides], 0)
             return
-        with self._composer.explained():
-            Store(str(self._config.results_dir)).require_writable()
+        Store(str(self._config.results_dir)).require_writable()
         try:
             sweep(self._config, self._context, self._overrides, self._run_batch)
         except (HydraException, ValueError) as error:
@@ -103,19 +102,22 @@ class _Benchmark:
         """Check all jobs of a batch, run those with work to do, and return each job's score."""
         numbered = enumerate(batch, first_number)
         requests = [read_request(self._composer, self._config, overrides, number) for number, overrides in numbered]
-        self._require_one_store(requests)
+        if not requests:
+            raise LagtorchError("The sweep has no job: one of its ranges or patterns is empty.")
         jobs = plan([request.experiment for request in requests], self._composer, self._command)
         work = [job.missing() for job in jobs]
         pending = [(job, request.overrides) for job, request, own in zip(jobs, requests, work, strict=True) if own]
         with self._display.waiting("checking the settings"):
             self._check(jobs, batch, self._launcher.workers([job for job, _ in pending]))
-        jobs[0].store.require_writable()
+        for job in jobs:
+            job.store.require_writable()
         if self._is_search and min(job.experiment.seed for job in jobs) < FIRST_TUNING_SEED:
             log.warning("This search uses test seeds, and so flatters its result. Add seed=%d.", FIRST_TUNING_SEED)
 
         self._begun += zip(requests, jobs, strict=True)
-        if retire_outdated(jobs, self._composer):
-            _write_tables(jobs[0].store)  # now, in case this command is killed
+        for sharing in _by_store(jobs):
+            if retire_outdated(sharing, self._composer):
+                _write_tables(sharing[0].store)  # now, in case this command is killed
         announce(jobs, work)
         for report in self._launcher.run(pending, self._display) if pending else []:
             what = [f"{', '.join(sorted(report.failed))} failed"] if report.failed else []
@@ -123,14 +125,6 @@ class _Benchmark:
             if what:
                 self._failures.append(f"Error: {' and '.join(what)}. See {report.log_file}")
         return [_score(request, job) for request, job in zip(requests, jobs, strict=True)]
-
-    def _require_one_store(self, requests: list[Request]) -> None:
-        if not requests:
-            raise LagtorchError("The sweep has no job: one of its ranges or patterns is empty.")
-        earlier = [request for request, _ in self._begun]
-        if len({request.experiment.results_dir for request in [*earlier, *requests]}) > 1:
-            raise LagtorchError("The jobs of a sweep must share one results_dir.")
-        self._config.results_dir = requests[0].experiment.results_dir  # a swept experiment's own, for Hydra's logs
 
     def _check(self, jobs: list[Job], batch: Sequence[Sequence[str]], workers: int) -> None:
         for job, title in zip(jobs, _titles(batch), strict=True):
@@ -148,28 +142,28 @@ class _Benchmark:
         with importing():
             from lagtorch.results.display import render
 
-        store = self._begun[0][1].store
-        tables = [job.table for _, job in self._begun]
-        if records := [record for record in store.records() if record.row[:3] in tables]:
-            width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-            self._display.line(f"\n{render(records, width=width).rstrip()}\n")
-        experiments = {experiment for experiment, _, _ in tables}
-        for experiment, (summary, seeds) in _write_tables(store).items():
-            if experiment in experiments:
-                self._display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
-        remove_abandoned(store.results_dir)
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+        for jobs in _by_store([job for _, job in self._begun]):
+            store = jobs[0].store
+            tables = {job.table for job in jobs}
+            if records := [record for record in store.records() if record.row[:3] in tables]:
+                self._display.line(f"\n{render(records, width=width).rstrip()}\n")
+            for experiment, (summary, seeds) in _write_tables(store).items():
+                if any(job.experiment.name == experiment for job in jobs):
+                    self._display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
+            remove_abandoned(store.results_dir)
 
     def _finish(self) -> None:
-        jobs = [job for _, job in self._begun]
-        if wishes := [request.pictures for request, _ in self._begun if request.pictures.figures]:
+        wishes = {job.store.results_dir: request.pictures for request, job in self._begun if request.pictures.figures}
+        for folder, pictures in wishes.items():
             with self._display.waiting("figures"):
-                report = wishes[0].draw(jobs[0].store)
+                report = pictures.draw(Store(folder))
             self._display.line(f"Report:      {report}")
         if self._is_search:
             titles = _titles([request.overrides[:-1] for request, _ in self._begun])
             score, title = min(zip([_score(*begun) for begun in self._begun], titles, strict=True))
             self._display.line(f"Lowest rmse: {score:.4g}, with {title}" if score < math.inf else "No trial finished.")
-        if edited := edited_meanwhile(jobs):
+        if edited := edited_meanwhile([job for _, job in self._begun]):
             log.warning("The code of %s changed during this run. Run it again for current scores.", ", ".join(edited))
         for failure in self._failures:
             log.error(failure)
@@ -177,6 +171,11 @@ class _Benchmark:
     def _how_to_resume(self) -> str:
         queued = " Any jobs still in Slurm's queue go on." if self._launcher.is_slurm else ""
         return f"What had finished is stored, and the same command computes the rest.{queued}"
+
+
+def _by_store(jobs: Sequence[Job]) -> list[list[Job]]:
+    folders = dict.fromkeys(job.experiment.results_dir for job in jobs)
+    return [[job for job in jobs if job.experiment.results_dir == folder] for folder in folders]
 
 
 def _titles(batch: Sequence[Sequence[str]]) -> list[str]:

@@ -4,6 +4,7 @@ The worker stays for the next job, as starting it costs an import of torch. Its 
 a pipe.
 """
 
+import faulthandler
 import logging
 import multiprocessing
 import os
@@ -36,7 +37,7 @@ class Crash(Exception):
     """The worker ended without an answer. `doing` is the label of the work that was under way, if any."""
 
     def __init__(self, status: int, doing: str | None) -> None:
-        cause = f"was ended by signal {-status}" if status < 0 else f"exited with status {status}"
+        cause = f"got the signal {signal.strsignal(-status)!r}" if status < 0 else f"exited with status {status}"
         hint = ", perhaps for lack of memory" if status == -signal.SIGKILL else ""
         super().__init__(f"its process {cause}{hint}")
         self.doing = doing
@@ -128,6 +129,7 @@ class _Messenger(Relay):
 
 def _serve(descriptor: int, parent: int) -> None:
     follow(parent)
+    faulthandler.enable()  # a crash then names its line
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)  # Slurm's warning of a time limit is for the parent to answer
     os.set_inheritable(descriptor, False)
     connection = Connection(descriptor)

@@ -66,7 +66,7 @@ def as_typed(override: str) -> str:
     left, equals, value = override.partition("=")
     if left == "experiment":
         left = "+experiment"
-    if left.startswith("assumed."):
+    if left.partition(".")[0] == "assumed":
         left = f"++{left}"
     if equals and not is_quoted(value):
         value = _quote_paths(key_of(override), value)

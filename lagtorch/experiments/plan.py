@@ -1,6 +1,7 @@
 """From experiments to jobs: label each row, and find the results that the store does not have yet."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -146,13 +147,14 @@ class Job:
 
 def plan(experiments: Sequence[Experiment], composer: Composer, command: Command) -> list[Job]:
     """Make a job of each experiment. A result that several ask for goes to the first of them."""
-    taken: set[tuple[str, int]] = set()
+    taken: dict[tuple[str, str], set[int]] = defaultdict(set)
     jobs = []
     for experiment in experiments:
         job = Job(command, experiment, _rows(experiment, composer, command), {}).as_found_here()
         for name, row in job.rows.items():
-            job.seeds[name] = [seed for seed in experiment.seed_list if (row.variant, seed) not in taken]
-            taken.update((row.variant, seed) for seed in job.seeds[name])
+            earlier = taken[experiment.results_dir, row.variant]
+            job.seeds[name] = [seed for seed in experiment.seed_list if seed not in earlier]
+            earlier.update(job.seeds[name])
         jobs.append(job)
     return jobs
 

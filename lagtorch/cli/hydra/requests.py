@@ -38,6 +38,9 @@ def compose_command(composer: Composer, overrides: Sequence[str], multirun: bool
     has_plugin = any(hydra.runtime.choices[f"hydra/{kind}"] != "basic" for kind in ("launcher", "sweeper"))
     if multirun or has_plugin or hydra.mode == RunMode.MULTIRUN:
         hydra.mode = RunMode.MULTIRUN
+        # The sweep's own log goes where its first job's does, if results_dir depends on the job.
+        with composer.explained(), _as_running(config, RunMode.MULTIRUN, 0):
+            config.results_dir = config.results_dir
         return config
     if swept:
         key, _, values = swept[0].partition("=")

@@ -28,6 +28,12 @@ def test_the_mode_makes_a_sweep_and_a_job_knows_its_number(project):
     assert sorted(path.parent.name for path in project.results.glob("logs/*/*/lagtorch.log")) == ["0", "1"]
 
 
+def test_each_job_may_have_a_results_folder_of_its_own(project):
+    ran = project.run("-m", "filters=zero", "seeds=1", "seed=0,0", "results_dir=runs/${hydra:job.num}")
+    assert ran.code == 0
+    assert sorted(path.parts[1] for path in Path().glob("runs/*/leaderboards/tiny.csv")) == ["0", "1"]
+
+
 def test_an_experiments_own_launcher_is_not_dropped_in_silence(project):
     project.write("experiment/own.yaml", "# @package _global_\ndefaults: [tiny, override /hydra/launcher: joblib]\n")
     ran = project.run("-m", "+experiment=tiny,own")

@@ -26,6 +26,7 @@ MISTAKES = {
     "duration=2": "too short to score",
     "duration=1e13": "GB of memory",
     "fix_interval=0.15": "must be a multiple of dt",
+    "assumed={dampng:1}": "Did you mean damping?",
     "assumed=3": "assumed holds named options",
     "device=tpu": "device must be",
     "dtype=half": "dtype must be",
