@@ -7,7 +7,7 @@ SWEEP := $(BIN)/python -m lagtorch -m results_dir=$(RESULTS)
 REGIMES := +experiment=regime1,regime2 seeds=8 hydra/launcher=joblib
 SPARSE := $(SWEEP) +experiment=sparse figures=false
 
-.PHONY: sparse tune-sparse run test test-slow lint docs tutorial reproduce leaderboards benchmarks
+.PHONY: sparse tune-sparse run test test-slow lint docs tutorial reproduce leaderboards animation benchmarks
 
 run: $(VENV)/.run
 	$(BIN)/python -m lagtorch +experiment=regime2
@@ -59,10 +59,11 @@ tune-sparse: $(VENV)/.run
 			tracers=3,6,12,24 filters=$$filter filters.$$filter.relaxation=0,0.1,0.2,0.3 || exit; \
 	done
 
-# The published tables: those sweeps, the particle filter, and the pages made from them.
+# The published tables: those sweeps and the rest, and the pages made from them.
 leaderboards: reproduce sparse
 	$(SWEEP) $(REGIMES) tracers=3,6 filters=particle figures=false
-	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_swept]' figures=false
+	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_2d,lsm_swept]' figures=false
+	$(SWEEP) +experiment=estimation tracers=6 training=separate filters=lsm figures=false
 	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 figures=false
 	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 filters=eakf figures=false
 	$(SWEEP) +experiment=qg seeds=4 filters=etkf figures=false
@@ -71,6 +72,11 @@ leaderboards: reproduce sparse
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/
 	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
 	$(BIN)/python benchmarks/pages.py
+
+# The animation that opens the README.
+animation: $(VENV)/.run
+	$(BIN)/python -m lagtorch +experiment=qg filters=denkf seeds=1 animation=true figure_titles=false results_dir=results/animation
+	cp results/animation/figures/qg/animation_L128.gif docs/turbulence.gif
 
 benchmarks: $(VENV)/.run
 	$(BIN)/python benchmarks/speed.py

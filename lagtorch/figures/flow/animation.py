@@ -175,7 +175,8 @@ def _timing(example: Example, positions: np.ndarray) -> tuple[np.ndarray, float]
     glide = _GLIDE * np.clip(10 / Modes.of(example.truth).max_wavenumber, 0.4, 1)
     step = (stored[1] - stored[0]) * glide / max(move, glide)
     span = min(np.ptp(stored), step * (_FRAMES - 1))
-    start = np.clip(stored[moments(example).frames["strong"]] - span / 2, stored[0], stored[-1] - span)
+    centred = stored[moments(example).frames["strong"]] - span / 2
+    start = min(max(centred, stored[0] + _TAIL * step), stored[-1] - span)  # with tails from the first frame on
     return start + step * np.arange(round(span / step) + 1), step
 
 
