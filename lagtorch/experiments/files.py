@@ -10,7 +10,6 @@ import importlib.util
 import os
 import re
 import sys
-import sysconfig
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -28,7 +27,8 @@ MISSING = "missing"
 
 _ENGINE = str(Path(__file__).parent)
 _PACKAGE = Path(__file__).resolve().parents[1]
-_NO_INPUTS = (_PACKAGE, CONF_DIR, "/proc", "/sys", "/dev", "/etc")
+_STANDARD_LIBRARY = Path(os.__file__).parent
+_NO_INPUTS = (_PACKAGE, CONF_DIR, "/proc", "/sys", "/etc")
 _CACHES = re.compile(r"\.nb[ic]$|__pycache__|torchinductor|\.(egg|dist)-info")
 _FILE_NAME = re.compile(r"[^\n*?{}]*\w\.[A-Za-z]\w{0,11}")
 
@@ -36,12 +36,7 @@ _FILE_NAME = re.compile(r"[^\n*?{}]*\w\.[A-Za-z]\w{0,11}")
 def is_library(file: str | Path) -> bool:
     """Tell whether a file belongs to Python or to an installed package."""
     path = Path(file)
-    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_standard_library())
-
-
-@cache
-def _standard_library() -> str:
-    return sysconfig.get_path("stdlib")
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(_STANDARD_LIBRARY)
 
 
 def digest_of(path: str | Path) -> str:
@@ -164,14 +159,18 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     path = os.path.abspath(os.fsdecode(arguments[0] or "."))  # noqa: PTH100 (also removes "..")
     with suppress(ValueError):
         path = importlib.util.source_from_cache(path) if path.endswith(".pyc") else path
-    if _CACHES.search(path) or is_library(path) or any(map(Path(path).is_relative_to, _NO_INPUTS)):
-        return
-    is_written = event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
-    Reads._current._hear(path, is_written, frame)
+    if _may_be_input(path):
+        is_written = event == "open" and bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
+        Reads._current._hear(path, is_written, frame)
+
+
+@cache
+def _may_be_input(path: str) -> bool:
+    return not (_CACHES.search(path) or is_library(path) or any(map(Path(path).is_relative_to, _NO_INPUTS)))
 
 
 def _users_frames(frame: FrameType | None) -> Iterator[str]:
-    """Yield the user's files on the stack, up to the engine that called them. A script or notebook is ""."""
+    """Yield the user's files on the stack, up to the engine that called them. An empty name stands for a notebook."""
     files = []
     while frame is not None:
         file = frame.f_code.co_filename
@@ -180,7 +179,7 @@ def _users_frames(frame: FrameType | None) -> Iterator[str]:
             return
         if frame.f_globals.get("__name__") == "__main__":
             files.append("")
-        elif not (file.startswith("<") or is_library(file) or Path(file).is_relative_to(_PACKAGE)):
+        elif not file.startswith("<") and _may_be_input(file):
             files.append(file)
         frame = frame.f_back
     yield from filter(None, files)  # a thread of the user's own

@@ -45,7 +45,7 @@ def options_label(composer: Composer, experiment: str, tracers: int, name: str, 
     if composer.file("filters", name) is None:  # it is defined in an experiment's file, or in Python
         return _label(_differences({key: options[key] for key in options if key not in ("_target_", OBJECT)}, {}))
     is_tuned = (CONF_DIR / "experiment" / f"{experiment}.yaml").is_file()
-    standard = composer.filter_in(composer.choose(experiment if is_tuned else None), name)
+    standard = composer.filter_in(composer.choose(experiment), name) if is_tuned else composer.written("filters", name)
     if "${" in str(standard):
         context = {"tracers": tracers, **settings, "filters": {name: standard}}
         standard = resolve_each(context, list(standard), below=("filters", name))

@@ -84,7 +84,8 @@ class Task:
             log.error("%s failed: %s.", name, crash)
             for seed in job.missing().get(name, []):
                 job.store.put(replace(job.rows[name], seed=seed, error=str(crash)))
-        report = self._supervise(replace(job, seeds=job.seeds | {name: []}), display)
+        rest = replace(job, seeds=job.seeds | {name: []})
+        report = self._supervise(rest, display) if rest.missing() or updates_tables else Report()
         report.failed.add(name)
         return report
 

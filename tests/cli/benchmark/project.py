@@ -133,6 +133,8 @@ duration: 6
 dt: 0.1
 threads: 1
 figures: false
+hydra:
+  output_subdir: null
 flow:
   max_wavenumber: 1
 """

@@ -82,7 +82,7 @@ def test_a_nested_target_is_built_and_gets_the_runs_dtype(mistakes):
 def test_a_filter_that_ends_its_process_fails_alone(mistakes, monkeypatch, sweep):
     monkeypatch.setattr(worker, "IS_POSSIBLE", True)
     mistakes.edit("mistakes.py", "== 2000", "== 100")
-    ran = mistakes.run(*SHORT, "filters=[quits,tracer_mean]", *sweep)
+    ran = mistakes.run(*SHORT, "filters=[quits,tracer_mean]" if sweep else "filters=[tracer_mean,quits]", *sweep)
     assert ran.code == 1 and "quits failed: its process exited with status 0" in ran.err
     statuses = mistakes.rows("filter", "status", name="gb.seeds")
     assert statuses == sorted([("quits", "failed"), ("tracer_mean", "ok")] * (2 if sweep else 1))
