@@ -108,6 +108,16 @@ def test_a_retired_result_is_kept_and_can_come_back(store):
     assert store.records() == [other, RECORD]
 
 
+def test_retired_results_can_be_read_as_of_a_date(store):
+    first = replace(RECORD, code="c1", created="2026-01-01")
+    second = replace(RECORD, code="c2", created="2026-03-01")
+    store.put(first)
+    store.path(first).with_name("outdated").touch()  # as release 0.1 marked a whole folder
+    store.put(second)
+    store.review(lambda record: False)
+    assert (store.records(), store.retired(), store.retired(before="2026-02-01")) == ([], [second], [first])
+
+
 def test_a_failure_is_shown_but_not_reused_and_replaces_no_result(store):
     failed = replace(RECORD, status="failed", scores={}, error="ZeroDivisionError")
     store.put(failed)
