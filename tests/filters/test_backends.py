@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 
@@ -39,10 +41,22 @@ CASES = pytest.mark.parametrize(
 )
 
 
+def spy_on(method):
+    return mock.patch.object(lagtorch.Basis, method, autospec=True, side_effect=getattr(lagtorch.Basis, method))
+
+
 @CASES
 def test_fused_equals_torch_on_the_same_noise(flow, name, options):
-    filter, tracks = lagtorch.make_filter(name, **options), ragged_tracks(80, 11, batch=2, dt=0.01)
-    fused, eager = (lagtorch.run_filter(filter, tracks, flow, backend=backend) for backend in ("fused", "torch"))
+    filter = lagtorch.make_filter(name, **options)
+    tracks = ragged_tracks(40, 11, batch=2, dt=0.01)
+    at = tracks.times[[0, 1, 4, 40]]
+    # Only kernels ask the basis for an observer, and only torch asks it for a matrix.
+    with spy_on("observer") as kernels, spy_on("matrix") as tensors:
+        fused = lagtorch.run_filter(filter, tracks, flow, at=at, backend="fused")
+    assert kernels.called == (name not in ("climatology", "tracer_mean")) and not tensors.called
+    with spy_on("observer") as kernels:
+        eager = lagtorch.run_filter(filter, tracks, flow, at=at, backend="torch")
+    assert not kernels.called
     assert_same_posterior(fused, eager, 1e-5 if name.startswith("lsm") else 1e-9)
 
 
@@ -57,12 +71,23 @@ def test_torch_path_stays_on_a_device_that_is_not_the_cpu(flow, name, options):
     assert all(tensor.is_meta and tensor.dtype == torch.float32 for tensor in estimate[:3] if tensor is not None)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.slow
 @CASES
-def test_cuda_equals_the_cpu(flow, name, options):
-    filter, tracks = lagtorch.make_filter(name, **options), ragged_tracks(40, batch=2, dt=0.01)
+def test_a_gpu_equals_the_cpu(flow, name, options, gpu):
+    filter = lagtorch.make_filter(name, **options)
+    tracks = ragged_tracks(40, batch=2, dt=0.01)
     on_gpu, on_cpu = (lagtorch.run_filter(filter, tracks, flow, device=device) for device in ("cuda", "cpu"))
+    assert on_gpu.mean.device == gpu
     torch.testing.assert_close(on_gpu.mean.cpu(), on_cpu.mean, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("mean_drift", [[[-40, 30], [0, -0.1]], [[-1, 0], [0, -1]]], ids=["shearing", "plain"])
+@pytest.mark.parametrize("dt", [0.02, 30])
+def test_the_kernels_moving_frame_survives_fast_decay(mean_drift, dt):
+    model = small_model().replace(damping=[0.01, 5, 50], mean_drift=mean_drift)
+    tracks = ragged_tracks(300, dt=dt)
+    found = [lagtorch.smooth(model, tracks, at=tracks.times[[1, -1]], backend=each) for each in ("fused", "torch")]
+    assert_same_posterior(*found, 1e-9)
 
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])

@@ -6,10 +6,7 @@ import torch
 import lagtorch
 from tests.models import assert_same_posterior
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler"),
-]
+pytestmark = pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 
 
 class Nudging:
@@ -40,6 +37,24 @@ def on_both(filter, flow, tracers=6):
     return [lagtorch.run_filter(filter, tracks, flow, backend=backend) for backend in ("compile", "torch")]
 
 
+class Telling(Nudging):
+    """Its estimate shows whether its steps were compiled."""
+
+    def step(self, state, observation):
+        return lagtorch.Estimate(state.mean + observation.displacement.sum() * torch.compiler.is_compiling())
+
+
+def test_steps_are_compiled_in_a_loop(caplog):
+    caplog.set_level("INFO", "lagtorch")
+    positions = torch.arange(9.0).square()[:, None, None].expand(9, 1, 2) / 100
+    tracks = lagtorch.Tracks(torch.arange(9), positions)
+    mean = lagtorch.run_filter(Telling(), tracks, "regime2", at=8, backend="compile", device="cpu").mean
+    # The first step is never compiled.
+    torch.testing.assert_close(mean, torch.full_like(mean, 2 * (0.64 - 0.01)))
+    assert "one step at a time" not in caplog.text
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flow", "name", "tracers"),
     [
@@ -57,12 +72,14 @@ def test_the_compiled_loop_equals_torch(flow, name, tracers, caplog):
     assert "one step at a time" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_step_that_changes_its_filter_is_compiled_alone(caplog):
     caplog.set_level("INFO", "lagtorch")
     assert_same_posterior(*on_both(Fading(), "gb"), 1e-9)
     assert "one step at a time" in caplog.text
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_compiled_steps():
     filter = Nudging()
     filter.gain = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
@@ -70,6 +87,7 @@ def test_gradients_pass_through_compiled_steps():
     torch.testing.assert_close(compiled, eager)
 
 
+@pytest.mark.slow
 def test_a_step_that_draws_its_own_noise_gets_new_numbers_each_time():
     class Wandering(Nudging):
         def step(self, state, observation):

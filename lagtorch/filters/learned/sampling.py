@@ -27,7 +27,22 @@ def learn_by_sampling(
     midpoint: bool | None = None,
     left_out: LeftOut | None = None,
 ) -> list[LinearModel]:
-    """The first guess and the model after each round, each a batch. Positions about `interval` apart are used."""
+    """Learn a linear stochastic model for each run (Chen and Fu, arXiv:2210.16432, Algorithm 1).
+
+    Each round draws one path of the state given the tracks, under the latest model, and then takes the model whose
+    statistics match that path's. A run stops when its parameters move by less than 1%.
+
+    Args:
+        basis: The modes and the mean flow to learn.
+        context: The runs.
+        interval: The time between the positions that are used.
+        rounds: The most rounds.
+        midpoint: Whether a displacement measures the velocity halfway along it. None leaves that to the tracks.
+        left_out: The part of the flow that `basis` lacks, which counts as noise in the observations.
+
+    Returns:
+        The first guess and the model after each round, each a batch.
+    """
     tracks = context.tracks.thinned(interval, midpoint)
     context = replace(context, tracks=tracks)
     schedule = Schedule(tracks) if left_out is None else left_out.schedule(tracks)
@@ -41,7 +56,8 @@ def learn_by_sampling(
         path = sample_path(before, part, schedule, f"learning/{number}")
         after = match_statistics(basis, path[:, even_steps], spacing)
         history.append(_choose(settled, before, after))
-        settled = settled | ((_flat(after) - _flat(before)).norm(dim=1) < TOLERANCE * _flat(before).norm(dim=1))
+        change = (_flat(after) - _flat(before)).norm(dim=1)
+        settled = settled | (change < TOLERANCE * _flat(before).norm(dim=1))
         if settled.is_cpu and settled.all():  # asking another device would stall it
             break
     return history
@@ -53,7 +69,7 @@ def _flat(model: LinearModel) -> Tensor:
 
 def _choose(mask: Tensor, where_true: LinearModel, where_false: LinearModel) -> LinearModel:
     chosen = {
-        name: value.where(mask.reshape(-1, *[1] * (value.ndim - 1)), getattr(where_false, name))
+        name: value.where(mask.reshape(-1, *[1] * (value.ndim - 1)), where_false.parameters()[name])
         for name, value in where_true.parameters().items()
     }
     return where_true.replace(**chosen)

@@ -1,7 +1,7 @@
 """Coordinates for the optimiser: every point is a stable model, and a unit is about one standard error."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ _REACH = 1000.0  # the same for the others, in standard errors
 
 
 class _Axis(NamedTuple):
+    """Some parameters: where they start, their rough standard errors, and their least and greatest values."""
+
     start: Tensor
     error: Tensor | float
     limits: tuple[Tensor | float, Tensor | float]
@@ -30,12 +32,13 @@ def _plain(value: Tensor, error: Tensor | float) -> _Axis:
 
 
 def _noise_error(damping: Tensor, signal: Tensor, duration: float) -> Tensor:
-    """Of a complex mode's log sigma. It is seen through as many samples as the filter's response rate allows."""
+    """Guess the standard error of a mode's log sigma. The record holds one sample of it for each response time."""
     return (duration * (damping**2 + signal).sqrt() / 2).rsqrt()
 
 
 def _mode_axes(model: LinearModel, duration: float, precision: float) -> dict[str, _Axis]:
-    damping, samples = model.damping.clamp(*DAMPING_RANGE), model.damping * duration + 1
+    damping = model.damping.clamp(*DAMPING_RANGE)
+    samples = model.damping * duration + 1
     centre = torch.view_as_real(model.forcing / torch.complex(model.damping, -model.frequency))
     signal = precision * 2 * model.damping * model.energy
     return {
@@ -47,6 +50,7 @@ def _mode_axes(model: LinearModel, duration: float, precision: float) -> dict[st
 
 
 def _root_axes(name: str, matrix: Tensor, error: Tensor) -> dict[str, _Axis]:
+    """Describe a positive matrix by its Cholesky factor: the logarithm of the diagonal, and the slant below it."""
     root = torch.linalg.cholesky(matrix)
     slant = root[1:, 0] / root.diagonal()[1:]
     return {name: _logarithm(root.diagonal(), error), f"{name}_slant": _plain(slant, error[1:] * math.sqrt(2))}
@@ -54,10 +58,14 @@ def _root_axes(name: str, matrix: Tensor, error: Tensor) -> dict[str, _Axis]:
 
 def _mean_flow_axes(model: LinearModel, duration: float, precision: float) -> dict[str, _Axis]:
     """Any stable drift is (spin J - D / 2) C^-1, with C the covariance, D the diffusion and J a quarter turn."""
-    count, (mean, covariance) = len(model.basis.mean_axes), model.equilibrium()
-    mean, covariance, diffusion = mean[:count], covariance[:count, :count], model.mean_sigma @ model.mean_sigma.mT
+    count = len(model.basis.mean_axes)
+    mean, covariance = model.equilibrium()
+    mean = mean[:count]
+    covariance = covariance[:count, :count]
+    diffusion = model.mean_sigma @ model.mean_sigma.mT
     damping = diffusion.diagonal() / (2 * covariance.diagonal())
-    samples, moment = damping * duration + 1, model.mean_drift @ covariance
+    samples = damping * duration + 1
+    moment = model.mean_drift @ covariance
     spin_error = (diffusion.trace() * covariance.trace() / (8 * duration)).sqrt()
     return {
         "mean": _plain(mean, (2 * covariance.diagonal() / samples).sqrt()),
@@ -72,18 +80,30 @@ def _root(values: dict[str, Tensor], name: str) -> Tensor:
     return values[name].exp()[:, None] * (lower + torch.eye(len(lower)).to(lower))
 
 
-def _mean_flow(values: dict[str, Tensor]) -> dict[str, Any]:
-    spread, sigma, spin = _root(values, "spread"), _root(values, "stirring"), torch.diag_embed(values["spin"], -1)
+def _mean_flow(values: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """Compute the mean flow's drift, forcing and sigma."""
+    spread = _root(values, "spread")
+    sigma = _root(values, "stirring")
+    spin = torch.diag_embed(values["spin"], -1)
     drift = (spin - spin.mT - sigma @ sigma.mT / 2) @ torch.cholesky_inverse(spread)
-    return {"mean_drift": drift, "mean_forcing": -drift @ values["mean"], "mean_sigma": sigma}
+    return drift, -drift @ values["mean"], sigma
 
 
 class Coordinates:
-    """The origin is `model`, a single one, with the tracer `noise`. That is a coordinate only with `learn_noise`."""
+    """Turns the optimiser's points into models.
+
+    Args:
+        model: A single model, which is the origin.
+        noise: The tracer noise at the origin.
+        tracks: The record, whose size sets the standard errors.
+        learn_noise: Whether the tracer noise is a coordinate too.
+    """
 
     def __init__(self, model: LinearModel, noise: float, tracks: Tracks, learn_noise: bool) -> None:
-        self.basis, self.noise = model.basis, torch.tensor(noise, dtype=torch.float64, device=model.device)
-        duration, precision = float(tracks.lengths.sum()), tracks.tracers / noise**2
+        self.basis = model.basis
+        self.noise = torch.tensor(noise, dtype=torch.float64, device=model.device)
+        duration = float(tracks.lengths.sum())
+        precision = tracks.tracers / noise**2
         self.axes = _mode_axes(model, duration, precision)
         if self.basis.mean_axes:
             self.axes |= _mean_flow_axes(model, duration, precision)
@@ -91,7 +111,7 @@ class Coordinates:
             self.axes["noise"] = _logarithm(self.noise, (4 * tracks.tracers * tracks.steps) ** -0.5)
 
     def bounds(self) -> np.ndarray:
-        """[coordinates, 2]: the least and the greatest."""
+        """Give each coordinate's least and greatest value, `[coordinates, 2]`."""
         ends = [
             torch.cat([((axis.limits[end] - axis.start) / axis.error).flatten() for axis in self.axes.values()])
             for end in range(2)
@@ -99,14 +119,15 @@ class Coordinates:
         return torch.stack(ends, 1).numpy(force=True)
 
     def at(self, point: Tensor) -> tuple[LinearModel, Tensor]:
-        """The model and the tracer noise."""
+        """Give the model and the tracer noise at a point. Gradients pass through."""
         parts = point.split([axis.start.numel() for axis in self.axes.values()])
         values = {
             name: axis.start + axis.error * part.reshape(axis.start.shape)
             for (name, axis), part in zip(self.axes.items(), parts, strict=True)
         }
-        damping, frequency = values["damping"].exp(), values["frequency"]
+        damping = values["damping"].exp()
+        frequency = values["frequency"]
         forcing = torch.complex(damping, -frequency) * torch.complex(*values["centre"].unbind(-1))
-        mean_flow = _mean_flow(values) if self.basis.mean_axes else {}
-        model = LinearModel(self.basis, damping, values["sigma"].exp(), frequency, forcing, **mean_flow)
+        mean_flow = _mean_flow(values) if self.basis.mean_axes else ()
+        model = LinearModel(self.basis, damping, values["sigma"].exp(), frequency, forcing, *mean_flow)
         return model, values["noise"].exp() if "noise" in values else self.noise

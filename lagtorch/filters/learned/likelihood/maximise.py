@@ -1,6 +1,5 @@
 """Maximum likelihood for one run, by L-BFGS."""
 
-import copy
 import math
 from dataclasses import replace
 
@@ -11,19 +10,21 @@ from scipy.optimize import OptimizeResult, minimize
 from lagtorch.filters.context import Context
 from lagtorch.filters.learned.likelihood.coordinates import Coordinates
 from lagtorch.filters.learned.likelihood.objective import log_likelihood
+from lagtorch.filters.learned.noise_floor import learning_schedule
 from lagtorch.filters.learned.sampling import learn_by_sampling
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
-from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Tracks
 
 _TOLERANCE = 0.1  # of the log-likelihood
 _SAMPLING_ROUNDS = 2  # cheap, and they find each frequency by a global search
 _NOISE_STEPS = 20_000
+# Independent modes cannot follow a mean flow that sweeps them, and so they miss changes over about this time.
+_SWEEPING_TIME = 0.4
 
 
 def guess_tracer_noise(tracks: Tracks) -> float:
-    """From the change in each tracer's velocity between neighbouring steps, in which the flow nearly cancels."""
+    """Estimate sigma_x from the changes of each tracer's velocity between steps, in which the flow nearly cancels."""
     rows = tracks.fix_rows[1:]
     total = count = 0.0
     for start in range(0, len(rows) - 1, _NOISE_STEPS):
@@ -38,16 +39,28 @@ def guess_tracer_noise(tracks: Tracks) -> float:
 def maximise_likelihood(
     basis: Basis, context: Context, interval: float, rounds: int, midpoint: bool | None, learn_noise: bool
 ) -> tuple[list[LinearModel], float]:
-    """The model at the start and after each round, and the tracer noise. `context` holds one run."""
-    tracks = copy.copy(context.tracks.thinned(interval, midpoint))
+    """Fit a linear stochastic model to one run's tracks, from a start that two rounds of sampling give.
+
+    Args:
+        basis: The modes and the mean flow to learn.
+        context: Holds the one run.
+        interval: The time between the positions that are used.
+        rounds: The most steps of L-BFGS.
+        midpoint: Whether a displacement measures the velocity halfway along it. None leaves that to the tracks.
+        learn_noise: Whether the tracer noise is fitted too.
+
+    Returns:
+        The model at the start and after each round, and the tracer noise.
+    """
+    tracks = context.tracks.thinned(interval, midpoint)
     # Between sparse fixes the flow does not cancel, so the stated noise is the better start.
     if learn_noise and not tracks.sparse:
-        tracks.noise = guess_tracer_noise(context.tracks)
+        tracks = tracks.replace(noise=guess_tracer_noise(context.tracks))
     context = replace(context, tracks=tracks)
     first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS)[-1].select(0)
     coordinates = Coordinates(first, tracks.noise, tracks, learn_noise)
     bounds = coordinates.bounds()
-    schedule = Schedule(tracks)
+    schedule = learning_schedule(context, max(interval, _SWEEPING_TIME if basis.mean_axes else 0))
     context = context.during(0.1, 1)
     points = [np.zeros(len(bounds))]
     losses = [math.inf]

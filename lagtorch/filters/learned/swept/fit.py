@@ -1,4 +1,4 @@
-"""Fit the swept model to one seed: damped Gauss-Newton steps on the likelihood, each with a choice of terms."""
+"""Fit the swept model to one run: damped Gauss-Newton steps on the likelihood, each with a choice of terms."""
 
 import math
 from typing import NamedTuple
@@ -23,6 +23,8 @@ _TRIALS = 7
 
 
 class Point(NamedTuple):
+    """A model, and its penalised log-likelihood."""
+
     parameters: ndarray
     kept: ndarray  # by term
     objective: float
@@ -42,19 +44,31 @@ class Fit:
 
     The cost is `penalty` (1 + log of the number of such terms). A complex coefficient that is really zero gains more
     than c with probability exp(-c), so at a penalty of 1 fewer than one false term is expected, whatever the size.
+
+    Args:
+        passes: They filter the summarised record.
+        terms: What the model may be made of.
+        rates: The modes' `turning_rates`.
+        interval: The length of the record's intervals.
+        guess: The parameters to start from.
+        penalty: Scales the cost.
     """
 
     def __init__(
         self, passes: Passes, terms: Terms, rates: torch.Tensor, interval: float, guess: ndarray, penalty: float
     ) -> None:
-        self.passes, self.terms, self.rates, self.interval, self.guess = passes, terms, rates, interval, guess
+        self.passes = passes
+        self.terms = terms
+        self.rates = rates
+        self.interval = interval
+        self.guess = guess
         self.costs = ~terms.required * penalty * (1 + math.log(max(np.sum(~terms.required), 1)))
         self.lift = _NOISE_LIFT * (np.arange(terms.count) >= terms.coefficients)
         self.damping = 0.03
         self.point = self._evaluate(guess, terms.required)
 
     def improve(self) -> bool:
-        """Take one step. False when there is nothing more to gain."""
+        """Take one Levenberg-Marquardt step. Returns False when there is nothing more to gain."""
         model = self._quadratic()
         if not (np.isfinite(model.gradient).all() and np.isfinite(model.curvature).all()):
             return False
@@ -69,7 +83,7 @@ class Fit:
                 self.damping *= 0.3 if gain > 0.6 * expected else 1 if gain > 0.3 * expected else 3
                 return True
             self.damping = max(5 * self.damping, 0.003)
-        self._evaluate(*self.point[:2])
+        self._evaluate(self.point.parameters, self.point.kept)  # the passes must not be left at a failed trial
         return False
 
     def _evaluate(self, parameters: ndarray, kept: ndarray) -> Point:
@@ -96,7 +110,7 @@ class Fit:
         return Quadratic(chosen, gradient[chosen], curvature, np.diag(curvature) + 2 * len(sources) * self.interval)
 
     def _shortlist(self, gradient: ndarray, pulled: Gradient) -> ndarray:
-        """The model's parameters, and those of the terms whose gradient stands out most from its rough spread."""
+        """Choose the model's parameters, and those of the terms whose gradient stands out most from its rough spread."""
         spread = np.outer(np.mean(pulled.scores**2, 0), np.append(np.mean(pulled.states**2, 0), 1.0))
         variance = self.terms.expansion.power(2).T @ spread.ravel()
         promise = np.bincount(self.terms.term, gradient**2 / np.where(variance > 0, variance, np.inf))
@@ -106,11 +120,12 @@ class Fit:
         return np.flatnonzero(listed[self.terms.term])
 
     def _drives(self, chosen: ndarray, diffusion: ndarray) -> Drives:
-        """How each parameter pushes the state: a coefficient by the smoothed state, a noise by the smoothed noise.
+        """Say how each parameter pushes the state: a coefficient by the smoothed state, a noise by the smoothed noise.
 
         This is the average-information form of the curvature, which needs no derivative of the covariance.
         """
-        n, entries = self.terms.size, self.terms.expansion[:, chosen].tocoo()
+        n = self.terms.size
+        entries = self.terms.expansion[:, chosen].tocoo()
         targets, origins = np.divmod(entries.row.astype(np.int64), n + 1)
         return Drives(
             np.concatenate([targets, np.arange(n)]),
@@ -120,11 +135,13 @@ class Fit:
         )
 
     def _propose(self, model: Quadratic) -> tuple[ndarray, ndarray, float]:
-        """Parameters, kept terms, and the gain that the quadratic model expects of them."""
-        start, term = self.point.parameters[model.chosen], self.terms.term[model.chosen]
+        """Propose parameters and the terms to keep, with the gain that the quadratic model expects of them."""
+        start = self.point.parameters[model.chosen]
+        term = self.terms.term[model.chosen]
         damped = model.curvature + np.diag(self.damping * model.metric)
         values, kept = select(start, model.gradient, damped, term, self.point.kept, self.costs)
-        parameters, change = np.zeros(self.terms.count), values - start
+        change = values - start
+        parameters = np.zeros(self.terms.count)
         parameters[model.chosen] = values
         extra_cost = self.costs[kept].sum() - self.costs[self.point.kept].sum()
         return parameters, kept, change @ (model.gradient - model.curvature @ change / 2) - extra_cost

@@ -7,6 +7,7 @@ import torch
 
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.context import Context
+from lagtorch.filters.learned.noise_floor import learning_schedule
 from lagtorch.filters.learned.swept.dynamics import turning_rates
 from lagtorch.filters.learned.swept.fit import Fit
 from lagtorch.filters.learned.swept.fused import FusedPasses
@@ -16,7 +17,6 @@ from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.filters.learned.swept.terms import Terms
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.observe import Layout
-from lagtorch.tracers.steps import Schedule
 
 _FIRST_DAMPING = 0.5
 
@@ -28,8 +28,8 @@ def stored_numbers(size: int, intervals: int) -> int:
 
 
 def _start(basis: Basis, context: Context, interval: float, penalty: float) -> Fit:
-    schedule = Schedule(context.tracks, interval if context.tracks.sparse else math.inf)
-    intervals = divide_time(schedule, interval)
+    longest_step = interval if context.tracks.sparse else math.inf
+    intervals = divide_time(learning_schedule(context, interval, longest_step), interval)
     fused = context.backend == "fused"
     needed = 8 * stored_numbers(basis.size, intervals.number)
     free = psutil.virtual_memory().available

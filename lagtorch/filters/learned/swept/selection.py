@@ -9,9 +9,10 @@ _PATIENCE = 0.1
 
 
 def _term_gains(pull: ndarray, curvature: ndarray, term: ndarray) -> tuple[ndarray, ndarray]:
-    """Each term's pull' curvature^-1 pull / 2, over its own one or two adjacent parameters."""
+    """Return the terms, and for each `pull' curvature^-1 pull / 2` over its one or two adjacent parameters."""
     names, first, sizes = np.unique(term, return_index=True, return_counts=True)
-    second, paired = first + sizes - 1, sizes == 2
+    second = first + sizes - 1
+    paired = sizes == 2
     slope = paired * curvature[first, second] / curvature[first, first]
     rest = paired * (pull[second] - slope * pull[first]) ** 2
     remaining = curvature[second, second] - slope * curvature[first, second]
@@ -21,14 +22,24 @@ def _term_gains(pull: ndarray, curvature: ndarray, term: ndarray) -> tuple[ndarr
 def select(
     start: ndarray, gradient: ndarray, curvature: ndarray, term: ndarray, kept: ndarray, costs: ndarray
 ) -> tuple[ndarray, ndarray]:
-    """Raise gradient' d - d' curvature d / 2, where d = parameters - start, less the costs of the terms kept.
+    """Add and drop terms, one at a time, to raise `gradient' d - d' curvature d / 2` less the kept terms' costs.
 
-    `term` names each parameter's term; `kept` and `costs` are indexed by those names, and a term of no cost stays.
-    Returns the parameters, zero where a term is left out, and the new `kept`.
+    Args:
+        start: The P parameters from which the change d is counted.
+        gradient: `[P]`.
+        curvature: `[P, P]`.
+        term: The number of each parameter's term, `[P]`.
+        kept: Which terms are in the model now.
+        costs: Each term's cost. One of no cost always stays.
+
+    Returns:
+        The new parameters, which are zero where a term is left out, and the new `kept`.
     """
-    kept, pull = kept.copy(), gradient + curvature @ start
+    kept = kept.copy()
+    pull = gradient + curvature @ start
     for _ in range(2 * len(term)):
-        inside, outside = np.flatnonzero(kept[term]), np.flatnonzero(~kept[term])
+        inside = np.flatnonzero(kept[term])
+        outside = np.flatnonzero(~kept[term])
         inverse = np.linalg.inv(curvature[np.ix_(inside, inside)])
         parameters = np.zeros_like(start)
         parameters[inside] = inverse @ pull[inside]
@@ -43,7 +54,8 @@ def select(
         link = curvature[np.ix_(outside, inside)]
         unexplained = curvature[np.ix_(outside, outside)] - link @ inverse @ link.T
         names, gains = _term_gains(pull[outside] - link @ parameters[inside], unexplained, term[outside])
-        change, best = parameters - start, np.argmax(gains - costs[names])
+        change = parameters - start
+        best = np.argmax(gains - costs[names])
         if not gains[best] > max(costs[names[best]], _PATIENCE * change @ (gradient - curvature @ change / 2)):
             break
         kept[names[best]] = True

@@ -27,7 +27,7 @@ def _place(block: ndarray, row: int, column: int) -> Pattern:
 
 
 def _links(row: int, column: int, components: int) -> Iterator[list[Pattern]]:
-    """The terms between the variables that start at `row` and at an earlier `column`."""
+    """Yield the terms between the variables that start at `row` and at an earlier `column`."""
     forms = [_ONE] if row < components else [_TIMES_REAL] if column < components else [_TIMES_Z, _TIMES_CONJUGATE]
     for blocks in forms:
         for sign in (-1, 1):
@@ -35,7 +35,7 @@ def _links(row: int, column: int, components: int) -> Iterator[list[Pattern]]:
 
 
 def _own_terms(row: int, components: int, size: int) -> Iterator[tuple[bool, list[Pattern]]]:
-    """The terms of one variable alone, and whether every model has them."""
+    """Yield the terms of one variable alone, each with whether every model has it."""
     if row < components:
         yield True, [[(row, row, 1.0)]]
         yield True, [[(row, size, 1.0)]]
@@ -46,16 +46,21 @@ def _own_terms(row: int, components: int, size: int) -> Iterator[tuple[bool, lis
 
 
 def energy_scales(basis: Basis) -> ndarray:
-    """[n]: the domain's mean square velocity is |scales x|^2."""
+    """Give the scales `[n]` for which the domain's mean square velocity is `|scales x|^2`."""
     return np.concatenate([np.ones(len(basis.mean_axes)), np.repeat(np.sqrt(2 * basis.squared_speeds), 2)])
 
 
 class Terms:
-    """Parameters are the terms' coefficients, then the log noise of each mean component and of each mode."""
+    """Turns a vector of parameters into a model on this basis.
+
+    The parameters are the terms' coefficients, and then the log noise of each mean component and of each mode.
+    """
 
     def __init__(self, basis: Basis) -> None:
-        n, components = basis.size, len(basis.mean_axes)
-        self.size, self.scales = n, energy_scales(basis)
+        n = basis.size
+        components = len(basis.mean_axes)
+        self.size = n
+        self.scales = energy_scales(basis)
         starts = [*range(components), *range(components, n, 2)]
         terms = [term for row in starts for term in _own_terms(row, components, n)]
         for index, row in enumerate(starts):
@@ -75,17 +80,17 @@ class Terms:
         self.expansion = sparse.csc_array((weights, (rows * (n + 1) + columns, parameters)), (n * (n + 1), self.count))
 
     def assemble(self, parameters: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-        """The generator [n, n], the forcing [n] and the diffusion [n]."""
+        """Build the generator `[n, n]`, the forcing `[n]` and the diffusion `[n]`."""
         drift = (self.expansion @ parameters).reshape(self.size, -1)
         return drift[:, :-1].copy(), drift[:, -1].copy(), np.exp(parameters[self.noise_parameter]) / self.scales**2
 
     def pull_back(self, by_generator: ndarray, by_forcing: ndarray, by_log_diffusion: ndarray) -> ndarray:
-        """The gradient by the parameters."""
+        """Turn the gradients by those three into that by the parameters."""
         by_drift = self.expansion.T @ np.column_stack([by_generator, by_forcing]).ravel()
         return by_drift + np.bincount(self.noise_parameter, by_log_diffusion, self.count)
 
     def relaxing(self, damping: float, mean: ndarray, energy: float) -> ndarray:
-        """The parameters of independent variables that relax to `mean`, each with this variance in energy units."""
+        """Give the parameters of independent variables that relax to `mean`, each with the variance `energy`."""
         drift = damping * np.column_stack([-np.eye(self.size), mean])
         # Both the diagonal and the forcing are spanned by terms that overlap no other there.
         norms = self.expansion.power(2).sum(0)

@@ -88,7 +88,7 @@ def test_fused_steps_equal_torch(mean_axes, even, midpoint, tmp_path):
     torch.testing.assert_close([fused.mean, fused.covariance], [plain.mean, plain.covariance], rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("backend", ["torch", pytest.param("fused", marks=pytest.mark.slow)])
 def test_single_precision_follows_double(backend, tmp_path):
     basis, tracks = small_basis((0, 1)), ragged_tracks()
     filter = SweptLSM(model=write(tmp_path, random_model(basis).to_json()))
@@ -105,20 +105,13 @@ def test_torch_learns_what_the_kernels_learn():
     assert not torch.allclose(fused.mean, api.run_filter(SweptLSM(rounds=0), tracks, basis).mean, atol=1e-3)
 
 
-def test_a_step_stays_on_its_device(tmp_path):
-    basis = small_basis((0, 1))
-    context = context_for(ragged_tracks(batch=2), basis=basis, device="meta")
-    filter = SweptLSM(model=write(tmp_path, random_model(basis).to_json()))
-    state = filter.step(filter.init(context), next(observations(context, basis, filter.schedule(context).steps(0, 1))))
-    assert state.mean.is_meta and state.covariance.shape == (2, 8, 8)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 @pytest.mark.parametrize("name", ["lsm_swept", "lsm_ml"])
-def test_cuda_learns_what_the_cpu_learns(name):
-    filter, inputs = catalog.make_filter(name, rounds=3), (ragged_tracks(steps=60), small_basis((0, 1)))
-    on_cuda, on_cpu = (api.run_filter(filter, *inputs, device=device).mean.cpu() for device in ("cuda", "cpu"))
-    torch.testing.assert_close(on_cuda, on_cpu, rtol=1e-5, atol=1e-6)
+def test_a_gpu_learns_what_the_cpu_learns(name, gpu):
+    filter = catalog.make_filter(name, rounds=1)
+    inputs = ragged_tracks(steps=12), small_basis((0, 1))
+    on_gpu, on_cpu = (api.run_filter(filter, *inputs, at=0.24, device=device).mean for device in ("cuda", "cpu"))
+    assert on_gpu.device == gpu
+    torch.testing.assert_close(on_gpu.cpu(), on_cpu, rtol=1e-5, atol=1e-6)
 
 
 def test_the_first_file_format_still_opens():

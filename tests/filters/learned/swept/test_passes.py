@@ -3,6 +3,8 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
+from lagtorch.filters.learned.swept import iterated
+from lagtorch.filters.learned.swept import passes as passes_module
 from lagtorch.filters.learned.swept.dynamics import discretise, turning_rates
 from lagtorch.filters.learned.swept.fused import FusedPasses
 from lagtorch.filters.learned.swept.passes import TorchPasses
@@ -68,8 +70,12 @@ def test_likelihood_without_a_mean_flow_is_the_joint_gaussian():
     assert FusedPasses(summary).log_likelihood(step) == pytest.approx(dense(step), rel=1e-9)
 
 
-@pytest.mark.parametrize("mean_axes", MEAN_AXES)
-def test_fused_passes_equal_torch(mean_axes):
+@pytest.mark.parametrize(
+    ("mean_axes", "window", "most_rounds"), [*((axes, 100, 60) for axes in MEAN_AXES), ((1,), 5, 60), ((0, 1), 100, 3)]
+)
+def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
+    monkeypatch.setattr(passes_module, "window_length", lambda *_: window)
+    monkeypatch.setattr(iterated, "_MOST_ROUNDS", most_rounds)
     basis, random = small_basis(mean_axes), np.random.default_rng(2)
     summary, step, n = summary_of(basis, ragged_tracks()), random_step(basis), basis.size
     sources = random.normal(size=(len(summary.rows), 5))
