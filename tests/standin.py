@@ -102,5 +102,6 @@ for _name in _FACTORIES:
 @contextmanager
 def stand_in_gpu():
     """Inside, lagtorch finds one GPU, and `device="cuda"` means the stand-in."""
-    with mock.patch.object(runtime, "gpus", lambda: [DEVICE]):
+    # Autograd has no thread for a device that was registered after its first use.
+    with mock.patch.object(runtime, "gpus", lambda: [DEVICE]), torch.autograd.set_multithreading_enabled(False):
         yield DEVICE

@@ -204,14 +204,14 @@ def accumulate_curvature(
     curvature: ndarray,
     sources: ndarray,
     drives: Drives,
-    every: int,
+    shares: ndarray,
     sweep: Sweep,
     stages: Stages,
     history: History,
     squares: ndarray,
     tangents: ndarray,
 ) -> None:
-    """Add the information in every `every`th innovation. `tangents` is three zero arrays of [width, parameters]."""
+    """Add each innovation's information, times its share. `tangents` is three zero arrays of `[width, parameters]`."""
     kept = squares[0]
     information = squares[1]
     onward = squares[2]
@@ -230,7 +230,7 @@ def accumulate_curvature(
         _update_matrices(kept, information, history, t)
         product(onward, kept, second)
         product(posterior, onward, middle)
-        if t % every == 0:
+        if shares[t]:
             product(prior, second, middle)
             product(middle, information, posterior)
-            multiply(curvature, prior.T, middle, 1.0, True)
+            multiply(curvature, prior.T, middle, shares[t], True)

@@ -35,7 +35,9 @@ def swept_file(tmp_path):
     return str(path)
 
 
-@pytest.mark.parametrize("setting", [{}, {"_CPU_NUMBERS": 1500}, {"_CPU_OPERATIONS": 0}], ids=["whole", "windows", "loop"])
+@pytest.mark.parametrize(
+    "setting", [{}, {"_CPU_NUMBERS": 1500}, {"_CPU_OPERATIONS": 0}], ids=["whole", "windows", "loop"]
+)
 def test_the_scan_equals_the_step_and_the_kernels_with_masks_and_uneven_steps(setting, monkeypatch):
     for name, value in setting.items():
         monkeypatch.setattr(scan, name, value)
@@ -53,7 +55,9 @@ def test_the_scan_equals_the_step_on_sparse_fixes_with_errors():
     model = small_model()
     dense = ragged_tracks(20, batch=2)
     tracks = lagtorch.Tracks(dense.times, dense.positions, error=0.05)
-    found = [lagtorch.run_filter(each, tracks, model, at=0.7, backend="torch") for each in ("exact", stepwise(ExactFilter))]
+    found = [
+        lagtorch.run_filter(each, tracks, model, at=0.7, backend="torch") for each in ("exact", stepwise(ExactFilter))
+    ]
     assert_same_posterior(*found, 1e-11)
 
 
@@ -63,7 +67,9 @@ def test_a_long_scan_is_sound_in_float32(noise):
     twin = lagtorch.simulate(model, seed=1000, duration=5, dt=0.001, tracer_noise=noise)
     options = {"at": [1, 3, 5], "backend": "torch"}
     for name in ("exact", "smoother"):
-        single, double = (lagtorch.run_filter(name, twin.tracks, model, dtype=d, **options) for d in ("float32", "float64"))
+        single, double = (
+            lagtorch.run_filter(name, twin.tracks, model, dtype=d, **options) for d in ("float32", "float64")
+        )
         spread = double.covariance.diagonal(0, -2, -1).sqrt()
         assert ((single.mean - double.mean).abs() < 0.02 * spread).all()
         ratios = torch.linalg.eigvals(torch.linalg.solve(double.covariance, single.covariance.double()))
@@ -75,7 +81,9 @@ def test_a_gradient_keeps_no_steps_and_can_be_differentiated_again():
 
     def log_likelihood(damping, steps):
         tracks = ragged_tracks(steps)
-        return lagtorch.run_filter("exact", tracks, model.replace(damping=damping), at=tracks.times[-1]).log_likelihood.sum()
+        return lagtorch.run_filter(
+            "exact", tracks, model.replace(damping=damping), at=tracks.times[-1]
+        ).log_likelihood.sum()
 
     def numbers_kept(steps):
         sizes = []
@@ -96,7 +104,9 @@ def test_the_repeated_scan_equals_the_swept_step(most_rounds, midpoint, swept_fi
     inputs = tracks, small_model().basis
     found = lagtorch.run_filter(SweptLSM(model=swept_file), *inputs, at=tracks.times[-1], device="cuda")
     expected = lagtorch.run_filter(stepwise(SweptLSM, model=swept_file), *inputs, at=tracks.times[-1], device="cpu")
-    torch.testing.assert_close([found.mean.cpu(), found.covariance.cpu()], [expected.mean, expected.covariance], rtol=0, atol=1e-9)
+    torch.testing.assert_close(
+        [found.mean.cpu(), found.covariance.cpu()], [expected.mean, expected.covariance], rtol=0, atol=1e-9
+    )
 
 
 class Calls(TorchDispatchMode):

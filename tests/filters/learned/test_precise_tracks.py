@@ -8,7 +8,9 @@ import lagtorch
 def scores(name, noises, **problem):
     """The tracer noise changes the tracks, and leaves the true flow alone."""
     twins = [lagtorch.simulate("regime2", seed=1000, tracer_noise=noise, **problem) for noise in noises]
-    posteriors = [lagtorch.run_filter(name, twin.tracks, twin.basis, at=twin.scored_times, device="cpu") for twin in twins]
+    posteriors = [
+        lagtorch.run_filter(name, twin.tracks, twin.basis, at=twin.scored_times, device="cpu") for twin in twins
+    ]
     return [lagtorch.score(*pair).mean(numeric_only=True) for pair in zip(posteriors, twins, strict=True)]
 
 

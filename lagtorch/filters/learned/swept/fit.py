@@ -1,6 +1,7 @@
 """Fit the swept model to one run: damped Gauss-Newton steps on the likelihood, each with a choice of terms."""
 
 import math
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,20 @@ class Fit:
         self._evaluate(self.point.parameters, self.point.kept)  # the passes must not be left at a failed trial
         return False
 
+    def undo_aliasing(self) -> bool:
+        """Try each mode as the mirror image of itself or of another. Returns whether one of these fits better.
+
+        A few tracers that keep their distances can mistake a wave for another that travels the opposite way. The
+        likelihood then has a peak for each reading, and no small step leads from one to the other.
+        """
+        before = self.point
+        pairs = combinations_with_replacement(range(len(self.terms.of_mode)), 2)
+        trials = [self._evaluate(self.terms.mirrored(before.parameters, *pair), before.kept) for pair in pairs]
+        best = max(trials, key=lambda trial: trial.objective)
+        gains = best.objective > before.objective + _TOLERANCE
+        self.point = self._evaluate((best if gains else before).parameters, before.kept)
+        return gains
+
     def _evaluate(self, parameters: ndarray, kept: ndarray) -> Point:
         with torch.enable_grad(), np.errstate(over="ignore"):
             arrays = self.terms.assemble(parameters)
@@ -110,7 +125,7 @@ class Fit:
         return Quadratic(chosen, gradient[chosen], curvature, np.diag(curvature) + 2 * len(sources) * self.interval)
 
     def _shortlist(self, gradient: ndarray, pulled: Gradient) -> ndarray:
-        """Choose the model's parameters, and those of the terms whose gradient stands out most from its rough spread."""
+        """Choose the model's parameters, and those of the terms whose gradient is largest for its rough spread."""
         spread = np.outer(np.mean(pulled.scores**2, 0), np.append(np.mean(pulled.states**2, 0), 1.0))
         variance = self.terms.expansion.power(2).T @ spread.ravel()
         promise = np.bincount(self.terms.term, gradient**2 / np.where(variance > 0, variance, np.inf))

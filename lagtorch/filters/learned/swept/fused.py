@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 
 from lagtorch.filters.learned.swept.dynamics import Step
-from lagtorch.filters.learned.swept.passes import CURVATURE_STRIDE, Gradient, Summary, record_moments
+from lagtorch.filters.learned.swept.passes import Gradient, Summary, record_moments
 from lagtorch.kernels.jit import round_up, workspace
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
@@ -42,6 +42,7 @@ class FusedPasses:
     def __init__(self, summary: Summary) -> None:
         count, n = summary.values.shape
         self.layout = Layout(n)
+        self.shares = summary.shares
         self.first_mean = summary.mean.numpy()
         self.first_covariance = summary.covariance.numpy()
         width = self.layout.width
@@ -76,8 +77,8 @@ class FusedPasses:
         drives = drives._replace(targets=drives.targets + self.layout.used.start)
         total = workspace(columns, columns)
         scratch = workspace(3, width, width), workspace(3, width, columns)
-        accumulate_curvature(total, sources, drives, CURVATURE_STRIDE, self.sweep, self.stages, self.history, *scratch)
-        return CURVATURE_STRIDE * total[:count, :count]
+        accumulate_curvature(total, sources, drives, self.shares, self.sweep, self.stages, self.history, *scratch)
+        return total[:count, :count]
 
     def moments(self) -> tuple[ndarray, ndarray]:
         used = self.layout.used

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import psutil
 import torch
 
@@ -19,6 +20,7 @@ from lagtorch.flows.basis import Basis
 from lagtorch.kernels.observe import Layout
 
 _FIRST_DAMPING = 0.5
+_MIXING_NOISE = 0.2
 
 
 def stored_numbers(size: int, intervals: int) -> int:
@@ -57,8 +59,11 @@ def learn_swept(basis: Basis, context: Context, interval: float, rounds: int, pe
         penalty: Scales the cost of each optional term.
     """
     fit = _start(basis, context, interval, penalty)
+    # Waves along one direction do not stir the tracers along it, so only their noise changes their distances.
+    are_parallel = np.linalg.matrix_rank(basis.wavenumbers.T @ basis.wavenumbers) == 1
+    may_alias = are_parallel and context.tracks.noise < _MIXING_NOISE
     for number in range(rounds):
         context.report(1 - (1 - number / rounds) ** 2)  # most fits end halfway
-        if not fit.improve():
+        if not (fit.improve() or (may_alias and fit.undo_aliasing())):
             break
     return SweptModel(basis, *fit.terms.assemble(fit.point.parameters), *fit.passes.moments())

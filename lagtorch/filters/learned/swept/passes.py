@@ -13,7 +13,6 @@ from lagtorch.filters.learned.swept.iterated import Cycles, filter_swept, iterat
 from lagtorch.filters.scan import Law, carry_columns, carry_squares, carry_vectors, scan_pays, window_length
 from lagtorch.kernels.swept_learning import Drives
 
-CURVATURE_STRIDE = 4  # neighbouring innovations carry nearly the same information about the parameters
 
 
 class Summary(NamedTuple):
@@ -21,7 +20,7 @@ class Summary(NamedTuple):
 
     rows: Tensor  # [T, n, n]
     values: Tensor  # [T, n]
-    interval: float
+    shares: ndarray  # [T]: how much each interval counts in the curvature
     mean: Tensor  # [n]: a broad first law, from the tracers' velocities
     covariance: Tensor  # [n, n]
 
@@ -136,12 +135,12 @@ class TorchPasses:
 
         def improve(by_laws: Law) -> Law:
             by_mean, by_covariance = differentiate(by_laws, list(priors))
-            mean_change = (by_mean - by_laws.mean[:-1]).flip(0)
-            covariance_change = (symmetrised(by_covariance) - by_laws.covariance[:-1]).flip(0)
-            return Law(
-                by_laws.mean + carry_vectors(torch.zeros_like(by_mean[0]), backward, mean_change).flip(0),
-                by_laws.covariance + carry_squares(torch.zeros_like(backward[0]), backward, covariance_change).flip(0),
-            )
+            mean_defect = (by_mean - by_laws.mean[:-1]).flip(0)
+            covariance_defect = (by_covariance - by_laws.covariance[:-1]).flip(0)
+            mean_change = carry_vectors(torch.zeros_like(by_mean[0]), backward, mean_defect).flip(0)
+            covariance_change = carry_squares(torch.zeros_like(backward[0]), backward, covariance_defect).flip(0)
+            # Nothing would correct an asymmetry, so that of rounding would grow.
+            return Law(by_laws.mean + mean_change, symmetrised(by_laws.covariance + covariance_change))
 
         count = len(backward)
         by_laws = iterate(improve, Law._make(part.expand(count + 1, *part.shape) for part in by_last), enough=count)
@@ -167,10 +166,12 @@ class TorchPasses:
             )
             tangents = carry_columns(tangent, cycles.jacobian @ kept, cycles.forecast.last_jacobian @ forcing)
             tangent = tangents[-1]
-            some = slice(-window.start % CURVATURE_STRIDE, len(kept), CURVATURE_STRIDE)
+            shares = self.summary.shares[window]
+            some = torch.as_tensor(np.flatnonzero(shares), device=like.device)
+            weighted = like.new_tensor(shares)[some, None, None] * tangents[some]
             rows = self.summary.rows[window][some]
-            total += (rows @ tangents[some]).flatten(0, 1).T @ (rows @ kept[some] @ tangents[some]).flatten(0, 1)
-        return CURVATURE_STRIDE * total.numpy(force=True)
+            total += (rows @ weighted).flatten(0, 1).T @ (rows @ kept[some] @ tangents[some]).flatten(0, 1)
+        return total.numpy(force=True)
 
     def moments(self) -> tuple[ndarray, ndarray]:
         means, covariances = join_series(*(self._cycles(window).analysis for window in self.windows))

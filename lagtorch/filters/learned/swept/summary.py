@@ -26,6 +26,7 @@ from lagtorch.kernels.update import make_analysis
 from lagtorch.tracers.steps import Schedule, Steps
 
 _CHUNK = 1 << 19  # numbers in a temporary
+_CURVATURE_STRIDE = 4
 _JITTER = 1e-8  # of one tracer's information: lets a singular H'H be factorised
 
 
@@ -110,6 +111,10 @@ def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: b
     information, pull = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
     if not information.any():
         raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
+    if intervals.schedule.tracks.sparse:
+        shares = information.flatten(1).any(1).double().numpy(force=True)
+    else:  # neighbouring innovations say nearly the same about the parameters
+        shares = _CURVATURE_STRIDE * (np.arange(intervals.number) % _CURVATURE_STRIDE == 0).astype(float)
     scales = torch.as_tensor(energy_scales(basis), device=device)
     information += torch.diag(_JITTER * intervals.length * (scales / intervals.schedule.tracks.noise) ** 2)
     mean, covariance = _first_law(information, pull, scales, len(basis.mean_axes))
@@ -118,4 +123,4 @@ def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: b
         root, _ = torch.linalg.cholesky_ex(square)
         square[:] = root.mT
         vector[:] = torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
-    return Summary(information, pull, intervals.length, mean, covariance)
+    return Summary(information, pull, shares, mean, covariance)

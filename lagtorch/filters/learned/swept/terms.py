@@ -72,6 +72,9 @@ class Terms:
         sizes = [len(term) for _, term in terms] + [1] * len(starts)
         self.term = np.repeat(np.arange(len(sizes)), sizes)  # [count]: the term that a parameter belongs to
         self.required = np.array([required for required, _ in terms] + [True] * len(starts))
+        # Each mode's own term is its damping and then its frequency.
+        frequencies = np.cumsum(sizes)[self.required & (np.array(sizes) == 2)] - 1
+        self.of_mode = np.column_stack([frequencies - 1, frequencies, self.noise_parameter[components::2]])
 
         entries = np.array([(p, *entry) for p, pattern in enumerate(patterns) for entry in pattern])
         parameters, rows, columns = entries[:, :3].T.astype(int)
@@ -88,6 +91,12 @@ class Terms:
         """Turn the gradients by those three into that by the parameters."""
         by_drift = self.expansion.T @ np.column_stack([by_generator, by_forcing]).ravel()
         return by_drift + np.bincount(self.noise_parameter, by_log_diffusion, self.count)
+
+    def mirrored(self, parameters: ndarray, first: int, second: int) -> ndarray:
+        """Give two modes each other's damping, noise and frequency, the last with its sign changed."""
+        changed = parameters.copy()
+        changed[self.of_mode[[first, second]]] = parameters[self.of_mode[[second, first]]] * [1, -1, 1]
+        return changed
 
     def relaxing(self, damping: float, mean: ndarray, energy: float) -> ndarray:
         """Give the parameters of independent variables that relax to `mean`, each with the variance `energy`."""

@@ -10,11 +10,10 @@ from lagtorch.errors import LagtorchError
 from lagtorch.experiments.evaluate import evaluate
 from lagtorch.filters.learned.swept.filter import SweptLSM
 from lagtorch.filters.learned.swept.model import SweptModel, load_swept_model
-from lagtorch.filters.observations import observations
 from lagtorch.flows.linear import LinearModel
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.tracks import Tracks
-from tests.filters.learned.small_problems import MEAN_AXES, context_for, ragged_tracks, small_basis
+from tests.filters.learned.small_problems import MEAN_AXES, ragged_tracks, small_basis
 
 SAMPLE = Path(__file__).parents[3] / "fixtures" / "swept_model_v1.json"
 
