@@ -8,6 +8,7 @@ for a GPU, whose times mean nothing.
 """
 
 import argparse
+import math
 import platform
 import sys
 import time
@@ -29,15 +30,31 @@ LINEAR = {"exact", "smoother", "diagonal", "constant", "random", "random_rescale
 NEEDS_THE_TRUTH = {"free_run"}
 
 
+class Problem(NamedTuple):
+    flow: lagtorch.Flow
+    tracks: lagtorch.Tracks
+
+
 class Timed(NamedTuple):
     values: list[torch.Tensor]  # the means, and the variances if there are any
     seconds: float
 
 
-def simulate(experiment: str, seeds: int, duration: float) -> lagtorch.Twin:
-    if experiment == "sparse":
-        return lagtorch.simulate("regime2", seed=SEED, seeds=seeds, duration=duration, fix_interval=0.2, fix_error=0.05)
-    return lagtorch.simulate(experiment, seed=SEED, seeds=seeds, duration=duration)
+def simulate(experiment: str, seeds: int, duration: float) -> Problem:
+    settings = {"fix_interval": 0.2, "fix_error": 0.05} if experiment == "sparse" else {}
+    flow = "regime2" if settings else experiment
+    twin = lagtorch.simulate(flow, seed=SEED, seeds=seeds, duration=max(duration, 5), **settings)
+    return Problem(twin.problem.flow, first_part(twin.tracks, duration))
+
+
+def first_part(tracks: lagtorch.Tracks, duration: float) -> lagtorch.Tracks:
+    """Cut tracks to this duration, but keep at least five fixes."""
+    rows = max(tracks.steps_at(duration), tracks.fix_rows[4]) + 1
+    part = lagtorch.Tracks(
+        tracks.times[:rows], tracks.positions[:, :rows], tracks.noise, error=tracks.error, wrapped=False
+    )
+    part.model_dt = tracks.model_dt
+    return part
 
 
 def experiment_for(name: str) -> str:
@@ -47,15 +64,15 @@ def experiment_for(name: str) -> str:
     return "sparse" if isinstance(lagtorch.make_filter(name), lagtorch.EnsembleFilter) else "regime2"
 
 
-def run(name: str, twin: lagtorch.Twin, **runtime: str) -> Timed:
+def run(name: str, problem: Problem, **runtime: str) -> Timed:
     """Time a filter, after a short run that compiles its kernels or starts the GPU's libraries."""
-    tracks = twin.tracks
-    rows = tracks.fix_rows[4] + 1
-    start = lagtorch.Tracks(tracks.times[:rows], tracks.positions[:, :rows], tracks.noise, error=tracks.error)
+    flow, tracks = problem
+    end = float(tracks.times[-1])
+    times = [*range(1, math.ceil(end)), end]
     with torch.no_grad():
-        lagtorch.run_filter(name, start, twin.problem.flow, **runtime)
+        lagtorch.run_filter(name, first_part(tracks, 0), flow, **runtime)
         started = time.perf_counter()
-        posterior = lagtorch.run_filter(name, tracks, twin.problem.flow, at=twin.scored_times, **runtime)
+        posterior = lagtorch.run_filter(name, tracks, flow, at=times, **runtime)
     variance = posterior.variance if posterior.covariance is None else posterior.covariance.diagonal(0, -2, -1)
     values = [part.cpu().double() for part in (posterior.mean, variance) if part is not None]  # waits for the GPU
     return Timed(values, time.perf_counter() - started)
@@ -66,11 +83,11 @@ def difference(tested: Timed, reference: Timed) -> float:
     return torch.stack([(a - b).abs().max() / b.abs().max().clamp(min=1e-30) for a, b in pairs]).max().item()
 
 
-def compare(name: str, twin: lagtorch.Twin, device: str, dtype: str) -> tuple[list[str], bool]:
+def compare(name: str, problem: Problem, device: str, dtype: str) -> tuple[list[str], bool]:
     """Return a row's cells, and whether the filter passed."""
-    reference = run(name, twin, device="cpu", dtype=dtype)
+    reference = run(name, problem, device="cpu", dtype=dtype)
     try:
-        tested = run(name, twin, device=device, dtype=dtype, backend="torch")
+        tested = run(name, problem, device=device, dtype=dtype, backend="torch")
     except Exception as error:  # the rest of the table is still worth having
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         return [significant(reference.seconds, 2), "", "", "", f"FAILED: {reason}"], False
@@ -101,21 +118,21 @@ def main() -> None:
     parser.add_argument("--device", default="cuda", help="cuda, cuda:N, cpu or stand-in (default: cuda)")
     parser.add_argument("--dtype", default="float64", choices=TOLERANCES)
     parser.add_argument("--seeds", type=int, default=4, help="which a GPU runs as one batch (default: 4)")
-    parser.add_argument("--duration", type=float, default=10, help="time units, at least 5 (default: 10)")
+    parser.add_argument("--duration", type=float, default=10, help="time units (default: 10)")
     arguments = parser.parse_args()
     available, description = open_device(arguments.device)
     device = "cuda" if arguments.device == "stand-in" else arguments.device
     experiments = {name: experiment_for(name) for name in arguments.filters}
-    twins = {each: simulate(each, arguments.seeds, arguments.duration) for each in set(experiments.values())}
+    problems = {each: simulate(each, arguments.seeds, arguments.duration) for each in set(experiments.values())}
 
     print(f"GPU: {description}. Host: {platform.machine()}, {platform.system()}, Python {platform.python_version()}.")
-    print(f"lagtorch {lagtorch.__version__}, torch {version('torch')}, {arguments.dtype}, ", end="")
+    print(f"lagtorch {version('lagtorch')}, torch {torch.__version__}, {arguments.dtype}, ", end="")
     print(f"{arguments.seeds} seed(s) of {arguments.duration:g} time units.\n")
     print("| filter | problem | CPU, s | GPU, s | speed-up | difference | |\n|---|---|--:|--:|--:|--:|---|")
     failed = []
     with available:
         for name, experiment in experiments.items():
-            cells, passed = compare(name, twins[experiment], device, arguments.dtype)
+            cells, passed = compare(name, problems[experiment], device, arguments.dtype)
             print(f"| `{name}` | `{experiment}` | {' | '.join(cells)} |", flush=True)
             if not passed:
                 failed.append(name)

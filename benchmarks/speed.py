@@ -1,4 +1,4 @@
-"""Time every back end beside the baselines, on one core, and check that all reach the same skill.
+"""Time every back end beside the baselines, in processor time on one core, and check that all reach the same skill.
 
 python benchmarks/speed.py
 """
@@ -8,7 +8,6 @@ import importlib.util
 import time
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -32,14 +31,15 @@ class Contestant:
     """Yields its mean after each stretch of one time unit, for this many `seeds` at once."""
 
     def __init__(self, means: Iterator[np.ndarray], seeds: int = 1) -> None:
-        self.means, self.seeds = means, seeds
+        self.means = means
+        self.seeds = seeds
         self.found: list[np.ndarray] = []
         self.seconds: list[float] = []
 
     def take_turn(self) -> None:
-        started = time.perf_counter()
+        started = time.process_time()
         self.found.append(next(self.means))
-        self.seconds.append(time.perf_counter() - started)
+        self.seconds.append(time.process_time() - started)
 
     def microseconds(self, steps: list[int]) -> np.ndarray:
         """A step and seed, in each stretch but the first, which also sets up."""
@@ -50,7 +50,7 @@ class Contestant:
 
 
 @torch.no_grad()
-def ours(name: str, flow: Any, twin: lagtorch.Twin, times: np.ndarray, backend: str) -> Iterator[np.ndarray]:
+def ours(name: str, flow: lagtorch.Flow, twin: lagtorch.Twin, times: np.ndarray, backend: str) -> Iterator[np.ndarray]:
     filter = lagtorch.make_filter(name)
     context = make_context(filter, flow, twin.tracks, twin.seeds, Runtime("cpu", backend=backend, threads=1))
     for _, estimate, _ in Run(filter, context).snapshots(times):
@@ -59,7 +59,8 @@ def ours(name: str, flow: Any, twin: lagtorch.Twin, times: np.ndarray, backend: 
 
 def dapper(twin: lagtorch.Twin, steps: list[int]) -> Iterator[np.ndarray]:
     """DAPPER owns its time loop. Its first turn filters the whole record, and the others time as many steps again."""
-    flow, tracks = twin.problem.flow, twin.tracks
+    flow = twin.problem.flow
+    tracks = twin.tracks
     truth = states_at(flow, truth_key(SEED), np.arange(tracks.steps + 1), tracks.dt)
     means = dapper_enkbf(flow, tracks, truth)
     yield means[steps[0]]
@@ -69,14 +70,17 @@ def dapper(twin: lagtorch.Twin, steps: list[int]) -> Iterator[np.ndarray]:
         yield means[step]
 
 
-def compare(title: str, name: str, flow: Any, twins: lagtorch.Twin, with_dapper: bool = False) -> bool:
-    one, times = twins.select([SEED]), twins.scored_times
+def compare(title: str, name: str, flow: lagtorch.Flow, twins: lagtorch.Twin, wanted: list[str]) -> bool:
+    """Print a table of the `wanted` back ends, and return whether all reach the same skill."""
+    one = twins.select([SEED])
+    times = twins.scored_times
     steps = twins.tracks.steps_at(times).tolist()
     field = {"NumPy": Contestant((numpy_enkbf if name == "enkbf" else numpy_exact)(flow, one.tracks, steps))}
     for backend, twin in [("fused", one), ("compile", one), ("compile", twins), ("torch", one), ("torch", twins)]:
-        if flow.basis.size < 100 or twin is one:
+        if backend in wanted and (flow.basis.size < 100 or twin is one):
             label = f"`{backend}`" + ("" if twin is one else f", {BATCH} seeds")
             field[label] = Contestant(ours(name, flow, twin, times.numpy(), backend), len(twin.seeds))
+    with_dapper = name == "enkbf" and "dapper" in wanted
     if with_dapper:
         field["DAPPER"] = Contestant(dapper(one, steps))
     # They take turns, so that a machine whose speed drifts slows them all alike.
@@ -93,9 +97,10 @@ def compare(title: str, name: str, flow: Any, twins: lagtorch.Twin, with_dapper:
         posterior = lagtorch.Posterior(flow.basis, times, torch.from_numpy(np.array([each.found])))
         errors.append(lagtorch.score(posterior, one).rmse[0])
         setup = f"{each.setup_seconds(steps):.1f}" if label.startswith("`") else ""
-        cost, ratio = significant(np.median(each.microseconds(steps)), 2), significant(speed_up(label, "NumPy"), 2)
+        cost = significant(np.median(each.microseconds(steps)), 2)
+        ratio = significant(speed_up(label, "NumPy"), 2)
         print(f"| {label} | {cost} | {ratio}× | {setup} | {errors[-1]:.3f} |", flush=True)
-    if with_dapper:
+    if with_dapper and "fused" in wanted:
         print(f"\nfused against DAPPER: {speed_up('`fused`', 'DAPPER'):.0f}×")
     return bool(np.allclose(errors, errors[0], rtol=SAME_SKILL[name]))
 
@@ -104,21 +109,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--duration", type=int, default=12, help="time units of 1,000 steps (default: 12)")
     parser.add_argument("--only", choices=["enkbf", "13", "170"], help="run one of the three comparisons")
+    everything = ["fused", "compile", "torch", "dapper"]
+    parser.add_argument("--with", dest="wanted", nargs="+", choices=everything, default=everything, help="default: all")
     arguments = parser.parse_args()
     # Half a unit more, since DAPPER needs the move after the last scored step.
     twins = lagtorch.simulate("regime2", seed=SEED, seeds=BATCH, duration=arguments.duration + 0.5)
-    with_dapper = importlib.util.find_spec("dapper") is not None
-    if not with_dapper:
+    wanted = arguments.wanted
+    if "dapper" in wanted and importlib.util.find_spec("dapper") is None:
+        wanted.remove("dapper")
         print("DAPPER is left out: install it with pip install '.[dapper]'.")
     print("NumPy's BLAS kernels:", {each.get("architecture") for each in threadpool_info()} - {None})
     agree = []
     with limited_threads(1):
         if arguments.only in (None, "enkbf"):
-            agree.append(compare("EnKBF, 50 members, 6 tracers", "enkbf", twins.problem.flow, twins, with_dapper))
+            agree.append(compare("EnKBF, 50 members, 6 tracers", "enkbf", twins.problem.flow, twins, wanted))
         for basis in (twins.basis, balanced_basis(6, mean_axes=(0, 1))):
             if arguments.only in (None, str(basis.size)):
-                model = lagtorch.learn(basis, twins.select([SEED]).tracks, rounds=1, threads=1)
-                agree.append(compare(f"Exact filter, n = {basis.size}, 6 tracers", "exact", model, twins))
+                model = lagtorch.learn(basis, twins.select([SEED]).tracks, rounds=1, threads=1, device="cpu")
+                agree.append(compare(f"Exact filter, n = {basis.size}, 6 tracers", "exact", model, twins, wanted))
     if not all(agree):
         raise SystemExit("The implementations do not all reach the same skill.")
 

@@ -14,7 +14,6 @@ from lagtorch.filters.scan import Law, carry_columns, carry_squares, carry_vecto
 from lagtorch.kernels.swept_learning import Drives
 
 
-
 class Summary(NamedTuple):
     """One seed's tracks as one observation an interval: `values = rows @ state + unit noise`."""
 
