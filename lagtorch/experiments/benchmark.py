@@ -190,9 +190,8 @@ def _read_experiment(
 
     # Files may refer to the numbers among the settings, as in `${tracers}`.
     values = composition.values | {key: plain(value) for key, value in settings.items() if isinstance(value, Real)}
-    values["filters"] = {
-        each: composer.filter_in(composition, each) for each in named.values() if isinstance(each, str)
-    }
+    listed = [filter for filter in named.values() if isinstance(filter, str)]
+    values["filters"] = {filter: composer.filter_in(composition, filter) for filter in listed}
     values = composer.resolve(values)
     entries = {}
     for label, filter in named.items():

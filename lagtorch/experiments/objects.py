@@ -1,12 +1,14 @@
 """Turns settings into plain values for the store. An object that was made in Python is known by a digest."""
 
 import hashlib
+import inspect
 import io
 import os
 import pickle
 import secrets
 import sys
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from numbers import Integral, Real
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
@@ -84,6 +86,8 @@ class _Describer(pickle.Pickler):
             content = value.__func__
         elif isinstance(value, MappingProxyType):
             content = dict(value)
+        elif type(value).__module__.startswith("lagtorch.") and not isinstance(value, tuple):
+            content = [type(value), {key: entry for key, entry in vars(value).items() if not _is_cache(value, key)}]
         else:
             return NotImplemented
         return object, (), [content]  # as a state, it may refer back to the value
@@ -96,6 +100,12 @@ class _Describer(pickle.Pickler):
         if (is_ours or is_users) and module != "__main__":
             self._modules.add(module)
         return is_users
+
+
+def _is_cache(owner: object, name: str) -> bool:
+    """Tell what one of lagtorch's own objects fills in as it is used: its private containers and cached properties."""
+    is_private_container = name.startswith("_") and isinstance(vars(owner)[name], dict | list)
+    return is_private_container or isinstance(inspect.getattr_static(type(owner), name, None), cached_property)
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -113,6 +113,13 @@ def test_a_made_filter_that_was_changed_does_not_pass_for_the_built_in_one(tmp_p
     assert {record.filter for record in Store(tmp_path).records()} == {"changed"}
 
 
+def test_a_flow_is_the_same_flow_after_it_has_been_used():
+    flow = lagtorch.make_flow("gb", max_wavenumber=1)
+    before = digest(flow)
+    lagtorch.run_benchmark(flow, "exact", backend="torch", **SHORT)
+    assert digest(flow) == before != digest(flow.replace(damping=2 * flow.damping))
+
+
 def test_an_object_counts_by_its_weights():
     first, second = torch.nn.Linear(2, 2), torch.nn.Linear(2, 2)
     assert digest(first) != digest(second)
