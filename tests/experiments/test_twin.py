@@ -102,7 +102,7 @@ def test_a_faulty_flow_is_named_before_the_run(changes, message):
     ("arguments", "message"),
     [
         ({"filters": "exact"}, "needs a linear flow"),
-        ({"filters": "enkf"}, "Did you mean enkbf"),
+        ({"filters": "enkbff"}, "Did you mean enkbf"),
         ({"tracers": 0}, "tracers"),
         ({"dt": -1}, "dt must be positive"),
         ({"duration": 3}, "too short"),
