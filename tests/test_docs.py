@@ -1,4 +1,5 @@
 import re
+import shlex
 import subprocess
 import sys
 import tomllib
@@ -6,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import pandas as pd
 import pytest
 import yaml
 
@@ -65,6 +67,24 @@ def test_the_catalogue_gives_the_sentence_of_every_filter_and_flow():
     assert listed == {name: catalog.describe(group, name) for group in groups for name in catalog.names(group)}
 
 
+def test_the_readme_gives_the_published_scores_of_the_default_run():
+    seeds = pd.read_csv(ROOT / "leaderboards" / "regime2.seeds.csv")
+    default_run = seeds.query("setting == 'default' and options == 'default' and tracers == 6 and seed < 4")
+    means = default_run.groupby("filter")[["rmse", "spread_skill"]].mean()
+    rows = re.findall(r"^\| `(\w+)`.* ([\d.]+) ± [\d.]+ \| ([\d.]*) \|$", read("README.md"), re.MULTILINE)
+    assert sorted(name for name, _, _ in rows) == sorted(catalog.experiment("regime2").filters)
+    for name, rmse, spread_skill in rows:
+        shown = [float(rmse), float(spread_skill or "nan")]
+        assert shown == pytest.approx(means.loc[name].tolist(), abs=0.005, nan_ok=True), name
+
+
+def test_the_filter_of_the_readme_runs(capsys):
+    names = {}
+    exec(blocks("README.md", "python")[0].replace("duration=40", "duration=8, seeds=1"), names)
+    assert (names["scores"].status == "ok").all()
+    assert "HalfGain" in capsys.readouterr().out
+
+
 def test_the_citation_has_the_package_version():
     assert (
         yaml.safe_load(read("CITATION.cff"))["version"] == tomllib.loads(read("pyproject.toml"))["project"]["version"]
@@ -94,6 +114,14 @@ def test_the_tutorial_runs_as_a_notebook_and_finds_what_its_text_says(tmp_path):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
     assert re.search(r"best share: 0\.[4-7]", printed)
     assert "0 worse, 1 better" in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", re.findall(r"^lagtorch .*", read("README.md"), re.MULTILINE))
+def test_the_commands_of_the_readme_run(tmp_path, command):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
+    assert list(tmp_path.glob("results/**/report.html"))
 
 
 @pytest.mark.slow
