@@ -19,14 +19,14 @@ filters:
   eakf:
     members: 40
     shear: true
-    radius: '${nearest:${tracers},{L64: 1.6, L128: 1.8, L256: 1.7}}'
-    inflation: '${nearest:${tracers},{L64: 1.025, L128: 1.032, L256: 1.04}}'
+    radius: '${nearest:${tracers},{L64: 1.5, L128: 1.6, L256: 1.5}}'
+    inflation: '${nearest:${tracers},{L64: 1.025, L128: 1.03, L256: 1.036}}'
   letkf:
     members: 40
     shear: true
     weight_grid: 22
-    radius: '${nearest:${tracers},{L64: 1.4, L128: 1.6, L256: 1.5}}'
-    inflation: '${nearest:${tracers},{L64: 1.024, L128: 1.025, L256: 1.03}}'
+    radius: '${nearest:${tracers},{L64: 1.3, L128: 1.4, L256: 1.3}}'
+    inflation: '${nearest:${tracers},{L64: 1.024, L128: 1.03, L256: 1.03}}'
   etkf: {members: 40, shear: true, inflation: 1.03}
   lsm: {max_wavenumber: 10, rounds: 2}
   lsm_climate: {max_wavenumber: 10}
