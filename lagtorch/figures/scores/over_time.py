@@ -29,15 +29,16 @@ def error_over_time(table: StoredTable) -> Iterator[Chart]:
             lower.plot(times, _root_mean_square(spreads) / error, **style)
     low, high = np.maximum(upper.dataLim.intervaly, 1e-12)
     log_axis(upper, "y", low / 1.15, high * 1.15)
-    upper.set_ylabel(AXIS_LABELS["rmse"])
+    upper.set_ylabel("Relative RMS error")
     lower.axhline(1.0, **GUIDE_LINE)
     lower.set(xlabel="Time t", ylabel=AXIS_LABELS["spread_skill"], ylim=(0, None))
     for axes in (upper, lower):
         axes.grid(axis="y")
     legend_below(figure, [row.legend_entry() for row in rows])
     caption = (
-        "Root mean square over the seeds, and over neighbouring times in a long record. An error that grows while "
-        "the spread over the error falls shows a filter that is losing the flow."
+        "The velocity error over the grid, in units of the truth's typical standard deviation, pooled over the seeds "
+        "and over neighbouring times. The score rmse normalises each point and component on its own, so its level can "
+        "differ. An error that grows while the spread over the error falls shows a filter that is losing the flow."
     )
     yield Chart("error", "Error and spread over time", caption, figure)
 
