@@ -109,6 +109,10 @@ def test_files_of_release_0_1_gain_the_new_columns_and_lose_nothing(tmp_path):
     for path in write_rows(load_leaderboard(VERSION_1).rows, tmp_path)["regime2"]:
         for old, new in zip(read_csv(VERSION_1 / path.name), read_csv(path), strict=True):
             changed = {name for name in old if new[name] != old[name]}
+            # An interval's tenth digit depends on the version of SciPy.
+            for name in [name for name in changed if name.endswith("_ci")]:
+                assert float(new[name]) == pytest.approx(float(old[name]), rel=2e-9)
+                changed.remove(name)
             assert changed == ({"rank"} if old.get("diverged") == "4" else set())
             assert new["split"] == "test"
     marks = {line["filter"]: line["looks_ahead"] for line in read_csv(tmp_path / "regime2.csv")}
