@@ -29,6 +29,7 @@ nav:
       - Flows, filters and scores: method.md
       - Ensemble Kalman filters: ensembles.md
       - Learning by likelihood: learning.md
+      - Two-layer turbulence: turbulence.md
       - References: references.md
   - Results:
       - Published leaderboards: leaderboards/README.md

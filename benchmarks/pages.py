@@ -27,7 +27,7 @@ from lagtorch.results.rows import DEFAULT, TEST, Row
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "leaderboards"
-PAGES = ("docs/paper.md", "docs/leaderboards.md", "leaderboards/README.md")
+PAGES = ("docs/paper.md", "docs/leaderboards.md", "docs/turbulence.md", "leaderboards/README.md")
 REQUEST = re.compile(r"(<!-- pages\.py (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 

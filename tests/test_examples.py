@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -29,3 +30,10 @@ def test_a_gain_trained_by_autograd_improves(capsys):
     runpy.run_path(str(EXAMPLES / "learned_gain.py"), run_name="__main__")
     rmse = {name: float(value) for name, value in map(str.split, capsys.readouterr().out.splitlines())}
     assert rmse["exact"] < rmse["trained"] < 0.7 * rmse["untrained"]
+
+
+@pytest.mark.slow
+def test_a_network_trained_on_tuning_seeds_beats_the_climate(tmp_path):
+    subprocess.run([sys.executable, EXAMPLES / "network.py"], cwd=tmp_path, check=True)
+    rmse = rmse_by_filter(tmp_path, "qg", "filters=[network,climatology]")
+    assert rmse["network"] < 0.85 * rmse["climatology"]

@@ -69,3 +69,11 @@ def test_a_cached_truth_is_the_same_and_serves_only_its_own_settings(tmp_path, m
 def test_a_covariance_of_the_whole_flow_is_refused(name):
     with pytest.raises(lagtorch.LagtorchError, match=r"covariance of [\d,]+ x .* max_wavenumber"):
         check_applies(name, lagtorch.make_filter(name), lagtorch.make_flow("qg"))
+
+
+@pytest.mark.slow
+def test_a_localised_ensemble_follows_qg_and_knows_its_error():
+    filter = lagtorch.make_filter("denkf", members=40, shear=True, radius=2.0, inflation=1.028)
+    (row,) = lagtorch.run_benchmark("qg", {"denkf": filter}, tracers=128, seeds=1, dtype="float32").itertuples()
+    assert row.rmse < 0.27
+    assert 0.85 < row.spread_skill < 1.2
