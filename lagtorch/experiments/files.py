@@ -28,7 +28,7 @@ MISSING = "missing"
 _ENGINE = str(Path(__file__).parent)
 _PACKAGE = Path(__file__).resolve().parents[1]
 _STANDARD_LIBRARY = Path(os.__file__).parent
-_NO_INPUTS = (_PACKAGE, CONF_DIR, "/proc", "/sys", "/etc")
+_NO_INPUTS = (_PACKAGE, CONF_DIR, Path("/proc"), Path("/sys"), Path("/etc"))
 _CACHES = re.compile(r"\.nb[ic]$|__pycache__|torchinductor|\.(egg|dist)-info")
 _FILE_NAME = re.compile(r"[^\n*?{}]*\w\.[A-Za-z]\w{0,11}")
 
@@ -79,7 +79,7 @@ def _texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
     elif isinstance(value, Mapping | list):
         for name, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
             if key or name in ("flow", "filter", "assumed", "release"):
-                yield from _texts(entry, f"{key}.{name}" if key else name)
+                yield from _texts(entry, f"{key}.{name}" if key else str(name))
 
 
 class Reads:
@@ -171,7 +171,7 @@ def _may_be_input(path: str) -> bool:
 
 def _users_frames(frame: FrameType | None) -> Iterator[str]:
     """Yield the user's files on the stack, up to the engine that called them. An empty name stands for a notebook."""
-    files = []
+    files: list[str] = []
     while frame is not None:
         file = frame.f_code.co_filename
         if file.startswith(_ENGINE):

@@ -164,9 +164,12 @@ def compute_posterior(
     basis = runs[0].basis
     estimate = _join(parts, torch.cat, 0)
     if isinstance(estimate, Estimate):
-        return Posterior(basis, torch.tensor(times), *estimate, equilibrium, runs[0].filter.members)
-    members = estimate.members
-    count = members.shape[-2]
-    is_small = basis.size <= _LARGEST_COVARIANCE
-    moments = estimate.moments() if is_small else Estimate(estimate.mean, variance=members.var(-2))
-    return Posterior(basis, torch.tensor(times), *moments[:3], None, equilibrium, count, members)
+        ensemble = None
+        members = runs[0].filter.members
+    else:
+        ensemble = estimate.members
+        members = ensemble.shape[-2]
+        is_small = basis.size <= _LARGEST_COVARIANCE
+        estimate = estimate.moments() if is_small else Estimate(estimate.mean, variance=ensemble.var(-2))
+    fields = estimate._asdict()
+    return Posterior(basis, torch.tensor(times), **fields, equilibrium=equilibrium, members=members, ensemble=ensemble)

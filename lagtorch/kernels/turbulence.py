@@ -103,7 +103,7 @@ def _mode(spectrum: ndarray, layer: int, row: int, first: int) -> Complex:
 
 
 @_spliced
-def _transform(line: ndarray, plan: Plan, direction: int) -> None:
+def _transform(line: ndarray, plan: Plan, direction: np.int64) -> None:
     transform(line, plan.radices, plan.twiddles, plan.scratch, direction)
 
 

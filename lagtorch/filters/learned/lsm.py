@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import torch
 
-from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive
+from lagtorch.errors import LagtorchError, require_count, require_flag, require_number, require_positive
 from lagtorch.filters.base import Given, ModelFile, basis_of
 from lagtorch.filters.context import Context
 from lagtorch.filters.learned.first_guess import velocity_statistics
@@ -127,7 +127,7 @@ def _read_variances(content: ModelFile) -> list[float]:
     names = ("left_out_variance", "eddy_variance") if "left_out_variance" in content else ()
     for name in names:
         require_positive(f"its {name}", content[name], or_zero=name == "left_out_variance")
-    return [content[name] for name in names]
+    return [require_number(name, content[name]) for name in names]
 
 
 class DataDrivenLSM(LearnedLSM):

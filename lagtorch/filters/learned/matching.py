@@ -36,7 +36,7 @@ def match_statistics(basis: Basis, path: Tensor, spacing: float) -> LinearModel:
     lag = max(min(round(MEAN_FLOW_LAG / spacing), path.shape[1] // 4), 1)
     mean_flow = _match_mean_flow(path[..., : len(basis.mean_axes)], lag, lag * spacing) if basis.mean_axes else {}
     sigma = (-2 * rates.real * variance).sqrt()
-    return LinearModel(basis, -rates.real, sigma, rates.imag, -rates * centre, **mean_flow)
+    return LinearModel(basis, -rates.real, sigma, rates.imag, -rates * centre, parts=None, **mean_flow)
 
 
 def _match_modes(modes: Tensor, spacing: float) -> tuple[Tensor, Tensor, Tensor]:
