@@ -27,6 +27,7 @@ SEED = 1000
 # Of the largest mean or spread. Learning stops at a tolerance of its own, which magnifies rounding.
 TOLERANCES = {"float64": 1e-5, "float32": 2e-2}
 LINEAR = {"exact", "smoother", "diagonal", "constant", "random", "random_rescaled"}
+OPTIONS = {"letkf": {"radius": 2.0}}  # those that have no default
 NEEDS_THE_TRUTH = {"free_run"}
 
 
@@ -44,6 +45,8 @@ def simulate(experiment: str, seeds: int, duration: float) -> Problem:
     settings = {"fix_interval": 0.2, "fix_error": 0.05} if experiment == "sparse" else {}
     flow = "regime2" if settings else experiment
     twin = lagtorch.simulate(flow, seed=SEED, seeds=seeds, duration=max(duration, 5), **settings)
+    if settings:
+        twin.tracks.model_dt = 0.01  # the filters' step, as in that experiment
     return Problem(twin.problem.flow, first_part(twin.tracks, duration))
 
 
@@ -66,13 +69,14 @@ def experiment_for(name: str) -> str:
 
 def run(name: str, problem: Problem, **runtime: str) -> Timed:
     """Time a filter, after a short run that compiles its kernels or starts the GPU's libraries."""
+    filter = lagtorch.make_filter(name, **OPTIONS.get(name, {}))
     flow, tracks = problem
     end = float(tracks.times[-1])
     times = [*range(1, math.ceil(end)), end]
     with torch.no_grad():
-        lagtorch.run_filter(name, first_part(tracks, 0), flow, **runtime)
+        lagtorch.run_filter(filter, first_part(tracks, 0), flow, **runtime)
         started = time.perf_counter()
-        posterior = lagtorch.run_filter(name, tracks, flow, at=times, **runtime)
+        posterior = lagtorch.run_filter(filter, tracks, flow, at=times, **runtime)
     variance = posterior.variance if posterior.covariance is None else posterior.covariance.diagonal(0, -2, -1)
     values = [part.cpu().double() for part in (posterior.mean, variance) if part is not None]  # waits for the GPU
     return Timed(values, time.perf_counter() - started)

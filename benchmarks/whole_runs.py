@@ -1,6 +1,6 @@
 """Time whole commands, and measure how time and memory grow and what float32 changes. Linux only.
 
-python benchmarks/whole_runs.py [commands] [cores] [cheap] [growth] [float32]
+python benchmarks/whole_runs.py [default] [commands] [cores] [cheap] [growth] [float32]
 """
 
 import os
@@ -37,7 +37,8 @@ def run(overrides: str, cores: int = 2) -> Cost:
             command, stdout=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
         )
         _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - started, status
+        seconds = time.perf_counter() - started
+        process.returncode = status
         if status:
             raise SystemExit(f"Failed: {overrides}")
         return Cost(
@@ -69,21 +70,26 @@ def compile_kernels(*experiments: str) -> None:
         run(f"+experiment={experiment} duration=5 seeds=1 figures=false")
 
 
-def commands() -> None:
-    compile_kernels("regime2", "gb")
-    header("command", "seconds", "GB")
-
-    def timed(overrides: str) -> float:
-        cost = run(overrides)
-        row(f"`{overrides}`", cost)
-        return cost.seconds
-
+def default() -> None:
+    compile_kernels("regime2")
     # Before and after, since a shared machine's speed drifts.
-    before, default, after = numpy_seconds(), timed("+experiment=regime2"), numpy_seconds()
-    for name in ("gb", "shallow_water", "estimation"):
-        timed(f"+experiment={name}")
+    before = numpy_seconds()
+    cost = run("+experiment=regime2")
+    after = numpy_seconds()
+    header("command", "seconds", "GB")
+    row("`+experiment=regime2`", cost)
     print(f"\nNumPy's EnKBF alone for 4 seeds: {before:.0f} s before the default run, {after:.0f} s after")
-    print(f"The default run against their mean: {(before + after) / 2 / default:.2f}×")
+    print(f"The default run against their mean: {(before + after) / 2 / cost.seconds:.2f}×")
+    header("filter", "seconds of one core")
+    for name, seconds in cost.table.groupby("filter").seconds.sum().sort_values(ascending=False).items():
+        row(f"`{name}`", f"{seconds:.1f}")
+
+
+def commands() -> None:
+    compile_kernels("gb")
+    header("command", "seconds", "GB")
+    for name in ("gb", "shallow_water", "estimation"):
+        row(f"`+experiment={name}`", run(f"+experiment={name}"))
 
 
 def cores() -> None:
@@ -134,7 +140,7 @@ def float32() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (commands, cores, cheap, growth, float32)}
+    parts = {part.__name__: part for part in (default, commands, cores, cheap, growth, float32)}
     if not set(sys.argv[1:]) <= set(parts):
         raise SystemExit(__doc__)
     for name in sys.argv[1:] or parts:

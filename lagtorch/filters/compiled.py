@@ -1,10 +1,10 @@
 """The `compile` back end: a filter's `step` under `torch.compile`."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from itertools import count
-from typing import Any
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,22 +17,27 @@ from lagtorch.tracers.steps import Steps
 
 log = logging.getLogger(__name__)
 
+State = TypeVar("State")
+Options = dict[str, str | int | bool]
+
 # The loops are a dozen numbers long, and a masked last vector takes as long as all the others.
-_SHORT_LOOPS: dict[str, Any] = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
+_SHORT_LOOPS: Options = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
 _WITHOUT_PYTHON = _SHORT_LOOPS | {"cpp_wrapper": True, "assert_indirect_indexing": False}
 _LONGEST_BLOCK = 250
 
 
-def _compile(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:
-    def call(*given: Any) -> Any:
+def _compile(function: Callable[..., State], options: Options, fullgraph: bool = False) -> Callable[..., State]:
+    def call(*given: object) -> State:
         return function(*given)
 
     # torch stops compiling a code object that it has seen with too many shapes, so each run gets its own.
     call.__code__ = call.__code__.replace()
-    compiled = torch.compile(call, dynamic=False, **arguments)
+    if torch.backends.cpu.get_cpu_capability() == "AVX512":  # such short loops fill none of its vectors
+        options = options | {"cpp.simdlen": 256}
+    compiled = torch.compile(call, dynamic=False, fullgraph=fullgraph, options={**options})
     calls = count()
 
-    def timed(*given: Any) -> Any:
+    def timed(*given: object) -> State:
         # torch compiles in the first call, and again in the second if the state's layout has changed.
         with compiling() if next(calls) < 2 else nullcontext():
             return compiled(*given)
@@ -40,19 +45,31 @@ def _compile(function: Callable[..., Any], **arguments: Any) -> Callable[..., An
     return timed
 
 
-def _options(options: dict[str, Any]) -> dict[str, Any]:
-    """Such short loops fill no AVX-512 vector."""
-    return options | ({"cpp.simdlen": 256} if torch.backends.cpu.get_cpu_capability() == "AVX512" else {})
-
-
-def _can_loop(state: Any) -> bool:
-    """Whether the state is a named tuple of plain tensors on the CPU."""
-    return hasattr(state, "_make") and all(
-        part is None or (isinstance(part, Tensor) and part.is_cpu and not part.requires_grad) for part in state
+def _can_loop(state: object) -> bool:
+    """Say whether the state is a named tuple of plain tensors on the CPU."""
+    return (
+        isinstance(state, tuple)
+        and hasattr(state, "_make")
+        and all(part is None or (isinstance(part, Tensor) and part.is_cpu and not part.requires_grad) for part in state)
     )
 
 
-class CompiledSteps:
+def _parts(state: object) -> tuple[Tensor | None, ...]:
+    assert isinstance(state, tuple)
+    return state
+
+
+def _refill(state: State, tensors: Iterable[Tensor]) -> State:
+    """Make a state like this one, with `tensors` in place of its parts that are not None."""
+    remaining = iter(tensors)
+    return type(state)(*[None if part is None else next(remaining) for part in _parts(state)])
+
+
+def _contiguous_copies(state: object) -> list[Tensor]:
+    return [part.clone(memory_format=torch.contiguous_format) for part in _parts(state) if part is not None]
+
+
+class CompiledSteps(Generic[State]):
     """Advances a state over steps of equal length.
 
     Calling compiled code costs as much as a small step does, so the loop over a block of steps is compiled too. A step
@@ -60,17 +77,22 @@ class CompiledSteps:
     """
 
     def __init__(
-        self, step: Callable[[Any, Observation], Any], context: Context, basis: Basis, noise_shape: Sequence[int] | None
+        self,
+        step: Callable[[State, Observation], State],
+        context: Context,
+        basis: Basis,
+        noise_shape: Sequence[int] | None,
     ) -> None:
         self._step = step
         self._context = context
         self._basis = basis
         self._noise_shape = noise_shape
         self._length = min(8 * block_length(context, basis, noise_shape), _LONGEST_BLOCK)
-        self._one = _compile(step, options=_options(_SHORT_LOOPS))
-        self._many: Callable[..., Any] | None = _compile(self._loop, fullgraph=True, options=_options(_WITHOUT_PYTHON))
+        self._one = _compile(step, _SHORT_LOOPS)
+        self._many: Callable[..., State] | None = _compile(self._loop, _WITHOUT_PYTHON, fullgraph=True)
 
-    def __call__(self, state: Any, steps: Steps, context: Context) -> Any:
+    def __call__(self, state: State, steps: Steps, context: Context) -> State:
+        """Take the steps."""
         start = 0
         stop = len(steps.lengths)
         if steps.first == 0:  # the first step fills the caches that compiled ones only read
@@ -78,7 +100,7 @@ class CompiledSteps:
             start = 1
         while start < stop and self._many and _can_loop(state):
             part = steps.part(start, start + self._length)
-            state = state._make(None if tensor is None else tensor.contiguous() for tensor in state)
+            state = _refill(state, _contiguous_copies(state))
             taken = torch.tensor(len(part.lengths))
             try:
                 state = self._many(state, self._block(part), taken, float(part.lengths[0]), part.noise)
@@ -94,7 +116,7 @@ class CompiledSteps:
         return observations(self._context, self._basis, steps, self._noise_shape)
 
     def _block(self, steps: Steps) -> list[Tensor | None]:
-        """Always of full length, since another shape would be compiled anew."""
+        """Gather the steps' tensors, always at full length, since another shape would be compiled anew."""
         block = Block(self._context, self._basis, steps, self._noise_shape)
         tensors = [block.positions, block.displacement, block.mask, block.matrix]
         optional = [block.noise, block.weight, block.log_jacobian]
@@ -103,17 +125,12 @@ class CompiledSteps:
         padded = torch.arange(self._length).clamp(max=len(steps.lengths) - 1)
         return [None if tensor is None else tensor[padded] for tensor in (*tensors, *optional)]
 
-    def _loop(self, state: Any, block: list[Tensor | None], count: Tensor, dt: float, tracer_noise: float) -> Any:
-        present = [field for field, part in zip(state._fields, state, strict=True) if part is not None]
-
-        def filled(parts: Sequence[Tensor]) -> Any:
-            given = dict(zip(present, parts, strict=True))
-            return type(state)(*(given.get(field) for field in state._fields))
-
+    def _loop(self, state: State, block: list[Tensor | None], count: Tensor, dt: float, tracer_noise: float) -> State:
         def body(index: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
-            row: list[Any] = [None if steps is None else steps.index_select(0, index[None])[0] for steps in block]
-            after = self._step(filled(parts), Observation(*row[:4], dt, tracer_noise, *row[4:]))  # type: ignore[call-arg]
-            return index + 1, *(part.clone(memory_format=torch.contiguous_format) for part in after if part is not None)
+            row: list = [None if steps is None else steps.index_select(0, index[None])[0] for steps in block]
+            positions, displacement, mask, matrix, *optional = row
+            observation = Observation(positions, displacement, mask, matrix, dt, tracer_noise, *optional)
+            return index + 1, *_contiguous_copies(self._step(_refill(state, parts), observation))
 
-        first = torch.zeros_like(count), *(part for part in state if part is not None)
-        return filled(torch.while_loop(lambda index, *_: index < count, body, first)[1:])
+        first = torch.zeros_like(count), *(part for part in _parts(state) if part is not None)
+        return _refill(state, torch.while_loop(lambda index, *_: index < count, body, first)[1:])

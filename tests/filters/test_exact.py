@@ -53,7 +53,7 @@ def test_fused_sampler_draws_the_same_paths_however_it_checkpoints(mean_axes, mo
     model, tracks = small_model(mean_axes, modes), ragged_tracks(30, tracers, batch=2)
     expected = lagtorch.sample(model, tracks, 2, backend="torch")
     monkeypatch.setattr(smoother, "_STRETCH_NUMBERS", 1)
-    monkeypatch.setattr(smoother, "_RECORD_NUMBERS", 1)
+    monkeypatch.setattr(smoother, "_LAST_STRETCH_NUMBERS", 5000)
     torch.testing.assert_close(lagtorch.sample(model, tracks, 2, backend="fused"), expected, rtol=1e-8, atol=1e-8)
     assert not torch.allclose(expected[0], expected[1])
 

@@ -23,7 +23,7 @@ from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule
 
 _STRETCH_NUMBERS = 1_000_000  # gains that a stretch may always keep
-_RECORD_NUMBERS = 45_000_000  # gains up to which a record is one stretch, and so is filtered only once
+_LAST_STRETCH_NUMBERS = 20_000_000  # gains that the last stretch may keep
 _TABLE_ROWS = 30  # states' worth of numbers that it takes to work out the transition of an uneven step
 
 
@@ -46,12 +46,16 @@ class Checkpoint(NamedTuple):
         return symmetrised(covariance - covariance @ self.information @ covariance)
 
 
-def _stretch_length(size: int, context: Context, schedule: Schedule) -> int:
+def _stretch_starts(size: int, context: Context, schedule: Schedule) -> list[int]:
+    count = schedule.count
     rows = 2 * context.tracks.tracers + (0 if schedule.even else _TABLE_ROWS)
-    if context.backend == "fused" and schedule.count * rows * size <= _RECORD_NUMBERS:
-        return schedule.count
-    balanced = math.isqrt(schedule.count * size // rows)  # checkpoints and gains then take the same memory
-    return max(balanced, _STRETCH_NUMBERS // (rows * size), 1)
+    balanced = math.isqrt(count * size // rows)  # checkpoints and gains then take the same memory
+    length = max(balanced, _STRETCH_NUMBERS // (rows * size), 1)
+    # The last stretch is filtered only once. A long one is worth its memory if it is much of the record.
+    last = min(_LAST_STRETCH_NUMBERS // (rows * size), count)
+    if context.backend == "fused" and 3 * last >= count:
+        return [*range(0, count - last, length), count - last]
+    return list(range(0, count, length))
 
 
 class ForwardBackward:
@@ -71,8 +75,7 @@ class ForwardBackward:
         self.model = model
         self.context = context
         self.schedule = schedule
-        longest = _stretch_length(model.basis.size, context, schedule)
-        bounds = sorted({*range(0, schedule.count, longest), *stops, schedule.count})
+        bounds = sorted({*_stretch_starts(model.basis.size, context, schedule), *stops, schedule.count})
         self.stretches = list(pairwise(bounds))
         passes = FusedPasses if context.backend == "fused" else TorchPasses
         self.passes = passes(model, context, int(np.diff(bounds).max()), purpose)

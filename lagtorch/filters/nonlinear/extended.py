@@ -47,7 +47,9 @@ class ExtendedFilter(EquationFilter[Estimate]):
 
     def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         """Take the steps in torch."""
-        return (self.exact or super()).advance(state, steps, context)
+        if self.exact:
+            return self.exact.advance(state, steps, context)
+        return super().advance(state, steps, context)
 
     @cached_property
     def arrays(self) -> KernelArrays:

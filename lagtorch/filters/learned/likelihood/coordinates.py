@@ -57,7 +57,7 @@ def _root_axes(name: str, matrix: Tensor, error: Tensor) -> dict[str, _Axis]:
 
 
 def _mean_flow_axes(model: LinearModel, duration: float, precision: float) -> dict[str, _Axis]:
-    """Any stable drift is (spin J - D / 2) C^-1, with C the covariance, D the diffusion and J a quarter turn."""
+    """Every stable drift is (spin J - D / 2) C^-1, with C the covariance, D the diffusion and J a quarter turn."""
     count = len(model.basis.mean_axes)
     mean, covariance = model.equilibrium()
     mean = mean[:count]

@@ -1,7 +1,7 @@
 """A learned swept model, and its file."""
 
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -36,7 +36,7 @@ class SweptModel(NamedTuple):
         return {"format": FORMAT, "version": VERSION, "basis": basis_to_json(self.basis), **arrays}
 
 
-def _from_json(content: dict[str, Any]) -> SweptModel:
+def _from_json(content: dict) -> SweptModel:
     basis = basis_from_json(content["basis"])
     arrays = {name: np.array(content[name], float) for name in _AXES}
     for name, array in arrays.items():
