@@ -10,7 +10,7 @@ import xarray as xr
 
 from lagtorch.cli import assimilate, export
 from tests.drifters.model.drifting import drift
-from tests.figures.browser import check_page
+from tests.figures.browser import check_page, offline_page
 
 MARKUP, FORMULA = "<script>alert(1)</script>$x^$", "=1+1"
 
@@ -36,6 +36,16 @@ def test_names_and_ids_stay_text(tmp_path, capsys):
     images, text = check_page(tmp_path / out / "report.html")
     assert images == 6 + xr.load_dataset(tmp_path / out / "velocity.nc").sizes["time"]
     assert all(words in text for words in (name, MARKUP, "zero", "mean of the others", "inverse distance"))
+
+
+@pytest.mark.slow
+def test_the_arrow_keys_step_through_time(tmp_path):
+    assert assimilate.main(["tracks=tracks.csv", "out=flow", "grid=4", "time_step=0.5", "holdout=0"]) == 0
+    shown = "frames => frames.map(frame => getComputedStyle(frame).opacity)"
+    with offline_page(tmp_path / "flow" / "report.html") as page:
+        page.get_by_role("radio").first.check()
+        page.get_by_role("radio").first.press("ArrowRight")
+        assert page.locator(".frames div").evaluate_all(shown) == ["0", "1", "0"]
 
 
 def test_ctrl_c_in_the_hold_out_loses_only_the_skill(tmp_path, monkeypatch):

@@ -105,7 +105,7 @@ def blend(
         sites: The N sites.
         evaluate: It gives the values `[n, V]` of one cell at the n sites within its reach.
         width: V, the number of values at a site.
-        threads: How many cells are worked on at once.
+        threads: How many cells are worked on at once. Each gets one thread: more would mostly wait for each other.
         progress: It is told the share of the cells that are done.
 
     Returns:
@@ -126,5 +126,5 @@ def blend(
 
     reached = [(cell, inside) for cell in cells if len(inside := sites.within(*cell.reach))]
     if reached:
-        map_in_threads(add, reached, threads, progress)
+        map_in_threads(add, reached, min(threads, len(reached)), progress)
     return np.divide(sums, weights, out=sums)

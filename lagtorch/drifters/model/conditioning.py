@@ -61,33 +61,34 @@ class Conditioned:
         covariance = lower_covariance(model, steps)
         covariance[np.diag_indices_from(covariance)] += np.repeat(excess, 2)
         self._factor = factorise(covariance)
+        # Sites are twice as fast in single precision, which is enough unless the steps pin the flow down very tightly.
+        noise = model.noise_variance(torch.from_numpy(steps.duration)).min()
+        self._dtype = torch.float32 if noise > _SINGLE_PRECISION_NOISE * model.variance.sum() else torch.float64
 
     def mean(self, sites: Sites) -> np.ndarray:
         """Return the mean `[N, 2]` of the flow."""
         innovations = self._solve(self._steps.velocity.reshape(-1, 1), "N")
         if not self._causal:
             weights = torch.from_numpy(self._solve(innovations, "T")).view(-1, 2, 1)
-            return sites.weighted_sum(self._model, self._steps.sites, lambda times: weights)
+            return sites.weighted_sum(self._model, self._steps.sites, lambda times: weights, self._dtype)
 
         def weights_by(times: np.ndarray) -> Tensor:
             distinct, which = np.unique(times, return_inverse=True)
             known = np.repeat(self._steps.end, 2)[:, None] <= distinct
             return torch.from_numpy(self._solve(innovations * known, "T")[:, which]).reshape(-1, 2, len(times))
 
-        return sites.weighted_sum(self._model, self._steps.sites, weights_by)
+        return sites.weighted_sum(self._model, self._steps.sites, weights_by, self._dtype)
 
     def spread(self, sites: Sites, surprise: np.ndarray) -> Spread:
         """Return the covariance of the flow, and a mean of the steps' `surprise` `[M]` around each site."""
         model = self._model
         steps = self._steps
         duration = torch.from_numpy(steps.duration)
-        noise = model.noise_variance(duration)
-        # Single precision is twice as fast, and is enough unless the steps pin the flow down very tightly.
-        dtype = torch.float32 if noise.min() > _SINGLE_PRECISION_NOISE * model.variance.sum() else torch.float64
+        dtype = self._dtype
         whitening = torch.from_numpy(self._solve(np.eye(2 * len(steps)), "N")).to(dtype).contiguous()
         table = sites.table()
         prior = model.flow_variance(torch.from_numpy(table[:, 3]))
-        step_variance = (model.flow_variance(duration) + noise).to(dtype)[:, None]
+        step_variance = (model.flow_variance(duration) + model.noise_variance(duration)).to(dtype)[:, None]
         limits = torch.from_numpy(known_by(table))
         covariance = prior[:, None, None] * torch.eye(2)
         nearby = torch.empty_like(prior)

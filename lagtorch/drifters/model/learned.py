@@ -52,7 +52,7 @@ class LearnedField(Field):
         self.model = model
         self._usual_duration = steps.usual_duration
         self._causal = causal
-        self._threads = threads if len(steps) > _LARGE_DRAW else 1  # on little work, threads only wait for each other
+        self._threads = threads
         # A filter would have to wait for the end of a merged step.
         steps = steps.select(np.argsort(steps.end, kind="stable")) if causal else merge_steps(model, steps, EXACT_STEPS)
         self._steps = steps
@@ -163,7 +163,7 @@ class LearnedField(Field):
                 whole[rows] = part
             report(1.0)
 
-        map_in_threads(in_cell, self._small_cells, self._threads)
+        map_in_threads(in_cell, self._small_cells, min(self._threads, len(self._small_cells)))
         return verdict
 
     def _step_variance(self, covariance: np.ndarray, level: np.ndarray, steps: Steps) -> np.ndarray:

@@ -89,7 +89,8 @@ def screen(model: BandModel, steps: Steps, judged: np.ndarray, parts: np.ndarray
     if parts is not None:
         sites = Scatter.of(np.concatenate([steps.sites[judged, None], parts], axis=1).reshape(-1, 4))
         flow = np.empty((len(sites), 2))
-        flow[sites.rows] = sites.weighted_sum(model, steps.sites, lambda _: torch.from_numpy(weights).view(-1, 2, 1))
+        on_steps = torch.from_numpy(weights).view(-1, 2, 1)
+        flow[sites.rows] = sites.weighted_sum(model, steps.sites, lambda _: on_steps, torch.float64)
         flow = flow.reshape(len(judged), -1, 2)
         blur = flow[:, 1:].mean(axis=1) - flow[:, 0]
     return Screening(excess[judged], surprise[judged], blur)

@@ -37,7 +37,7 @@ class Sites(ABC):
         """Yield the indices `[n]` of a few sites at a time, and the covariance `[M, n]` of sites `[M, 4]` with them."""
 
     @abstractmethod
-    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights) -> np.ndarray:
+    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights, dtype: torch.dtype) -> np.ndarray:
         """Return the sum `[N, 2]`, over sites `[M, 4]`, of the covariance with each of them times its weight."""
 
 
@@ -69,10 +69,10 @@ class Scatter(Sites):
         for some in torch.arange(len(self)).split(_PAIRS_AT_ONCE // len(steps) + 1):
             yield some, model.flow_covariance(given[:, None], wanted[None, some])
 
-    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights) -> np.ndarray:
+    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights, dtype: torch.dtype) -> np.ndarray:
         ends = known_by(self.by_time)
         sums = []
-        for some, (uu, uv, vu, vv) in self.covariances(model, steps, torch.float64):
+        for some, (uu, uv, vu, vv) in self.covariances(model, steps, dtype):
             on_u, on_v = weights(ends[some.numpy()]).unbind(dim=1)
             sums.append(torch.stack([(on_u * uu + on_v * vu).sum(dim=0), (on_u * uv + on_v * vv).sum(dim=0)], dim=1))
         return torch.cat(sums).numpy()
@@ -108,7 +108,7 @@ class Frames(Sites):
     def covariances(self, model: BandModel, steps: np.ndarray, dtype: torch.dtype) -> Iterator[tuple[Tensor, Entries]]:
         index = torch.arange(len(self)).view(len(self.times), -1)
         for times in torch.arange(len(self.times)).split(32):
-            straight, turned = (part.to(dtype).mT for part in _in_time(model, steps, self.times[times.numpy()]))
+            straight, turned = (part.mT for part in _in_time(model, steps, self.times[times.numpy()], dtype))
             for places in torch.arange(len(self.places)).split(4 * _PAIRS_AT_ONCE // (len(steps) * len(times)) + 1):
                 level, strain, stretching, shearing = _in_space(model, steps, self.places[places.numpy()], dtype)
                 even = straight @ level
@@ -119,12 +119,12 @@ class Frames(Sites):
                 entries = (even + stretching, shearing + odd, shearing - odd, even - stretching)
                 yield index[times][:, places].flatten(), Entries(*(entry.flatten(1) for entry in entries))
 
-    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights) -> np.ndarray:
-        all_weights = weights(self.times)
-        total = torch.zeros(2 * len(self.times), len(self.places), dtype=torch.float64)
+    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights, dtype: torch.dtype) -> np.ndarray:
+        all_weights = weights(self.times).to(dtype)
+        total = torch.zeros(2 * len(self.times), len(self.places), dtype=dtype)
         for first in range(0, len(steps), 64):
             some = slice(first, first + 64)
-            straight, turned = _in_time(model, steps[some], self.times)
+            straight, turned = _in_time(model, steps[some], self.times, dtype)
             on_u, on_v = all_weights[some, :, None].unbind(dim=1)
             # The factors [2 T, 64 B] of the identity's part of the covariance, and of the two parts of S.
             on_level, on_stretching, on_shearing = (
@@ -137,11 +137,11 @@ class Frames(Sites):
             )
             for start in range(0, len(self.places), 128):
                 places = slice(start, start + 128)
-                level, strain, stretching, shearing = _in_space(model, steps[some], self.places[places], torch.float64)
+                level, strain, stretching, shearing = _in_space(model, steps[some], self.places[places], dtype)
                 total[:, places].addmm_(on_level, level.flatten(0, 1))
                 total[:, places].addmm_(on_stretching, (strain * stretching).flatten(0, 1))
                 total[:, places].addmm_(on_shearing, (strain * shearing).flatten(0, 1))
-        return total.view(2, -1).T.numpy()
+        return total.view(2, -1).T.double().numpy()
 
 
 @dataclass(frozen=True)
@@ -173,8 +173,8 @@ class Joined(Sites):
                 yield before + some, entries
             before += len(part)
 
-    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights) -> np.ndarray:
-        return np.concatenate([part.weighted_sum(model, steps, weights) for part in self.parts])
+    def weighted_sum(self, model: BandModel, steps: np.ndarray, weights: Weights, dtype: torch.dtype) -> np.ndarray:
+        return np.concatenate([part.weighted_sum(model, steps, weights, dtype) for part in self.parts])
 
 
 def known_by(table: np.ndarray) -> np.ndarray:
@@ -190,16 +190,16 @@ def _in_box(places: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray
     return np.all((places > low[:2]) & (places < high[:2]), axis=1)
 
 
-def _in_time(model: BandModel, steps: np.ndarray, times: np.ndarray) -> tuple[Tensor, Tensor]:
+def _in_time(model: BandModel, steps: np.ndarray, times: np.ndarray, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The part `[M, B, T]` of each band's covariance that depends on time, times the cosine and sine of its turn."""
     lag = torch.from_numpy(times - steps[:, 2, None])[:, None]
-    size = model.variance[:, None] * decay(model.age(lag) / -model.age(model.time_scale)[:, None])
+    size = model.variance[:, None] * decay((model.age(lag) / -model.age(model.time_scale)[:, None]).to(dtype))
     turning = slice(-len(model.frequency), None)
     size[:, turning] *= model.response(torch.from_numpy(steps[:, 3])).T[..., None]
     turned = torch.zeros_like(size)
     turned[:, turning] = size[:, turning] * (model.frequency[:, None] * lag).sin()
     size[:, turning] *= (model.frequency[:, None] * lag).cos()
-    return size, turned
+    return size.to(dtype), turned.to(dtype)
 
 
 def _in_space(model: BandModel, steps: np.ndarray, places: np.ndarray, dtype: torch.dtype) -> tuple[Tensor, ...]:

@@ -21,8 +21,8 @@ LAND = "#d8cdb6"
 _COAST = "#5c5546"
 _PIXELS = 260  # along the longer side
 _LAND_PIXELS = 800
-# A field is drawn in full where the tracks leave less than the first share of its variance, and not beyond the second.
-_FADING = (0.25, 0.8)
+_MARGIN = 6  # grid points
+_GONE = (0.25, 0.8)  # limits on the unexplained share of variance at which a field has faded out
 
 
 class Canvas:
@@ -58,17 +58,27 @@ class Canvas:
 
     def resample(self, values: np.ndarray, order: int = 3) -> np.ndarray:
         """Interpolate values `[Y, X]` of the grid to the pixels, by a spline of this order."""
-        return map_coordinates(values, self._indices, order=order, mode="grid-wrap" if self.is_periodic else "nearest")
+        if self.is_periodic:
+            return map_coordinates(values, self._indices, order=order, mode="grid-wrap")
+        # A spline would flatten out at the edges, and show as false vorticity. So the slopes are continued beyond them.
+        padded = np.pad(values, _MARGIN, mode="reflect", reflect_type="odd")
+        return map_coordinates(padded, self._indices + _MARGIN, order=order, mode="nearest")
 
     def vorticity(self, velocity: np.ndarray) -> np.ndarray:
         """Return dv/dx - du/dy, in the report's unit of time, of the complex velocity at the pixels."""
         curl = np.gradient(velocity.imag, self._x, axis=1) - np.gradient(velocity.real, self._y, axis=0)
         return curl * self.units.time_size / self.units.length_size
 
-    def opacity(self, unexplained: np.ndarray) -> np.ndarray:
-        """Turn the share `[Y, X]` of the variance that the tracks leave into an opacity for each pixel."""
-        share = self.resample(np.nan_to_num(unexplained), order=1)
-        return np.interp(share, _FADING, [1, 0]) * self._is_covered
+    def opacity(self, unexplained: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Turn the share `[Y, X]` of the variance that the tracks leave into an opacity for each pixel.
+
+        A drift of the whole region is known everywhere, though nothing local is. So the field is gone where the share
+        nears the largest in the `reference` `[Y, X]`, and is drawn in full where it nears the smallest.
+        """
+        least, most = np.quantile(np.nan_to_num(reference), [0.02, 0.9])
+        gone = np.clip(0.9 * most, *_GONE)
+        full = min(least + 0.3 * (gone - least), 0.8 * gone)
+        return np.interp(self.resample(np.nan_to_num(unexplained), order=1), [full, gone], [1, 0]) * self._is_covered
 
     def draw_frame(self, axes: Axes) -> None:
         """Set the limits, and draw the land and either a graticule or plain axes."""

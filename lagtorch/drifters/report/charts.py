@@ -24,6 +24,7 @@ from lagtorch.figures.style import BLUE, DIVERGING, ERROR, GUIDE, ORANGE, RED, f
 
 MOST_FRAMES = 16
 _MOST_FIXES = 100_000
+_CROWD = 50  # drifters, from which their marks are smaller
 _TAIL = 0.06  # of the record
 # It is coloured even at zero, so that still water does not look like water about which nothing is known.
 _SPEED = ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.04, 0.72, 256)))
@@ -41,9 +42,9 @@ class Charts:
         self._canvas = Canvas(self.drawing, self.units, with_land="land" in self.field)
         self._paths = self.drawing.record.paths
         self._times = self.drawing.grid.times
-        self.busiest = self._find_busiest()
+        self.best_known = self._find_best_known()
         frames = np.rint(np.linspace(0, len(self._times) - 1, min(MOST_FRAMES, len(self._times)))).astype(int)
-        frames[np.abs(frames - self.busiest).argmin()] = self.busiest
+        frames[np.abs(frames - self.best_known).argmin()] = self.best_known
         self.frames = frames.tolist()
 
     def when(self, frame: int) -> str:
@@ -63,7 +64,9 @@ class Charts:
         self._canvas.draw_frame(axes)
         self._draw_speed(axes, velocity, opacity, speeds, arrows=32)
         self._draw_drifters(axes, frame)
-        figure.colorbar(speeds, ax=axes, label="speed" + self.units.speed, aspect=30, pad=0.02, extend="max")
+        figure.colorbar(
+            speeds, ax=axes, label="speed" + self.units.speed, aspect=30, pad=0.02, extend="max", extendfrac=0.02
+        )
         axes.set_title(self.when(frame), loc="left")
         keys: list[Artist] = [
             Line2D([], [], color=RED, lw=0.8, marker="o", markersize=3.5, mec="white", label="drifter")
@@ -84,7 +87,7 @@ class Charts:
         for frame, (velocity, opacity) in zip(self.frames, fields, strict=True):
             title.set_text(self.when(frame))
             artists = self._fill(panels, colours, velocity, opacity)
-            artists += [artist for axes in panels for artist in self._draw_drifters(axes, frame)]
+            artists += self._draw_drifters(panels[0], frame)
             buffer = io.BytesIO()
             figure.savefig(buffer, format="raw")
             image = Image.frombytes("RGBA", figure.canvas.get_width_height(), buffer.getvalue())
@@ -96,7 +99,8 @@ class Charts:
     def time_mean(self) -> Figure:
         """Draw the mean of the velocity over the written times, and its vorticity."""
         velocity = self._canvas.resample(self.drawing.velocity.mean(axis=0))
-        opacity = self._canvas.opacity(self.drawing.unexplained.mean(axis=0))
+        unexplained = self.drawing.unexplained.mean(axis=0)
+        opacity = self._canvas.opacity(unexplained, reference=unexplained)
         figure, panels, colours = self._speed_and_vorticity([(velocity, opacity)])
         self._fill(panels, colours, velocity, opacity)
         return figure
@@ -115,26 +119,24 @@ class Charts:
         if not np.isfinite(error).all():
             right.set_title("This filter gives no uncertainty")
             return figure
-        colours = ScalarMappable(Normalize(0, 1.3 * error.max() or 1.0), ERROR)
+        colours = ScalarMappable(Normalize(0, 1.5 * error.max() or 1.0), ERROR)
         self._canvas.shade(right, self._canvas.resample(error, order=1), colours, 1.0)
         self._draw_drifters(right, frame)
         right.set_title(f"Standard error at {self.when(frame)}")
         figure.colorbar(colours, ax=right, location="bottom", label="standard error" + self.units.speed, aspect=30)
         return figure
 
-    def _find_busiest(self) -> int:
-        """The written time around which most tracks have a fix; of several, the middle one."""
-        nearest = np.searchsorted((self._times[1:] + self._times[:-1]) / 2, self._paths.time)
-        tracks = self._paths.track.max() + 1
-        counts = np.bincount(np.unique(nearest * tracks + self._paths.track) // tracks)
-        best = np.flatnonzero(counts == counts.max())
-        return int(best[len(best) // 2])
+    def _find_best_known(self) -> int:
+        """The frame in which the tracks explain most of the flow at sea, or the middle one if that is not known."""
+        is_sea = self.field["land"].to_numpy() == 0 if "land" in self.field else True
+        unexplained = (self.drawing.unexplained * is_sea).mean(axis=(1, 2))
+        return int(unexplained.argmin()) if np.isfinite(unexplained).all() else len(self._times) // 2
 
     def _frame(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
         """The complex velocity and the opacity at the pixels."""
-        return self._canvas.resample(self.drawing.velocity[frame]), self._canvas.opacity(
-            self.drawing.unexplained[frame]
-        )
+        unexplained = self.drawing.unexplained
+        opacity = self._canvas.opacity(unexplained[frame], reference=unexplained[self.best_known])
+        return self._canvas.resample(self.drawing.velocity[frame]), opacity
 
     def _two_panels(self) -> tuple[Figure, np.ndarray]:
         width = min(4.6 / self._canvas.aspect, 4.0)
@@ -168,7 +170,7 @@ class Charts:
         """Nearly the largest size of the values that can be seen."""
         values, opacity = (np.stack(arrays)[:, self._canvas.is_water] for arrays in zip(*fields, strict=True))
         visible = np.abs(values[opacity >= opacity.max(initial=0) / 2])
-        return float(np.quantile(visible, 0.995)) if visible.any() else 1.0
+        return float(np.quantile(visible, 0.99)) if visible.any() else 1.0
 
     def _speed_colours(self, fields: list[tuple[np.ndarray, np.ndarray]]) -> ScalarMappable:
         return ScalarMappable(Normalize(0, self._largest(fields)), _SPEED)
@@ -186,9 +188,10 @@ class Charts:
         is_present = np.append(self.drawing.record.links & (time[1:] > now), False) & (time <= now) | (time == now)
         reach = _TAIL * np.ptp(time) if not self._canvas.is_periodic else 0.3
         is_recent = (time >= now - reach) & (time <= now) & np.isin(self._paths.track, self._paths.track[is_present])
-        tails = axes.plot(*self._lines(is_recent).T, color=RED, linewidth=0.7, zorder=6)
+        size = 3.4 if is_present.sum() < _CROWD else 2.2
+        tails = axes.plot(*self._lines(is_recent).T, color=RED, linewidth=size / 5, zorder=6)
         heads = self._places(is_present)
-        return tails + axes.plot(*heads.T, "o", markersize=3.2, color=RED, mec="white", mew=0.5, zorder=7)
+        return tails + axes.plot(*heads.T, "o", markersize=size, color=RED, mec="white", mew=size / 7, zorder=7)
 
     def _places(self, rows: np.ndarray) -> np.ndarray:
         position = self._paths.position[rows]

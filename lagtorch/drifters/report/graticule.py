@@ -9,7 +9,7 @@ from lagtorch.drifters.model.plane import LocalPlane
 from lagtorch.figures.style import INK
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white", alpha=0.8)]
-_POLAR_SPAN = 100  # degrees of longitude, beyond which the meridians leave by any edge
+_POLAR_SPAN = 120  # degrees of longitude, beyond which the meridians leave by any edge
 _POINTS = 1500  # along each line
 
 
@@ -24,8 +24,8 @@ def draw_graticule(axes: Axes, plane: LocalPlane, lon: np.ndarray, lat: np.ndarr
     """
     lon = plane.longitude + (lon - plane.longitude + 180) % 360 - 180
     is_polar = np.ptp(lon) > _POLAR_SPAN
-    meridians = np.arange(-180, 180, 30) if is_polar else _round_values(lon, [1, 2, 3, 5, 10])
-    parallels = _round_values(lat, [1, 2, 5, 10])
+    meridians = np.arange(-180, 180, 30) if is_polar else _round_values(lon)
+    parallels = _round_values(lat)
     along_parallel = np.linspace(lon.min(), lon.max(), _POINTS)
     along_meridian = np.linspace(lat.min(), lat.max(), _POINTS)
     ticks: tuple[dict[float, str], dict[float, str]] = ({}, {})
@@ -48,16 +48,18 @@ def draw_graticule(axes: Axes, plane: LocalPlane, lon: np.ndarray, lat: np.ndarr
 def draw_scale_bar(axes: Axes) -> None:
     """Draw a bar of a round length in the lower left corner."""
     width = np.ptp(axes.get_xlim())
-    length = MaxNLocator(1, steps=[1, 2, 5, 10]).tick_values(0, width / 10)[1]
-    left, bottom = axes.get_xlim()[0] + 0.04 * width, axes.get_ylim()[0] + 0.035 * width
+    length = MaxNLocator(1, steps=[1, 2, 5, 10]).tick_values(0, width / 8)[1]
+    left = axes.get_xlim()[0] + 0.06 * width
+    bottom = axes.get_ylim()[0] + 0.035 * width
     axes.plot([left, left + length], [bottom, bottom], color=INK, linewidth=1.6, solid_capstyle="butt", zorder=8)
     style = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center", "size": 7.5, "path_effects": HALO}
     axes.annotate(f"{length:g} km", (left + length / 2, bottom), zorder=8, **style)
 
 
-def _round_values(values: np.ndarray, steps: list[int]) -> np.ndarray:
-    ticks = np.asarray(MaxNLocator(5, steps=steps).tick_values(values.min(), values.max()))
-    return ticks[(ticks >= values.min()) & (ticks <= values.max())]
+def _round_values(values: np.ndarray) -> np.ndarray:
+    """Round values within the range of these, of which about five cross the middle of the chart."""
+    step = np.diff(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(*np.quantile(values, [0.1, 0.9])))[0]
+    return step * np.arange(np.ceil(values.min() / step), values.max() / step)
 
 
 def _draw_line(axes: Axes, positions: np.ndarray) -> np.ndarray:
@@ -83,4 +85,4 @@ def _is_well_inside(axes: Axes, line: np.ndarray) -> np.ndarray:
 
 def _label(degrees: float, sides: str) -> str:
     degrees = round((degrees + 180) % 360 - 180, 6)
-    return f"{abs(degrees):.8g}°{'' if degrees in (0, -180) else sides[int(degrees < 0)]}"
+    return f"{abs(degrees):.8g}°{'' if abs(degrees) in (0, 180) else sides[int(degrees < 0)]}"

@@ -21,7 +21,7 @@ from lagtorch.results.atomic import write_atomically
 
 _MOST_IDS = 30
 _PRINT_DPI = 300
-_FADED = " It fades to grey where the tracks explain little of the flow's variance."
+_FADED = " The field fades to grey where the tracks say little about it."
 
 
 def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], source: str = "") -> Path:
@@ -50,7 +50,7 @@ def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], sou
         facts=_facts(summary, model, source),
         pictures=pictures,
         frames=frames,
-        first_frame=charts.frames.index(charts.busiest),
+        first_frame=charts.frames.index(charts.best_known),
         units=charts.units,
         methods=plots.METHODS,
         most_ids=_MOST_IDS,
@@ -67,7 +67,7 @@ def write_drifter_chart(result: Assimilation, path: str | os.PathLike[str], time
         result: What `assimilate_tracks` returned.
         path: The file to write. Its name ends in .png, .pdf or .svg.
         time: A value like those of `result.velocity.time`, such as "2023-05-01 12:00". The nearest written time is
-            drawn. By default it is the one at which most drifters were reporting.
+            drawn. By default it is the one at which the tracks say most.
 
     Returns:
         The path.
@@ -77,7 +77,7 @@ def write_drifter_chart(result: Assimilation, path: str | os.PathLike[str], time
     charts = Charts(result)
     with theme():
         figure = charts.at_one_time(
-            charts.busiest if time is None else _nearest_frame(charts.field["time"].values, time)
+            charts.best_known if time is None else _nearest_frame(charts.field["time"].values, time)
         )
         figure.set_dpi(_PRINT_DPI)
         write_atomically(path, encode(figure, file_format))
@@ -96,12 +96,12 @@ def _nearest_frame(times: np.ndarray, time: object) -> int:
 
 def _charts(charts: Charts) -> Iterator[tuple[str, Picture]]:
     faded = "" if charts.drawing.record.named else _FADED
-    caption = "The estimated velocity when most drifters were reporting. Lines trail behind the drifters." + faded
-    yield "chart", Picture("The current", caption, encode(charts.at_one_time(charts.busiest)))
+    caption = "The estimated velocity at one time, with a line trailing behind each drifter." + faded
+    yield "chart", Picture("The current", caption, encode(charts.at_one_time(charts.best_known)))
     caption = "The mean velocity over all written times, and its vorticity, which is positive if anticlockwise." + faded
     yield "mean", Picture("Time mean", caption, encode(charts.time_mean()))
     caption = "The standard error is that of the velocity as a vector: the root of u_std² + v_std²."
-    yield "tracks", Picture("Tracks and uncertainty", caption, encode(charts.tracks_and_error(charts.busiest)))
+    yield "tracks", Picture("Tracks and uncertainty", caption, encode(charts.tracks_and_error(charts.best_known)))
 
 
 def _plots(charts: Charts, summary: Summary, model: Description) -> Iterator[tuple[str, Picture]]:

@@ -7,7 +7,10 @@ import pyproj
 import pytest
 import xarray as xr
 
-from lagtorch import LagtorchError, assimilate_tracks
+from lagtorch import LagtorchError, assimilate_tracks, write_drifter_chart
+from lagtorch.drifters.report.canvas import Canvas
+from lagtorch.drifters.report.charts import Charts
+from lagtorch.drifters.report.units import Units
 from tests.drifters.model.drifting import drift, eddies
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -130,6 +133,29 @@ def test_land_is_marked_unless_the_drifters_are_on_it():
     in_lake_michigan = assimilate_tracks(sailing(-87, 43), **QUICK)
     assert "land" not in in_lake_michigan.velocity
     assert any("no lakes" in note for note in in_lake_michigan.summary["notes"])
+
+
+def test_the_chart_has_the_vorticity_of_the_field_up_to_its_edges(result):
+    x, y = result.drawing.grid.positions().T
+    canvas = Canvas(result.drawing, Units.of(result.summary["units"]), with_land=False)
+    rotation = canvas.resample((1j * (x + 1j * y)).reshape(12, 12))
+    np.testing.assert_allclose(canvas.vorticity(rotation), 2, rtol=0.01)
+
+
+def test_the_chart_labels_its_edges_with_the_degrees_that_lie_there():
+    result = assimilate_tracks(sailing(179.95, -20), **QUICK)
+    axes = Charts(result).at_one_time(0).axes[0]
+    for label in axes.get_xticklabels():
+        lon, _ = result.drawing.grid.plane.unproject(1e3 * np.array([[label.get_position()[0], axes.get_ylim()[0]]]))
+        degrees, side = label.get_text().split("°")
+        assert lon[0] % 360 == pytest.approx(360 - float(degrees) if side == "W" else float(degrees), abs=1e-4)
+    assert {label.get_text()[-1] for label in axes.get_xticklabels()} == set("E°W")
+
+
+def test_the_chart_is_written_for_print(result, tmp_path):
+    assert write_drifter_chart(result, tmp_path / "chart.pdf", time=1).read_bytes().startswith(b"%PDF")
+    with pytest.raises(LagtorchError, match="one time from 0.0 to"):
+        write_drifter_chart(result, tmp_path / "chart.pdf", time=99)
 
 
 def test_points_keep_their_rows_and_columns():
