@@ -28,9 +28,10 @@ def probes(basis: Basis) -> np.ndarray:
 
 
 def model_series(model: LinearModel) -> dict[str, np.ndarray]:
-    """Give a linear model's parameters and energy, with one value for each mode."""
+    """Give a linear model's parameters and energy for each of its modes, which may be fewer than its estimate's."""
     values = {name: model.parameters()[name] for name in ("damping", "frequency", "sigma", "forcing")}
-    return {name: value.numpy(force=True).copy() for name, value in (values | {"energy": model.energy}).items()}
+    arrays = {name: value.numpy(force=True).copy() for name, value in (values | {"energy": model.energy}).items()}
+    return arrays | {f"model_{name}": array for name, array in model.basis.to_arrays().items()}
 
 
 def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:

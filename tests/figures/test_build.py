@@ -220,3 +220,15 @@ def test_every_figure_can_be_drawn_from_a_real_run(tmp_path, caplog):
     build_report(store)
     assert not caplog.records
     assert {Path(name).name.split("_")[0] for name in files(store)} == KINDS - {"energy"}
+
+
+@pytest.mark.slow
+def test_every_figure_of_turbulence_can_be_drawn_from_a_real_run(tmp_path, caplog):
+    flow = ["flow.max_wavenumber=5", "flow.viscosity=1e-5", "flow.spin_up=1", "duration=4", "seeds=1", "tracers=8"]
+    overrides = ["+experiment=qg", *flow, "filters=lsm", "filters.lsm.max_wavenumber=2", "backend=torch"]
+    command = [sys.executable, "-m", "lagtorch", *overrides, "figures=false", f"results_dir={tmp_path}"]
+    subprocess.run(command, check=True, capture_output=True)
+    store = Store(tmp_path)
+    build_report(store)
+    assert not caplog.records
+    assert {"vorticity", "spectra", "error"} <= {Path(name).name.split("_")[0] for name in files(store)}

@@ -33,6 +33,12 @@ class Modes:
             arrays.get("basis_layers", np.zeros(len(kinds), int)),
         )
 
+    @classmethod
+    def of_model(cls, arrays: Mapping[str, np.ndarray]) -> "Modes":
+        """Give the modes that a stored model's parameters belong to: its own, or else those of the estimate."""
+        own = {name.removeprefix("model_"): array for name, array in arrays.items() if name.startswith("model_basis")}
+        return cls.of(own or arrays)
+
     @property
     def varies_along_x_alone(self) -> bool:
         return not self.wavenumbers[:, 1].any()

@@ -12,6 +12,7 @@ from lagtorch.figures.stored import StoredTable
 from lagtorch.figures.style import INK, WIDTH, new_figure
 
 _FEW_WAVENUMBERS = 8  # up to this, each size |k| gets a point of its own
+_MANY_WAVENUMBERS = 30  # beyond this, a linear axis would squeeze the large scales into a corner
 _MOST_FRAMES = 40
 
 
@@ -34,9 +35,11 @@ def error_spectra(table: StoredTable) -> Iterator[Chart]:
             means = example.estimates[row]["window_mean"][frames]
             if layer < modes.layer_count:
                 errors = np.array([modes.transform(mean, layer, reach) for mean in means]) - true
-                axes.plot(*ring_energies(errors), markevery=1 + reach // 16, **row.style())
+                axes.plot(*ring_energies(errors), markevery=0.08 if reach > _FEW_WAVENUMBERS else 1, **row.style())
         axes.set(ylabel="Kinetic energy", title=layer_name(layer, truth.layer_count) if len(grid) > 1 else "")
     scale_spectra(list(grid))
+    for axes in grid if reach > _MANY_WAVENUMBERS else ():
+        log_axis(axes, "x", 0.9, 1.1 * reach)
     legend_below(figure, [legend_entry("the flow itself", color=INK, linewidth=1.8), *(r.legend_entry() for r in rows)])
     caption = (
         f"The energy of each filter's error beside that of the flow, for seed {example.seed}, averaged over the stored "

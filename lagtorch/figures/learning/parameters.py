@@ -32,7 +32,7 @@ def learned_spectra(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or not (rows := learners(example.holding("energy"))):
         return
-    truth = Modes.of(example.truth)
+    truth = Modes.of_model(example.truth)
     families = list(dict.fromkeys(truth.families))
     if not families:
         return
@@ -42,7 +42,7 @@ def learned_spectra(table: StoredTable) -> Iterator[Chart]:
         members = truth.families == family
         axes.plot(*mode_spectrum(truth, _energy(example.truth), members, truth), color=INK, linewidth=1.8)
         for row in rows:
-            modes = Modes.of(example.estimates[row])
+            modes = Modes.of_model(example.estimates[row])
             kept = _counterparts(modes, truth, members)
             axes.plot(*mode_spectrum(modes, example.estimates[row]["energy"], kept, truth), **row.style())
         axes.set(ylabel="Energy per mode", title=f"{plain(family)} modes" if len(families) > 1 else "")
@@ -77,9 +77,11 @@ def parameter_planes(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or "damping" not in example.truth:
         return
-    kinds = [kind for kind in dict.fromkeys(Modes.of(example.truth).kinds) if kind != "gravity-"]  # mirrors gravity+
+    kinds = [
+        kind for kind in dict.fromkeys(Modes.of_model(example.truth).kinds) if kind != "gravity-"
+    ]  # mirrors gravity+
     for kind in kinds:
-        if rows := [row for row in example.holding("damping") if kind in Modes.of(example.estimates[row]).kinds]:
+        if rows := [row for row in example.holding("damping") if kind in Modes.of_model(example.estimates[row]).kinds]:
             yield _parameter_chart(example, learners(rows), kind, named=len(kinds) > 1)
 
 
@@ -90,7 +92,7 @@ def _parameter_chart(example: Example, rows: list[StoredRow], kind: str, named: 
     for name, column in zip(_PARAMETERS, grid.T, strict=True):
         signed = name == "frequency"
         planes = [
-            Modes.of(arrays).plane(arrays[name] if signed else np.abs(arrays[name]), kind, reach, odd=signed)
+            Modes.of_model(arrays).plane(arrays[name] if signed else np.abs(arrays[name]), kind, reach, odd=signed)
             for arrays in shown.values()
         ]
         norm = Normalize(-largest(planes) if signed else 0.0, largest(planes))
@@ -109,14 +111,14 @@ def _parameter_chart(example: Example, rows: list[StoredRow], kind: str, named: 
 def _beside_truth(example: Example, rows: list[StoredRow]) -> tuple[dict[str, Arrays], int]:
     """Give the arrays of the truth and of two rows by title, and the largest wavenumber of any of them."""
     shown = {"truth": example.truth} | {row.stacked_name(24): example.estimates[row] for row in featured(rows, 2)}
-    return shown, max(Modes.of(arrays).max_wavenumber for arrays in shown.values())
+    return shown, max(Modes.of_model(arrays).max_wavenumber for arrays in shown.values())
 
 
 def _energy(arrays: Arrays) -> np.ndarray:
     """Give a linear model's energy as its parameters have it, or else the stored energy of each mode."""
     if "sigma" not in arrays or not (arrays["damping"] > 0).all():
         return arrays["energy"]
-    return (np.abs(Modes.of(arrays).vectors) ** 2).sum(axis=1) * arrays["sigma"] ** 2 / (2 * arrays["damping"])
+    return (np.abs(Modes.of_model(arrays).vectors) ** 2).sum(axis=1) * arrays["sigma"] ** 2 / (2 * arrays["damping"])
 
 
 def _counterparts(modes: Modes, truth: Modes, members: np.ndarray) -> np.ndarray:
@@ -131,7 +133,7 @@ def _counterparts(modes: Modes, truth: Modes, members: np.ndarray) -> np.ndarray
 
 def _energy_plane(arrays: Arrays, reach: int) -> np.ndarray:
     """Sum the top layer's energy over the kinds of mode."""
-    modes = Modes.of(arrays)
+    modes = Modes.of_model(arrays)
     energy = np.where(modes.layers == 0, _energy(arrays), np.nan)
     kinds = {mode[2] for key in modes.keys for mode in (key, conjugate(key))} or {""}
     planes = np.array([modes.plane(energy, kind, reach) for kind in sorted(kinds)])
