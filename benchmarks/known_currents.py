@@ -1,6 +1,6 @@
 """The error of the whole map, and whether its intervals hold, in currents that are known everywhere.
 
-    python benchmarks/known_currents.py              # the table in docs/drifters.md
+    python benchmarks/known_currents.py              # a table of errors and of cover
     python benchmarks/known_currents.py --scaling    # the cost of a record, and of one ten times as long
 
 Lengths are in kilometres and times in days. The map is scored at random instants and places in the square where the
@@ -132,7 +132,7 @@ UNITS = {"length_unit": "km", "time_unit": "days"}
 
 def turbulence(seed: int, count: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return tracks in the upper layer of the `qg` flow, and points with the true velocity, in the flow's own units."""
-    twin = lagtorch.simulate(lagtorch.make_flow("qg"), 128, seeds=[seed], duration=5)
+    twin = lagtorch.simulate(lagtorch.make_flow("qg"), 128, seed=seed, seeds=1, duration=5)
     tracks = tracks_table(twin).query("time >= 4")
     # The model knows nothing of the periodic square, so each track is only moved to start inside it.
     tracks[["x", "y"]] -= math.tau * (tracks.groupby("id")[["x", "y"]].transform("first") // math.tau)
@@ -181,8 +181,11 @@ def main() -> None:
     if arguments.scaling:
         time_records(arguments.scaling, arguments.seed)
         return
-    rows = {name: score_survey(name, arguments.seed) for name in arguments.names or NAMES}
-    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="%.3f"))
+    print("| current | error of zero | error | cover | nearest third | middle third | furthest third |")
+    print("|---" * 7 + "|")
+    for name in arguments.names or NAMES:
+        zero, error, *covers = score_survey(name, arguments.seed).values()
+        print(f"| {name} | {zero:.3f} | {error:.3f} |", *(f"{cover:.0%} |" for cover in covers), flush=True)
 
 
 if __name__ == "__main__":
