@@ -49,8 +49,9 @@ sparse: $(VENV)/.run
 	$(SPARSE) seeds=8
 	$(SPARSE) tracers=3,12,24
 	$(SPARSE) fix_interval=0.1,0.5,1,2 'filters=[etkf,enkbf,lsm,lsm_swept,tracer_mean,climatology]'
-	$(SPARSE) fix_interval=0.2,0.5,1 filters=etkf filters.etkf.members=10,20,100,200
-	$(SPARSE) lifetime=0.2,0.5,2 'filters=[etkf,enkbf,lsm,lsm_swept]'
+	$(SPARSE) fix_interval=0.2,0.5,1 filters=etkf filters.etkf.members=10,20,200
+	$(SPARSE) lifetime=0.2,0.5,2 'filters=[etkf,enkbf,lsm]'
+	$(SPARSE) seeds=8 filters=etkf filters.etkf.shear=false filters.etkf.relaxation=0
 
 # The search behind the options in conf/experiment/sparse.yaml.
 tune-sparse: $(VENV)/.run
