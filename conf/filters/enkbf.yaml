@@ -1,4 +1,4 @@
-# The ensemble Kalman-Bucy filter, for tracks that are observed almost continuously.
+# The ensemble Kalman-Bucy filter, which takes each displacement as a measurement of the velocity.
 enkbf:
   _target_: lagtorch.filters.ensemble.enkbf.EnKBF
   members: 50
