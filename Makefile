@@ -72,6 +72,7 @@ leaderboards: reproduce sparse
 	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/
 	cp $(RESULTS)/figures/skill_regime1_regime2.png leaderboards/
+	cp $(RESULTS)/figures/sparse/uncertainty_fix_interval_L6.png docs/fix-interval.png
 	$(BIN)/python benchmarks/pages.py
 
 # The animation that opens the README.
