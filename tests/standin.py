@@ -18,6 +18,8 @@ from lagtorch import runtime
 
 aten = torch.ops.aten
 _setup_privateuseone_for_python_backend("standin")
+# Once a device is registered, torch's checkpoints ask it about mixed precision, even for work on the CPU.
+torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
 DEVICE = torch.device("standin", 0)
 
 # Every operation that would make the host wait for a real GPU, by name.

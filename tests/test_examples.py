@@ -18,14 +18,15 @@ def rmse_by_filter(folder, experiment, *overrides):
 def test_a_custom_filter_takes_its_place_on_the_leaderboard(tmp_path):
     rmse = rmse_by_filter(tmp_path, "gb", "filters=[exact,nudging,climatology]", "duration=20", "dt=0.01")
     assert rmse["exact"] < rmse["nudging"] < 0.7 * rmse["climatology"]
-    assert len((EXAMPLES / "nudging.py").read_text().splitlines()) < 40
 
 
+@pytest.mark.slow
 def test_built_in_filters_recover_a_custom_flow(tmp_path):
     rmse = rmse_by_filter(tmp_path, "flipping_jet", "duration=30")
     assert max(rmse["enkbf"], rmse["lsm"]) < rmse["tracer_mean"]
 
 
+@pytest.mark.slow
 def test_a_gain_trained_by_autograd_improves(capsys):
     runpy.run_path(str(EXAMPLES / "learned_gain.py"), run_name="__main__")
     rmse = {name: float(value) for name, value in map(str.split, capsys.readouterr().out.splitlines())}

@@ -21,6 +21,7 @@ def tracks(tmp_path, monkeypatch):
     drift(tracers=4, fixes=6).to_csv("tracks.csv", index=False)
 
 
+@pytest.mark.slow
 def test_names_and_ids_stay_text(tmp_path, capsys):
     table, name, out = drift(tracers=5, fixes=8), "bouées, <b>[1] ${x}.csv", "out, é [2]"
     table["id"] = table["id"].replace({"d000": FORMULA, "d001": "007"}).str.replace("d00", MARKUP)

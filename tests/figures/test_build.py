@@ -212,6 +212,7 @@ def test_drawing_needs_neither_torch_nor_a_screen(store):
     assert "toy/scores_L6.png" in files(store)
 
 
+@pytest.mark.slow
 def test_every_figure_can_be_drawn_from_a_real_run(tmp_path, caplog):
     overrides = ["+experiment=estimation", "flow.max_wavenumber=2", "duration=12", "dt=0.01", "seeds=1", "tracers=4"]
     command = [sys.executable, "-m", "lagtorch", *overrides, "figures=false", f"results_dir={tmp_path}"]

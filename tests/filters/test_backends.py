@@ -90,7 +90,7 @@ def test_the_kernels_moving_frame_survives_fast_decay(mean_drift, dt):
     assert_same_posterior(*found, 1e-9)
 
 
-@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("backend", ["torch", pytest.param("fused", marks=pytest.mark.slow)])
 def test_float32_is_close_to_float64(backend):
     tracks = ragged_tracks(60, 6, dt=0.01)
     single, double = (

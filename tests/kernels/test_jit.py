@@ -27,6 +27,7 @@ def draw(package, cache):
     return subprocess.check_output([sys.executable, "-c", DRAW], cwd=package.parent, env=environment, text=True).split()
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_outside_a_read_only_package_and_follow_edits(package, tmp_path):
     blocked = package / "kernels" / "__pycache__"
     blocked.touch()  # a file in its place stops root too

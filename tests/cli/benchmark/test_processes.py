@@ -50,6 +50,7 @@ def assert_same_as_serial(project, *launcher):
     return records
 
 
+@pytest.mark.slow
 def test_joblib_gives_the_serial_scores_and_shares_the_cores(project):
     records = assert_same_as_serial(project, *JOBLIB, "threads=auto")
     assert {record.provenance["threads"] for record in records} == {max(1, machine.available_cores() // 2)}

@@ -79,7 +79,7 @@ def test_a_wild_step_hardly_moves_the_estimate(uncalibrated):
 
 def test_far_from_all_steps_it_is_the_prior(uncalibrated):
     prediction = LearnedField(band_model(), scattered_steps(5, 8)).predict(instants(PLACES, TIMES + 1000))
-    np.testing.assert_allclose(prediction.mean, 0, atol=1e-9)
+    np.testing.assert_allclose(prediction.mean, 0, atol=1e-6)  # sites are evaluated in single precision
     np.testing.assert_allclose(prediction.covariance, np.tile(1.3 * np.eye(2), (3, 1, 1)), atol=1e-6)
     np.testing.assert_allclose(prediction.unexplained, 1, atol=1e-6)
 

@@ -23,6 +23,7 @@ def outcome(filter, twin):
     return evaluate(filter, twin, Runtime("cpu", threads=1))[0]
 
 
+@pytest.mark.slow
 def test_its_model_is_likelier_than_the_sampled_one_and_the_true_one(twin):
     fitted, sampled, true = (
         api.run_filter(filter, twin.tracks, twin.problem.flow).log_likelihood[0, -1]

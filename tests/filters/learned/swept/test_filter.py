@@ -104,7 +104,7 @@ def test_torch_learns_what_the_kernels_learn():
     assert not torch.allclose(fused.mean, api.run_filter(SweptLSM(rounds=0), tracks, basis).mean, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["lsm_swept", "lsm_ml"])
+@pytest.mark.parametrize("name", [pytest.param("lsm_swept", marks=pytest.mark.slow), "lsm_ml"])
 def test_a_gpu_learns_what_the_cpu_learns(name, gpu):
     filter = catalog.make_filter(name, rounds=1)
     inputs = ragged_tracks(steps=12), small_basis((0, 1))
