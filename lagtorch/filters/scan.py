@@ -119,11 +119,11 @@ def _join(first: _Span, second: _Span) -> _Span:
 
 
 def _take(elements: Element, index: int | slice) -> Element:
-    return elements._make(part[index] for part in elements)
+    return type(elements)._make(part[index] for part in elements)
 
 
 def _concatenate(first: Element, second: Element) -> Element:
-    return first._make(map(torch.cat, zip(first, second, strict=True)))
+    return type(first)._make(map(torch.cat, zip(first, second, strict=True)))
 
 
 def _combine_pairs(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
@@ -141,7 +141,7 @@ def _accumulate(combine: Callable[[Element, Element], Element], elements: Elemen
     if count > 2:
         later = combine(_take(odd, slice((count - 1) // 2)), _take(elements, slice(2, None, 2)))
         even = _concatenate(even, later)
-    return elements._make(map(_interleave, even, odd))
+    return type(elements)._make(map(_interleave, even, odd))
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ is cast to the lanes' type, so one kernel serves float32 and float64. Nothing ch
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from llvmlite import ir
 from numba import extending, types
@@ -27,8 +27,8 @@ intrinsic: Callable[[Callable[..., Intrinsic]], Callable[..., Lanes]] = extendin
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: types.Number, lanes: int = LANES) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: types.Type, lanes: int = LANES) -> None:
+        self.dtype = cast(types.Float, dtype)  # or an Integer, which has a bitwidth too
         self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
@@ -212,7 +212,7 @@ rint = _lanewise("rint")
 def _define(operators: list[Callable[..., object]], on_floats: str | None, on_integers: str | None) -> None:
     @intrinsic
     def apply(_: object, left: types.Type, right: types.Type) -> Intrinsic:
-        vector = left if isinstance(left, Vector) else right
+        vector = left if isinstance(left, Vector) else cast(Vector, right)
 
         def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
             a, b = (_as_vector(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True))

@@ -150,14 +150,19 @@ def _first_guess(steps: Steps, blocks: np.ndarray, expected: Sequence[float]) ->
     scales += [(extent / 2, time, share) for time, share in zip(2 / spread, energy, strict=True)]
     bands = [[share * speed**2 * (length / extent) ** (2 / 3), length, time, 1.0] for length, time, share in scales]
     tracer = [duration, 0.07 * speed * duration**0.5, 0.02 * speed * duration, 0.05 * speed, 5 * duration]
-    centres = (torch.tensor(values) for values in (np.log(bands), np.log(tracer), frequency, spread))
-    return _Prior(*centres, travel=speed * duration)
+    return _Prior(
+        bands=torch.tensor(np.log(bands)),
+        tracer=torch.tensor(np.log(tracer)),
+        frequency=torch.tensor(frequency),
+        frequency_spread=torch.tensor(spread),
+        travel=speed * duration,
+    )
 
 
 def _turning_bands(steps: Steps, expected: Sequence[float], record: float) -> list[tuple[float, float, float]]:
     """List the frequency, its prior spread and the share of the energy of each band that turns: at least one."""
     duration = steps.usual_duration
-    bands = []
+    bands: list[tuple[float, float, float]] = []
     for frequency, share in find_turning(steps, expected):
         response = np.sinc(frequency * duration / math.tau)
         bands.append((frequency, RESOLUTION * abs(frequency), share / response**2 / 2))

@@ -91,6 +91,6 @@ def screen(model: BandModel, steps: Steps, judged: np.ndarray, parts: np.ndarray
         flow = np.empty((len(sites), 2))
         on_steps = torch.from_numpy(weights).view(-1, 2, 1)
         flow[sites.rows] = sites.weighted_sum(model, steps.sites, lambda _: on_steps, torch.float64)
-        flow = flow.reshape(len(judged), -1, 2)
-        blur = flow[:, 1:].mean(axis=1) - flow[:, 0]
+        by_step = flow.reshape(len(judged), -1, 2)
+        blur = by_step[:, 1:].mean(axis=1) - by_step[:, 0]
     return Screening(excess[judged], surprise[judged], blur)

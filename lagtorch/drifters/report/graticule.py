@@ -32,15 +32,14 @@ def draw_graticule(axes: Axes, plane: LocalPlane, lon: np.ndarray, lat: np.ndarr
     for meridian in meridians:
         line = _draw_line(axes, plane.project(np.full(_POINTS, meridian), along_meridian))
         for axis in (0, 1) if is_polar else (0,):
-            ticks[axis].update(dict.fromkeys(_crossings(axes, line, axis), _label(meridian, "EW")))
+            ticks[axis].update(dict.fromkeys(_crossings(axes, line, axis), _label(float(meridian), "EW")))
     for parallel in parallels[np.abs(parallels) < 90]:
         line = _draw_line(axes, plane.project(along_parallel, np.full(_POINTS, parallel)))
         if not is_polar:
             ticks[1].update(dict.fromkeys(_crossings(axes, line, 1), _label(parallel, "NS")))
         elif (visible := line[_is_well_inside(axes, line)]).size:
-            axes.text(
-                *visible[0], _label(parallel, "NS"), size=7, ha="center", va="center", path_effects=HALO, zorder=8
-            )
+            x, y = visible[0]
+            axes.text(x, y, _label(parallel, "NS"), size=7, ha="center", va="center", path_effects=HALO, zorder=8)
     axes.set_xticks(list(ticks[0]), ticks[0].values())
     axes.set_yticks(list(ticks[1]), ticks[1].values())
 
@@ -52,8 +51,8 @@ def draw_scale_bar(axes: Axes) -> None:
     left = axes.get_xlim()[0] + 0.06 * width
     bottom = axes.get_ylim()[0] + 0.035 * width
     axes.plot([left, left + length], [bottom, bottom], color=INK, linewidth=1.6, solid_capstyle="butt", zorder=8)
-    style = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center", "size": 7.5, "path_effects": HALO}
-    axes.annotate(f"{length:g} km", (left + length / 2, bottom), zorder=8, **style)
+    label = axes.annotate(f"{length:g} km", (left + length / 2, bottom), xytext=(0, 3), textcoords="offset points")
+    label.set(ha="center", size=7.5, path_effects=HALO, zorder=8)
 
 
 def _round_values(values: np.ndarray) -> np.ndarray:
