@@ -66,7 +66,7 @@ leaderboards: reproduce sparse
 	$(SWEEP) $(REGIMES) tracers=6 training=separate 'filters=[lsm,lsm_reduced,lsm_2d,lsm_swept]' figures=false
 	$(SWEEP) +experiment=estimation tracers=6 training=separate filters=lsm figures=false
 	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 figures=false
-	$(SWEEP) +experiment=qg seeds=4 tracers=64,128 filters=eakf figures=false
+	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 filters=eakf figures=false
 	$(SWEEP) +experiment=qg seeds=4 filters=etkf figures=false
 	$(SWEEP) +experiment=qg_fine flow.tracer_direction=1,-1 figures=false
 	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)
