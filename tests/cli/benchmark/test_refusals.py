@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import pytest
-import torch
 
 MISTAKES = {
     "+experiment=regme2": "Did you mean regime2?",
@@ -82,7 +81,7 @@ def test_a_mistake_in_a_users_file_is_refused_with_its_cause(project, name, text
 
 
 def test_cuda_is_refused_where_there_is_none(project, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr("lagtorch.runtime.gpus", list)
     assert_refused(project, project.run("device=cuda"), "Use device=cpu")
 
 
