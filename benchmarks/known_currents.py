@@ -19,7 +19,7 @@ import torch
 from scipy.spatial import KDTree
 
 import lagtorch
-from lagtorch.drifters.model.calibration import INTERVAL
+from lagtorch.drifters.model.learned.calibration import INTERVAL
 from lagtorch.drifters.twin_files import tracks_table
 
 # The velocity u + i v at places x + i y and one time.

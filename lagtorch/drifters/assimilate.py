@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.grid import Grid
+from lagtorch.drifters.grid import choose_grid
 from lagtorch.drifters.io.fixes import Points
 from lagtorch.drifters.io.read import Source, read_fixes, read_points
 from lagtorch.drifters.land import why_no_land
 from lagtorch.drifters.model.field import Prediction
-from lagtorch.drifters.model.periodic import NamedFlow
+from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.model.plane import Plane, to_compass
 from lagtorch.drifters.model.record import Record
-from lagtorch.drifters.model.sites import Frames, Joined, Scatter
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.skill import why_not_held_out
 from lagtorch.drifters.result import Assimilation, Drawing
 from lagtorch.drifters.settings import Options, read_settings
@@ -50,7 +50,7 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     fixes = read_fixes(tracks, replace(reading, clean=False) if named else reading)
     wanted = None if points is None else read_points(points, reading, like=fixes)
     record = Record.of(fixes, settings, named)
-    grid = record.grid()
+    grid = choose_grid(record)
     dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in fixes.dropped.items())
     log.info("Read %s fixes of %s track(s). Dropped: %s.", f"{len(fixes.table):,}", len(record.ids), dropped or "none")
     if settings.dry_run:
@@ -58,19 +58,17 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
 
     log.info("Estimating the flow.")
     field = record.estimate()
-    frames = Frames.of(grid.positions(), grid.times)
-    scattered = Scatter.of(np.empty((0, 4)) if wanted is None else _sites_of(wanted, record.plane)[0])
-    prediction = field.predict(Joined.of(frames, scattered), progress)
-    on_grid = Prediction(*(values[: len(frames)] for values in prediction))
-    at_points = Prediction(*(values[len(frames) :] for values in prediction))
+    sites = Sites(_sites_of(wanted, record.plane)[0] if wanted else np.empty((0, 4)), (grid.positions(), grid.times))
+    prediction = field.predict(sites, progress)
+    on_grid = Prediction(*(values[: sites.on_grid] for values in prediction))
+    at_points = Prediction(*(values[sites.on_grid :] for values in prediction))
 
     no_land = why_no_land(fixes.table["x"].to_numpy(), fixes.table["y"].to_numpy()) if fixes.geographic else None
-    with_land = fixes.geographic and no_land is None
-    velocity = field_dataset(grid, _on_grid(on_grid, grid), fixes, settings.medium, with_land, settings.changes())
+    values = _variables(on_grid, grid.plane.north(*grid.coordinates()), len(grid.times))
     along_plane = (on_grid.mean @ [1, 1j]).astype(np.complex64).reshape(grid.shape)
     return Assimilation(
-        velocity.assign_attrs(estimate=settings.estimate),
-        None if wanted is None else _at_points(at_points, wanted, record.plane),
+        field_dataset(record, grid, values, with_land=fixes.geographic and not no_land),
+        _at_points(at_points, wanted, record.plane) if wanted else None,
         fixes.to_frame(),
         summarise(record, field.describe(), [no_land] if no_land else []),
         Drawing(record, grid, along_plane, on_grid.unexplained.astype(np.float32).reshape(grid.shape)),
@@ -97,21 +95,11 @@ def _sites_of(points: Points, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     return sites[is_usable], is_usable
 
 
-def _variables(mean: np.ndarray, covariance: np.ndarray, north: np.ndarray) -> np.ndarray:
-    """The VARIABLES `[4, P]`, which are eastward and northward."""
-    mean, variance = to_compass(mean, covariance, north)
-    return np.concatenate([mean.T, np.sqrt(variance.T.clip(min=0))]).astype(np.float32)
-
-
-def _on_grid(prediction: Prediction, grid: Grid) -> np.ndarray:
-    """The VARIABLES `[4, T, Y, X]`."""
-    north = grid.plane.north(*grid.coordinates())
-    frames = zip(
-        np.split(prediction.mean, len(grid.times)), np.split(prediction.covariance, len(grid.times)), strict=True
-    )
-    return np.stack([_variables(mean, covariance, north) for mean, covariance in frames], axis=1).reshape(
-        -1, *grid.shape
-    )
+def _variables(prediction: Prediction, north: np.ndarray, times: int = 1) -> np.ndarray:
+    """The VARIABLES `[times, P, 4]` at P places, where north lies along the unit vectors `[P, 2]`."""
+    shape = (times, len(north), 2)
+    mean, variance = to_compass(prediction.mean.reshape(shape), prediction.covariance.reshape(*shape, 2), north)
+    return np.concatenate([mean, np.sqrt(variance.clip(min=0))], axis=-1, dtype=np.float32)
 
 
 def _at_points(prediction: Prediction, points: Points, plane: Plane) -> pd.DataFrame:
@@ -119,7 +107,7 @@ def _at_points(prediction: Prediction, points: Points, plane: Plane) -> pd.DataF
     _, is_usable = _sites_of(points, plane)
     north = plane.north(points.x[is_usable], points.y[is_usable])
     values = np.full((len(is_usable), len(VARIABLES)), np.nan, np.float32)
-    values[is_usable] = _variables(prediction.mean, prediction.covariance, north).T
+    values[is_usable] = _variables(prediction, north)[0]
     names = list(points.table.columns)
     for index, name in enumerate(points.table.columns):
         if name in VARIABLES:

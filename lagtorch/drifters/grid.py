@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagtorch.drifters.io.fixes import Fixes
-from lagtorch.drifters.model.plane import LocalPlane, Plane
+from lagtorch.drifters.model.plane import LocalPlane, Plane, longitudes_around
+from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.settings import in_time_unit
 from lagtorch.errors import LagtorchError
 
 MAX_VALUES = 10_000_000  # times x grid points
@@ -23,7 +24,7 @@ class Grid:
     x: np.ndarray
     y: np.ndarray
     plane: Plane
-    is_lonlat: bool = False
+    is_lonlat: bool
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -43,26 +44,33 @@ class Grid:
         """Return the row and the column `[2, P]`, with fractions, at which places `[P, 2]` of the plane lie."""
         x, y = self.plane.unproject(positions) if self.is_lonlat else positions.T
         if self.is_lonlat:
-            x = _longitudes_around(x, float(self.x.mean()))
+            x = longitudes_around(x, float(self.x.mean()))
         return np.stack([(y - self.y[0]) / (self.y[1] - self.y[0]), (x - self.x[0]) / (self.x[1] - self.x[0])])
 
     def _nodes(self) -> np.ndarray:
         return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
 
 
-def plane_grid(times: np.ndarray, positions: np.ndarray, plane: Plane, side: int) -> Grid:
-    """Make a grid that is regular in the plane, around positions `[N, 2]`."""
-    x, y = np.linspace(*_box_around(positions), side).T
-    return Grid(times, x, y, plane)
+def choose_grid(record: Record) -> Grid:
+    """Choose the times and places at which the field is written, by the record's settings."""
+    side = record.settings.grid
+    times = _choose_times(record)
+    is_lonlat = record.settings.grid_type == "lonlat"
+    if is_lonlat:
+        x, y = np.linspace(*_lonlat_box(record.paths.position, record.plane), side).T
+    elif record.named:
+        x = y = np.arange(side) * 2 * np.pi / side
+    else:
+        x, y = np.linspace(*_box_around(record.paths.position), side).T
+    return Grid(times, x, y, record.plane, is_lonlat)
 
 
-def lonlat_grid(times: np.ndarray, positions: np.ndarray, plane: LocalPlane, side: int) -> Grid:
-    """Make a grid that is regular in longitude and latitude, around positions `[N, 2]`.
-
-    Its longitudes rise without a jump, so across the date line they go beyond 180.
-    """
+def _lonlat_box(positions: np.ndarray, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box in degrees. Its longitudes rise without a jump, so across the date line they pass 180."""
+    if not isinstance(plane, LocalPlane):
+        raise LagtorchError("grid_type=lonlat needs tracks in longitude and latitude, and these have x and y.")
     lon, lat = plane.unproject(positions)
-    lon = _longitudes_around(lon, plane.longitude)
+    lon = longitudes_around(lon, plane.longitude)
     scale = np.array([np.cos(np.radians(plane.latitude)), 1])
     low, high = (corner / scale for corner in _box_around(np.column_stack([lon, lat]) * scale))
     if high[0] - low[0] > 180 or max(-low[1], high[1]) >= 90:
@@ -70,12 +78,8 @@ def lonlat_grid(times: np.ndarray, positions: np.ndarray, plane: LocalPlane, sid
             "These tracks pass too near a pole for a grid in longitude and latitude. Use grid_type=plane, or choose a "
             "region or period."
         )
-    x, y = np.linspace(low, high, side).T
-    return Grid(times, x + 360 if x[0] < -180 else x, y, plane, is_lonlat=True)
-
-
-def _longitudes_around(lon: np.ndarray, centre: float) -> np.ndarray:
-    return centre + (lon - centre + 180) % 360 - 180
+    turn = [360 if low[0] < -180 else 0, 0]
+    return low + turn, high + turn
 
 
 def _box_around(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,17 +90,21 @@ def _box_around(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (low + high) / 2 - half, (low + high) / 2 + half
 
 
-def choose_times(fixes: Fixes, usual_interval: float, step: float | None, side: int) -> np.ndarray:
-    """Choose times within the record, `step` apart. By default they are round, and no denser than the fixes."""
-    first = fixes.table["time"].min()
-    last = fixes.table["time"].max()
+def _choose_times(record: Record) -> np.ndarray:
+    """Choose times within the record, `time_step` apart. By default they are round, and no denser than the fixes."""
+    fixes = record.fixes
+    side = record.settings.grid
+    step = in_time_unit("time_step", record.settings.time_step, fixes)
+    first = record.paths.time.min()
+    last = record.paths.time.max()
     most = MAX_VALUES // side**2
     if step is None:
-        least = max(0.9 * usual_interval, (last - first) / (min(_MOST_TIMES, most) - 1))
+        least = max(0.9 * record.usual_interval, (last - first) / (min(_MOST_TIMES, most) - 1))
         unit = 1.0 if fixes.dated else fixes.given.seconds or 1.0
         step = _round_clock(least) if fixes.time_unit and unit == 1 else unit * _round_up(least / unit)
         # Fixes that are a whole step apart, say each noon, keep their own clock.
-        if abs(step - usual_interval) > 1e-6 * step or not _on_clock(fixes, first, step):
+        ticks = (record.paths.time - first) / step
+        if abs(step - record.usual_interval) > 1e-6 * step or np.mean(np.abs(ticks - np.round(ticks)) < 1e-6) <= 0.9:
             aligned = np.ceil(first / step - 1e-9) * step
             first = aligned if aligned <= last else first
     count = np.floor((last - first) / step + 1e-9) + 1
@@ -107,11 +115,6 @@ def choose_times(fixes: Fixes, usual_interval: float, step: float | None, side: 
             f"Raise time_step{unit_hint}, lower grid, or choose a period."
         )
     return np.minimum(np.round(first + step * np.arange(count), 9 - int(np.floor(np.log10(step)))), last)
-
-
-def _on_clock(fixes: Fixes, first: float, step: float) -> bool:
-    ticks = (fixes.table["time"].to_numpy() - first) / step
-    return bool(np.mean(np.abs(ticks - np.round(ticks)) < 1e-6) > 0.9)
 
 
 def _round_up(value: float) -> float:

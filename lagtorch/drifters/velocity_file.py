@@ -14,13 +14,17 @@ from lagtorch.drifters.io.fixes import Fixes
 from lagtorch.drifters.io.units import SECONDS
 from lagtorch.drifters.land import is_land
 from lagtorch.drifters.model.plane import LocalPlane
+from lagtorch.drifters.model.record import Record
 
 FORMAT_VERSION = 2  # adds `land`, `history`, and grids in longitude and latitude
 VARIABLES = ("u", "v", "u_std", "v_std")
 
 _NO_FILL = {"_FillValue": None}
-_LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}
-_LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}
+_COMPRESSED = {"zlib": True, "complevel": 1}
+_DEGREES = {
+    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+}
 
 
 class UnitNames(TypedDict):
@@ -39,27 +43,27 @@ def units_of(fixes: Fixes) -> UnitNames:
     return UnitNames(length=length, time=time, velocity=velocity)
 
 
-def field_dataset(grid: Grid, values: np.ndarray, fixes: Fixes, medium: str, with_land: bool, how: str) -> xr.Dataset:
+def field_dataset(record: Record, grid: Grid, values: np.ndarray, with_land: bool) -> xr.Dataset:
     """Label a field.
 
     Args:
+        record: The tracks and the settings that it was estimated from.
         grid: Its times and places.
-        values: The VARIABLES, `[4, T, Y, X]`.
-        fixes: The fixes that it was estimated from, for their units.
-        medium: "sea_water" or "sea_ice", for the standard names.
+        values: The VARIABLES, `[T, Y X, 4]`.
         with_land: Whether to add the variable `land`.
-        how: The settings that made it, for the attribute `history`.
 
     Returns:
         The dataset.
     """
-    units = units_of(fixes)
-    coordinates = _lonlat_axes(grid) if grid.is_lonlat else _plane_axes(grid, units["length"])
-    dataset = xr.Dataset(coords={"time": _time_axis(grid.times, fixes), **coordinates})
+    settings = record.settings
+    units = units_of(record.fixes)
+    dataset = xr.Dataset(coords={"time": _time_axis(grid.times, record.fixes)})
     axes = ("lat", "lon") if grid.is_lonlat else ("y", "x")
-    for name, data in zip(VARIABLES, values, strict=True):
-        about = _describe(name, fixes.geographic, medium, units["velocity"])
-        dataset[name] = xr.Variable(("time", *axes), data.astype(np.float32), about, {"zlib": True, "complevel": 1})
+    for name, axis, places in zip(axes, "YX", (grid.y, grid.x), strict=True):
+        dataset.coords[name] = xr.Variable(name, places, _coordinate(name, units["length"]) | {"axis": axis}, _NO_FILL)
+    for index, name in enumerate(VARIABLES):
+        about = _describe(name, record.fixes.geographic, settings.medium, units["velocity"])
+        dataset[name] = xr.Variable(("time", *axes), values[..., index].reshape(grid.shape), about, _COMPRESSED)
     if with_land:
         land = is_land(*grid.coordinates()).reshape(grid.shape[1:]).astype(np.int8)
         about = {"standard_name": "land_binary_mask", "long_name": "land, by the GSHHG shorelines", "units": "1"}
@@ -67,16 +71,17 @@ def field_dataset(grid: Grid, values: np.ndarray, fixes: Fixes, medium: str, wit
     if isinstance(grid.plane, LocalPlane) and not grid.is_lonlat:
         for variable in dataset.data_vars.values():
             variable.attrs["grid_mapping"] = "crs"
-        lon, lat = (degrees.reshape(grid.shape[1:]) for degrees in grid.coordinates())
-        dataset.coords["lon"] = (axes, lon, _LONGITUDE)
-        dataset.coords["lat"] = (axes, lat, _LATITUDE)
+        for name, degrees in zip(("lon", "lat"), grid.coordinates(), strict=True):
+            dataset.coords[name] = (axes, degrees.reshape(grid.shape[1:]), _DEGREES[name])
         dataset["crs"] = ((), np.int32(0), grid.plane.grid_mapping())
+    command = f"lagtorch {version('lagtorch')} assimilate {settings.changes()}".strip()
     return dataset.assign_attrs(
         Conventions="CF-1.10",
         title="Velocity estimated from drifter tracks",
         source="lagtorch",
-        history=f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} lagtorch {version('lagtorch')} assimilate {how}".strip(),
+        history=f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {command}",
         lagtorch_format=FORMAT_VERSION,
+        estimate=settings.estimate,
     )
 
 
@@ -88,21 +93,11 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
         return path.read_bytes()
 
 
-def _plane_axes(grid: Grid, unit: str) -> dict[str, xr.Variable]:
-    axes = {}
-    for name, values in (("y", grid.y), ("x", grid.x)):
-        about = {"long_name": name, "units": unit, "axis": name.upper()}
-        if unit == "m":
-            about["standard_name"] = f"projection_{name}_coordinate"
-        axes[name] = xr.Variable(name, values, about, _NO_FILL)
-    return axes
-
-
-def _lonlat_axes(grid: Grid) -> dict[str, xr.Variable]:
-    return {
-        "lat": xr.Variable("lat", grid.y, _LATITUDE | {"axis": "Y"}, _NO_FILL),
-        "lon": xr.Variable("lon", grid.x, _LONGITUDE | {"axis": "X"}, _NO_FILL),
-    }
+def _coordinate(name: str, unit: str) -> dict[str, str]:
+    about = {"long_name": name, "units": unit}
+    if unit == "m":
+        about["standard_name"] = f"projection_{name}_coordinate"
+    return _DEGREES.get(name, about)
 
 
 def _time_axis(times: np.ndarray, fixes: Fixes) -> xr.Variable:

@@ -1,6 +1,6 @@
 """Estimating a velocity field from fixes.
 
-`record` joins the fixes into `steps`. `likelihood` learns from those a model made of `bands`, `learned` conditions that
-model on the steps, and `skill` scores it on tracks that it did not see. For a named flow, `periodic` runs one of the
-benchmark's filters instead.
+`record` puts the fixes in a `plane` and joins them into `steps`. From those it makes a `field.Field`: by a model that
+is `learned` from the steps or, for a named flow on the `periodic` square, by one of the benchmark's filters. `skill`
+scores either on tracks that it did not see.
 """

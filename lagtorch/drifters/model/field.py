@@ -6,7 +6,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from lagtorch.drifters.model.bands import Band
+from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Steps
 from lagtorch.parallel import Progress, silent
@@ -43,7 +43,7 @@ class Field(ABC):
 
     @abstractmethod
     def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
-        """Predict the flow at these sites. Their `rows` say where each stands in the result."""
+        """Predict the flow at these sites, and tell `progress` the share of the work that is done."""
 
     @abstractmethod
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:

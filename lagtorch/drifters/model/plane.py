@@ -12,7 +12,6 @@ MAX_SPAN = 3.0e6  # metres; at this size the projection stretches lengths by up 
 _EARTH_RADIUS = 6.371e6
 _EARTH_ROTATION = 7.2921e-5  # radians a second; also the frequency of the diurnal tide K1
 _LUNAR_TIDE = 1.405189e-4  # the same, of the semidiurnal tide M2
-_ELLIPSOID = pyproj.Geod(ellps="WGS84")
 
 
 class Plane:
@@ -92,23 +91,27 @@ class LocalPlane(Plane):
 
     def grid_mapping(self) -> dict[str, object]:
         """Return the attributes of a CF grid mapping variable."""
-        return {
-            "grid_mapping_name": "stereographic",
-            "longitude_of_projection_origin": self.longitude,
-            "latitude_of_projection_origin": self.latitude,
-            "scale_factor_at_projection_origin": 1.0,
-            "false_easting": 0.0,
-            "false_northing": 0.0,
-            "semi_major_axis": _ELLIPSOID.a,
-            "inverse_flattening": 1 / _ELLIPSOID.f,
-            "crs_wkt": self._projection.crs.to_wkt(),
-        }
+        return self._projection.crs.to_cf()
+
+
+def longitudes_around(lon: np.ndarray, centre: float) -> np.ndarray:
+    """Add whole turns to longitudes, so that they lie within 180 degrees of `centre`."""
+    return centre + (lon - centre + 180) % 360 - 180
 
 
 def to_compass(mean: np.ndarray, covariance: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn a mean `[P, 2]` and covariance `[P, 2, 2]` into eastward and northward means and variances `[P, 2]`."""
+    """Turn velocities from the plane's axes to east and north.
+
+    Args:
+        mean: The means `[..., P, 2]` at P places.
+        covariance: Their covariances `[..., P, 2, 2]`.
+        north: Unit vectors `[P, 2]` towards the north.
+
+    Returns:
+        The means and the variances `[..., P, 2]` of the eastward and northward components.
+    """
     axes = np.stack([north[:, ::-1] * [1, -1], north], axis=1)
-    return np.einsum("pij,pj->pi", axes, mean), ((axes @ covariance) * axes).sum(axis=-1)
+    return np.einsum("pij,...pj->...pi", axes, mean), np.einsum("pij,...pjk,pik->...pi", axes, covariance, axes)
 
 
 def _unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:

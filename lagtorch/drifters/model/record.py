@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.grid import Grid, choose_times, lonlat_grid, plane_grid
 from lagtorch.drifters.io.fixes import Fixes
 from lagtorch.drifters.model.field import Field
-from lagtorch.drifters.model.learned import LearnedField
-from lagtorch.drifters.model.likelihood import learn_model
-from lagtorch.drifters.model.periodic import NamedFlow, PeriodicField
-from lagtorch.drifters.model.periodic_tracks import unwrap
+from lagtorch.drifters.model.learned.field import LearnedField
+from lagtorch.drifters.model.learned.likelihood import learn_model
+from lagtorch.drifters.model.periodic.field import NamedFlow, PeriodicField
+from lagtorch.drifters.model.periodic.tracks import unwrap
 from lagtorch.drifters.model.plane import LocalPlane, Plane
 from lagtorch.drifters.model.skill import HeldOut, hold_out
 from lagtorch.drifters.model.steps import Paths, Steps, find_links
@@ -58,20 +57,6 @@ class Record:
     def usual_interval(self) -> float:
         """The median time between two fixes that are joined."""
         return float(np.median(self.paths.intervals()[self.links]))
-
-    def grid(self) -> Grid:
-        """Choose the times and places at which the field is written."""
-        side = self.settings.grid
-        step = in_time_unit("time_step", self.settings.time_step, self.fixes)
-        times = choose_times(self.fixes, self.usual_interval, step, side)
-        if self.settings.grid_type == "lonlat":
-            if not isinstance(self.plane, LocalPlane):
-                raise LagtorchError("grid_type=lonlat needs tracks in longitude and latitude, and these have x and y.")
-            return lonlat_grid(times, self.paths.position, self.plane, side)
-        if self.named:
-            line = np.arange(side) * math.tau / side
-            return Grid(times, line, line, self.plane)
-        return plane_grid(times, self.paths.position, self.plane, side)
 
     def estimate(self, hidden: np.ndarray | None = None) -> Field:
         """Estimate the field from all tracks but those with the numbers `hidden`. Nothing is learned from those."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
-from lagtorch.drifters.model.calibration import INTERVAL
+from lagtorch.drifters.model.learned.calibration import INTERVAL
 from lagtorch.drifters.model.steps import Steps
 
 FEWEST_TRACKS = 3
@@ -15,6 +15,7 @@ _MOST_STEPS = 20_000
 _DISTANCE_GROUPS = 8
 _SMALLEST_GROUP = 20
 
+Predictions = dict[str, np.ndarray]  # the velocities [S, 2] by each method
 # Given the numbers of the hidden tracks and some of their steps: the mean and variance [S, 2] of those velocities.
 Predictor = Callable[[np.ndarray, Steps], tuple[np.ndarray, np.ndarray | None]]
 
@@ -47,7 +48,7 @@ class HeldOut:
 
     tracks: np.ndarray  # the numbers of the hidden tracks
     steps: Steps
-    predictions: dict[str, np.ndarray]  # [S, 2] for each method
+    predictions: Predictions
     variance: np.ndarray | None  # [S, 2] of the model's prediction, with the tracer noise
     distance: np.ndarray  # [S] to the nearest other track at that time; infinite if none reported
 
@@ -105,21 +106,17 @@ def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period
     is_hidden = np.isin(steps.track, hidden)
     scored = _sample(steps.select(is_hidden), random)
     mean, variance = predictor(hidden, scored)
-    simple = baselines(steps.select(~is_hidden), scored, period)
-    return HeldOut(hidden, scored, {**simple.predictions, "model": mean}, variance, simple.distance)
+    simple, distance = baselines(steps.select(~is_hidden), scored, period)
+    return HeldOut(hidden, scored, simple | {"model": mean}, variance, distance)
 
 
-class Baselines(NamedTuple):
-    """Simple predictions of S steps."""
-
-    predictions: dict[str, np.ndarray]  # [S, 2] for each method
-    distance: np.ndarray  # [S] to the nearest step that they used
-
-
-def baselines(given: Steps, wanted: Steps, period: float | None = None) -> Baselines:
+def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple[Predictions, np.ndarray]:
     """Predict zero, and two means of the given steps that are under way at the middle of each wanted step.
 
     One mean is plain, and the other is weighted by 1 / distance^2. Where no step is under way, both are zero.
+
+    Returns:
+        The predictions, and the distance `[S]` to the nearest step that they used.
     """
     given = given.select(np.argsort(given.start))
     mean, weighted = np.zeros((2, len(wanted), 2))
@@ -139,7 +136,7 @@ def baselines(given: Steps, wanted: Steps, period: float | None = None) -> Basel
         mean[index] = given.velocity[near].mean(axis=0)
         weighted[index] = weights @ given.velocity[near] / weights.sum()
         nearest[index] = np.sqrt(distance2.min())
-    return Baselines({"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, nearest)
+    return {"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, nearest
 
 
 def _sample(steps: Steps, random: np.random.Generator) -> Steps:

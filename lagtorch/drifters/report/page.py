@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lagtorch.drifters.model.bands import Band
 from lagtorch.drifters.model.field import Description
+from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.report import plots
 from lagtorch.drifters.report.charts import Charts
 from lagtorch.drifters.report.units import Units

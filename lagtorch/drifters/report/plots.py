@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.stats import norm
 
-from lagtorch.drifters.model.bands import Band, band_spectrum
-from lagtorch.drifters.model.calibration import INTERVAL
+from lagtorch.drifters.model.learned.bands import Band, band_spectrum
+from lagtorch.drifters.model.learned.calibration import INTERVAL
 from lagtorch.drifters.model.skill import HeldOut
 from lagtorch.drifters.report.units import Units
 from lagtorch.figures.style import BLUE, GREY, GUIDE, INK, ORANGE, RED, new_figure, plain

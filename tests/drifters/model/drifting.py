@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lagtorch.drifters.model.bands import BandModel, StepPairs
+from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
 from lagtorch.drifters.model.steps import Steps
 
 

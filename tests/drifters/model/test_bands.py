@@ -4,8 +4,8 @@ import torch
 from scipy.linalg import expm
 from scipy.stats import multivariate_t
 
-from lagtorch.drifters.model.bands import band_spectrum
-from lagtorch.drifters.model.likelihood import learn_model, student_misfit
+from lagtorch.drifters.model.learned.bands import band_spectrum
+from lagtorch.drifters.model.learned.likelihood import learn_model, student_misfit
 from lagtorch.drifters.model.steps import Steps
 from tests.drifters.model.drifting import band_model, dense_covariance, flow_covariance, scattered_steps
 

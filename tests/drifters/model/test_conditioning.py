@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from lagtorch.drifters.model import learned
-from lagtorch.drifters.model.calibration import INTERVAL, Calibration, Errors
-from lagtorch.drifters.model.cells import blend, make_cells
-from lagtorch.drifters.model.conditioning import Conditioned
-from lagtorch.drifters.model.learned import LearnedField
-from lagtorch.drifters.model.merging import merge_steps
-from lagtorch.drifters.model.screening import path_parts, screen
-from lagtorch.drifters.model.sites import Frames, Joined, Scatter
+from lagtorch.drifters.model.learned import field as learned
+from lagtorch.drifters.model.learned.calibration import INTERVAL, Calibration, Errors
+from lagtorch.drifters.model.learned.cells import blend, make_cells
+from lagtorch.drifters.model.learned.conditioning import Conditioned
+from lagtorch.drifters.model.learned.field import LearnedField
+from lagtorch.drifters.model.learned.merging import merge_steps
+from lagtorch.drifters.model.learned.screening import path_parts, screen
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Paths, join_fixes
 from lagtorch.parallel import silent
 from tests.drifters.model.drifting import band_model, dense_covariance, drift, eddies, flow_covariance, scattered_steps
@@ -21,7 +21,7 @@ TIMES = np.array([1.2, 2.0, 3.1])
 
 
 def instants(places, times):
-    return Scatter.of(np.column_stack([places, times, np.zeros(len(times))]))
+    return Sites(np.column_stack([places, times, np.zeros(len(times))]))
 
 
 def in_eddies(steps):
@@ -59,9 +59,9 @@ def test_frames_and_scattered_sites_get_gaussian_conditioning(causal, noise):
     model = band_model(tracer_noise=noise, position_error=noise / 5, slip=noise)
     steps = scattered_steps(5, 15)
     steps = steps.select(np.argsort(steps.end))
-    sites = Joined.of(Frames.of(PLACES, TIMES[:2]), instants(PLACES, TIMES[::-1]))
+    sites = Sites(instants(PLACES, TIMES[::-1]).scattered, (PLACES, TIMES[:2]))
     conditioned = Conditioned(model, steps, np.zeros(len(steps)), causal)
-    covariances = conditioned.spread(sites, np.ones(len(steps))).covariance
+    covariances, _ = conditioned.spread(sites, np.ones(len(steps)))
     for site, mean, covariance in zip(sites.table(), conditioned.mean(sites), covariances, strict=True):
         expected = dense_posterior(model, steps.select((steps.end <= site[2]) | (not causal)), site)
         np.testing.assert_allclose(mean, expected[0], atol=1e-4 if noise == 0.1 else 1e-7)  # single or double

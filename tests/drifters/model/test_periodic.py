@@ -9,8 +9,8 @@ import xarray as xr
 
 import lagtorch
 from lagtorch import LagtorchError, assimilate_tracks
-from lagtorch.drifters.model import periodic_tracks
-from lagtorch.drifters.model.periodic import NamedFlow
+from lagtorch.drifters.model.periodic import tracks as periodic_tracks
+from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.model.steps import Paths, find_links
 from lagtorch.drifters.settings import read_settings
 from lagtorch.drifters.twin_files import export_twin, score_field, tracks_table, truth_dataset

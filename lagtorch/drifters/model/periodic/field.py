@@ -8,8 +8,8 @@ import torch
 
 from lagtorch import catalog
 from lagtorch.drifters.model.field import Description, Field, Prediction
-from lagtorch.drifters.model.periodic_tracks import make_clock, on_clock, share_columns
-from lagtorch.drifters.model.sites import Scatter, Sites
+from lagtorch.drifters.model.periodic.tracks import make_clock, on_clock, share_columns
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Paths, Steps
 from lagtorch.drifters.settings import FieldSettings, Options
 from lagtorch.errors import LagtorchError
@@ -149,14 +149,13 @@ class PeriodicField(Field):
                         f"{named.name}, or use filter=lsm."
                     )
                 estimate = estimate.select(0)
-                for some in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
-                    rows = sites.rows[some]
-                    mean[rows], covariance[rows] = _velocity(run.basis, estimate, table[some, :2])
+                for rows in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
+                    mean[rows], covariance[rows] = _velocity(run.basis, estimate, table[rows, :2])
         self._model = run.filter.model if isinstance(run.filter, LinearFilter) else None
         return Prediction(mean, covariance, np.full(len(sites), np.nan))
 
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:
-        prediction = self.predict(Scatter.of(steps.sites))
+        prediction = self.predict(Sites(steps.sites))
         noise = self._named.noise**2 / steps.duration + 2 * (self._named.error / steps.duration) ** 2
         variance = prediction.covariance.diagonal(axis1=1, axis2=2) + noise[:, None]
         return prediction.mean, variance if np.isfinite(variance).all() else None

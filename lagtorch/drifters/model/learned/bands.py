@@ -85,6 +85,13 @@ class Entries(NamedTuple):
     vu: Tensor
     vv: Tensor
 
+    @classmethod
+    def of(cls, even: Tensor, odd: Tensor, strain: Tensor, stretching: Tensor, shearing: Tensor) -> "Entries":
+        """Add `even` times the identity, `odd` times a quarter turn, and `strain` times S, whose entries follow."""
+        stretching = strain * stretching
+        shearing = strain * shearing
+        return cls(even + stretching, shearing - odd, shearing + odd, even - stretching)
+
     def matrix(self) -> Tensor:
         """Join entries `[P, Q]` into one matrix `[2 P, 2 Q]`."""
         rows = torch.stack([torch.stack([self.uu, self.uv], dim=-1), torch.stack([self.vu, self.vv], dim=-1)], dim=1)
@@ -123,7 +130,7 @@ class BandModel:
     def flow_covariance(self, first: Tensor, second: Tensor) -> Entries:
         """Return the covariance of the flow at sites `[..., 4]` that broadcast against each other."""
         lags = Lags.between(first, second)
-        return _entries(lags, *self._sum_bands(lags, first[..., 3], second[..., 3]))
+        return Entries.of(*self._sum_bands(lags, first[..., 3], second[..., 3]), lags.stretching, lags.shearing)
 
     def component_covariance(self, first: Tensor, second: Tensor) -> Tensor:
         """Return the mean of the covariances of u with u and of v with v, which has no direction."""
@@ -139,7 +146,7 @@ class BandModel:
             + (self.tracer_noise**2 / first + _JITTER * self.variance.sum()) * pairs.same_step
         )
         even, odd, strain = self._sum_bands(pairs.lags, first, second)
-        return _entries(pairs.lags, even + own, odd, strain)
+        return Entries.of(even + own, odd, strain, pairs.lags.stretching, pairs.lags.shearing)
 
     def bands(self) -> list[Band]:
         """List the bands as plain numbers, in order of length."""
@@ -180,12 +187,6 @@ class BandModel:
             even = even + size * angle.cos()
             odd = odd + size * angle.sin()
         return even, odd, strain
-
-
-def _entries(lags: Lags, even: Tensor, odd: Tensor, strain: Tensor) -> Entries:
-    stretching = strain * lags.stretching
-    shearing = strain * lags.shearing
-    return Entries(even + stretching, shearing - odd, shearing + odd, even - stretching)
 
 
 def decay(exponent: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from scipy.linalg.blas import dger
 
-from lagtorch.drifters.model.bands import BandModel
-from lagtorch.drifters.model.cells import Cell
+from lagtorch.drifters.model.learned.bands import BandModel
+from lagtorch.drifters.model.learned.cells import Cell
+from lagtorch.drifters.model.learned.covariances import batches
 from lagtorch.drifters.model.steps import Steps
 
 _RECENT = 16  # greedy selection ends when this many steps together have lowered the variances by less than _WORTHWHILE
@@ -85,8 +86,8 @@ class Selector:
         model = self._model
         sites = torch.from_numpy(np.concatenate([self._sites[candidates], targets]))
         covariance = np.empty((len(candidates), len(sites)))
-        for first in range(0, len(candidates), 32):
-            rows = slice(first, min(first + 32, len(candidates)))
+        for rows in batches(len(candidates), 32):
+            first = rows.start
             block = model.component_covariance(sites[rows, None], sites[None, first:]).numpy()
             covariance[rows, first:] = block
             covariance[first:, rows] = block[:, : len(candidates) - first].T

@@ -5,36 +5,26 @@ there has the mean $k^T K^{-1} y$ and the covariance $C(0) - k^T K^{-1} k$ (Rasm
 for Machine Learning, 2006, section 2.2).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
-from lagtorch.drifters.model.bands import BandModel, StepPairs
-from lagtorch.drifters.model.sites import Sites, known_by
+from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
+from lagtorch.drifters.model.learned.covariances import PAIRS_AT_ONCE, batches, covariances, known_by, weighted_sum
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Steps
 
-_PAIRS_AT_ONCE = 32_768
 _SINGLE_PRECISION_NOISE = 1e-4  # of the flow's variance
-
-
-class Spread(NamedTuple):
-    """How uncertain the flow is at N sites."""
-
-    covariance: np.ndarray  # [N, 2, 2] along the plane's axes
-    surprise: np.ndarray  # [N] the mean surprise of the steps that are most like the site
 
 
 def lower_covariance(model: BandModel, steps: Steps) -> np.ndarray:
     """Return the covariance `[2 M, 2 M]` of the steps' velocities. Only its lower triangle is complete."""
     matrix = np.zeros((2 * len(steps), 2 * len(steps)))
-    height = min(_PAIRS_AT_ONCE // len(steps) + 1, 64)
-    for first in range(0, len(steps), height):
-        last = min(first + height, len(steps))
-        pairs = StepPairs.of(steps, np.arange(first, last)[:, None], np.arange(last)[None])
-        matrix[2 * first : 2 * last, : 2 * last] = model.step_covariance(pairs).matrix().numpy()
+    every = np.arange(len(steps))
+    for rows in batches(len(steps), min(PAIRS_AT_ONCE // len(steps) + 1, 64)):
+        pairs = StepPairs.of(steps, every[rows, None], every[None, : rows.stop])
+        matrix[2 * rows.start : 2 * rows.stop, : 2 * rows.stop] = model.step_covariance(pairs).matrix().numpy()
     return matrix
 
 
@@ -70,17 +60,17 @@ class Conditioned:
         innovations = self._solve(self._steps.velocity.reshape(-1, 1), "N")
         if not self._causal:
             weights = torch.from_numpy(self._solve(innovations, "T")).view(-1, 2, 1)
-            return sites.weighted_sum(self._model, self._steps.sites, lambda times: weights, self._dtype)
+            return weighted_sum(self._model, self._steps.sites, sites, lambda times: weights, self._dtype)
 
         def weights_by(times: np.ndarray) -> Tensor:
             distinct, which = np.unique(times, return_inverse=True)
             known = np.repeat(self._steps.end, 2)[:, None] <= distinct
             return torch.from_numpy(self._solve(innovations * known, "T")[:, which]).reshape(-1, 2, len(times))
 
-        return sites.weighted_sum(self._model, self._steps.sites, weights_by, self._dtype)
+        return weighted_sum(self._model, self._steps.sites, sites, weights_by, self._dtype)
 
-    def spread(self, sites: Sites, surprise: np.ndarray) -> Spread:
-        """Return the covariance of the flow, and a mean of the steps' `surprise` `[M]` around each site."""
+    def spread(self, sites: Sites, surprise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the flow's covariance `[N, 2, 2]`, and a mean `[N]` of the `surprise` `[M]` of the steps nearby."""
         model = self._model
         steps = self._steps
         duration = torch.from_numpy(steps.duration)
@@ -92,7 +82,7 @@ class Conditioned:
         limits = torch.from_numpy(known_by(table))
         covariance = prior[:, None, None] * torch.eye(2)
         nearby = torch.empty_like(prior)
-        for some, (uu, uv, vu, vv) in sites.covariances(model, steps.sites, dtype):
+        for some, (uu, uv, vu, vv) in covariances(model, steps.sites, sites, dtype):
             with_u = whitening @ torch.stack([uu, vu], dim=1).flatten(0, 1)
             with_v = whitening @ torch.stack([uv, vv], dim=1).flatten(0, 1)
             # Likeness falls with the expected square of the difference between the step and the flow at the site.
@@ -106,7 +96,7 @@ class Conditioned:
             explained = torch.stack([with_u.square_().sum(dim=0), mixed, mixed, with_v.square_().sum(dim=0)], dim=1)
             covariance[some] -= explained.view(-1, 2, 2)
             nearby[some] = (torch.from_numpy(surprise).to(dtype) @ likeness / likeness.sum(dim=0)).double()
-        return Spread(covariance.numpy(), nearby.nan_to_num(nan=1.0).numpy())
+        return covariance.numpy(), nearby.nan_to_num(nan=1.0).numpy()
 
     def _solve(self, values: np.ndarray, transpose: str) -> np.ndarray:
         return solve_triangular(self._factor, values, trans=transpose, lower=True, check_finite=False)

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lagtorch.drifters.model.bands import BandModel
-from lagtorch.drifters.model.calibration import COVERAGE, INTERVAL, Calibration, Errors
-from lagtorch.drifters.model.cells import Cell, blend, make_cells
-from lagtorch.drifters.model.conditioning import Conditioned
 from lagtorch.drifters.model.field import Description, Field, Prediction
-from lagtorch.drifters.model.merging import merge_steps
-from lagtorch.drifters.model.screening import Screening, path_parts, screen
-from lagtorch.drifters.model.selection import Selector
-from lagtorch.drifters.model.sites import Scatter, Sites
+from lagtorch.drifters.model.learned.bands import BandModel
+from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors
+from lagtorch.drifters.model.learned.cells import Cell, blend, make_cells
+from lagtorch.drifters.model.learned.conditioning import Conditioned
+from lagtorch.drifters.model.learned.merging import merge_steps
+from lagtorch.drifters.model.learned.screening import Screening, path_parts, screen
+from lagtorch.drifters.model.learned.selection import Selector
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Steps
 from lagtorch.parallel import Progress, map_in_threads, portion, silent
 
@@ -76,7 +76,7 @@ class LearnedField(Field):
 
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
         """Predict the mean and the variance `[S, 2]` of the velocities of other tracers' steps, with their noise."""
-        prediction, level = self._predict(Scatter.of(steps.sites), silent)
+        prediction, level = self._predict(Sites(steps.sites), silent)
         return prediction.mean, self._step_variance(prediction.covariance, level, steps) + self._usual_blur
 
     def describe(self) -> Description:
@@ -181,7 +181,7 @@ class LearnedField(Field):
         for index in random.permutation(len(trials))[:count]:
             cell, number = trials[index]
             hidden = steps.select(cell.steps[fold[cell.steps] == number])
-            sites = Scatter.of(hidden.sites)
+            sites = Sites(hidden.sites)
             mean = self._mean([cell], sites, fold != number)
             covariance, level, unexplained = self._spread(sites, fold != number)
             size = np.abs(hidden.velocity - mean) / np.sqrt(self._step_variance(covariance, level, hidden))

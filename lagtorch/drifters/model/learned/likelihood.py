@@ -19,8 +19,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from lagtorch.drifters.model.bands import BandModel, StepPairs
-from lagtorch.drifters.model.blocks import draw_blocks
+from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
+from lagtorch.drifters.model.learned.blocks import draw_blocks
 from lagtorch.drifters.model.steps import Steps
 from lagtorch.drifters.model.turning import RESOLUTION, find_turning
 from lagtorch.errors import LagtorchError

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lagtorch.drifters.model.bands import BandModel
+from lagtorch.drifters.model.learned.bands import BandModel
 from lagtorch.drifters.model.steps import Steps
 
 _OF_THE_NOISE = 0.25  # a variance is negligible below this share of a step's noise,

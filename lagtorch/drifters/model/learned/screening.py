@@ -15,9 +15,10 @@ import torch
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
-from lagtorch.drifters.model.bands import BandModel
-from lagtorch.drifters.model.conditioning import factorise, lower_covariance
-from lagtorch.drifters.model.sites import Scatter
+from lagtorch.drifters.model.learned.bands import BandModel
+from lagtorch.drifters.model.learned.conditioning import factorise, lower_covariance
+from lagtorch.drifters.model.learned.covariances import weighted_sum
+from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Steps
 
 _REWEIGHTINGS = 2
@@ -87,10 +88,8 @@ def screen(model: BandModel, steps: Steps, judged: np.ndarray, parts: np.ndarray
     surprise = np.minimum(squared_error / variance, _MOST_SURPRISE)
     blur = np.zeros((len(judged), 2))
     if parts is not None:
-        sites = Scatter.of(np.concatenate([steps.sites[judged, None], parts], axis=1).reshape(-1, 4))
-        flow = np.empty((len(sites), 2))
+        sites = Sites(np.concatenate([steps.sites[judged, None], parts], axis=1).reshape(-1, 4))
         on_steps = torch.from_numpy(weights).view(-1, 2, 1)
-        flow[sites.rows] = sites.weighted_sum(model, steps.sites, lambda _: on_steps, torch.float64)
-        by_step = flow.reshape(len(judged), -1, 2)
+        by_step = weighted_sum(model, steps.sites, sites, lambda _: on_steps, torch.float64).reshape(len(judged), -1, 2)
         blur = by_step[:, 1:].mean(axis=1) - by_step[:, 0]
     return Screening(excess[judged], surprise[judged], blur)

@@ -102,7 +102,7 @@ def blend(
 
     Args:
         cells: Cells that together reach all the sites.
-        sites: The N sites.
+        sites: The N sites, at least one.
         evaluate: It gives the values `[n, V]` of one cell at the n sites within its reach.
         width: V, the number of values at a site.
         threads: How many cells are worked on at once. Each gets one thread: more would mostly wait for each other.
@@ -115,16 +115,16 @@ def blend(
     weights = np.zeros((len(sites), 1))
     lock = threading.Lock()
 
-    def add(reached: tuple[Cell, Sites], report: Progress) -> None:
-        cell, inside = reached
+    def add(task: tuple[Cell, Sites, np.ndarray], report: Progress) -> None:
+        cell, inside, rows = task
         weight = cell.weight(inside.table()[:, :3])[:, None]
         values = weight * evaluate(cell, inside)
         with lock:
-            sums[inside.rows] += values
-            weights[inside.rows] += weight
+            sums[rows] += values
+            weights[rows] += weight
         report(1.0)
 
-    reached = [(cell, inside) for cell in cells if len(inside := sites.within(*cell.reach))]
-    if reached:
-        map_in_threads(add, reached, min(threads, len(reached)), progress)
+    tasks = [(cell, *sites.within(*cell.reach)) for cell in cells]
+    tasks = [(cell, inside, rows) for cell, inside, rows in tasks if len(inside)]
+    map_in_threads(add, tasks, min(threads, len(tasks)), progress)
     return np.divide(sums, weights, out=sums)
