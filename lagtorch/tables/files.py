@@ -1,4 +1,4 @@
-"""A user's file: what format it has, and its bytes with any gzip compression undone."""
+"""A user's file: what format it has, and its bytes or its text with any gzip compression undone."""
 
 import gzip
 import io
@@ -12,44 +12,37 @@ from enum import Enum
 from pathlib import Path
 
 from lagtorch.errors import LagtorchError
+from lagtorch.tables.decode import decode_text
 
 
 class Format(Enum):
-    """The formats that can be told apart, each with the words that name it in a message."""
+    """The formats that can be told apart.
+
+    Args:
+        description: The words that name the format in a message.
+        start: A regular expression that the start of such a file matches, if there is one.
+        is_text: Whether that start may follow blanks, and be in any encoding.
+    """
 
     TEXT = "a text table"
-    NETCDF = "a NetCDF file"
     ZARR = "a Zarr store"
-    PARQUET = "a Parquet file"
-    ZIP = "a workbook or a zip archive"
-    GPX = "a GPX file"
-    JSON = "a JSON file"
-    KML = "a KML file"
-    XML = "an XML file"
-    MATLAB = "a MATLAB file"
-    OLD_EXCEL = "an Excel workbook that has a password or the old .xls format"
-    GIS = "a shapefile or a GeoPackage"
-    ARCHIVE = "an archive"
-    PDF = "a PDF file"
+    NETCDF = "a NetCDF file", rb"CDF[\x01\x02\x05]|\x89HDF"
+    PARQUET = "a Parquet file", rb"PAR1"
+    ZIP = "a workbook or a zip archive", rb"PK\x03\x04"
+    MATLAB = "a MATLAB file", rb"MATLAB "
+    OLD_EXCEL = "an Excel workbook that has a password or the old .xls format", rb"\xd0\xcf\x11\xe0"
+    GIS = "a shapefile or a GeoPackage", rb"\0\0\x27\x0a|SQLite format"
+    ARCHIVE = "an archive", rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!|.{257}ustar[\0 ]"
+    PDF = "a PDF file", rb"%PDF"
+    GPX = "a GPX file", rb"(?=<).*<(\w+:)?gpx\b", True
+    KML = "a KML file", rb"(?=<).*<(\w+:)?kml\b", True
+    XML = "an XML file", rb"<\?xml", True
+    JSON = "a JSON file", rb'\[\s*\{|\{\s*(?=").*"(Feature|FeatureCollection|features|coordinates)"', True
 
-
-_BINARY_STARTS = {
-    Format.NETCDF: rb"CDF[\x01\x02\x05]|\x89HDF",
-    Format.PARQUET: rb"PAR1",
-    Format.ZIP: rb"PK\x03\x04",
-    Format.MATLAB: rb"MATLAB ",
-    Format.OLD_EXCEL: rb"\xd0\xcf\x11\xe0",
-    Format.GIS: rb"\0\0\x27\x0a|SQLite format",
-    Format.ARCHIVE: rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!|.{257}ustar[\0 ]",
-    Format.PDF: rb"%PDF",
-}
-_TEXT_STARTS = {
-    Format.GPX: rb"(?=<).*<(\w+:)?gpx\b",
-    Format.KML: rb"(?=<).*<(\w+:)?kml\b",
-    Format.XML: rb"<\?xml",
-    Format.JSON: rb'\[\s*\{|\{\s*(?=").*"(Feature|FeatureCollection|features|coordinates)"',
-}
-_JSON_SUFFIXES = (".json", ".geojson")
+    def __init__(self, description: str, start: bytes | None = None, is_text: bool = False) -> None:
+        self.description = description
+        self.start = start
+        self.is_text = is_text
 
 
 class File:
@@ -60,12 +53,16 @@ class File:
         most_piped: How many bytes to take from a pipe, or -1 for all.
 
     Attributes:
+        name: What messages call the file.
         start: The first bytes, unpacked.
+        notes: What was assumed in decoding its text.
         is_packed: Whether the bytes on disk differ from the content, as for gzip files and pipes.
     """
 
     def __init__(self, path: Path, most_piped: int = -1) -> None:
         self.path = path
+        self.name = str(path)
+        self.notes: list[str] = []
         self.start = b""
         self.is_packed = False
         self.format = Format.ZARR
@@ -88,10 +85,10 @@ class File:
             raw.seek(0)
             yield gzip.GzipFile(fileobj=raw) if is_gzip else raw
 
-    def read(self) -> bytes:
-        """Return the whole content."""
+    def text(self, encoding: str | None = None) -> str:
+        """Return the whole content as text. By default the encoding is found from the bytes."""
         with self.open() as stream:
-            return stream.read()
+            return decode_text(stream.read(), self.name, encoding, self.notes)
 
     @contextmanager
     def unpacked(self) -> Iterator[Path]:
@@ -108,11 +105,10 @@ class File:
     def _format(self) -> Format:
         # Without zero bytes and byte-order marks, Latin text looks the same in every encoding.
         text = self.start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
-        for start, patterns in ((self.start, _BINARY_STARTS), (text, _TEXT_STARTS)):
-            for found, pattern in patterns.items():
-                if re.match(pattern, start, re.DOTALL):
-                    return found
-        is_named_json = self.path.name.lower().removesuffix(".gz").endswith(_JSON_SUFFIXES)
+        for found in Format:
+            if found.start and re.match(found.start, text if found.is_text else self.start, re.DOTALL):
+                return found
+        is_named_json = self.name.lower().removesuffix(".gz").endswith((".json", ".geojson"))
         return Format.JSON if is_named_json and (b"{" in text or b"[" in text) else Format.TEXT
 
     @contextmanager

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from statistics import median_high
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lagtorch.tables.write import unguard
 
 BLANKS = " "
-SEPARATORS = (",", ";", "\t", "|", BLANKS)
+_SEPARATORS = (",", ";", "\t", "|", BLANKS)
 COMMENT_MARKS = ("#", "%", "//")
 
 # A short look settles most files, which keeps a folder of thousands quick.
@@ -18,7 +18,6 @@ _LINES_SEARCHED = (30, 1000)
 _ROWS_CHECKED = 9
 _USUAL_NAMES = 3  # a line with this many known names is almost surely a header
 _VALUE = re.compile(r"[-+NSEW]? ?\.?\d")
-_DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d{1,2}:\d\d\S*(?: (?:[AP]M|UTC))?)(?!\S)")
 
 
 class Layout(NamedTuple):
@@ -30,50 +29,39 @@ class Layout(NamedTuple):
     recognised: int  # how many of its names the caller knows
 
 
-class _Merit(NamedTuple):
-    """What speaks for a line as the start of the table, the weightiest first."""
-
-    first_known_names: int
-    has_columns: bool
-    has_separator: bool  # splitting "Buoy ID, Time" at blanks would find more known names, but wrong ones
-    leaves_no_separator: bool  # as splitting "id,<tab>time" at tabs would
-    known_names: int
-    is_no_comment: bool
-    spans_rows_below: bool
-    earliness: int
-    is_not_comma: bool  # commas that stand beside another separator are decimal marks
-    width: int
-
-
 def iterate_lines(text: str) -> Iterator[str]:
-    """The lines with their ends, without a second copy of the text."""
+    """Give the lines with their ends, without a second copy of the text."""
     return (match.group() for match in re.finditer(r".*\n|.+", text))
 
 
 def split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """One list of cells for each row. A quoted cell may span lines."""
+    """Give one list of cells for each row. A quoted cell may span lines."""
     if separator == BLANKS:
         lines = (line.replace("\t", " ").replace("\N{NO-BREAK SPACE}", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def join_timestamps(row: list[str]) -> list[str]:
-    """Rejoin each date and clock time that splitting at blanks tore apart."""
-    return next(split_lines([_DATE_AND_CLOCK.sub(r'"\1"', " ".join(row))], BLANKS))
-
-
 def header_names(row: list[str]) -> list[str]:
-    """The cells of a row as names: with single blanks, and without the empty cells at its end."""
+    """Turn the cells of a row into names: with single blanks, and without the empty cells at its end."""
     names = [unguard(" ".join(cell.split())) for cell in row]
     return names[: _width(names)]
 
 
-def find_layout(text: str, known: Callable[[str], bool], separators: Sequence[str]) -> Layout | None:
-    """Try each early line as the header under each separator, and return the likeliest. None means no text."""
+def find_layout(text: str, known: Callable[[str], bool], chosen: str | None) -> Layout | None:
+    """Try each early line as the header under each separator, and return the likeliest.
+
+    Args:
+        text: The whole file.
+        known: Says whether a name is one of the columns sought.
+        chosen: The separator, if the user named one.
+
+    Returns:
+        The layout, or None if the text is empty.
+    """
     layout = None
     for depth in _LINES_SEARCHED:
         lines = list(islice(iterate_lines(text), depth))
-        present = [separators[0], *(mark for mark in separators[1:] if mark == BLANKS or mark in "".join(lines))]
+        present = [chosen] if chosen else [mark for mark in _SEPARATORS if mark in "".join([*lines, ",", BLANKS])]
         candidates = [candidate for separator in present for candidate in _candidates(lines, separator, known)]
         layout = max(candidates, key=lambda candidate: candidate[0])[1] if candidates else None
         if layout and layout.recognised >= _USUAL_NAMES and not _is_comment(lines[layout.line - 1]):
@@ -81,7 +69,10 @@ def find_layout(text: str, known: Callable[[str], bool], separators: Sequence[st
     return layout
 
 
-def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) -> Iterator[tuple[_Merit, Layout]]:
+def _candidates(
+    lines: list[str], separator: str, known: Callable[[str], bool]
+) -> Iterator[tuple[tuple[int, ...], Layout]]:
+    """Give the layout that each line would make as the start of the table, with its merit. The highest wins."""
     rows = [(number, row) for number, line in enumerate(lines, 1) if _width(row := _split_alone(line, separator))]
     widths = [0 if _is_comment(lines[number - 1]) else _width(row) for number, row in rows]
     for index, (number, row) in enumerate(rows):
@@ -101,17 +92,17 @@ def _candidates(lines: list[str], separator: str, known: Callable[[str], bool]) 
         layout = Layout(separator, number, names, hits)
         if not hits and _are_values(names):
             layout = Layout(separator, number - 1, [""] * max(len(names), *below, 0), hits)
-        merit = _Merit(
-            first_known_names=min(hits, _USUAL_NAMES),
-            has_columns=has_columns,
-            has_separator=separator != BLANKS,
-            leaves_no_separator=not all(name.endswith((",", ";")) for name in names[:-1]),
-            known_names=hits,
-            is_no_comment=widths[index] > 0,
-            spans_rows_below=len(layout.header) >= width_below,
-            earliness=-number,
-            is_not_comma=separator != ",",
-            width=len(names),
+        merit = (  # the weightiest reason comes first
+            min(hits, _USUAL_NAMES),
+            has_columns,
+            separator != BLANKS,  # splitting "Buoy ID, Time" at blanks would find more known names, but wrong ones
+            not all(name.endswith((",", ";")) for name in names[:-1]),  # as when "id,<tab>time" is split at tabs
+            hits,
+            widths[index] > 0,  # it is no comment
+            len(layout.header) >= width_below,
+            -number,
+            separator != ",",  # commas that stand beside another separator are decimal marks
+            len(names),
         )
         yield merit, layout
 
@@ -127,7 +118,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _split_alone(line: str, separator: str) -> list[str]:
-    """The cells of one line, less any comment mark, whatever quotes the lines above left open."""
+    """Split one line on its own, without any comment mark. A quote left open in a title then does no harm."""
     try:
         return next(split_lines([line.lstrip(" ").lstrip("#%/")], separator), [])
     except csv.Error:
@@ -135,7 +126,7 @@ def _split_alone(line: str, separator: str) -> list[str]:
 
 
 def _width(row: list[str]) -> int:
-    """The number of cells, without the empty ones that pad the row."""
+    """Count the cells, without the empty ones that pad the row."""
     width = len(row)
     while width and not row[width - 1].strip():
         width -= 1

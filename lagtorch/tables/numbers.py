@@ -27,7 +27,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER_MARK}
 
 
 def parse_number(text: str, decimal: str) -> float | None:
-    """The value of `text` under that decimal mark, or None if it is no such number."""
+    """Return the value of `text` under the decimal mark "." or ",", or None if it is no such number."""
     if not text.isascii() or "'" in text:
         text = text.translate(_TYPOGRAPHY)
     if not _PATTERNS[decimal].fullmatch(text):
@@ -54,7 +54,7 @@ def is_ambiguous(text: str) -> bool:
 
 
 def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
-    """For each decimal mark, the first text that is a number under that mark alone."""
+    """Find for each decimal mark the first text that is a number under that mark alone."""
     evidence: dict[str, str] = {}
     for text in texts:
         for decimal, other in _OTHER_MARK.items():

@@ -1,29 +1,21 @@
 """Reading a delimited file into columns of text."""
 
 import csv
+import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 
 import pandas as pd
 
 from lagtorch.errors import LagtorchError, require_choice
-from lagtorch.tables.decode import decode_text
 from lagtorch.tables.files import File, Format
-from lagtorch.tables.layout import (
-    BLANKS,
-    COMMENT_MARKS,
-    SEPARATORS,
-    Layout,
-    find_layout,
-    header_names,
-    iterate_lines,
-    join_timestamps,
-    split_lines,
-)
+from lagtorch.tables.layout import BLANKS, COMMENT_MARKS, Layout, find_layout, header_names, iterate_lines, split_lines
 from lagtorch.tables.table import Table
 from lagtorch.tables.write import unguard
 
+_DATE_AND_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d{1,2}:\d\d\S*(?: (?:[AP]M|UTC))?)(?!\S)")
 _SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": BLANKS}
 _DECIMAL_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -52,14 +44,14 @@ def read_table(
     """
     file = File(Path(path))
     if file.format is not Format.TEXT:
-        raise LagtorchError(f"{path} is {file.format.value}, not a text table. Save it as CSV.")
-    text, notes = decode_text(file.read(), str(path), encoding)
-    table = parse_table(text, str(path), known, lambda header: list(filter(keep, header)), separator, decimal)
+        raise LagtorchError(f"{path} is {file.format.description}, not a text table. Save it as CSV.")
+    text = file.text(encoding)
+    table = parse_table(text, file.name, known, lambda header: list(filter(keep, header)), separator, decimal)
     for position, name in enumerate(table.header, 1):
         first = name.removesuffix(f" column {position}")
         if first != name and first in table.header and known(first):
             raise LagtorchError(f"{path} has two columns called {first!r}. Rename or remove one.")
-    table.notes.extend(notes)
+    table.notes.extend(file.notes)
     return table
 
 
@@ -79,7 +71,10 @@ def parse_table(
     """
     if decimal is not None:
         require_choice("decimal", decimal, _DECIMAL_NAMES)
-    layout = find_layout(text, known, _separators(separator))
+    mark = None if separator is None else _SEPARATOR_NAMES.get(separator, separator)
+    if mark is not None and (len(mark) != 1 or mark in '"\r\n'):
+        raise LagtorchError(f"separator must be comma, semicolon, tab, space or one character, not {separator!r}.")
+    layout = find_layout(text, known, mark)
     if layout is None:
         raise LagtorchError(f"{name} is empty. It needs a row of column names and rows of values.")
     has_header = any(layout.header)
@@ -115,15 +110,6 @@ def distinct_names(header: list[str]) -> list[str]:
     for position, name in enumerate(header, 1):
         names[f"{name} column {position}".strip() if name in names or not name else name] = None
     return list(names)
-
-
-def _separators(chosen: str | None) -> tuple[str, ...]:
-    if chosen is None:
-        return SEPARATORS
-    separator = _SEPARATOR_NAMES.get(str(chosen), str(chosen))
-    if len(separator) != 1 or separator in '"\r\n':
-        raise LagtorchError(f"separator must be comma, semicolon, tab, space or one character, not {chosen!r}.")
-    return (separator,)
 
 
 def _unguarded(column: list[str]) -> list[str]:
@@ -165,34 +151,27 @@ def _is_comment(row: list[str], width: int) -> bool:
 
 
 def _rows(text: str, layout: Layout, source: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows below the header, each with the line that it starts on."""
-    taken = layout.line
-    exhausted = False
-
-    def lines() -> Iterator[str]:
-        nonlocal taken, exhausted
-        for line in islice(iterate_lines(text), layout.line, None):
-            taken += 1
-            yield line
-        exhausted = True
-
-    start = taken + 1
-    try:
-        for row in split_lines(lines(), layout.separator):
-            # The parser only runs out of lines within a row when a quote is open.
-            if exhausted:
-                raise csv.Error
+    """Give the rows below the header, each with the line that it starts on."""
+    last_line = text.count("\n") + (not text.endswith("\n"))
+    # A quote that is never closed swallows the extra line, so that its row ends beyond the last.
+    lines = chain(islice(iterate_lines(text), layout.line, None), ["\n"])
+    start = layout.line + 1
+    with suppress(csv.Error):  # in a long file, such a cell outgrows the parser's limit first
+        for row in split_lines(lines, layout.separator):
+            end = start + "".join(row).count("\n")
+            if end > last_line:
+                break
             yield start, row
-            start = taken + 1
-    except csv.Error:
-        raise LagtorchError(f"{source}, line {start}: a quote is never closed. Is the file truncated?") from None
+            start = end + 1
+    if start <= last_line:
+        raise LagtorchError(f"{source}, line {start}: a quote is never closed. Is the file truncated?")
 
 
 def _narrowed(row: list[str], layout: Layout, where: str) -> list[str]:
     """Fit a row that has more cells than the header, or refuse it."""
     width = len(layout.header)
-    if layout.separator == BLANKS:
-        row = join_timestamps(row)
+    if layout.separator == BLANKS:  # splitting at blanks tears each date from its clock time
+        row = next(split_lines([_DATE_AND_CLOCK.sub(r'"\1"', " ".join(row))], BLANKS))
     if len(row) < width or "".join(row[width:]).strip():
         raise LagtorchError(
             f"{where} has {len(row)} cells, but the table from line {layout.line or 1} on has {width} columns. "

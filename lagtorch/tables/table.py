@@ -66,7 +66,7 @@ class Table:
         return "." if doubtful is None else self._doubtful_mark(column, doubtful)
 
     def _doubtful_mark(self, column: str, doubtful: str) -> str:
-        """The decimal mark of a column in which every mark could also group thousands."""
+        """Choose the decimal mark of a column of numbers such as 1,234, whose mark could also group thousands."""
         evidence = decimal_evidence(self.cells.head(_ROWS_SAMPLED).to_numpy(dtype=object).ravel())
         if len(evidence) == 1:
             return next(iter(evidence))

@@ -10,7 +10,7 @@ _NEGATIVE_NUMBER = re.compile(r"-(?:(?:0|[1-9]\d*)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\
 
 
 def guard(text: str) -> str:
-    """`text` behind an apostrophe if a spreadsheet would evaluate it. Plain negative numbers are harmless."""
+    """Put an apostrophe before `text` if a spreadsheet would evaluate it. Plain negative numbers are harmless."""
     return "'" + text if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
 
 
@@ -20,7 +20,7 @@ def unguard(text: str) -> str:
 
 
 def csv_bytes(frame: pd.DataFrame, float_format: str | None = None) -> bytes:
-    """`frame` as UTF-8 CSV, without its index."""
+    """Write `frame` as UTF-8 CSV, without its index."""
     guarded = frame.apply(_guard_column) if len(frame) else frame
     header = [guard(str(name)) for name in frame.columns]
     return guarded.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n").encode()

@@ -9,34 +9,40 @@ from lagtorch.drifters.io.units import SECONDS
 
 
 @dataclass(frozen=True)
-class Scales:
-    """The file's own units, in seconds and metres. None where it states none."""
+class Units:
+    """What the times and the positions of a file mean. None stands where the file does not say.
+
+    Attributes:
+        seconds: The size of its unit of time. Dates that are written out have none.
+        epoch: The instant from which its times count, in seconds since 1970 UTC.
+        metres: The size of its unit of length.
+        geographic: Whether its positions are longitude and latitude.
+    """
 
     seconds: float | None = None
+    epoch: float | None = None
     metres: float | None = None
-    epoch: float | None = None  # of times given as numbers, in seconds since 1970
+    geographic: bool = False
 
-    def to_seconds(self, numbers: np.ndarray) -> np.ndarray:
-        """Turn times in the file's own unit into seconds, since 1970 if there is an epoch."""
-        seconds = numbers * (self.seconds or 1.0)
-        return seconds if self.epoch is None else seconds + self.epoch
-
-
-@dataclass(frozen=True)
-class Kind:
-    """What the times and the positions of some rows mean. `scales` holds the units that their file used."""
-
-    geographic: bool
-    dated: bool
-    scales: Scales
+    @property
+    def dated(self) -> bool:
+        return self.epoch is not None
 
     @property
     def in_metres(self) -> bool:
-        return self.geographic or self.scales.metres is not None
+        return self.geographic or self.metres is not None
 
     @property
     def in_seconds(self) -> bool:
-        return self.dated or self.scales.seconds is not None
+        return self.dated or self.seconds is not None
+
+    def to_seconds(self, numbers: np.ndarray) -> np.ndarray:
+        """Turn times in the file's own unit into seconds, since 1970 if there is an epoch."""
+        return numbers * (self.seconds or 1.0) + (self.epoch or 0.0)
+
+    def written(self, seconds: float) -> str:
+        """Write a time for a message: as a date, or else in the file's own unit."""
+        return iso_times(np.array([seconds]))[0] if self.dated else f"{seconds / (self.seconds or 1):.10g}"
 
     def __str__(self) -> str:
         places = "longitude and latitude" if self.geographic else "lengths" if self.in_metres else "plain x and y"
@@ -69,12 +75,12 @@ class Fixes:
     time_unit: str | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    given: Scales = Scales()
+    given: Units = Units()
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, kind: Kind) -> "Fixes":
-        length_unit = "m" if kind.scales.metres else None
-        return cls(rows, kind.geographic, kind.dated, length_unit, "s" if kind.in_seconds else None, given=kind.scales)
+    def of(cls, rows: pd.DataFrame, units: Units) -> "Fixes":
+        length_unit = "m" if units.metres else None
+        return cls(rows, units.geographic, units.dated, length_unit, "s" if units.in_seconds else None, given=units)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the columns of tracks.csv, from which the reader gets the same fixes again."""

@@ -1,5 +1,6 @@
 """How much the reader takes on. The limits are checked before any value is interpreted."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from lagtorch.errors import LagtorchError
@@ -25,17 +26,20 @@ def require_within_limit(label: str, count: int, what: str) -> None:
         )
 
 
+def add_within_limit(label: str, totals: Counter[str], count: int, what: str) -> None:
+    """Add to a running total of `what`, and refuse the input as soon as that passes its limit."""
+    totals[what] += count
+    require_within_limit(label, totals[what], what)
+
+
 def require_small_files(label: str, files: Sequence[File]) -> None:
     """Count the files' unpacked bytes, and the lines of text tables. That takes far less than parsing them."""
-    size = 0
-    rows = -len(files)  # their headers
+    totals = Counter(rows=-len(files))  # their headers are no rows
     for file in files:
         if file.format in _READ_IN_PARTS and not file.is_packed:
             continue
         with file.open() as stream:
             while block := stream.read(1 << 22):
-                size += len(block)
-                require_within_limit(label, size, "bytes of text")
+                add_within_limit(label, totals, len(block), "bytes of text")
                 if file.format is Format.TEXT:
-                    rows += block.count(b"\n") or block.count(b"\r")
-                    require_within_limit(label, rows, "rows")
+                    add_within_limit(label, totals, block.count(b"\n") or block.count(b"\r"), "rows")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from lagtorch.drifters.io.values.dates import find_zone
 from lagtorch.errors import LagtorchError, require_choice, require_flag, require_number, require_positive
 
 ROLES = ("id", "time", "x", "y", "flag")
@@ -74,6 +75,8 @@ class ReadOptions:
         for name in ("length_unit", "time_unit", "time_format", "timezone", "encoding", "separator", "decimal"):
             if not isinstance(vars(self)[name], str | None):
                 raise LagtorchError(f"{name} must be text, not {vars(self)[name]!r}.")
+        if self.timezone is not None and find_zone(self.timezone) is None:
+            raise LagtorchError(f"There is no timezone {self.timezone!r}. Give one such as Europe/Berlin or UTC+2.")
 
 
 def _named_columns(columns: object) -> dict[str, str]:

@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 
-import pandas as pd
-
 from lagtorch.drifters.io.columns.find import find_fixes
 from lagtorch.drifters.io.columns.positions import position_names
-from lagtorch.drifters.io.columns.table import TrackTable, without_extra_rows
-from lagtorch.drifters.io.fixes import Fixes, Kind, Points, iso_times
-from lagtorch.drifters.io.formats.frame import frame_table
+from lagtorch.drifters.io.columns.table import TrackTable, frame_table, without_extra_rows
+from lagtorch.drifters.io.fixes import Fixes, Points, Units
 from lagtorch.drifters.io.formats.tables import Source, read_tables, source_label
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.interpret import interpret
+from lagtorch.drifters.io.values.raw import join_alike
 from lagtorch.errors import LagtorchError
 
 
@@ -36,21 +34,25 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
     raw = find_fixes(table, replace(options, columns={**options.columns, **settled}, coordinates=coordinates), "")
     if like is not None and like.geographic and not raw.geographic:
         raise LagtorchError(f"{table.name} has x and y, but the tracks have longitude and latitude. Give those.")
-    if not len(raw.ids):
+    if not len(raw.rows):
         raise LagtorchError(f"{table.name} holds no points.")
-    rows, kind = interpret(raw, options, like.given if like else None)
+    (raw,) = join_alike([raw])
+    rows, units = interpret(raw, options, like.given if like else Units())
     wrong = (rows["unreadable"] | rows["out_of_range"]).to_numpy()
     if wrong.any():
-        where = raw.origin.where(int(wrong.argmax()))
+        where = raw.time.where(int(wrong.argmax()))
         raise LagtorchError(f"{where}: the time or place is unreadable or out of range. Correct or empty it.")
-    if like is not None:
-        _require_same_units(rows, kind, like, table.name)
+    if like and units.dated != like.dated and rows["time"].count():
+        wanted = f"dates, such as {like.given.written(like.table['time'].iloc[0])}" if like.dated else "numbers"
+        raise LagtorchError(f"{table.name}: the times must be of the same kind as those of the tracks: {wanted}.")
+    if like and ((units.metres and not like.length_unit) or (units.seconds and not like.time_unit)):
+        raise LagtorchError(f"{table.name} states units, but the tracks do not. Set length_unit= and time_unit=.")
     time, x, y = rows[["time", "x", "y"]].to_numpy().T
-    return Points(table.cells.reset_index(drop=True), time, x, y, kind.geographic, kind.dated)
+    return Points(table.cells.reset_index(drop=True), time, x, y, units.geographic, units.dated)
 
 
 def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, str]:
-    """Pick the tracks' column settings that fit this table. Their numbers say nothing about one that has a header."""
+    """Pick the tracks' column settings that fit this table. Column numbers apply only if it has no header."""
     wanted = {role: str(name) for role, name in options.columns.items() if role in ("time", "x", "y")}
     return {
         role: name
@@ -64,16 +66,8 @@ def _points_table(source: Source, options: ReadOptions) -> TrackTable:
     _, table = next(tables)
     if next(tables, None) is not None:
         raise LagtorchError(f"points must be one table, but {source_label(source)} stands for several.")
-    if table.row_word != "element":
+    if table.row_word != "element" or table.cells.empty:
         return table
     # The variables of a dataset are no table that the user would know again, so they are written as tracks.csv is.
     raw = find_fixes(table, replace(options, columns={**options.columns, "flag": "none"}), "0")
-    return frame_table(Fixes.of(*interpret(raw, options)).to_frame(), table.name)
-
-
-def _require_same_units(rows: pd.DataFrame, kind: Kind, tracks: Fixes, label: str) -> None:
-    if kind.dated != tracks.dated and rows["time"].count():
-        wanted = f"dates, such as {iso_times(tracks.table['time'][:1].to_numpy())[0]}" if tracks.dated else "numbers"
-        raise LagtorchError(f"{label}: the times must be of the same kind as those of the tracks: {wanted}.")
-    if (kind.scales.metres and not tracks.length_unit) or (kind.scales.seconds and not tracks.time_unit):
-        raise LagtorchError(f"{label} states units, but the tracks do not. Set length_unit= and time_unit=.")
+    return frame_table(Fixes.of(*interpret(join_alike([raw])[0], options, Units())).to_frame(), table.name)

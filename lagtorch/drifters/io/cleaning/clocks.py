@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 
 from lagtorch.drifters.io.cleaning.motion import LONGEST_STRAY, POSITION_ERROR, outliers
 from lagtorch.drifters.io.cleaning.sieve import Sieve
-from lagtorch.drifters.io.fixes import iso_times
 
 YEAR = 365 * 86400.0
 MANY_YEARS = 5 * YEAR  # longer than a drifter rests between two campaigns
@@ -22,7 +21,7 @@ def drop_wrong_times(sieve: Sieve) -> None:
     time = sieve.rows["time"].to_numpy()
     row = sieve.rows.index.to_numpy()
     place = sieve.places()
-    error = POSITION_ERROR * sieve.kind.in_metres
+    error = POSITION_ERROR * sieve.units.in_metres
     wrong = outliers(np.abs(time - np.median(time)), YEAR)
     for track in _doubtful_tracks(sieve.rows["track"].to_numpy(), time, row):
         wrong[track] |= _out_of_turn(time[track], place[track], row[track], error)
@@ -30,7 +29,7 @@ def drop_wrong_times(sieve: Sieve) -> None:
         wrong[rest] = _beyond_gap(time[rest], place[rest], error)
     if wrong.any():
         first = sieve.rows[wrong].iloc[0]
-        when = _written(sieve, first["time"])
+        when = sieve.units.written(first["time"])
         sieve.notes.append(
             f"{wrong.sum():,} fix(es) were dropped for a time that does not fit their track, such as {when} in "
             f"{first['id']!r}. To keep them, set clean=false."
@@ -42,14 +41,10 @@ def note_long_gap(sieve: Sieve) -> None:
     """Point out a gap that takes up most of the record, in case a clock fault was too large to be told from data."""
     time = np.unique(sieve.rows["time"])
     gaps = np.diff(time)
-    if len(gaps) > LONG_GAP and gaps.max() > max(gaps.sum() * 0.8, 86400) and sieve.kind.in_seconds:
-        start = _written(sieve, time[gaps.argmax()])
-        end = _written(sieve, time[gaps.argmax() + 1])
+    if len(gaps) > LONG_GAP and gaps.max() > max(gaps.sum() * 0.8, 86400) and sieve.units.in_seconds:
+        start = sieve.units.written(time[gaps.argmax()])
+        end = sieve.units.written(time[gaps.argmax() + 1])
         sieve.notes.append(f"There is no fix between {start} and {end}. To map one side alone, set period=.")
-
-
-def _written(sieve: Sieve, time: float) -> str:
-    return iso_times(np.array([time]))[0] if sieve.kind.dated else f"{time / (sieve.kind.scales.seconds or 1):g}"
 
 
 def _doubtful_tracks(track: np.ndarray, time: np.ndarray, row: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.cleaning.motion import on_sphere
-from lagtorch.drifters.io.fixes import Kind
+from lagtorch.drifters.io.fixes import Units
 
 
 @dataclass
@@ -16,13 +16,14 @@ class Sieve:
 
     Attributes:
         rows: Those that are left. Their index keeps the order that they had in the files.
+        units: What their numbers mean.
         label: What messages call the input.
         dropped: How many fell out, by reason.
         notes: What the user should know.
     """
 
     rows: pd.DataFrame
-    kind: Kind
+    units: Units
     label: str
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
@@ -37,7 +38,7 @@ class Sieve:
         """Return Cartesian positions `[rows, 2 or 3]`, in which neither the date line nor the pole is special."""
         x = self.rows["x"].to_numpy()
         y = self.rows["y"].to_numpy()
-        return on_sphere(x, y) if self.kind.geographic else np.stack([x, y], axis=-1)
+        return on_sphere(x, y) if self.units.geographic else np.stack([x, y], axis=-1)
 
     def sort(self) -> None:
         """Number the tracks, and sort by track and time. Position breaks ties, so the files' order plays no part."""

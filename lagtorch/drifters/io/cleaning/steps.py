@@ -40,7 +40,7 @@ def clean(sieve: Sieve, options: ReadOptions) -> None:
     require_rows(sieve.label, len(sieve.rows), sieve.dropped)
     join_across_files(sieve, options.join_files)
     sieve.sort()
-    if options.clean and sieve.kind.in_seconds:
+    if options.clean and sieve.units.in_seconds:
         drop_wrong_times(sieve)
     if options.region is not None:
         select_region(sieve, options.region)
@@ -49,7 +49,7 @@ def clean(sieve: Sieve, options: ReadOptions) -> None:
     _note_similar_ids(sieve)
     _drop_repeated_times(sieve)
     _drop_single_fixes(sieve)
-    metric = sieve.kind.in_metres and sieve.kind.in_seconds
+    metric = sieve.units.in_metres and sieve.units.in_seconds
     if options.clean and len(sieve.rows) and (metric or options.max_speed):
         _drop_by_motion(sieve, options.max_speed or rules.MAX_SPEED, metric)
         _drop_single_fixes(sieve)

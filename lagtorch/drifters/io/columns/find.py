@@ -1,6 +1,6 @@
 """From a table to the columns that make up its fixes."""
 
-from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +10,10 @@ import pandas as pd
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.flags import flagged_rows, is_flag
 from lagtorch.drifters.io.columns.positions import axis_rank, position_columns, position_names
-from lagtorch.drifters.io.columns.raw import Column, RawFixes, as_labels, repeated
 from lagtorch.drifters.io.columns.table import TrackTable, join_cells, without_extra_rows
 from lagtorch.drifters.io.columns.times import time_column, time_rank, with_dates_unmerged
 from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.values.raw import Column, RawFixes, as_labels
 from lagtorch.errors import LagtorchError
 
 DECLARED_ID_RANK = -1
@@ -23,38 +23,30 @@ def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawF
     """Take the id, time and position out of a table, and leave out the rows that its flags rule out.
 
     Args:
-        table: One file, sheet, DataFrame or Dataset.
+        table: One file, sheet, DataFrame or Dataset. Its `notes` and `dropped` are added to.
         options: The user's settings.
         default_id: The table's short name. It is the drifter's id if the table holds none.
     """
     found = position_names(table, options)
     table = with_dates_unmerged(without_extra_rows(table, found.x[0], found.y[0]))
-    dropped = Counter(empty_track=table.empty_tracks or int(table.cells.empty))
+    table.dropped["empty_track"] = table.dropped["empty_track"] or int(table.cells.empty)
     ids = _ids(table, options)
     flagged = flagged_rows(table, options)
     if flagged.any():
-        dropped["flagged"] = int(flagged.sum())
+        table.dropped["flagged"] = int(flagged.sum())
         table = replace(table, cells=table.cells[~flagged])
     time, delay = time_column(table, options)
     x, y, geographic = position_columns(table, found, time, options)
     _require_whole_last_line(table, [time, x, y])
     is_local = (ids is None and "id" not in options.columns) or table.has_local_ids or options.join_files is False
-    return RawFixes(
-        ids=repeated(default_id, len(table.cells)) if ids is None else ids[~flagged],
-        owners=repeated(default_id if is_local else "", len(table.cells)),
-        time=time,
-        delay=delay,
-        x=x,
-        y=y,
-        geographic=geographic,
-        has_ids=ids is not None,
-        origin=table.origin(),
-        dropped=dropped,
-    )
+    about = {"id": default_id if ids is None else ids[~flagged], "owner": default_id if is_local else ""}
+    rows = pd.DataFrame(about | {"has_id": ids is not None, "delay": delay}, index=table.cells.index)
+    return RawFixes(table.name, table.row_word, rows, time, x, y, geographic)
 
 
-def useful_columns(table: TrackTable, options: ReadOptions) -> list[str]:
+def useful_columns(header: list[str], options: ReadOptions, attributes: Mapping[str, Mapping[str, str]]) -> list[str]:
     """List the columns that `find_fixes` could use, from the header alone, so that the others need not be loaded."""
+    table = TrackTable("", pd.DataFrame(), header, attributes=attributes)
     chosen = {name for wanted in options.columns.values() for name in table.lookup(str(wanted)) or []}
     angles = chosen | set(filter(names.part_of_degree, table.header))
     for axis in ("longitude", "latitude"):
@@ -118,7 +110,7 @@ def _id_column(table: TrackTable, name: str) -> np.ndarray:
 
 
 def _require_whole_last_line(table: TrackTable, used: list[Column]) -> None:
-    """A file cut within its very last cell has all its columns, but no line end and a shorter cell than usual."""
+    """Refuse a file that was cut within its very last cell. It has no line end, and a shorter cell than usual."""
     if table.final_newline or len(table.cells) < 4 or table.header[-1] not in [column.name for column in used]:
         return
     *above, last = table.cells[table.header[-1]].iloc[-50:].tolist()

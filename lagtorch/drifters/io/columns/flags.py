@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
-from lagtorch.drifters.io.columns.raw import as_labels
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.values.raw import as_labels
 from lagtorch.errors import LagtorchError
 
 _QUALITY_CONTROL = names.vocabulary("qc qf qartod")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
-from lagtorch.drifters.io.columns.raw import Column
 from lagtorch.drifters.io.columns.table import TrackTable, join_cells
 from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.values.raw import Column
 from lagtorch.errors import LagtorchError
 from lagtorch.tables.numbers import parse_number
 
@@ -102,6 +102,7 @@ def position_columns(
 
 
 def _is_geographic(table: TrackTable, found: PositionNames, time: Column, options: ReadOptions) -> bool:
+    """Decide whether the positions are degrees: by the setting, the names, the unit, and last the values."""
     if options.coordinates:
         return options.coordinates == "geographic"
     unit = table.unit(found.x[0]) or ""

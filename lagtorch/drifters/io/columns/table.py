@@ -1,6 +1,7 @@
 """The one table that every format becomes, and the ways to look up and take out its columns."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
-from lagtorch.drifters.io.columns.raw import Column, Origin, as_labels, is_blank, repeated
+from lagtorch.drifters.io.limits import require_within_limit
+from lagtorch.drifters.io.values.raw import Column, as_labels, is_blank
 from lagtorch.errors import LagtorchError
 from lagtorch.tables.numbers import is_number
+from lagtorch.tables.read import distinct_names
 from lagtorch.tables.table import Table
 
 _CELLS_SAMPLED = 100
@@ -27,7 +30,7 @@ class TrackTable(Table):
         row_word: What messages call a row.
         sheet: The name of its sheet, if it is one of several that were read from a workbook.
         has_local_ids: Whether its ids may stand for other drifters in another file, as particle numbers do.
-        empty_tracks: How many trajectories the file names but gives no fix.
+        dropped: How many rows, or trajectories with no fix, were left out already, by reason.
     """
 
     attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -35,13 +38,10 @@ class TrackTable(Table):
     row_word: str = "line"
     sheet: str | None = None
     has_local_ids: bool = False
-    empty_tracks: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
 
     def attribute(self, name: str, key: str) -> str:
         return self.attributes.get(name, {}).get(key, "")
-
-    def origin(self) -> Origin:
-        return Origin(repeated(self.name, len(self.cells)), self.cells.index.to_numpy(), self.row_word, self.notes)
 
     def best(self, rank: Callable[[str], int | None], role: str, among: Iterable[str] | None = None) -> str | None:
         """Return the name with the lowest rank for a role. A tie is for the user to settle."""
@@ -60,7 +60,7 @@ class TrackTable(Table):
         return None if None in parts else list(map(str, parts))
 
     def _lookup_one(self, wanted: str) -> str | None:
-        """A name may differ in case or leave out the unit. A number that is no name counts the columns from 1."""
+        """Find a column by its name, in any case and with or without its unit, or else by its number from 1."""
         if wanted in self.header:
             return wanted
         if wanted.isdecimal() and 0 < int(wanted) <= len(self.header):
@@ -86,7 +86,13 @@ class TrackTable(Table):
         )
 
     def column(self, name: str, unit_column: str | None = None, is_small: bool = False) -> Column:
-        """Take out a column. `is_small` says that its numbers are too small for a mark to group their thousands."""
+        """Take out a column, with its numbers and its unit.
+
+        Args:
+            name: Its name in `header`.
+            unit_column: The column in which tracks.csv would state its unit.
+            is_small: Whether its numbers are known to be small, as degrees are, so that 54,325 is not 54 thousand.
+        """
         values = self.cells[name]
         unit = self.unit(name, unit_column)
         if values.dtype.kind == "M":
@@ -141,10 +147,22 @@ class TrackTable(Table):
         return replace(self, cells=self.cells.assign(**{name: cells.where(is_given).ffill()}))
 
 
+def frame_table(frame: pd.DataFrame, label: str) -> TrackTable:
+    """Make a table of a DataFrame's columns and named index levels, with its rows numbered from 0."""
+    require_within_limit(label, len(frame), "rows")
+    index = frame.index
+    if isinstance(index, pd.DatetimeIndex) and index.name is None:
+        index = index.rename("index time")
+    levels = [name for name in index.names if name is not None and name not in frame.columns]
+    cells = frame.set_axis(index).reset_index(level=levels or None, drop=not levels).reset_index(drop=True)
+    header = distinct_names([str(name).strip() for name in cells.columns])
+    return TrackTable(label, cells.set_axis(header, axis="columns"), header, row_word="row")
+
+
 def join_cells(name: str, parts: Iterable[Iterable[str]], unit: str | None = None, between: str = " ") -> Column:
     """Join columns of text into one, which is blank wherever any of them is."""
-    rows = zip(*parts, strict=True)
-    return Column.without_numbers(name, ["" if any(map(is_blank, row)) else between.join(row) for row in rows], unit)
+    cells = ["" if any(map(is_blank, row)) else between.join(row) for row in zip(*parts, strict=True)]
+    return Column.without_numbers(name, pd.Series(cells, dtype=object), unit)
 
 
 def without_extra_rows(table: TrackTable, x: str, y: str) -> TrackTable:
@@ -167,7 +185,7 @@ def _text_in_row(table: TrackTable, row: int) -> dict[str, str]:
 
 
 def _are_units(below_axes: list[str], row: list[str]) -> bool:
-    """Units are words below both coordinates, or dashes in a row with no digit. A missing fix would have a time."""
+    """Whether a row holds units: words below both coordinates, or dashes there and no digit in the whole row."""
     if all(map(is_blank, below_axes)):
         return "-" in below_axes and not re.search(r"\d", "".join(row))
     return not re.search(r"\d", "".join(below_axes))

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from lagtorch.drifters.io.columns import calendar, names
-from lagtorch.drifters.io.columns.raw import Column
 from lagtorch.drifters.io.columns.table import TrackTable, join_cells
+from lagtorch.drifters.io.fixes import Units
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import SECONDS
+from lagtorch.drifters.io.values.raw import Column
 from lagtorch.drifters.io.values.times import read_times
 from lagtorch.errors import LagtorchError
 from lagtorch.tables.numbers import is_number
@@ -42,31 +43,31 @@ def with_dates_unmerged(table: TrackTable) -> TrackTable:
     return table
 
 
-def time_column(table: TrackTable, options: ReadOptions) -> tuple[Column, np.ndarray]:
+def time_column(table: TrackTable, options: ReadOptions) -> tuple[Column, np.ndarray | float]:
     """Take out the time.
 
     Returns:
         The column, and by how many seconds each fix is older than it. That delay is zero unless the table dates only
         its reports, and gives the age or the clock time of each fix.
     """
-    no_delay = np.zeros(len(table.cells))
     if "time" in options.columns:
-        return _assembled(table, _chosen_parts(table, options)), no_delay
+        return _assembled(table, _chosen_parts(table, options)), 0.0
     sample = replace(table, cells=table.cells.iloc[:: len(table.cells) // _ROWS_COMPARED + 1], notes=[])
     candidates = _candidates(sample, options)
     for parts in candidates:
         if any(map(names.is_time_of_fix, parts)) and _dates_the_fix(sample, parts, candidates, options):
             _note_choice(table, sample, parts, candidates, options)
-            return _assembled(table, parts), no_delay
+            return _assembled(table, parts), 0.0
     parts = _usual_parts(table, options)
     column = _assembled(table, parts)
     delay = _delay(table, sample, parts, options)
     if delay is None:
         _note_choice(table, sample, parts, candidates, options)
-    return column, no_delay if delay is None else delay
+    return column, 0.0 if delay is None else delay
 
 
 def _chosen_parts(table: TrackTable, options: ReadOptions) -> list[str]:
+    """Return the columns that the user named for the time. A day of the year gets the table's year."""
     parts = table.named(str(options.columns["time"]), "time")
     year = calendar.plain_parts(table).get("year")
     if year and list(calendar.parts_among(parts)) == ["day of year"] and not options.time_unit and len(parts) == 1:
@@ -162,19 +163,19 @@ def _assembled(table: TrackTable, parts: list[str]) -> Column:
     return join_cells(heading, [dates, clock.values], " ".join(filter(None, map(table.unit, parts))))
 
 
-def _readings(table: TrackTable, column: Column, options: ReadOptions) -> Iterator[np.ndarray]:
+def _readings(column: Column, options: ReadOptions) -> Iterator[np.ndarray]:
     """Try a column as dates, and give its seconds since 1970 for each order of day and month that works."""
     for order in [options.date_order] if options.date_order else ["dmy", "mdy", "ymd"]:
         with suppress(LagtorchError):
-            times = read_times(column, replace(table.origin(), notes=[]), replace(options, date_order=order))
-            if times.dated and np.isfinite(times.values).any():
-                yield times.values
+            times, units = read_times(column, replace(options, date_order=order), Units())
+            if units.dated and np.isfinite(times).any():
+                yield times
 
 
 def _lags(sample: TrackTable, parts: list[str], other: list[str], options: ReadOptions) -> np.ndarray | None:
     """Return by how many seconds the time in `other` is later than that in `parts`, or None if either has no dates."""
-    ours = list(_readings(sample, _assembled(sample, parts), options))
-    lags = [theirs - own for theirs in _readings(sample, _assembled(sample, other), options) for own in ours]
+    ours = list(_readings(_assembled(sample, parts), options))
+    lags = [theirs - own for theirs in _readings(_assembled(sample, other), options) for own in ours]
     lags = [lag[np.isfinite(lag)] for lag in lags if np.isfinite(lag).any()]
     return min(lags, key=lambda lag: float(np.median(np.abs(lag))), default=None)
 
@@ -184,7 +185,7 @@ def _dates_the_fix(sample: TrackTable, parts: list[str], candidates: list[list[s
     rivals = [other for other in candidates if not any(map(names.is_time_of_fix, other))]
     if len(candidates) == 1:
         return True
-    own = next(_readings(sample, _assembled(sample, parts), options), None)
+    own = next(_readings(_assembled(sample, parts), options), None)
     borrows_date = len(parts) > 1 and _holds_clock(sample, parts[-1]) and not names.is_time_of_fix(parts[0])
     if own is None or (borrows_date and rivals):
         return False
@@ -211,8 +212,8 @@ def _delay(table: TrackTable, sample: TrackTable, parts: list[str], options: Rea
             continue
         else:
             on_any_day = join_cells(name, [["2000-01-01"] * len(table.cells), table.text(name)], table.unit(name))
-            reported = next(_readings(table, _assembled(table, parts), options), np.nan)
-            delay = (reported - next(_readings(table, on_any_day, options), np.nan) + _DAY / 2) % _DAY - _DAY / 2
+            reported = next(_readings(_assembled(table, parts), options), np.nan)
+            delay = (reported - next(_readings(on_any_day, options), np.nan) + _DAY / 2) % _DAY - _DAY / 2
             if np.mean((delay > -60) & (delay < _USUAL_DELAY)) < 0.75:
                 continue
         heading = "+".join(parts)

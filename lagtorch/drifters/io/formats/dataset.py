@@ -11,12 +11,12 @@ from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import DECLARED_ID_RANK, id_rank
 from lagtorch.drifters.io.columns.flags import is_flag
 from lagtorch.drifters.io.columns.positions import axis_rank, position_names
-from lagtorch.drifters.io.columns.raw import as_labels, repeated
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.columns.times import time_rank
 from lagtorch.drifters.io.formats.layouts import Indices, Layout, Variables, find_indices, is_absent, spread
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.io.values.raw import as_labels
 from lagtorch.errors import LagtorchError
 
 if TYPE_CHECKING:
@@ -47,21 +47,17 @@ def dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -
         cells[tracks] = at_fixes[tracks]
     elif id_name is None and layout.has_time_apart and file_attributes.get("platform_code"):
         id_name = "platform_code"
-        cells[id_name] = repeated(file_attributes[id_name], len(rows))
+        cells[id_name] = np.full(len(rows), file_attributes[id_name], dtype=object)
     is_numbered = False
     if id_name is not None:
         attributes[id_name] = {"cf_role": "trajectory_id"}
         # A model numbers its particles from 0 or 1, along their dimension or, if ragged by time, in each row.
         counts_from_start = not {"0", "1"}.isdisjoint(as_labels(pd.unique(cells[id_name])))
         is_numbered = counts_from_start and (id_name == tracks or layout.has_time_apart)
-    return replace(
-        table,
-        cells=pd.DataFrame(cells).set_axis(rows),
-        header=list(cells),
-        row_word="element",
-        has_local_ids=is_numbered,
-        empty_tracks=0 if tracks is None else dataset.sizes[tracks] - len(np.unique(at_fixes[tracks])),
-    )
+    if tracks is not None:
+        table.dropped["empty_track"] = dataset.sizes[tracks] - len(np.unique(at_fixes[tracks]))
+    frame = pd.DataFrame(cells).set_axis(rows)
+    return replace(table, cells=frame, header=list(cells), row_word="element", has_local_ids=is_numbered)
 
 
 def _decoded_variables(dataset: "xarray.Dataset") -> Variables:

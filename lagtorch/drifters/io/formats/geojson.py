@@ -10,16 +10,12 @@ import pandas as pd
 
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import useful_columns
-from lagtorch.drifters.io.columns.table import TrackTable
-from lagtorch.drifters.io.formats.frame import frame_table
+from lagtorch.drifters.io.columns.table import TrackTable, frame_table
 from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
-from lagtorch.tables.decode import decode_text
 from lagtorch.tables.files import File
-
-Record = dict[str, object]
 
 _NEXT_VALUE = re.compile(r"[^\s\x1e]")
 _FEATURE_ID = "feature id"
@@ -28,40 +24,52 @@ _ATTRIBUTES = {"longitude": {"standard_name": "longitude"}, "latitude": {"standa
 
 def read_geojson(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read a row for each position. The properties of its feature become the other columns."""
-    label = str(file.path)
-    text, notes = decode_text(file.read(), label, options.encoding)
+    label = file.name
+    text = file.text(options.encoding)
     require_within_limit(label, text.count('"coordinates"'), "rows")
     require_within_limit(label, sum(map(text.count, ",[{")), "array cells")
     with reading(file, "GeoJSON"):
-        features = [_columns(feature, label) for document in _documents(text) for feature in _features(document, label)]
+        features = [_columns(feature) for feature in _features(_documents(text, label), label)]
         sizes = [max(map(len, feature.values()), default=0) for feature in features]
         if not sum(sizes):
             raise LagtorchError(f"{label} holds no fixes: it has no points or lines.")
         header = list(dict.fromkeys(chain.from_iterable(features)))
         if not all_columns and not any(str(name).isdecimal() for name in options.columns.values()):
-            header = useful_columns(TrackTable(label, pd.DataFrame(), header), options)
+            header = useful_columns(header, options, {})
         require_within_limit(label, sum(sizes), "rows")
         require_within_limit(label, sum(sizes) * len(header), "array cells")
         frame = pd.DataFrame({name: _gathered(name, features, sizes) for name in header})
+    is_numbered = max(sizes) > 1 and all(names.id_rank(name) is None for name in header)
+    if is_numbered:  # lines with no id are one drifter each
+        frame["track_id"] = pd.RangeIndex(1, len(sizes) + 1).repeat(sizes)
     if _FEATURE_ID in frame and frame[_FEATURE_ID].is_unique:  # it numbers the fixes
         frame = frame.drop(columns=_FEATURE_ID)
-    elif max(sizes, default=0) > 1 and all(names.id_rank(name) is None for name in header):
-        frame["track_id"] = pd.RangeIndex(1, len(sizes) + 1).repeat(sizes)
-        return [replace(frame_table(frame, label), attributes=_ATTRIBUTES, notes=notes, has_local_ids=True)]
-    return [replace(frame_table(frame, label), attributes=_ATTRIBUTES, row_word="position", notes=notes)]
+    return [replace(frame_table(frame, label), attributes=_ATTRIBUTES, row_word="position", has_local_ids=is_numbered)]
 
 
-def _documents(text: str) -> Iterator[object]:
-    """Give each JSON value in a text, since a sequence of features has one on every line."""
+def _documents(text: str, label: str) -> list[object]:
+    """Parse every JSON value in a text, since a sequence of features has one on each line."""
     decoder = json.JSONDecoder()
+    documents = []
     end = 0
     while start := _NEXT_VALUE.search(text, end):
         document, end = decoder.raw_decode(text, start.start())
-        yield document
+        documents.append(document)
+    _require_shallow(documents, label)
+    return documents
 
 
-def _features(value: object, label: str, depth: int = 0) -> Iterator[Record]:
+def _require_shallow(values: list[object], label: str, depth: int = 0) -> None:
+    """Check the nesting, one whole level at a time."""
     require_within_limit(label, depth, "levels of nesting")
+    inner = [item for value in values if isinstance(value, list) for item in value]
+    inner += [item for value in values if isinstance(value, dict) for item in value.values()]
+    if inner:
+        _require_shallow(inner, label, depth + 1)
+
+
+def _features(value: object, label: str) -> Iterator[dict[str, object]]:
+    """Give the features of collections and lists, however they are nested."""
     if isinstance(value, dict) and "features" in value:
         crs = json.dumps(value.get("crs") or "CRS84")
         if not re.search("CRS84|4326|4258|4269|4979", crs):
@@ -69,29 +77,29 @@ def _features(value: object, label: str, depth: int = 0) -> Iterator[Record]:
                 f"{label} is not in longitude and latitude. Convert it with GDAL: "
                 "ogr2ogr -t_srs EPSG:4326 converted.geojson FILE"
             )
-        yield from _features(value["features"], label, depth + 1)
+        yield from _features(value["features"], label)
     elif isinstance(value, list):
         for item in value:
-            yield from _features(item, label, depth + 1)
+            yield from _features(item, label)
     elif isinstance(value, dict):
         yield value
     else:
         raise ValueError(f"{str(value)[:30]!r} is no feature")
 
 
-def _columns(feature: Record, label: str) -> dict[str, list[object]]:
+def _columns(feature: dict[str, object]) -> dict[str, list[object]]:
     """Return a feature's columns. Each has a value for every position, or one value that holds for all."""
     if "geometry" not in feature:  # a plain record, with the position among its fields
-        return {name: [value] for name, value in _flattened(feature, label) if not isinstance(value, list)}
+        return {name: [value] for name, value in _flattened(feature) if not isinstance(value, list)}
     geometry = feature["geometry"] if isinstance(feature["geometry"], dict) else {"type": "Point"}
     if geometry.get("type") not in ("Point", "MultiPoint", "LineString", "MultiLineString"):
         return {}
-    positions = _positions(geometry.get("coordinates"), label) or [[None, None]]
+    positions = _positions(geometry.get("coordinates")) or [[None, None]]
     columns: dict[str, list[object]] = {}
-    for name, value in _flattened(feature.get("properties"), label):
+    for name, value in _flattened(feature.get("properties")):
         if not isinstance(value, list):
             columns.setdefault(name, [value])
-        elif len(values := _leaves(value, label)) == len(positions):
+        elif len(values := _leaves(value)) == len(positions):
             columns[name] = values
     if len(positions) > 1:
         # One time for a whole line says when it starts. Without a list of times, a fourth coordinate may hold them.
@@ -105,31 +113,30 @@ def _columns(feature: Record, label: str) -> dict[str, list[object]]:
     return columns
 
 
-def _flattened(properties: object, label: str, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, object]]:
+def _flattened(properties: object, prefix: str = "") -> Iterator[tuple[str, object]]:
     """Give nested properties under names such as `coordinateProperties.times`."""
-    require_within_limit(label, depth, "levels of nesting")
     for name, value in properties.items() if isinstance(properties, dict) else ():
         if isinstance(value, dict):
-            yield from _flattened(value, label, f"{prefix}{name}.", depth + 1)
+            yield from _flattened(value, f"{prefix}{name}.")
         else:
             yield prefix + name, value
 
 
-def _positions(coordinates: object, label: str, depth: int = 0) -> list[list[object]]:
-    require_within_limit(label, depth, "levels of nesting")
+def _positions(coordinates: object) -> list[list[object]]:
+    """List the positions of a geometry, through all its lines."""
     if not isinstance(coordinates, list) or not coordinates:
         return []
     if isinstance(coordinates[0], list):
-        return [position for part in coordinates for position in _positions(part, label, depth + 1)]
+        return [position for part in coordinates for position in _positions(part)]
     if len(coordinates) < 2 or any(isinstance(number, list | dict) for number in coordinates):
         raise ValueError(f"{str(coordinates)[:30]} is no position")
     return [coordinates]
 
 
-def _leaves(value: object, label: str, depth: int = 0) -> list[object]:
-    require_within_limit(label, depth, "levels of nesting")
+def _leaves(value: object) -> list[object]:
+    """Flatten nested lists, such as the times of several lines."""
     if isinstance(value, list):
-        return [leaf for item in value for leaf in _leaves(item, label, depth + 1)]
+        return [leaf for item in value for leaf in _leaves(item)]
     return [None if isinstance(value, dict) else value]
 
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def read_netcdf(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the trajectories of a NetCDF file or a Zarr store."""
     with open_dataset(file) as dataset:
-        return [dataset_table(dataset, str(file.path), options)]
+        return [dataset_table(dataset, file.name, options)]
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def open_dataset(file: File) -> Iterator["xarray.Dataset"]:
 
 
 def _open(file: File, path: Path) -> "xarray.Dataset":
-    """Times stay numbers, since xarray cannot decode undeclared fill values such as -1e34."""
+    """Choose the library. Times stay numbers, since xarray cannot decode undeclared fill values such as -1e34."""
     import xarray
 
     if file.format is Format.ZARR:

@@ -1,5 +1,6 @@
 """Parquet files, as Parcels 4, pandas and GeoPandas write them."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns.find import useful_columns
-from lagtorch.drifters.io.columns.table import TrackTable
-from lagtorch.drifters.io.formats.frame import frame_table
+from lagtorch.drifters.io.columns.table import TrackTable, frame_table
 from lagtorch.drifters.io.formats.libraries import reading
-from lagtorch.drifters.io.limits import require_within_limit
+from lagtorch.drifters.io.limits import add_within_limit, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.tables.files import File
 
@@ -24,21 +24,20 @@ _POINT_KIND = b"\x01\x01\0\0\0"
 
 def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the one table of a Parquet file. The metadata of its fields serve as their CF attributes."""
-    label = str(file.path)
     with reading(file, "Parquet"), file.unpacked() as path, path.open("rb") as stream:
         import pyarrow.parquet
 
         metadata = pyarrow.parquet.read_metadata(stream)
         schema = metadata.schema.to_arrow_schema()
         attributes = {field.name: _decoded(field.metadata) for field in schema if field.metadata}
-        useful = useful_columns(TrackTable(label, pd.DataFrame(), schema.names, attributes=attributes), options)
+        useful = useful_columns(schema.names, options, attributes)
         is_numbered = any(str(name)[:1].isdigit() for name in options.columns.values())
         wanted = [
             field.name
             for field in schema
             if all_columns or is_numbered or field.name in (*useful, "geometry") or pyarrow.types.is_struct(field.type)
         ]
-        _require_small(label, metadata, wanted)
+        _require_small(file.name, metadata, wanted)
         # Text stays a dictionary, since one long value could otherwise unpack once for every row.
         paths = [metadata.schema.column(number).path for number in range(metadata.num_columns)]
         parquet = pyarrow.parquet.ParquetFile(stream, read_dictionary=paths, page_checksum_verification=True)
@@ -48,7 +47,7 @@ def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
         lists = [field.name for field in arrow.schema if field.type.num_fields and field.name in useful]
         if lists:  # each row holds a whole track
             frame = frame.explode(lists).infer_objects()
-        table = frame_table(_with_points(frame), label)
+        table = frame_table(_with_points(frame), file.name)
     file_attributes = _decoded(schema.metadata)
     is_model_run = "parcels_version" in file_attributes
     return [replace(table, attributes=attributes, file_attributes=file_attributes, has_local_ids=is_model_run)]
@@ -62,17 +61,15 @@ def _require_small(label: str, metadata: "FileMetaData", wanted: list[str]) -> N
     """Check the sizes that the file declares for the wanted columns. A column of lists has more values than rows."""
     require_within_limit(label, metadata.num_rows, "rows")
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    size = 0
-    cells = 0
+    totals: Counter[str] = Counter()
     for column in range(metadata.num_columns):
         path = metadata.schema.column(column).path
         if path in wanted or path.partition(".")[0] in wanted or path.startswith("__index"):
             values = sum(group.column(column).num_values for group in groups)
             require_within_limit(label, values, "rows")
-            cells += values
-            size += sum(group.column(column).total_uncompressed_size for group in groups)
-    require_within_limit(label, cells, "array cells")
-    require_within_limit(label, size, "bytes of text")
+            add_within_limit(label, totals, values, "array cells")
+            size = sum(group.column(column).total_uncompressed_size for group in groups)
+            add_within_limit(label, totals, size, "bytes of text")
 
 
 def _with_points(frame: pd.DataFrame) -> pd.DataFrame:

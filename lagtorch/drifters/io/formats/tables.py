@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Union
 import pandas as pd
 
 from lagtorch.drifters.io.columns.find import holds_fixes
-from lagtorch.drifters.io.columns.table import TrackTable
+from lagtorch.drifters.io.columns.table import TrackTable, frame_table
 from lagtorch.drifters.io.formats.dataset import dataset_table
-from lagtorch.drifters.io.formats.frame import frame_table
 from lagtorch.drifters.io.formats.geojson import read_geojson
 from lagtorch.drifters.io.formats.gpx import read_gpx
 from lagtorch.drifters.io.formats.netcdf import read_netcdf
@@ -100,6 +99,7 @@ def _file_tables(
                 raise
             notes.append(f"Not read: {error}")
             continue
+        notes += file.notes
         for table in tables:
             if may_skip and not holds_fixes(table, options):
                 notes.append(f"Not read: {table.name} has no columns of time and position.")
@@ -112,10 +112,10 @@ def _file_tables(
 def _read(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     if file.format not in _READERS:
         advice = _CONVERSIONS.get(file.format, "Save its tracks as CSV.")
-        raise LagtorchError(f"{file.path} is {file.format.value}, which cannot be read. {advice}")
+        raise LagtorchError(f"{file.path} is {file.format.description}, which cannot be read. {advice}")
     tables = _READERS[file.format](file, options, all_columns)
     # A format may store a text once, such as a track's name, and have it stand in every row.
     columns = [column for table in tables if not table.separator for _, column in table.cells.items()]
     cells = (cell for column in columns if column.dtype.kind == "O" for cell in column.to_numpy())
-    require_within_limit(str(file.path), sum(len(cell) for cell in cells if isinstance(cell, str)), "bytes of text")
+    require_within_limit(file.name, sum(len(cell) for cell in cells if isinstance(cell, str)), "bytes of text")
     return tables

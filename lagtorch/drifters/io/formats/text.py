@@ -2,23 +2,17 @@
 
 import re
 
-import pandas as pd
-
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import useful_columns
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.options import ReadOptions
-from lagtorch.tables.decode import decode_text
 from lagtorch.tables.files import File
 from lagtorch.tables.read import parse_table
 
 
 def read_text(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the one table of a text file."""
-    text, notes = decode_text(file.read(), str(file.path), options.encoding)
-    table = text_table(text, str(file.path), options, all_columns)
-    table.notes.extend(notes)
-    return [table]
+    return [text_table(file.text(options.encoding), file.name, options, all_columns)]
 
 
 def text_table(text: str, label: str, options: ReadOptions, all_columns: bool, is_sheet: bool = False) -> TrackTable:
@@ -31,7 +25,7 @@ def text_table(text: str, label: str, options: ReadOptions, all_columns: bool, i
         return (is_name and names.is_known(name)) or bool(given_words and names.words(name) in given_words)
 
     def choose(header: list[str]) -> list[str]:
-        return header if all_columns else useful_columns(TrackTable(label, pd.DataFrame(), header), options)
+        return header if all_columns else useful_columns(header, options, {})
 
     separator = "," if is_sheet else options.separator
     return TrackTable(**vars(parse_table(text, label, known, choose, separator, options.decimal, is_sheet)))

@@ -3,6 +3,7 @@
 import csv
 import io
 import zipfile
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -12,7 +13,7 @@ from lagtorch.drifters.io.columns.names import listed
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.formats.text import text_table
-from lagtorch.drifters.io.limits import require_within_limit
+from lagtorch.drifters.io.limits import add_within_limit, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
 from lagtorch.tables.files import File
@@ -29,17 +30,17 @@ _OTHER_ZIPS = {
 def read_workbook(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the chosen sheet. By default that is the longest one with tracks, and any others with the same columns."""
     with reading(file, "an Excel workbook"), file.unpacked() as path, path.open("rb") as stream:
-        _require_workbook(str(file.path), zipfile.ZipFile(stream))
+        _require_workbook(file.name, zipfile.ZipFile(stream))
         import openpyxl
 
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         titles = [sheet.title for sheet in book.worksheets]
         visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        writer = _SheetWriter(str(file.path))
+        totals = Counter(rows=-1)  # the header is no row
         texts = {}
         for title in visible if options.sheet is None else [_named_sheet(file, titles, str(options.sheet))]:
             book[title].reset_dimensions()  # some programs declare them wrongly
-            texts[title] = writer.text(book[title].iter_rows(values_only=True))
+            texts[title] = _as_csv(book[title].iter_rows(values_only=True), file.name, totals)
     tables = {
         title: replace(text_table(text, f"{file.path}, sheet {title!r}", options, all_columns, True), row_word="row")
         for title, text in texts.items()
@@ -75,27 +76,16 @@ def _named_sheet(file: File, titles: list[str], wanted: str) -> str:
     return spellings[wanted.strip().casefold()]
 
 
-class _SheetWriter:
-    """Writes sheets as CSV, and keeps their sum within the limits. One stored text can fill any number of cells."""
-
-    def __init__(self, label: str) -> None:
-        self.label = label
-        self.counts = {"rows": -1, "array cells": 0, "bytes of text": 0}
-
-    def text(self, rows: Iterable[tuple[object, ...]]) -> str:
-        """Return one line for each row, so that line numbers are row numbers."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        for row in rows:
-            self._count("rows", 1)
-            self._count("array cells", len(row))
-            self._count("bytes of text", sum(len(cell) for cell in row if isinstance(cell, str)))
-            writer.writerow(map(_cell_text, row))
-        return text.getvalue().replace('\n""\n', "\n\n")
-
-    def _count(self, what: str, more: int) -> None:
-        self.counts[what] += more
-        require_within_limit(self.label, self.counts[what], what)
+def _as_csv(rows: Iterable[tuple[object, ...]], label: str, totals: Counter[str]) -> str:
+    """Write one line for each row, within the limits. One stored text can fill any number of cells."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        add_within_limit(label, totals, 1, "rows")
+        add_within_limit(label, totals, len(row), "array cells")
+        add_within_limit(label, totals, sum(len(cell) for cell in row if isinstance(cell, str)), "bytes of text")
+        writer.writerow(map(_cell_text, row))
+    return text.getvalue().replace('\n""\n', "\n\n")
 
 
 def _cell_text(cell: object) -> str:

@@ -1,1 +1,1 @@
-"""Step 3: cells become seconds (`times.read_times`), and degrees or metres (`positions.read_positions`)."""
+"""Step 3: cells become seconds, and degrees or metres. `interpret.interpret` is the entry point."""

@@ -8,8 +8,8 @@ of the group, and the order of day and month is decided once for the whole colum
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -55,8 +55,7 @@ _LONGEST = 64
 _BLOCK = 100_000  # cells at a time, which bounds the memory for their copies
 
 
-@dataclass(frozen=True)
-class Dates:
+class Dates(NamedTuple):
     """A column of dates. `clock` is seconds since 1970 as the cell's own clock shows them, NaN if unreadable."""
 
     clock: np.ndarray
@@ -67,7 +66,7 @@ class Dates:
 class AmbiguousDateError(LagtorchError):
     """The cell at `index` has more than one meaning. The message follows the cell's text."""
 
-    def __init__(self, message: str, index: int = 0) -> None:
+    def __init__(self, message: str, index: int) -> None:
         super().__init__(message)
         self.index = index
 
@@ -101,6 +100,14 @@ def parse_dates(cells: np.ndarray, order: str | None = None, zone_given: bool = 
     return Dates(clock + fields["time"], fields["offset"], deduced)
 
 
+def parse_instant(text: str, order: str | None = None, zone: str | None = None) -> float:
+    """Read one date as seconds since 1970 UTC, or NaN if it is none or is in doubt. `zone` is its default zone."""
+    try:
+        return float(to_utc(parse_dates(np.array([text]), order), find_zone(zone))[0])
+    except AmbiguousDateError:
+        return np.nan
+
+
 def calendar_seconds(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Return the midnight of each date in seconds since 1970, and NaN where there is no such date."""
     valid = (year >= 0) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
@@ -115,9 +122,9 @@ def full_year(year: np.ndarray) -> np.ndarray:
     return np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
 
 
-def find_zone(text: str) -> tzinfo | None:
+def find_zone(text: str | None) -> tzinfo | None:
     """Find the zone called `Europe/Berlin`, `CET`, `UTC+2` or `-03:30`. An abbreviation is a fixed offset."""
-    text = text.strip()
+    text = (text or "").strip()
     if text.lower() in ZONES:
         return timezone(timedelta(hours=ZONES[text.lower()]))
     if offset := re.fullmatch(r"(?:utc|gmt)? ?([-+])([01]?\d)(?::?([0-5]\d))?", text.lower()):

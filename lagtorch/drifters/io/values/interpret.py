@@ -5,40 +5,36 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lagtorch.drifters.io.columns.raw import RawFixes
-from lagtorch.drifters.io.fixes import Kind, Scales
+from lagtorch.drifters.io.fixes import Units
 from lagtorch.drifters.io.options import ReadOptions
-from lagtorch.drifters.io.values.positions import read_positions
+from lagtorch.drifters.io.values.positions import read_degrees, read_lengths
+from lagtorch.drifters.io.values.raw import RawFixes
 from lagtorch.drifters.io.values.times import UNIT_ADVICE, read_times
 from lagtorch.errors import LagtorchError
 
 
-def interpret(raw: RawFixes, options: ReadOptions, fallback: Scales | None = None) -> tuple[pd.DataFrame, Kind]:
+def interpret(raw: RawFixes, options: ReadOptions, fallback: Units) -> tuple[pd.DataFrame, Units]:
     """Turn times and positions into numbers, and drop no row.
 
     Args:
-        raw: The columns as the input holds them.
+        raw: The columns as the input holds them, from `raw.join_alike`. Notes on what is assumed are added to them.
         options: The user's settings.
         fallback: The units of numbers that state none.
 
     Returns:
-        Rows with `id`, `owner` (see `RawFixes`), `time`, `x`, `y` and the marks `has_id`, `unreadable` and
-        `out_of_range`; and what their numbers mean.
+        The rows of `raw` with `time`, `x`, `y` and the marks `unreadable` and `out_of_range`, and the input's units.
+        Times are seconds and positions are degrees or metres, wherever their unit is known, and NaN where missing.
     """
-    positions = read_positions(raw, options, fallback.metres if fallback else None)
-    times = read_times(raw.time, raw.origin, options, fallback)
-    kind = Kind(raw.geographic, times.dated, replace(times.scales, metres=positions.metres))
-    if kind.geographic and not kind.in_seconds:
-        first = raw.origin.describe(raw.time, int(np.isfinite(times.values).argmax()))
+    metres = None
+    if raw.geographic:
+        x, y = read_degrees(raw, options)
+    else:
+        x, y, metres = read_lengths(raw, options, fallback.metres)
+    time, units = read_times(raw.time, options, fallback)
+    if raw.geographic and not units.in_seconds:
+        first = raw.time.describe(np.isfinite(time))
         raise LagtorchError(f"{first} is a number with no unit, so speeds are unknown. {UNIT_ADVICE}")
-    columns = {
-        "id": raw.ids,
-        "owner": raw.owners,
-        "has_id": raw.has_ids,
-        "time": times.values - raw.delay,
-        "x": positions.x,
-        "y": positions.y,
-        "unreadable": times.unreadable | positions.unreadable,
-        "out_of_range": positions.out_of_range,
-    }
-    return pd.DataFrame(columns), kind
+    rows = raw.rows.drop(columns="delay").assign(time=time - raw.rows["delay"].to_numpy(), x=x, y=y)
+    for reason in ("unreadable", "out_of_range"):
+        rows[reason] = raw.time.faults[reason] | raw.x.faults[reason] | raw.y.faults[reason]
+    return rows, replace(units, metres=metres, geographic=raw.geographic)

@@ -1,15 +1,14 @@
 """What two columns of coordinates mean: degrees, lengths, or plain numbers."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from lagtorch.drifters.io.columns.names import AXES
-from lagtorch.drifters.io.columns.raw import TOLERATED_SHARE, Column, Origin, RawFixes
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import METRES
 from lagtorch.drifters.io.values.fills import is_angle_fill, is_fill, is_null_island
+from lagtorch.drifters.io.values.raw import TOLERATED_SHARE, Column, RawFixes
 from lagtorch.errors import LagtorchError
 
 _MOST_LONGITUDE = 720  # models let longitude run on past 360
@@ -22,92 +21,66 @@ _ANGLE = re.compile(
 _ADVICE = "Mend it, or set decimal=, columns.x= or columns.y=."
 
 
-@dataclass(frozen=True)
-class Positions:
-    """Longitude and latitude in degrees, or x and y in metres wherever their unit is known. NaN where missing.
-
-    Attributes:
-        unreadable: Where a cell holds something, but no coordinate.
-        out_of_range: Where a number cannot be a longitude or a latitude.
-        metres: The size of the file's own unit of length, if it is known.
-    """
-
-    x: np.ndarray
-    y: np.ndarray
-    unreadable: np.ndarray
-    out_of_range: np.ndarray
-    metres: float | None = None
-
-
-def read_positions(raw: RawFixes, options: ReadOptions, fallback: float | None = None) -> Positions:
-    """Interpret the two coordinates. `fallback` is the size in metres of a unit that the file does not state."""
-    return _geographic(raw, options) if raw.geographic else _planar(raw, options, fallback)
-
-
-def _planar(raw: RawFixes, options: ReadOptions, fallback: float | None) -> Positions:
+def read_lengths(
+    raw: RawFixes, options: ReadOptions, fallback: float | None
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Return x and y, in metres if their unit is known, and the size of that unit. `fallback` is its default."""
     if options.length_unit is not None and options.length_unit.lower() not in METRES:
         raise LagtorchError(f"length_unit must be m, km, cm, mm, ft or nmi, not {options.length_unit!r}.")
     x_size = METRES.get((options.length_unit or raw.x.unit or "").lower())
     y_size = METRES.get((options.length_unit or raw.y.unit or "").lower())
     metres = 1.0 if x_size and y_size and x_size != y_size else x_size or y_size or fallback
-    x, bad_x = _lengths(raw.x, raw.origin, x_size or metres or 1.0)
-    y, bad_y = _lengths(raw.y, raw.origin, y_size or metres or 1.0)
-    return Positions(x, y, bad_x | bad_y, np.zeros(len(x), dtype=bool), metres)
+    return _lengths(raw.x, x_size or metres or 1.0), _lengths(raw.y, y_size or metres or 1.0), metres
 
 
-def _lengths(column: Column, origin: Origin, size: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return a column's numbers times `size`, and where they are unreadable."""
-    unreadable = column.garbled(column.numbers)
-    origin.tolerate(column, unreadable, "is not a number", f"{_ADVICE} For degrees, set coordinates=geographic.")
-    return np.where(is_fill(column.numbers), np.nan, column.numbers) * size, unreadable
+def _lengths(column: Column, size: float) -> np.ndarray:
+    advice = f"{_ADVICE} For degrees, set coordinates=geographic."
+    column.tolerate(column.garbled(column.numbers), "is not a number", advice)
+    return np.where(is_fill(column.numbers), np.nan, column.numbers) * size
 
 
-def _geographic(raw: RawFixes, options: ReadOptions) -> Positions:
-    origin = raw.origin
+def read_degrees(raw: RawFixes, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longitude, in [-180, 180), and the latitude."""
     if options.length_unit or (raw.x.unit or "").lower() in METRES:
         raise LagtorchError(
-            f"{origin.files[0]}: {raw.x.name!r} is taken for longitude, but its unit is given as "
+            f"{raw.name}: {raw.x.name!r} is taken for longitude, but its unit is given as "
             f"{options.length_unit or raw.x.unit}. If the coordinates are lengths, set coordinates=planar."
         )
-    lon, bad_lon = _degrees(raw.x, origin, ("east", "west"), _MOST_LONGITUDE)
-    lat, bad_lat = _degrees(raw.y, origin, ("north", "south"), _MOST_LATITUDE)
+    lon = _degrees(raw.x, ("east", "west"), _MOST_LONGITUDE)
+    lat = _degrees(raw.y, ("north", "south"), _MOST_LATITUDE)
     if _are_packed(raw, lon, lat):
-        origin.notes.append("Positions were read as degrees and minutes, ddmm.mm; if not, set coordinates=planar.")
+        raw.y.notes.append("Positions were read as degrees and minutes, ddmm.mm; if not, set coordinates=planar.")
         lon = _unpacked(lon)
         lat = _unpacked(lat)
     lon[is_null_island(lon, lat)] = np.nan
-    beyond_lon = np.abs(lon) > _MOST_LONGITUDE
-    beyond_lat = np.abs(lat) > _MOST_LATITUDE
     advice = (
         "If these are lengths, set coordinates=planar and length_unit=. If they are swapped, set columns.x= and "
         "columns.y=. If they are degrees times a factor, state it in the heading, as in lat(deg*1e7)."
     )
-    origin.tolerate(raw.x, beyond_lon, "is not a longitude in degrees", advice)
-    origin.tolerate(raw.y, beyond_lat, "is not a latitude", advice)
+    raw.x.tolerate(np.abs(lon) > _MOST_LONGITUDE, "is not a longitude in degrees", advice, "out_of_range")
+    raw.y.tolerate(np.abs(lat) > _MOST_LATITUDE, "is not a latitude", advice, "out_of_range")
     if len(lon) > 5 and not (np.nan_to_num([lon, lat]) % 1).any():
-        origin.notes.append(
+        raw.y.notes.append(
             "All positions are whole degrees. If their minutes stand in other columns, name both, as in "
             "columns.y=DEGREES+MINUTES."
         )
-    lon = np.where((lon < -180) | (lon >= 180), (lon + 180) % 360 - 180, lon)
-    return Positions(lon, lat, bad_lon | bad_lat, beyond_lon | beyond_lat)
+    return np.where((lon < -180) | (lon >= 180), (lon + 180) % 360 - 180, lon), lat
 
 
-def _degrees(column: Column, origin: Origin, sides: tuple[str, str], limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return signed degrees, and where they are unreadable. `sides` names the positive and the negative side."""
+def _degrees(column: Column, sides: tuple[str, str], limit: float) -> np.ndarray:
+    """Return signed degrees. `sides` names the positive and the negative side, and fill values lie beyond `limit`."""
     degrees = column.numbers.copy()
     if _counts_towards(column, sides[1]):
         if (degrees < 0).any():
-            origin.notes.append(f"{column.name!r} has negative values, so its signs were taken as they are.")
+            column.notes.append(f"{column.name!r} has negative values, so its signs were taken as they are.")
         else:
             degrees = -degrees
     spelled = column.garbled(degrees)
     degrees[spelled] = [_angle(text, sides) for text in column.values[spelled]]
-    unreadable = spelled & np.isnan(degrees)
     advice = "Minutes must be below 60. State any factor in their heading, as in lat(min*1e5)."
-    origin.tolerate(column, unreadable, "is not in degrees", advice if "+" in column.name else _ADVICE)
+    column.tolerate(spelled & np.isnan(degrees), "is not in degrees", advice if "+" in column.name else _ADVICE)
     degrees[is_angle_fill(degrees, limit)] = np.nan
-    return degrees, unreadable
+    return degrees
 
 
 def _counts_towards(column: Column, side: str) -> bool:
@@ -155,5 +128,6 @@ def _are_packed(raw: RawFixes, lon: np.ndarray, lat: np.ndarray) -> bool:
 
 
 def _unpacked(packed: np.ndarray) -> np.ndarray:
+    """Turn ddmm.mm into degrees."""
     degrees, minutes = np.divmod(np.abs(packed), 100)
     return np.sign(packed) * (degrees + np.where(minutes < 60, minutes, np.nan) / 60)

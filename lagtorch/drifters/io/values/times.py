@@ -2,19 +2,18 @@
 
 import re
 import time
-from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns.names import words
-from lagtorch.drifters.io.columns.raw import Column, Origin
-from lagtorch.drifters.io.fixes import Scales
+from lagtorch.drifters.io.fixes import Units
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import SECONDS, ZONES
 from lagtorch.drifters.io.values import dates
 from lagtorch.drifters.io.values.fills import is_fill
+from lagtorch.drifters.io.values.raw import Column
 from lagtorch.errors import LagtorchError
 
 _SHORTHANDS = {
@@ -29,38 +28,30 @@ UNIT_ADVICE = "Set time_unit= to seconds, hours, days, unix, excel, matlab or su
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
-@dataclass(frozen=True)
-class Times:
-    """A column of times, as numbers.
+def read_times(column: Column, options: ReadOptions, fallback: Units) -> tuple[np.ndarray, Units]:
+    """Interpret a column of times.
 
-    Attributes:
-        values: Seconds wherever the unit is known, since 1970 UTC if `dated`, and NaN where there is no time.
-        unreadable: Where a cell holds something, but no time.
-        scales: The unit and the epoch of the file's own numbers.
+    Args:
+        column: Dates as text or datetime64, or numbers.
+        options: The user's settings.
+        fallback: The meaning of numbers that state no unit.
+
+    Returns:
+        The times, with NaN where there is none, and what the column's own values mean. Times are in seconds wherever
+        the unit is known, and count from 1970 UTC if they are dates.
     """
-
-    values: np.ndarray
-    unreadable: np.ndarray
-    dated: bool
-    scales: Scales = Scales()
-
-
-def read_times(column: Column, origin: Origin, options: ReadOptions, fallback: Scales | None = None) -> Times:
-    """Interpret a column of times. `fallback` is the meaning of numbers that state no unit."""
-    if column.values.dtype.kind == "M":
-        shown = dates.instant_seconds(column.values)
-        offset = np.full(len(shown), np.nan if column.values.dt.tz is None else 0.0)
-        return Times(
-            _in_utc(column, origin, dates.Dates(shown, offset), options), np.zeros(len(shown), bool), dated=True
-        )
     count = np.isfinite(column.numbers).sum()
-    numeric = count > 0 and count >= column.garbled(column.numbers).sum()
-    if options.time_format or not numeric or (not options.time_unit and _are_packed_dates(column.numbers)):
-        return _from_text(column, origin, options)
-    return _from_numbers(column, origin, options, fallback)
+    is_numeric = count > 0 and count >= column.garbled(column.numbers).sum()
+    if column.values.dtype.kind == "M":
+        parsed = _as_dates(column.values, is_zoned=column.values.dt.tz is not None)
+    elif options.time_format or not is_numeric or (not options.time_unit and _are_packed_dates(column.numbers)):
+        parsed = _from_text(column, options)
+    else:
+        return _from_numbers(column, options, fallback)
+    return _to_microseconds(_in_utc(column, parsed, options)), Units(epoch=0.0)
 
 
-def parse_time_unit(text: str, calendar: str | None = None) -> Scales | None:
+def parse_time_unit(text: str, calendar: str | None = None) -> Units | None:
     """Return the meaning of `hours` or `days since 1950-1-1 0:0:0`, or None if it has none."""
     text = text.strip().lower()
     unit, _, start = _SHORTHANDS.get(text, text).partition(" since ")
@@ -68,31 +59,19 @@ def parse_time_unit(text: str, calendar: str | None = None) -> Scales | None:
         return None
     calendar = (calendar or "standard").lower()
     if calendar not in _REAL_CALENDARS or not re.search(r"\d", start):
-        return Scales(SECONDS[unit.strip()])
+        return Units(SECONDS[unit.strip()])
     # UDUNITS lets an epoch be a bare year, have a short year, or have an offset with no sign.
     start = re.sub(r"^\d{4}$", r"\g<0>-1-1", start)
     start = re.sub(r"^\d{1,3}(?=-\d)", lambda year: year[0].zfill(4), start)
     start = re.sub(r"(:\d\d?(?:\.\d+)?) (\d\d?:\d\d)$", r"\1 +\2", start)
-    try:
-        epoch = float(dates.to_utc(dates.parse_dates(np.array([start])), None)[0])
-    except dates.AmbiguousDateError:
-        return None
+    epoch = dates.parse_instant(start)
     if text == "matlab":
         epoch -= 86400  # its first day is day 1
     elif epoch < _GREGORIAN_REFORM and calendar != "proleptic_gregorian":
         months = int(np.datetime64(int(epoch), "s").astype("datetime64[M]").astype(int)) + 1970 * 12
         century = (months - 2) // 1200  # of a year that starts in March, after the leap day
         epoch += (century - century // 4 - 2) * 86400  # CF's standard calendar is Julian before the reform
-    return Scales(SECONDS[unit.strip()], epoch=epoch) if np.isfinite(epoch) else None
-
-
-def chosen_zone(options: ReadOptions) -> tzinfo | None:
-    """Return the zone that the `timezone` setting names."""
-    if options.timezone is None:
-        return None
-    if (zone := dates.find_zone(options.timezone)) is None:
-        raise LagtorchError(f"There is no timezone {options.timezone!r}. Give one such as Europe/Berlin or UTC+2.")
-    return zone
+    return Units(SECONDS[unit.strip()], epoch=epoch) if np.isfinite(epoch) else None
 
 
 def _are_packed_dates(numbers: np.ndarray) -> bool:
@@ -109,94 +88,94 @@ def _are_packed_dates(numbers: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(days) & (year >= 1900) & (year < 2100) & (hour <= 24)))
 
 
-def _from_numbers(column: Column, origin: Origin, options: ReadOptions, fallback: Scales | None) -> Times:
-    unreadable = column.garbled(column.numbers)
-    origin.tolerate(column, unreadable, "is not a number", "Mend it, or name another column with columns.time=.")
+def _from_numbers(column: Column, options: ReadOptions, fallback: Units) -> tuple[np.ndarray, Units]:
+    advice = "Mend it, or name another column with columns.time=."
+    column.tolerate(column.garbled(column.numbers), "is not a number", advice)
     numbers = np.where(is_fill(column.numbers), np.nan, column.numbers)
-    scales = _scales(column, origin, numbers, options, fallback)
-    seconds = scales.to_seconds(numbers)
-    if scales.epoch is None:
-        return Times(seconds, unreadable, False, scales)
+    units = _units(column, numbers, options, fallback)
+    seconds = units.to_seconds(numbers)
+    if not units.dated:
+        return seconds, units
     beyond = (seconds < _DATE_RANGE[0]) | (seconds >= _DATE_RANGE[1])
-    origin.tolerate(column, beyond, "is not a date in this unit", UNIT_ADVICE)
-    return Times(_to_microseconds(np.where(beyond, np.nan, seconds)), unreadable | beyond, True, scales)
+    column.tolerate(beyond, "is not a date in this unit", UNIT_ADVICE)
+    return _to_microseconds(np.where(beyond, np.nan, seconds)), units
 
 
-def _scales(
-    column: Column, origin: Origin, numbers: np.ndarray, options: ReadOptions, fallback: Scales | None
-) -> Scales:
+def _units(column: Column, numbers: np.ndarray, options: ReadOptions, fallback: Units) -> Units:
     """Find the unit and the epoch of numbers: from the setting, the file, or the size of the numbers."""
     if options.time_unit == "model":
-        return Scales()
+        return Units()
     stated = parse_time_unit(options.time_unit or column.unit or "", column.calendar)
     if stated is None and (options.time_unit or " since " in (column.unit or "")):
         raise LagtorchError(f"The unit of time {options.time_unit or column.unit!r} is not understood. {UNIT_ADVICE}")
     if stated and (column.calendar or "standard").lower() not in _REAL_CALENDARS:
-        origin.notes.append(f"The {column.calendar} calendar has no real dates; times count from the file's epoch.")
+        column.notes.append(f"The {column.calendar} calendar has no real dates; times count from the file's epoch.")
         return stated
-    if stated and (stated.epoch is not None or options.time_unit):
+    if stated and (stated.dated or options.time_unit):
         return stated
-    if stated is None and fallback is not None and fallback.seconds:
+    if stated is None and fallback.seconds:
         return fallback
-    return _unix_scales(column, origin, numbers, stated) or stated or Scales()
+    return _unix_units(column, numbers, stated) or stated or Units()
 
 
-def _unix_scales(column: Column, origin: Origin, numbers: np.ndarray, stated: Scales | None) -> Scales | None:
+def _unix_units(column: Column, numbers: np.ndarray, stated: Units | None) -> Units | None:
     """Take numbers for Unix time if the name says so, or if they fall between 2001 and today in just one unit."""
     says_so = bool({"unix", "epoch", "posix"} & {*words(column.name), *words(column.unit or "")})
     if stated and says_so:
-        return Scales(stated.seconds, epoch=0.0)
+        return Units(stated.seconds, epoch=0.0)
     if np.isnan(numbers).all():
         return None
     typical = np.nanmedian(numbers)
     earliest, latest = (1e8, 5e9) if says_so else (1e9, time.time() + 366 * 86400)
     for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
         if earliest <= typical * SECONDS[unit] <= latest and (stated is None or stated.seconds == SECONDS[unit]):
-            origin.notes.append(f"{column.name!r} was read as {unit} since 1970; if not, set time_unit=.")
-            return Scales(SECONDS[unit], epoch=0.0)
+            column.notes.append(f"{column.name!r} was read as {unit} since 1970; if not, set time_unit=.")
+            return Units(SECONDS[unit], epoch=0.0)
     return None
 
 
-def _from_text(column: Column, origin: Origin, options: ReadOptions) -> Times:
+def _from_text(column: Column, options: ReadOptions) -> dates.Dates:
     cells = column.values if column.values.dtype == object else pd.Series([f"{n:.0f}" for n in column.numbers])
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
     try:
         if options.time_format:
-            parsed = _with_format(distinct, options.time_format)
+            clock, offset, order = _with_format(distinct, options.time_format)
         else:
-            parsed = dates.parse_dates(distinct, options.date_order, zone_given=options.timezone is not None)
+            clock, offset, order = dates.parse_dates(distinct, options.date_order, options.timezone is not None)
     except dates.AmbiguousDateError as error:
-        raise LagtorchError(f"{origin.describe(column, int((codes == error.index).argmax()))} {error}") from None
-    if parsed.order:
-        origin.notes.append(f"Dates were read as {_ORDERS[parsed.order]}, the only order that fits them all.")
-    unreadable = column.garbled(parsed.clock[codes])
+        raise LagtorchError(f"{column.describe(codes == error.index)} {error}") from None
+    if order:
+        column.notes.append(f"Dates were read as {_ORDERS[order]}, the only order that fits them all.")
     advice = "Set date_order=, a strptime pattern as time_format=, or another column as columns.time= (or DATE+CLOCK)."
-    origin.tolerate(column, unreadable, "is not a date", advice)
-    return Times(_in_utc(column, origin, parsed, options)[codes], unreadable, dated=True)
+    column.tolerate(column.garbled(clock[codes]), "is not a date", advice)
+    return dates.Dates(clock[codes], offset[codes])
 
 
 def _with_format(cells: np.ndarray, pattern: str) -> dates.Dates:
     try:
-        instants = pd.to_datetime(cells, format=pattern, errors="coerce", utc=True)
+        return _as_dates(pd.to_datetime(cells, format=pattern, errors="coerce", utc=True), "%z" in pattern.lower())
     except (ValueError, re.error) as error:
         raise LagtorchError(f"time_format={pattern!r} is not a strptime pattern: {error}.") from None
-    zoned = "%z" in pattern.lower()
-    return dates.Dates(dates.instant_seconds(instants), np.full(len(cells), 0.0 if zoned else np.nan))
 
 
-def _in_utc(column: Column, origin: Origin, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
-    zone = _zone_in(f"{column.name} {column.unit or ''}") or chosen_zone(options)
+def _as_dates(instants: pd.Series | pd.DatetimeIndex, is_zoned: bool) -> dates.Dates:
+    return dates.Dates(dates.instant_seconds(instants), np.full(len(instants), 0.0 if is_zoned else np.nan))
+
+
+def _in_utc(column: Column, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
+    """Return seconds since 1970 UTC. A date that names no zone has that of its heading, or else that of the setting."""
+    zone = _zone_in(f"{column.name} {column.unit or ''}") or dates.find_zone(options.timezone)
     if zone is None and (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any():
         if "local" in column.name.lower() or re.fullmatch(r"(?i:local.*)|LT|[A-Z]{1,3}[SD]T", column.unit or ""):
             raise LagtorchError(
-                f"{origin.files[0]}: {column.name!r} is local time in a zone that is not clear. "
+                f"{column.where(0)}: {column.name!r} is local time in a zone that is not clear. "
                 "Set timezone=, for example timezone=Europe/London."
             )
-        origin.notes.append("Dates that name no time zone were taken as UTC; if not, set timezone=.")
+        column.notes.append("Dates that name no time zone were taken as UTC; if not, set timezone=.")
     seconds = dates.to_utc(parsed, zone)
     if (np.isnan(seconds) & np.isfinite(parsed.clock)).any():
-        origin.notes.append("Local times that a change of the clocks repeats or skips count as missing.")
-    return _to_microseconds(seconds)
+        column.notes.append("Local times that a change of the clocks repeats or skips count as missing.")
+    return seconds
 
 
 def _zone_in(heading: str) -> tzinfo | None:
