@@ -176,7 +176,8 @@ def sample(
 
     def draw(context: Context) -> Tensor:
         on_device = smoother.choose_model(context).to(context.device)
-        schedule = Schedule(context.tracks, stops=times)
+        schedule = Schedule(context.tracks)
+        schedule.add_stops(times)
         steps = schedule.steps_at(times)
         paths = [sample_path(on_device, context, schedule, f"sample/{number}")[:, steps] for number in range(count)]
         return torch.stack(paths)

@@ -106,6 +106,14 @@ class Filter(Generic[State]):
         """Give the linear models that learning went through, each a batch, ending with the one in use."""
         return []
 
+    def linear_model(self) -> LinearModel | None:
+        """Give the forecast model that a run has used, if it is linear."""
+        return None
+
+    def smoother(self) -> "AnyFilter | None":
+        """Give a filter that makes the same assumptions and uses later tracks too, if there is one."""
+        return None
+
     @property
     def recipe(self) -> Hashable:
         """Equal for filters that learn the same models from the same tracks, or None."""

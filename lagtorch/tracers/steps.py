@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.tracers.tracks import Numbers, Tracks, equalise
+from lagtorch.tracers.tracks import Tracks, equalise
 
 
 class Steps(NamedTuple):
@@ -59,8 +59,6 @@ class Schedule:
         longest_step: No step is longer than this.
         halve: Whether to cut each interval of sparse tracks at least in two, so that a displacement meets the state
             of its middle.
-        stops: Further times at which a step must end. Only a smoother may ask for them, since a step may then carry
-            a displacement that ends after it.
 
     Attributes:
         count: The number of steps.
@@ -68,9 +66,7 @@ class Schedule:
         even: Whether all steps have that length.
     """
 
-    def __init__(
-        self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True, stops: Numbers | None = None
-    ) -> None:
+    def __init__(self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True) -> None:
         self.tracks = tracks
         self.fix_times = tracks.times.numpy()[tracks.fix_rows]
         self._intervals = equalise(np.diff(self.fix_times))
@@ -81,8 +77,6 @@ class Schedule:
         self._firsts = self._offsets
         self._middles = self._firsts[:-1] + parts // 2
         self._is_cut = parts > 1
-        if stops is not None:
-            self._add_stops(np.asarray(stops))
         self._is_plain = self.count == tracks.steps == len(parts) and tracks.is_complete and not tracks.error
 
     def _divide(self, edges: np.ndarray, lengths: np.ndarray, parts: np.ndarray) -> None:
@@ -95,10 +89,12 @@ class Schedule:
         self.even = bool(np.ptp(self._lengths) == 0)
         self.dt = float(self._lengths[0] if self.even else np.median(self._lengths))
 
-    def _add_stops(self, stops: np.ndarray) -> None:
+    def add_stops(self, stops: np.ndarray) -> None:
+        """End a step at these times too. Only a smoother may, since a step can then carry a later displacement."""
         times = self.times()
         missing = stops[stops - times[self.steps_at(stops)] > self._slack]
         if len(missing):
+            self._is_plain = False
             edges = np.union1d(times, missing)
             self._firsts = np.searchsorted(edges, times[self._firsts])
             self._middles = np.searchsorted(edges, times[self._middles])

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_NO_GRID = (np.empty((0, 2)), np.empty(0))
+
 
 class Sites:
     """The N sites at which a field is evaluated: first those of a grid, and then scattered ones.
@@ -14,9 +16,9 @@ class Sites:
         grid: Places `[P, 2]` and rising times `[T]`. Its sites are all their pairs, with the places running fastest.
     """
 
-    def __init__(self, scattered: np.ndarray, grid: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+    def __init__(self, scattered: np.ndarray, grid: tuple[np.ndarray, np.ndarray] = _NO_GRID) -> None:
         self.scattered = scattered
-        self.places, self.times = grid or (np.empty((0, 2)), np.empty(0))
+        self.places, self.times = grid
         self.on_grid = len(self.places) * len(self.times)
         self._by_time = np.argsort(scattered[:, 2], kind="stable")
         self._rising_times = scattered[self._by_time, 2]

@@ -56,6 +56,10 @@ class LinearFilter(Filter[Estimate]):
         self.basis = self.model.basis
         self.equilibrium = equilibrium_of(self.model, context)
 
+    def linear_model(self) -> LinearModel:
+        """Give the model that `bind` chose."""
+        return self.model
+
     @cached_property
     def arrays(self) -> KernelArrays:
         """What the kernel works in."""

@@ -9,6 +9,7 @@ from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import as_chunk
 from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
 from lagtorch.filters.linear.base import LinearFilter
+from lagtorch.filters.linear.smoother import Smoother, SmootherOf
 from lagtorch.filters.linear.windows import filter_windows, transition_tables
 from lagtorch.filters.observations import Observation
 from lagtorch.filters.scan import Law, scan_pays
@@ -46,6 +47,10 @@ class ExactFilter(LinearFilter):
             transition.covariance(update.covariance),
             log_likelihood=state.log_likelihood + update.log_density + log_density_constant(observation),
         )
+
+    def smoother(self) -> Smoother | None:
+        """Give the smoother of the same model. A subclass with a `step` of its own has none."""
+        return SmootherOf(self) if type(self).step is ExactFilter.step else None
 
     def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         """Take the steps at once, by a scan. For a gradient they are taken again, so that only their ends are kept."""

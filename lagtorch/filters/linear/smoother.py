@@ -4,6 +4,7 @@ Keeping every step's gain for the backward pass can take gigabytes. So the forwa
 the start of each stretch of steps, and the backward pass filters each stretch again before it walks back over it.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -14,11 +15,12 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.context import Context
-from lagtorch.filters.estimates import Estimate, Snapshot
+from lagtorch.filters.estimates import Ensemble, Estimate, Snapshot
 from lagtorch.filters.kalman import matvec, symmetrised
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.passes import FusedPasses, TorchPasses
 from lagtorch.filters.scan import Law
+from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule
 
@@ -135,11 +137,35 @@ class Smoother(LinearFilter):
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         """Yield the smoothed law at each of the times, from the last to the first."""
         self.bind(context)
-        schedule = Schedule(context.tracks, stops=times)
+        schedule = self.schedule(context)
+        schedule.add_stops(times)
         steps = schedule.steps_at(times)
         smoother = ForwardBackward(self.model, context, schedule, steps.tolist())
         for checkpoint in smoother.checkpoints(self.equilibrium.mean, with_information=True):
             for index in np.flatnonzero(steps == checkpoint.start).tolist():
                 mean = checkpoint.smoothed_mean()
                 forecast = None if lead is None else self.model.transition(lead, mean).mean(mean)
-                yield Snapshot(index, Estimate(mean, checkpoint.smoothed_covariance()), forecast)
+                yield Snapshot(index, self.estimate(Estimate(mean, checkpoint.smoothed_covariance())), forecast)
+
+
+class SmootherOf(Smoother):
+    """The smoother that goes with a linear filter. It has the same model, and leaves out the same modes."""
+
+    def __init__(self, filter: LinearFilter) -> None:
+        self.filter = filter
+        self.knows = filter.knows
+
+    def modes(self, basis: Basis) -> Basis:
+        return self.filter.modes(basis)
+
+    def choose_model(self, context: Context) -> LinearModel:
+        self.filter = copy.copy(self.filter)  # each run learns for itself
+        self.filter.bind(context)
+        self.reported_basis = self.filter.reported_basis
+        return self.filter.model
+
+    def schedule(self, context: Context) -> Schedule:
+        return self.filter.schedule(context)
+
+    def estimate(self, state: Estimate) -> Estimate | Ensemble:
+        return self.filter.estimate(state)

@@ -140,6 +140,17 @@ def test_other_filters_recover_the_flow(twin, name, options, estimate):
     assert "crps" in scores
 
 
+def test_on_a_layered_flow_the_smoother_allows_for_the_modes_that_the_filter_leaves_out():
+    small = {"max_wavenumber": 5, "viscosity": 1e-5, "spin_up": 1}
+    table = tracks_table(lagtorch.simulate(lagtorch.make_flow("qg", **small), 8, duration=4))
+    settings = {"flow": "qg", "flow_options": small, "filter_options": {"max_wavenumber": 2, "rounds": 1}, "holdout": 0}
+    filtered, smoothed = (
+        assimilate_tracks(table, estimate=estimate, grid=4, time_step=1, **settings).velocity.isel(time=-1)
+        for estimate in ("filter", "smoother")
+    )
+    xr.testing.assert_allclose(smoothed, filtered, rtol=1e-3, atol=1e-5)  # at the end, there are no later tracks
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -1,6 +1,5 @@
 """Simulated tracks on the periodic square, assimilated by one of the benchmark's filters."""
 
-import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -14,15 +13,9 @@ from lagtorch.drifters.model.steps import Paths, Steps
 from lagtorch.drifters.settings import FieldSettings, Options
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter
-from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Ensemble, Estimate
-from lagtorch.filters.learned.likelihood.filter import LikelihoodLSM
-from lagtorch.filters.linear.base import LinearFilter
-from lagtorch.filters.linear.exact import ExactFilter
-from lagtorch.filters.linear.smoother import Smoother
 from lagtorch.filters.plugins import as_filter
 from lagtorch.filters.runner import Run, check_applies, make_context
-from lagtorch.flows.base import Protocol
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.model_file import model_to_json
@@ -34,17 +27,6 @@ from lagtorch.tracers.tracks import Tracks
 _MAX_KEPT_NUMBERS = 200_000_000  # of the smoother's covariances
 _LONG_STEP = 0.02  # beyond this, the velocity is better taken at a step's middle than at its start
 _POINTS_AT_ONCE = 1024
-
-
-class _Smoothed(Smoother):
-    """The smoother of whichever linear model an exact filter would use."""
-
-    def __init__(self, exact: ExactFilter) -> None:
-        self.exact = exact
-        self.knows = exact.knows
-
-    def choose_model(self, context: Context) -> LinearModel:
-        return copy.copy(self.exact).choose_model(context)
 
 
 class NamedFlow:
@@ -74,7 +56,9 @@ class NamedFlow:
         if not np.isin(paths.time, clock).all():  # two tracks must not meet at one tick
             columns = share_columns(paths, numbers, pause=np.diff(clock).max())
         positions, identities = on_clock(paths, links, clock, numbers, columns)
-        is_sparse = _is_sparse(self.flow.protocol, usual) or None
+        # If the flow's own fixes are many steps apart, it changes much between them. Otherwise `Tracks` decides.
+        protocol = self.flow.protocol
+        is_sparse = (protocol.fix_interval is not None and usual > 1.5 * (protocol.dt or 0)) or None
         return Tracks(
             clock,
             positions,
@@ -94,19 +78,9 @@ class NamedFlow:
             raise LagtorchError(
                 f"{self.filter_name} uses later tracks too. Choose another filter, or estimate=smoother."
             )
-        # Only the exact filter of some linear model, with the tracer noise as given, has a smoother.
-        if isinstance(filter, LikelihoodLSM):
-            has_smoother = not filter.learn_noise
-        else:
-            has_smoother = type(filter).step is ExactFilter.step
-        if not has_smoother or not isinstance(filter, ExactFilter):
+        if (smoother := filter.smoother()) is None:
             raise LagtorchError(f"{self.filter_name} has no smoother. Add estimate=filter, or use filter=lsm.")
-        return _Smoothed(filter)
-
-
-def _is_sparse(protocol: Protocol, interval: float) -> bool:
-    """Whether the flow changes much between fixes that are this far apart."""
-    return protocol.fix_interval is not None and interval > 1.5 * (protocol.dt or 0)
+        return smoother
 
 
 def _build(noun: str, given: object, options: Options | None, make: Callable[..., object]) -> tuple[str, object]:
@@ -151,7 +125,7 @@ class PeriodicField(Field):
                 estimate = estimate.select(0)
                 for rows in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
                     mean[rows], covariance[rows] = _velocity(run.basis, estimate, table[rows, :2])
-        self._model = run.filter.model if isinstance(run.filter, LinearFilter) else None
+        self._model = run.filter.linear_model()
         return Prediction(mean, covariance, np.full(len(sites), np.nan))
 
     def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:
@@ -173,9 +147,8 @@ class PeriodicField(Field):
 
     def _require_room(self, times: int) -> None:
         filter = self._named.filter
-        source = filter.exact if isinstance(filter, _Smoothed) else filter
-        size = (source.basis or self._named.flow.basis).size
-        if isinstance(filter, Smoother) and times * size**2 > _MAX_KEPT_NUMBERS:
+        size = filter.modes(self._named.flow.basis).size
+        if filter.full_covariance and not filter.causal and times * size**2 > _MAX_KEPT_NUMBERS:
             raise LagtorchError(
                 f"The smoother can keep {_MAX_KEPT_NUMBERS // size**2:,} distinct times of this model, and the "
                 f"grid and the points have {times:,}. Ask for fewer, or use estimate=filter."

@@ -12,6 +12,7 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.learned.likelihood.maximise import maximise_likelihood
 from lagtorch.filters.learned.lsm import LearnedLSM
+from lagtorch.filters.linear.smoother import Smoother, SmootherOf
 from lagtorch.filters.observations import Observation
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.flows.model_file import FORMAT, VERSION, read_model_file
@@ -85,6 +86,10 @@ class LikelihoodLSM(LearnedLSM):
         """Give the content of a file that holds this run's model and its tracer noise."""
         content = super().learned(run)
         return content and {**content, "tracer_noise": self.noises[run]}
+
+    def smoother(self) -> Smoother | None:
+        """Give the smoother of the fitted model. It cannot use a learned tracer noise."""
+        return None if self.learn_noise else SmootherOf(self)
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Take the exact filter's step, with the observation rescaled to each run's own tracer noise."""
