@@ -1,4 +1,4 @@
-"""The commands `show`, `compare` and `build`. Each imports what it needs when it runs, so that all start quickly."""
+"""The commands `show`, `compare` and `build`. Only `build` loads the figures, so that the others start quickly."""
 
 import argparse
 import logging
@@ -8,17 +8,23 @@ import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
+from lagtorch.cli.status import FAILED, INTERRUPTED, OK, REFUSED
 from lagtorch.errors import LagtorchError
+from lagtorch.results.compare import WORSE, compare
+from lagtorch.results.display.across import render_across
+from lagtorch.results.display.comparison import render_comparison
+from lagtorch.results.display.layout import Latex, Markdown, Terminal
+from lagtorch.results.display.ranked import render_ranked
+from lagtorch.results.leaderboards import write_leaderboards, write_retired
+from lagtorch.results.load import load_leaderboard
+from lagtorch.results.parse import column_name
+from lagtorch.results.ranking import RANKED_BY
+from lagtorch.results.rows import Row
+from lagtorch.results.scores import in_order
+from lagtorch.results.store import Store
 
-if TYPE_CHECKING:
-    from lagtorch.results.rows import Row
-
-EXIT_OK = 0
-EXIT_WORSE = 1
-EXIT_CANNOT = 2
-EXIT_INTERRUPTED = 130
 _RESULTS = "results"
 _PUBLISHED = "leaderboards"
 
@@ -30,19 +36,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return options.command(options)
     except (LagtorchError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
-        return EXIT_CANNOT
+        return REFUSED
     except KeyboardInterrupt:
-        return EXIT_INTERRUPTED
+        return INTERRUPTED
 
 
 def _show(options: argparse.Namespace) -> int:
-    from lagtorch.results.display.across import render_across
-    from lagtorch.results.display.ranked import render_ranked
-    from lagtorch.results.parse import column_name
-    from lagtorch.results.ranking import RANKED_BY
-    from lagtorch.results.scores import in_order
-    from lagtorch.results.store import Store
-
     path = Path(options.path or _default_tables())
     rows = _load(path)
     scores = [column_name(name) for name in options.scores.split(",") if name.strip()]
@@ -55,25 +54,17 @@ def _show(options: argparse.Namespace) -> int:
         _print(render_across(rows, options.across, options.layout(), scores or [RANKED_BY], records))
     else:
         _print(render_ranked(rows, options.layout(), scores))
-    return EXIT_OK
+    return OK
 
 
 def _compare(options: argparse.Namespace) -> int:
-    from lagtorch.results.compare import WORSE, compare, require_metric
-    from lagtorch.results.display.comparison import render_comparison
-    from lagtorch.results.parse import column_name
-
-    metric = column_name(options.metric)
-    require_metric(metric)
-    comparison = compare(_load(options.old), _load(options.new), metric, options.tolerance)
+    comparison = compare(_load(options.old), _load(options.new), column_name(options.metric), options.tolerance)
     _print(render_comparison(comparison, options.layout()))
-    return EXIT_WORSE if comparison.count(WORSE) else EXIT_OK
+    return FAILED if comparison.count(WORSE) else OK
 
 
 def _build(options: argparse.Namespace) -> int:
     from lagtorch.figures.formats import check_formats, check_width
-    from lagtorch.results.leaderboards import write_leaderboards, write_retired
-    from lagtorch.results.store import Store
 
     check_formats(options.formats)
     check_width(options.width)
@@ -94,7 +85,7 @@ def _build(options: argparse.Namespace) -> int:
 
         wishes = {name: vars(options)[name] for name in ("formats", "width", "titles", "animation", "every_case")}
         _print(f"Wrote {build_report(store, force=True, **wishes)}")
-    return EXIT_OK
+    return OK
 
 
 def _default_tables() -> Path:
@@ -105,9 +96,7 @@ def _default_tables() -> Path:
     raise LagtorchError(f"There is no {_RESULTS}/{_PUBLISHED} here. Give the path of a CSV or of a folder of them.")
 
 
-def _load(path: str | Path) -> list["Row"]:
-    from lagtorch.results.load import load_leaderboard
-
+def _load(path: str | Path) -> list[Row]:
     board = load_leaderboard(path)
     for note in board.notes:
         print(f"Note: {note}", file=sys.stderr)
@@ -152,12 +141,10 @@ def _formats(text: str) -> tuple[str, ...]:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(EXIT_CANNOT, f"Error: {message}.\nSee {self.prog} --help\n")
+        self.exit(REFUSED, f"Error: {message}.\nSee {self.prog} --help\n")
 
 
 def _parser() -> argparse.ArgumentParser:
-    from lagtorch.results.display.layout import Latex, Markdown, Terminal
-
     parser = _Parser(prog="lagtorch leaderboard", description="Read, compare and rebuild leaderboards.")
     commands = parser.add_subparsers(required=True, metavar="{show,compare,build}")
 
@@ -170,20 +157,20 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("--scores", default="", metavar="A,B", help="the scores to show (default: as many as fit)")
     show.add_argument("--across", metavar="KEY", help="one score for each value of KEY, such as tracers or members")
 
-    compare = commands.add_parser(
+    comparing = commands.add_parser(
         "compare",
         help="say which rows are better or worse",
         description="Say which rows of NEW are better or worse than the same rows of OLD.",
         epilog="Exits 0 when nothing is significantly worse, 1 when something is, and 2 when it cannot compare.",
     )
-    compare.set_defaults(command=_compare)
-    compare.add_argument("old", metavar="OLD", help="a CSV or a folder of them")
-    compare.add_argument("new", metavar="NEW", help="a CSV or a folder of them")
-    compare.add_argument("--metric", default="rmse", help="any score that has an ideal (default: rmse)")
-    compare.add_argument(
+    comparing.set_defaults(command=_compare)
+    comparing.add_argument("old", metavar="OLD", help="a CSV or a folder of them")
+    comparing.add_argument("new", metavar="NEW", help="a CSV or a folder of them")
+    comparing.add_argument("--metric", default="rmse", help="any score that has an ideal (default: rmse)")
+    comparing.add_argument(
         "--tolerance", type=_tolerance, default="2%", help="the smallest change that counts, as 2%% (default) or 0.02"
     )
-    for command in (show, compare):
+    for command in (show, comparing):
         command.set_defaults(layout=Terminal)
         layouts = command.add_mutually_exclusive_group()
         layouts.add_argument("--markdown", dest="layout", action="store_const", const=Markdown, help="print Markdown")

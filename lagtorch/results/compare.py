@@ -10,7 +10,9 @@ from lagtorch.results.rows import Row, RowKey
 from lagtorch.results.scores import KINDS, in_order, is_score, kind
 from lagtorch.results.statistics import LEVEL, holm
 
-BETTER, WORSE, NO_EVIDENCE = "better", "worse", "no evidence"
+BETTER = "better"
+WORSE = "worse"
+NO_EVIDENCE = "no evidence"
 DEFAULT_TOLERANCE = 0.02
 
 # Paired rows whose seeds moved by this much, in root mean square, have the full weight in Holm's correction.
@@ -54,16 +56,20 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
     Raises:
         LagtorchError: If no row is on both sides, or none of those has the metric.
     """
-    require_metric(metric)
+    if not is_score(metric) or kind(metric) is None:
+        cause = f"{metric} has no ideal value, so it cannot be better or worse"
+        cause = cause if is_score(metric) else f"There is no score {metric!r}"
+        raise LagtorchError(f"{cause}. Choose from: {', '.join(filter(kind, KINDS))}, rmse_<part>, corr_<part>.")
     require_positive("tolerance", tolerance, or_zero=True)
     pairs, only_old, only_new = match_rows(old, new)
     if not pairs:
         raise LagtorchError(_explain_no_match(old, new))
     pairs.sort(key=lambda pair: pair[0].key.sort_key())
     changes = [measure_change(before, after, metric) for before, after in pairs]
+    p_values = holm([change.difference.p if change else math.nan for change in changes], list(map(_weight, changes)))
     rows = [
         _judge(before, after, change, p, metric, tolerance)
-        for (before, after), change, p in zip(pairs, changes, _corrected_p_values(changes), strict=True)
+        for (before, after), change, p in zip(pairs, changes, p_values, strict=True)
     ]
     if not any(row.change or row.verdict != NO_EVIDENCE for row in rows):
         shared = in_order(s for before, after in pairs for s in before.means if s in after.means and kind(s))
@@ -71,14 +77,6 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
             f"No matching row has {metric} on both sides. They share: {', '.join(shared) or 'no score'}."
         )
     return Comparison(metric, tolerance, rows, _keys(only_old), _keys(only_new))
-
-
-def require_metric(metric: str) -> None:
-    if not is_score(metric) or kind(metric) is None:
-        cause = f"{metric} has no ideal value, so it cannot be better or worse"
-        cause = cause if is_score(metric) else f"There is no score {metric!r}"
-        choices = ", ".join(filter(kind, KINDS))
-        raise LagtorchError(f"{cause}. Choose from: {choices}, rmse_<part>, corr_<part>.")
 
 
 def _keys(rows: list[Row]) -> list[RowKey]:
@@ -96,20 +94,13 @@ def _explain_no_match(old: list[Row], new: list[Row]) -> str:
     )
 
 
-def _corrected_p_values(changes: list[Change | None]) -> list[float]:
-    tested = {index: change for index, change in enumerate(changes) if change and change.test != NO_INTERVAL}
-    corrected = holm([change.difference.p for change in tested.values()], list(map(_weight, tested.values())))
-    by_index = dict(zip(tested, corrected, strict=True))
-    return [by_index.get(index, math.nan) for index in range(len(changes))]
-
-
-def _weight(change: Change) -> float:
+def _weight(change: Change | None) -> float:
     """Give a row its share in Holm's correction.
 
     With equal shares and 4 seeds, a table of 45 rows hides most changes of 10%. So rows that hardly moved get less.
-    This is no peeking: where nothing has changed, the mean square of normal differences is independent of their t.
+    That adds no false alarms: if nothing changed, the mean square of normal differences is independent of their t.
     """
-    return min(change.size / _FULL_WEIGHT_SIZE, 1) ** 2 if change.test == PAIRED else 1
+    return min(change.size / _FULL_WEIGHT_SIZE, 1) ** 2 if change and change.test == PAIRED else 1
 
 
 def _judge(old: Row, new: Row, change: Change | None, p: float, metric: str, tolerance: float) -> RowComparison:
@@ -153,6 +144,7 @@ def _newly_unfinished(old: Row, new: Row) -> str:
 
 
 def _recovered(old: Row, new: Row) -> bool:
+    """Say whether seeds that diverged or failed in `old` finish in `new`."""
     if new.unfinished >= old.unfinished:
         return False
     if old.results and new.results:

@@ -8,24 +8,13 @@ import pandas as pd
 
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import Row, rows_of
+from lagtorch.results.rows import Problem, Row, rows_of
 from lagtorch.results.scores import score_columns
 from lagtorch.results.store import Record, Store, safe_name
 from lagtorch.tables.write import csv_bytes
 
-_PROBLEM_COLUMNS = ("experiment", "setting", "tracers", "split")
-_SEEDS_COLUMNS = (*_PROBLEM_COLUMNS, "filter", "options", "seed", "status", "truth", "code")
-_SUMMARY_COLUMNS = (
-    *_PROBLEM_COLUMNS,
-    "rank",
-    "filter",
-    "options",
-    "knows",
-    "causal",
-    "looks_ahead",
-    "seeds",
-    "diverged",
-)
+_SEEDS_LABELS = (*Problem._fields, "filter", "options", "seed", "status", "truth", "code")
+_SUMMARY_LABELS = (*Problem._fields, "rank", "filter", "options", "knows", "causal", "looks_ahead", "seeds", "diverged")
 _FLOAT_FORMAT = "%.10g"
 
 
@@ -92,7 +81,7 @@ def _seeds_frame(rows: list[Row]) -> pd.DataFrame:
         for row in sorted(rows, key=lambda row: row.key.sort_key())
         for seed, result in row.results.items()
     ]
-    return _frame(lines, _SEEDS_COLUMNS, score_columns(score for row in rows for score in row.means))
+    return _frame(lines, _SEEDS_LABELS, score_columns(score for row in rows for score in row.means))
 
 
 def _summary_frame(rows: list[Row]) -> pd.DataFrame:
@@ -104,7 +93,7 @@ def _summary_frame(rows: list[Row]) -> pd.DataFrame:
         lines.append(line)
     scores = score_columns(score for row in rows for score in row.means)
     columns = [column for score in scores for column in (score, f"{score}_ci")]
-    return _frame(lines, _SUMMARY_COLUMNS, columns).astype({"rank": "Int64", "looks_ahead": "boolean"})
+    return _frame(lines, _SUMMARY_LABELS, columns).astype({"rank": "Int64", "looks_ahead": "boolean"})
 
 
 def _frame(lines: Iterable[Mapping[str, object]], labels: tuple[str, ...], scores: list[str]) -> pd.DataFrame:

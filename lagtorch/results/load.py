@@ -3,14 +3,22 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from lagtorch.errors import LagtorchError
 from lagtorch.results.matching import match_rows
-from lagtorch.results.parse import SEEDS_SUFFIX, Leaderboard, NotALeaderboard, parse_leaderboard
+from lagtorch.results.parse import SEEDS_SUFFIX, NotALeaderboard, parse_leaderboard
 from lagtorch.results.rows import TEST, Row, RowKey
 
 # A spreadsheet may have rounded the summary to three digits.
 _ROUNDING = 5e-3
+
+
+class Leaderboard(NamedTuple):
+    """The rows that were read, and notes on what had to be assumed in reading them."""
+
+    rows: list[Row]
+    notes: list[str]
 
 
 def load_leaderboard(path: str | Path) -> Leaderboard:
@@ -18,6 +26,7 @@ def load_leaderboard(path: str | Path) -> Leaderboard:
 
     Args:
         path: A CSV file, a folder of them, or a results folder. A summary and its file of seeds are read together.
+            Where they disagree, the file that was named decides, or in a folder the seeds.
 
     Raises:
         LagtorchError: If there are no rows, or a file cannot be understood.
@@ -25,57 +34,49 @@ def load_leaderboard(path: str | Path) -> Leaderboard:
     path = Path(path)
     if not path.exists():
         raise LagtorchError(f"There is no {path}. Give a leaderboard CSV or a folder of them.")
-    board = _load_folder(path) if path.is_dir() else _load_file(path)
-    if not board.rows:
-        raise LagtorchError(" ".join([f"{path} holds no leaderboard rows.", *board.notes[:1]]))
-    return board
+    notes: list[str] = []
+    if path.is_dir():
+        folder = path / "leaderboards" if (path / "leaderboards").is_dir() else path
+        by_seed, summaries = _read_folder(folder, notes)
+        joined, only_summarised = _join(by_seed, summaries, f"the seeds in {folder}", notes)
+        rows = joined + only_summarised
+    else:
+        rows, _ = _join(parse_leaderboard(path, notes), _read_companion(path, notes), str(path), notes)
+    if not rows:
+        raise LagtorchError(" ".join([f"{path} holds no leaderboard rows.", *notes[:1]]))
+    return Leaderboard(rows, notes)
 
 
-def _load_file(path: Path) -> Leaderboard:
-    """Read a file, and complete it from its companion. Where they disagree, the file that was named decides."""
-    board = parse_leaderboard(path)
+def _read_companion(path: Path, notes: list[str]) -> list[Row]:
+    """Read the file of seeds beside a summary, or the summary beside a file of seeds."""
     stem = path.stem.removesuffix(SEEDS_SUFFIX)
     companion = path.with_name((stem if stem != path.stem else stem + SEEDS_SUFFIX) + path.suffix)
-    if not companion.is_file():
-        return board
     try:
-        other = parse_leaderboard(companion)
+        return parse_leaderboard(companion, notes) if companion.is_file() else []
     except LagtorchError as error:
-        return Leaderboard(board.rows, [*board.notes, f"Only {path} was used. {error}"])
-    rows, _, notes = _join(_unpool(board.rows, other.rows), _unpool(other.rows, board.rows), str(path))
-    return Leaderboard(rows, board.notes + other.notes + notes)
+        notes.append(f"Only {path} was used. {error}")
+        return []
 
 
-def _load_folder(folder: Path) -> Leaderboard:
-    if (folder / "leaderboards").is_dir():
-        folder = folder / "leaderboards"
-    by_seed = []
-    summaries = []
-    notes = []
-    sources: dict[tuple[RowKey, bool], Path] = {}
-    for path in _tables_in(folder):
-        try:
-            board = parse_leaderboard(path)
-        except NotALeaderboard as error:
-            notes.append(f"Skipped: {error}")
-            continue
-        notes += board.notes
-        for row in board.rows:
-            if (first := sources.setdefault((row.key, bool(row.results)), path)) != path:
-                raise LagtorchError(f"{first} and {path} both hold {row.key}. Move one away.")
-        by_seed += [row for row in board.rows if row.results]
-        summaries += [row for row in board.rows if not row.results]
-    rows, only_summarised, disagreements = _join(by_seed, _unpool(summaries, by_seed), f"the seeds in {folder}")
-    return Leaderboard(rows + only_summarised, notes + disagreements)
-
-
-def _tables_in(folder: Path) -> list[Path]:
+def _read_folder(folder: Path, notes: list[str]) -> tuple[list[Row], list[Row]]:
+    """Return the rows of a folder's files of seeds, and those of its summaries."""
     try:
-        paths = sorted(folder.iterdir())
+        paths = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in (".csv", ".tsv")]
     except OSError as error:
         raise LagtorchError(f"Cannot read {folder}: {error.strerror}.") from None
-    # Hidden files and those that start with ~ are an editor's locks and copies.
-    return [path for path in paths if path.suffix.lower() in (".csv", ".tsv") and not path.name.startswith((".", "~"))]
+    rows = []
+    sources: dict[tuple[RowKey, bool], Path] = {}
+    for path in paths:
+        if path.name.startswith((".", "~")):  # an editor's lock or copy
+            continue
+        try:
+            for row in parse_leaderboard(path, notes):
+                if (first := sources.setdefault((row.key, bool(row.results)), path)) != path:
+                    raise LagtorchError(f"{first} and {path} both hold {row.key}. Move one away.")
+                rows.append(row)
+        except NotALeaderboard as error:
+            notes.append(f"Skipped: {error}")
+    return [row for row in rows if row.results], [row for row in rows if not row.results]
 
 
 def _unpool(rows: list[Row], companions: list[Row]) -> list[Row]:
@@ -90,9 +91,9 @@ def _unpool(rows: list[Row], companions: list[Row]) -> list[Row]:
     return separated
 
 
-def _join(rows: list[Row], companions: list[Row], source: str) -> tuple[list[Row], list[Row], list[str]]:
-    """Complete `rows` from their companions. Also return the companions left over, and a note if any disagree."""
-    pairs, joined, left_over = match_rows(rows, companions)
+def _join(rows: list[Row], companions: list[Row], source: str, notes: list[str]) -> tuple[list[Row], list[Row]]:
+    """Complete `rows`, which come from `source`, from their companions. Also return the companions left over."""
+    pairs, joined, left_over = match_rows(_unpool(rows, companions), _unpool(companions, rows))
     disagreeing = []
     for row, companion in pairs:
         summary, seeds = (companion, row) if row.results else (row, companion)
@@ -101,10 +102,10 @@ def _join(rows: list[Row], companions: list[Row], source: str) -> tuple[list[Row
         elif not row.results:
             row = replace(row, results=seeds.results)
         joined.append(row.described_as(summary))
-    if not disagreeing:
-        return joined, left_over, []
-    note = f"Summary and seeds disagree in {len(disagreeing)} row(s), such as {disagreeing[0]}."
-    return joined, left_over, [f"{note} The values used are from {source}."]
+    if disagreeing:
+        note = f"Summary and seeds disagree in {len(disagreeing)} row(s), such as {disagreeing[0]}."
+        notes.append(f"{note} The values used are from {source}.")
+    return joined, left_over
 
 
 def _agree(summary: Row, seeds: Row) -> bool:

@@ -1,16 +1,14 @@
 """Finding the same row in two tables, however its key is spelled."""
 
 import unicodedata
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable
 
 from lagtorch.results.labels import number_or_text, read_label
 from lagtorch.results.rows import Row, RowKey
 
-Matches = tuple[list[tuple[Row, Row]], list[Row], list[Row]]
 
-
-def match_rows(left: list[Row], right: list[Row]) -> Matches:
+def match_rows(left: list[Row], right: list[Row]) -> tuple[list[tuple[Row, Row]], list[Row], list[Row]]:
     """Pair the rows of two tables, whatever the letter case and the order of their settings.
 
     Equal keys are paired first, so two filters whose names differ only in case are not confused.
@@ -18,26 +16,21 @@ def match_rows(left: list[Row], right: list[Row]) -> Matches:
     Returns:
         The pairs, the rows of `left` that have no partner, and those of `right`.
     """
-    exact, left, right = _match(left, right, lambda key: key)
-    loose, left, right = _match(left, right, _loosely)
-    return exact + loose, left, right
-
-
-def _match(left: list[Row], right: list[Row], identify: Callable[[RowKey], Hashable]) -> Matches:
-    sides: dict[Hashable, tuple[list[Row], list[Row]]] = defaultdict(lambda: ([], []))
-    for side, rows in enumerate((left, right)):
-        for row in rows:
-            sides[identify(row.key)][side].append(row)
     pairs = []
-    left = []
-    right = []
-    for on_left, on_right in sides.values():
-        if len(on_left) == len(on_right) == 1:
-            pairs.append((on_left[0], on_right[0]))
-        else:
-            left += on_left
-            right += on_right
+    for identify in (tuple, _loosely):
+        on_left = _unique_rows(left, identify)
+        on_right = _unique_rows(right, identify)
+        shared = {key: (row, on_right[key]) for key, row in on_left.items() if key in on_right}
+        pairs += list(shared.values())
+        left = [row for row in left if identify(row.key) not in shared]
+        right = [row for row in right if identify(row.key) not in shared]
     return pairs, left, right
+
+
+def _unique_rows(rows: list[Row], identify: Callable[[RowKey], Hashable]) -> dict[Hashable, Row]:
+    keys = [identify(row.key) for row in rows]
+    counts = Counter(keys)
+    return {key: row for key, row in zip(keys, rows, strict=True) if counts[key] == 1}
 
 
 def _loosely(key: RowKey) -> Hashable:

@@ -3,24 +3,13 @@
 import math
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from lagtorch.errors import LagtorchError
-from lagtorch.results.rows import (
-    DEFAULT,
-    FIRST_TUNING_SEED,
-    TEST,
-    TUNING,
-    Row,
-    RowKey,
-    SeedResult,
-    presume_looks_ahead,
-    split_of,
-    summarise,
-)
-from lagtorch.results.scores import KINDS, Kind, is_score, kind
+from lagtorch.results.rows import DEFAULT, FIRST_TUNING_SEED, TEST, TUNING, Row, RowKey, SeedResult, split_of, summarise
+from lagtorch.results.scores import KINDS, Kind, is_score
 from lagtorch.results.statistics import Mean
 from lagtorch.tables.read import read_table
 from lagtorch.tables.table import Table
@@ -29,15 +18,20 @@ from lagtorch.tables.table import Table
 FORMAT_VERSION = 1
 SEEDS_SUFFIX = ".seeds"
 
-_KEY_TEXTS = ("experiment", "setting", "split", "filter", "options")
-_TEXTS = (*_KEY_TEXTS, "status", "truth", "code", "knows", "causal", "looks_ahead")
-_SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
-_STATUSES = ("ok", "diverged", "failed")
 # Spreadsheets translate true and false.
-_FLAGS = {
-    **dict.fromkeys(("true", "1", "yes", "y", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
-    **dict.fromkeys(("false", "0", "no", "n", "f", "falsch", "faux", "falso", "onwaar"), False),
+_TRUE = ("true", "1", "yes", "y", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
+_FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "onwaar")
+_FLAG = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")
+
+# The columns beside the scores and `seconds`: texts, texts with a few allowed spellings, and whole numbers.
+_CHOICES = {
+    "split": {TEST: TEST, TUNING: TUNING},
+    "status": {"ok": "ok", "diverged": "diverged", "failed": "failed"},
+    "causal": _FLAG,
+    "looks_ahead": _FLAG,
 }
+_TEXTS = ("experiment", "setting", "filter", "options", "truth", "code", "knows", *_CHOICES)
+_SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
 # For files without a `causal` column.
 _NOT_CAUSAL = ("smoother", "free_run")
 
@@ -46,50 +40,38 @@ class NotALeaderboard(LagtorchError):
     """A table of something else, which a folder may well hold."""
 
 
-@dataclass(frozen=True)
-class Leaderboard:
-    """The rows that were read, and notes on what had to be assumed in reading them."""
-
-    rows: list[Row]
-    notes: list[str]
-
-
 class _Line(NamedTuple):
     """The cells of one line that are not empty, by column. `where` names the line in a message."""
 
     number: int
     where: str
     texts: dict[str, str]
-    counts: dict[str, int]
     values: dict[str, float]
 
 
-def parse_leaderboard(path: Path) -> Leaderboard:
-    """Read one file: as one line for each seed if it has a `seed` column, and otherwise as a summary."""
-    table = _standardise(read_table(path, known=_is_known, keep=_is_known))
-    lines = _lines(table)
-    notes = list(table.notes)
-    experiment = path.stem.removesuffix(SEEDS_SUFFIX)
-    for column, value in {"experiment": experiment, "setting": DEFAULT, "options": DEFAULT}.items():
-        if column not in table.cells:
-            notes.append(f"{path} has no {column} column, so every row was given {value}.")
-            for line in lines:
-                line.texts[column] = value
+def parse_leaderboard(path: Path, notes: list[str]) -> list[Row]:
+    """Read one file: as one line for each seed if it has a `seed` column, and otherwise as a summary.
 
+    Args:
+        path: The CSV file.
+        notes: A list to which whatever had to be assumed is added.
+    """
+    table = _standardise(read_table(path, known=_is_known, keep=_is_known))
     by_seed = "seed" in table.cells
-    grouped: dict[RowKey, dict[int | None, _Line]] = defaultdict(dict)
-    for line in lines:
+    defaults = {"experiment": path.stem.removesuffix(SEEDS_SUFFIX), "setting": DEFAULT, "options": DEFAULT}
+    defaults = {column: value for column, value in defaults.items() if column not in table.cells}
+    grouped: dict[RowKey, dict[float | None, _Line]] = defaultdict(dict)
+    for line in _lines(table):
+        line.texts.update(defaults)
         key = _key(line, by_seed)
-        seed = line.counts.get("seed")
+        seed = line.values.get("seed")
         if (first := grouped[key].setdefault(seed, line)) is not line:
-            what = f"seed {seed} of {key}" if by_seed else key
+            what = f"seed {seed:.0f} of {key}" if by_seed else key
             raise LagtorchError(f"{line.where} repeats line {first.number}: both are {what}. Remove one.")
-    rows = []
-    for key, group in grouped.items():
-        lines = list(group.values())
-        row = _from_seeds(key, lines) if by_seed else _from_summary(key, lines[0])
-        rows.append(_describe_filter(row, lines[0]))
-    return Leaderboard(rows, notes)
+    rows = [_row(key, list(lines.values()), by_seed) for key, lines in grouped.items()]
+    notes += table.notes
+    notes += [f"{path} has no {column} column, so every row was given {value}." for column, value in defaults.items()]
+    return rows
 
 
 def column_name(text: str) -> str:
@@ -119,22 +101,21 @@ def _standardise(table: Table) -> Table:
 
 
 def _lines(table: Table) -> list[_Line]:
-    lines = {number: _Line(number, table.where(number), {}, {}, {}) for number in table.cells.index}
+    """Check every cell, and give the lines that hold any."""
+    lines = {number: _Line(number, table.where(number), {}, {}) for number in table.cells.index}
     # The version goes first: under another one, the other columns may hold anything.
     for name in sorted(table.cells.columns, key=lambda name: name != "format_version"):
         if name in _TEXTS:
             for line, text in zip(lines.values(), table.cells[name], strict=True):
                 if text:
-                    line.texts[name] = text
+                    line.texts[name] = _checked_text(line.where, name, text)
         elif not _holds_remarks(table, name):
-            for line, value in zip(lines.values(), table.numbers(name).tolist(), strict=True):
+            for line, text, value in zip(lines.values(), table.cells[name], table.numbers(name).tolist(), strict=True):
+                if name == "rmse" and text.casefold() == "nan":  # every filter has an rmse, so this one has diverged
+                    value = math.inf
                 if not math.isnan(value):
-                    _add_number(line, name, value)
-    # Every filter has an rmse, so one that is NaN, and not just left empty, has diverged like one that is infinite.
-    for number, text in table.cells.get("rmse", {}).items():
-        if text.casefold() == "nan":
-            lines[number].values["rmse"] = math.inf
-    return [line for line in lines.values() if line.texts or line.counts or line.values]
+                    line.values[name] = _checked_number(line.where, name, value)
+    return [line for line in lines.values() if line.texts or line.values]
 
 
 def _holds_remarks(table: Table, name: str) -> bool:
@@ -143,77 +124,68 @@ def _holds_remarks(table: Table, name: str) -> bool:
     return like_a_part and all(map(math.isnan, table.numbers(name, strict=False)))
 
 
-def _add_number(line: _Line, name: str, value: float) -> None:
+def _checked_text(where: str, name: str, text: str) -> str:
+    if name not in _CHOICES:
+        return text
+    if text.casefold() not in _CHOICES[name]:
+        meanings = dict.fromkeys(_CHOICES[name].values())
+        raise LagtorchError(f"{where}: {name} must be {' or '.join(meanings)}, not {text!r}.")
+    return _CHOICES[name][text.casefold()]
+
+
+def _checked_number(where: str, name: str, value: float) -> float:
     if name == "format_version" and value > FORMAT_VERSION:
-        raise LagtorchError(f"{line.where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
-    if name in _SMALLEST_COUNT:
-        smallest = _SMALLEST_COUNT[name]
-        if not value.is_integer() or value < smallest:
-            raise LagtorchError(f"{line.where}: {name} must be a whole number from {smallest}, not {value:g}.")
-        line.counts[name] = int(value)
-    elif value < 0 and (name.endswith("_ci") or (name in KINDS and kind(name) in (Kind.ERROR, Kind.RATIO))):
-        raise LagtorchError(f"{line.where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
-    else:
-        line.values[name] = value
+        raise LagtorchError(f"{where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
+    if name in _SMALLEST_COUNT and (not value.is_integer() or value < _SMALLEST_COUNT[name]):
+        raise LagtorchError(f"{where}: {name} must be a whole number from {_SMALLEST_COUNT[name]}, not {value:g}.")
+    if value < 0 and (name.endswith("_ci") or KINDS.get(name) in (Kind.ERROR, Kind.RATIO)):
+        raise LagtorchError(f"{where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
+    return value
 
 
 def _key(line: _Line, by_seed: bool) -> RowKey:
+    _, where, texts, values = line
     for name in ("experiment", "tracers", "filter", *(["seed"] if by_seed else [])):
-        if name not in line.texts and name not in line.counts:
-            raise LagtorchError(f"{line.where}: {name} is empty. Fill it in, or remove the line.")
-    labels = (line.texts.get(name, DEFAULT) for name in ("setting", "options"))
+        if name not in texts and name not in values:
+            raise LagtorchError(f"{where}: {name} is empty. Fill it in, or remove the line.")
+    split = split_of(int(values["seed"])) if by_seed else texts.get("split", TEST)
+    if texts.get("split", split) != split:
+        raise LagtorchError(f"{where}: split must be {split}. Seeds from {FIRST_TUNING_SEED} up are for tuning.")
+    labels = (texts.get(name, DEFAULT) for name in ("setting", "options"))
     setting, options = (DEFAULT if text.casefold() == DEFAULT else text for text in labels)
-    return RowKey(
-        line.texts["experiment"], setting, line.counts["tracers"], line.texts["filter"], options, _split(line)
-    )
+    return RowKey(texts["experiment"], setting, int(values["tracers"]), texts["filter"], options, split)
 
 
-def _split(line: _Line) -> str:
-    allowed = [split_of(line.counts["seed"])] if "seed" in line.counts else [TEST, TUNING]
-    split = line.texts.get("split", allowed[0]).casefold()
-    if split not in allowed:
-        raise LagtorchError(
-            f"{line.where}: split must be {' or '.join(allowed)}, not {split!r}. "
-            f"Seeds from {FIRST_TUNING_SEED} up are for tuning."
-        )
-    return split
+def _row(key: RowKey, lines: list[_Line], by_seed: bool) -> Row:
+    """Make a row of its one line in a summary, or of a line for each seed."""
+    if by_seed:
+        row = summarise(key, {int(line.values["seed"]): _seed_result(line) for line in lines})
+    else:
+        row = _from_summary(key, lines[0])
+    texts = lines[0].texts
+    causal = texts["causal"] == "true" if "causal" in texts else key.filter.casefold() not in _NOT_CAUSAL
+    looks_ahead = texts["looks_ahead"] == "true" if "looks_ahead" in texts else key.presumed_looks_ahead
+    return replace(row, knows=texts.get("knows", "").casefold(), causal=causal, looks_ahead=looks_ahead)
 
 
-def _describe_filter(row: Row, line: _Line) -> Row:
-    flags = {}
-    for name in line.texts.keys() & {"causal", "looks_ahead"}:
-        if line.texts[name].casefold() not in _FLAGS:
-            raise LagtorchError(f"{line.where}: {name} must be true or false, not {line.texts[name]!r}.")
-        flags[name] = _FLAGS[line.texts[name].casefold()]
-    causal = flags.get("causal", row.key.filter.casefold() not in _NOT_CAUSAL)
-    looks_ahead = flags.get("looks_ahead", presume_looks_ahead(row.key))
-    return replace(row, knows=line.texts.get("knows", "").casefold(), causal=causal, looks_ahead=looks_ahead)
-
-
-def _from_seeds(key: RowKey, lines: list[_Line]) -> Row:
-    results = {}
-    for _, where, texts, counts, values in lines:
-        status = texts.get("status", "ok").casefold()
-        if status not in _STATUSES:
-            raise LagtorchError(f"{where}: status must be ok, diverged or failed, not {texts['status']!r}.")
-        if status == "ok" and values.get("rmse") == math.inf:
-            status = "diverged"
-        scores = {name: value for name, value in values.items() if is_score(name)}
-        truth = texts.get("truth", "").casefold()
-        seconds = values.get("seconds", math.nan)
-        results[counts["seed"]] = SeedResult(status, truth, scores, seconds, texts.get("code", ""))
-    return summarise(key, results)
+def _seed_result(line: _Line) -> SeedResult:
+    status = line.texts.get("status", "ok")
+    if status == "ok" and line.values.get("rmse") == math.inf:
+        status = "diverged"
+    scores = {name: value for name, value in line.values.items() if is_score(name)}
+    truth = line.texts.get("truth", "").casefold()
+    return SeedResult(status, truth, scores, line.values.get("seconds", math.nan), line.texts.get("code", ""))
 
 
 def _from_summary(key: RowKey, line: _Line) -> Row:
-    _, where, _, counts, values = line
-    unfinished = counts.get("diverged", 0) or int(values.get("rmse") == math.inf)
-    seeds = counts.get("seeds", max(unfinished, 1))
+    values = line.values
+    unfinished = int(values.get("diverged") or values.get("rmse") == math.inf)
+    seeds = int(values.get("seeds", max(unfinished, 1)))
     if unfinished > seeds:
-        raise LagtorchError(f"{where}: {unfinished} seeds diverged, but there are only {seeds}. Correct the line.")
+        raise LagtorchError(f"{line.where}: {unfinished} seeds diverged, but there are only {seeds}. Correct the line.")
     means = {
         name: Mean(value, values.get(f"{name}_ci", math.nan), max(seeds - unfinished, 1))
         for name, value in values.items()
         if is_score(name) and math.isfinite(value)
     }
-    return Row(key, means, seeds, unfinished, values.get("seconds", math.nan), rank=counts.get("rank"))
+    return Row(key, means, seeds, unfinished, values.get("seconds", math.nan), rank=int(values.get("rank", 0)) or None)

@@ -58,10 +58,6 @@ class RowKey(NamedTuple):
     options: str
     split: str = TEST
 
-    @classmethod
-    def of(cls, record: Record) -> "RowKey":
-        return cls(*record.row, split_of(record.seed))
-
     @property
     def problem(self) -> Problem:
         return Problem(self.experiment, self.setting, self.tracers, self.split)
@@ -69,6 +65,13 @@ class RowKey(NamedTuple):
     @property
     def label(self) -> str:
         return self.filter if self.options == DEFAULT else f"{self.filter} {self.options}"
+
+    @property
+    def presumed_looks_ahead(self) -> bool | None:
+        """Whether the row looks ahead, for results in which that was not measured. None unless the filter is ours."""
+        if self.filter in _LEARNED_IN_0_1 and ("model=" in self.options or "training=" in self.setting):
+            return None
+        return _LOOKS_AHEAD_IN_0_1.get(self.filter)
 
     def __str__(self) -> str:
         return f"{self.label} ({self.problem.title})"
@@ -120,13 +123,6 @@ class Row:
         return replace(self, knows=other.knows, causal=other.causal, looks_ahead=other.looks_ahead)
 
 
-def presume_looks_ahead(key: RowKey) -> bool | None:
-    """Say whether a row that was never measured looks ahead, if it is of a built-in filter. Else return None."""
-    if key.filter in _LEARNED_IN_0_1 and ("model=" in key.options or "training=" in key.setting):
-        return None
-    return _LOOKS_AHEAD_IN_0_1.get(key.filter)
-
-
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
@@ -156,7 +152,7 @@ def _usable_scores(result: SeedResult) -> dict[str, float]:
 def records_by_row(records: Iterable[Record]) -> dict[RowKey, list[Record]]:
     grouped = defaultdict(list)
     for record in records:
-        grouped[RowKey.of(record)].append(record)
+        grouped[RowKey(*record.row, split_of(record.seed))].append(record)
     return grouped
 
 
@@ -168,6 +164,6 @@ def rows_of(records: Iterable[Record]) -> list[Row]:
         knows = max(record.knows for record in group)
         causal = all(record.causal for record in group)
         measured = [record.looks_ahead for record in group if record.looks_ahead is not None]
-        looks_ahead = any(measured) if measured else presume_looks_ahead(key)
+        looks_ahead = any(measured) if measured else key.presumed_looks_ahead
         rows.append(replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead))
     return rows

@@ -94,14 +94,15 @@ def holm(p_values: Sequence[float], weights: Sequence[float]) -> list[float]:
     """Correct p-values for their number, by the weighted step-down method of Holm (1979).
 
     Args:
-        p_values: One for each test.
+        p_values: One for each test. NaN stands where there was no test; it stays NaN, and does not count.
         weights: Each test's share of the level is in proportion to its weight. A test of weight 0 is never significant.
 
     Returns:
         The corrected p-values, in the same order.
     """
-    adjusted = [1.0] * len(p_values)
-    order = sorted((i for i, weight in enumerate(weights) if weight > 0), key=lambda i: p_values[i] / weights[i])
+    adjusted = [p if math.isnan(p) else 1.0 for p in p_values]
+    tested = [i for i, weight in enumerate(weights) if weight > 0 and not math.isnan(p_values[i])]
+    order = sorted(tested, key=lambda i: p_values[i] / weights[i])
     running = 0.0
     for step, i in enumerate(order):
         remaining = sum(weights[j] for j in order[step:])

@@ -8,7 +8,7 @@ from statistics import fmean
 
 from lagtorch.errors import LagtorchError
 from lagtorch.results.digits import with_interval
-from lagtorch.results.display.layout import Layout, Table, Terminal
+from lagtorch.results.display.layout import Layout, Table
 from lagtorch.results.display.ranked import DAGGER, INTERVAL_LEGEND, best_lines, describe_seeds, fairness_legend
 from lagtorch.results.labels import labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.ranking import ranked_tables
@@ -43,7 +43,7 @@ def render_across(
         for problem, sweep in group_sweeps(rows, name, records).items()
         for score in scores
     ]
-    if not isinstance(layout, Terminal):
+    if layout.has_bold:
         tables[0].legend.append("The best value in each column is bold.")
     return layout.page(tables)
 

@@ -60,9 +60,17 @@ def is_numeric(column: str) -> bool:
 
 
 class Layout(ABC):
-    """A way to write tables. `width` is the room in characters, or None if there is no limit."""
+    """A way to write tables.
+
+    Attributes:
+        width: The room in characters, or None if there is no limit.
+        has_bold: Whether cells can be bold.
+        is_for_paper: Whether bold marks the best value of each score, and not the leading rows.
+    """
 
     width: int | None = None
+    has_bold = True
+    is_for_paper = False
 
     @abstractmethod
     def table(self, table: Table) -> str:
@@ -82,6 +90,7 @@ class Terminal(Layout):
     """Aligned columns, in which the names of filters fold if the table would be too wide."""
 
     width: int
+    has_bold = False
 
     def __init__(self, width: int | None = None) -> None:
         self.width = width or shutil.get_terminal_size(fallback=(100, 24)).columns
@@ -134,6 +143,7 @@ class Latex(Layout):
     """A `tabular` for each table, with the rules of the booktabs package. Titles and remarks are comments."""
 
     width = 72  # about what a page holds
+    is_for_paper = True
 
     def table(self, table: Table) -> str:
         alignment = "".join("r" if is_numeric(name) else "l" for name in table.columns)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lagtorch.results.change import NO_INTERVAL, WELCH, Change, measure_change
 from lagtorch.results.digits import significant, with_interval
-from lagtorch.results.display.layout import Latex, Layout, Markdown, Table, Terminal
+from lagtorch.results.display.layout import Layout, Markdown, Table, Terminal
 from lagtorch.results.ranking import RANKED_BY, can_lead, ranked_tables, shared_seeds
 from lagtorch.results.rows import FIRST_TUNING_SEED, TUNING, Row, counted, rows_of
 from lagtorch.results.scores import badness, in_order, is_score, kind
@@ -37,7 +37,7 @@ def render_ranked(rows: Iterable[Row], layout: Layout, scores: Sequence[str] = (
     left_out: set[str] = set()
     for ranked in ranked_tables(rows).values():
         table = ranked_table(ranked, scores)
-        if isinstance(layout, Latex):
+        if layout.is_for_paper:
             best = {(name, line) for name in table.columns for line in best_lines(ranked, name)}
             table = replace(table, bold=best, legend=[*table.legend, "The best value of each score is bold."])
         tables.append(_fit(table, ranked, layout.width) if layout.width and not scores else table)
