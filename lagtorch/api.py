@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar, Unpack
 
 import pandas as pd
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lagtorch import catalog
 from lagtorch.errors import LagtorchError, checks_keywords, require_count
-from lagtorch.experiments.benchmark import run_benchmark
+from lagtorch.experiments.benchmark import run_benchmark as run_benchmark
 from lagtorch.experiments.offline import score_posterior
 from lagtorch.experiments.preflight import plan_batches
 from lagtorch.experiments.problem import Problem
@@ -29,15 +29,13 @@ from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.parallel import Progress
-from lagtorch.runtime import Runtime
+from lagtorch.runtime import Runtime, RuntimeKeywords
 from lagtorch.tracers.release import ReleaseSetting
 from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Numbers, Tracks
 
-__all__ = ["learn", "run_benchmark", "run_filter", "sample", "score", "simulate", "smooth"]
-
 Result = TypeVar("Result")
-_RUNTIME = ("device", "dtype", "backend", "threads")
+_RUNTIME = tuple(RuntimeKeywords.__annotations__)
 
 
 @checks_keywords()
@@ -104,7 +102,7 @@ def run_filter(
     *,
     at: Numbers | None = None,
     seed: int = 0,
-    **runtime: Any,
+    **runtime: Unpack[RuntimeKeywords],
 ) -> Posterior:
     """Run a filter over tracks.
 
@@ -129,7 +127,9 @@ def run_filter(
 
 
 @checks_keywords(*_RUNTIME)
-def smooth(model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Any) -> Posterior:
+def smooth(
+    model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Unpack[RuntimeKeywords]
+) -> Posterior:
     """Estimate a linear model's state from all the tracks, later ones too.
 
     Args:
@@ -152,7 +152,7 @@ def sample(
     *,
     at: Numbers | None = None,
     seed: int = 0,
-    **runtime: Any,
+    **runtime: Unpack[RuntimeKeywords],
 ) -> Tensor:
     """Draw paths of a linear model's state, given all the tracks.
 
@@ -193,7 +193,7 @@ def learn(
     interval: float = 0.01,
     rounds: int = 8,
     seed: int = 0,
-    **runtime: Any,
+    **runtime: Unpack[RuntimeKeywords],
 ) -> LinearModel:
     """Learn a linear stochastic model from tracks, as the filter `lsm` does.
 

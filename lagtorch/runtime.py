@@ -3,7 +3,7 @@
 import copy
 import re
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypedDict
 
 import torch
 
@@ -12,6 +12,15 @@ from lagtorch.machine import threads_for
 
 BACKENDS = ("auto", "torch", "compile", "fused")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+class RuntimeKeywords(TypedDict, total=False):
+    """The arguments of `Runtime`, as the public functions take them."""
+
+    device: str
+    dtype: str
+    backend: str
+    threads: int | str
 
 
 def gpus() -> list[torch.device]:

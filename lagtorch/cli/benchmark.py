@@ -8,7 +8,6 @@ import statistics
 import sys
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
@@ -26,9 +25,10 @@ from lagtorch.config.composer import Composer
 from lagtorch.config.overrides import key_of
 from lagtorch.config.private import Callbacks
 from lagtorch.errors import LagtorchError, describe
-from lagtorch.experiments.outdated import edited_meanwhile, retire_outdated
-from lagtorch.experiments.plan import Command, Job, announce, plan
 from lagtorch.experiments.progress import Display
+from lagtorch.experiments.stored.outdated import edited_meanwhile, retire_outdated
+from lagtorch.experiments.stored.plan import Job, announce, by_store, plan
+from lagtorch.experiments.stored.user_code import Command
 from lagtorch.results.atomic import remove_abandoned
 from lagtorch.results.rows import FIRST_TUNING_SEED
 from lagtorch.results.store import Store
@@ -46,7 +46,8 @@ def _run(argv: Sequence[str], display: Display) -> int:
     composer = Composer(arguments.config_dir)
     if show_information(arguments, composer):
         return OK
-    with Command(shlex.join(["lagtorch", *argv]), composer.folders).running() as command:
+    command = Command(shlex.join(["lagtorch", *argv]), composer.folders)
+    with command.running():
         return _Benchmark(composer, command, arguments.overrides, arguments.multirun, display).run()
 
 
@@ -107,23 +108,16 @@ class _Benchmark:
         jobs = plan([request.experiment for request in requests], self._composer, self._command)
         work = [job.missing() for job in jobs]
         pending = [(job, request.overrides) for job, request, own in zip(jobs, requests, work, strict=True) if own]
-        with self._display.waiting("checking the settings"):
+        with self._display.progress("checking the settings"):
             self._check(jobs, batch, self._launcher.workers([job for job, _ in pending]))
-        for job in jobs:
-            job.store.require_writable()
+        retire_outdated(jobs, self._composer)
         if self._is_search and min(job.experiment.seed for job in jobs) < FIRST_TUNING_SEED:
             log.warning("This search uses test seeds, and so flatters its result. Add seed=%d.", FIRST_TUNING_SEED)
 
         self._begun += zip(requests, jobs, strict=True)
-        for sharing in _by_store(jobs):
-            if retire_outdated(sharing, self._composer):
-                _write_tables(sharing[0].store)  # now, in case this command is killed
         announce(jobs, work)
-        for report in self._launcher.run(pending, self._display) if pending else []:
-            what = [f"{', '.join(sorted(report.failed))} failed"] if report.failed else []
-            what += ["a job ended early"] if report.ended_early else []
-            if what:
-                self._failures.append(f"Error: {' and '.join(what)}. See {report.log_file}")
+        if pending:
+            self._failures += filter(None, self._launcher.run(pending, self._display))
         return [_score(request, job) for request, job in zip(requests, jobs, strict=True)]
 
     def _check(self, jobs: list[Job], batch: Sequence[Sequence[str]], workers: int) -> None:
@@ -141,14 +135,15 @@ class _Benchmark:
         """Print the rows that the jobs belong among, whichever command computed them, and write the CSV files."""
         with importing():
             from lagtorch.results.display import render
+            from lagtorch.results.leaderboards import write_leaderboards
 
         width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-        for jobs in _by_store([job for _, job in self._begun]):
+        for jobs in by_store([job for _, job in self._begun]):
             store = jobs[0].store
             tables = {job.table for job in jobs}
             if records := [record for record in store.records() if record.row[:3] in tables]:
                 self._display.line(f"\n{render(records, width=width).rstrip()}\n")
-            for experiment, (summary, seeds) in _write_tables(store).items():
+            for experiment, (summary, seeds) in write_leaderboards(store).items():
                 if any(job.experiment.name == experiment for job in jobs):
                     self._display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
             remove_abandoned(store.results_dir)
@@ -156,7 +151,7 @@ class _Benchmark:
     def _finish(self) -> None:
         wishes = {job.store.results_dir: request.pictures for request, job in self._begun if request.pictures.figures}
         for folder, pictures in wishes.items():
-            with self._display.waiting("figures"):
+            with self._display.progress("figures"):
                 report = pictures.draw(Store(folder))
             self._display.line(f"Report:      {report}")
         if self._is_search:
@@ -171,11 +166,6 @@ class _Benchmark:
     def _how_to_resume(self) -> str:
         queued = " Any jobs still in Slurm's queue go on." if self._launcher.is_slurm else ""
         return f"What had finished is stored, and the same command computes the rest.{queued}"
-
-
-def _by_store(jobs: Sequence[Job]) -> list[list[Job]]:
-    folders = dict.fromkeys(job.experiment.results_dir for job in jobs)
-    return [[job for job in jobs if job.experiment.results_dir == folder] for folder in folders]
 
 
 def _titles(batch: Sequence[Sequence[str]]) -> list[str]:
@@ -195,10 +185,3 @@ def _score(request: Request, job: Job) -> float:
     return statistics.fmean(
         record.scores["rmse"] if record and record.status == "ok" else math.inf for record in results
     )
-
-
-def _write_tables(store: Store) -> dict[str, tuple[Path, Path]]:
-    with importing():
-        from lagtorch.results.leaderboards import write_leaderboards
-
-    return write_leaderboards(store)

@@ -10,8 +10,8 @@ from lagtorch.cli.terminal.bars import choose_display
 from lagtorch.cli.terminal.plain_warnings import plain_warnings
 from lagtorch.config.composer import CONF_DIR, Composer, Values
 from lagtorch.errors import LagtorchError, describe, missing_extra
-from lagtorch.experiments.plan import Command
 from lagtorch.experiments.progress import Display
+from lagtorch.experiments.stored.user_code import Command
 from lagtorch.results.atomic import require_writable
 
 Settings = Values

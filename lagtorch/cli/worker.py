@@ -18,7 +18,7 @@ from contextlib import suppress
 from functools import cache
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import psutil
 from hydra.core.hydra_config import HydraConfig
@@ -113,18 +113,10 @@ def _start() -> tuple[subprocess.Popen[bytes], Connection]:
 class _Messenger(Relay):
     """The worker's end of the pipe. It is the root logger's handler, so a plug-in's own log reaches the job's file."""
 
-    def __init__(self, connection: Connection) -> None:
-        super().__init__(Path(), 0)
-        self._connection = connection
-
     def emit(self, record: logging.LogRecord) -> None:
         self.format(record)
         fields = {key: vars(record)[key] for key in ("name", "levelno", "levelname", "exc_text")}
         self.send("log", fields | {"msg": record.getMessage()})
-
-    def send(self, *message: Any) -> None:
-        with self.lock:  # type: ignore[union-attr]
-            self._connection.send(message)
 
 
 def _serve(descriptor: int, parent: int) -> None:
@@ -134,7 +126,7 @@ def _serve(descriptor: int, parent: int) -> None:
     os.set_inheritable(descriptor, False)
     connection = Connection(descriptor)
     os.register_at_fork(after_in_child=connection.close)  # or a plug-in's own processes would hide a crash
-    messenger = _Messenger(connection)
+    messenger = _Messenger(connection.send)
     logging.basicConfig(level=logging.INFO, handlers=[messenger])
     with suppress(EOFError, ConnectionError):
         while True:

@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from numbers import Real
 from typing import Literal
@@ -14,21 +14,27 @@ import pandas as pd
 from lagtorch import catalog
 from lagtorch.config.composer import Composer, Values
 from lagtorch.config.targets import OBJECT
-from lagtorch.errors import LagtorchError, checks_keywords, describe, require_choice
-from lagtorch.experiments.evaluate import Outcome
+from lagtorch.errors import LagtorchError, checks_keywords, require_choice
 from lagtorch.experiments.experiment import Entry, Experiment
-from lagtorch.experiments.objects import digest, plain
-from lagtorch.experiments.outdated import retire_outdated
-from lagtorch.experiments.plan import Command, announce, plan
+from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.problem import USUAL_DT
 from lagtorch.experiments.progress import Display, Notebook, Quiet
-from lagtorch.experiments.record import run_and_record
-from lagtorch.experiments.run import Attempt, Setup
+from lagtorch.experiments.run import Setup
+from lagtorch.experiments.stored.objects import digest, plain
+from lagtorch.experiments.stored.outdated import retire_outdated
+from lagtorch.experiments.stored.plan import announce, plan
+from lagtorch.experiments.stored.record import run_and_record
+from lagtorch.experiments.stored.user_code import Command
 from lagtorch.flows.plugins import as_flow
 from lagtorch.results.leaderboards import write_leaderboards
 from lagtorch.results.store import Record, safe_name
 from lagtorch.tracers.release import ReleaseSetting
 
+# Each result, after the caller's name for its filter.
+Results = Sequence[tuple[str, Outcome | Record]]
+Errors = dict[str, BaseException]
+
+# The keys of conf/config.yaml that are no plain settings of an `Experiment`.
 _OTHER_KEYS = ("flow", "filters", "figures", "figure_formats", "figure_width", "figure_titles", "animation")
 
 
@@ -110,58 +116,50 @@ def run_benchmark(
     imports = nullcontext() if results_dir is None and config_dir is None else call.running()
     with _choose_display(progress).attached() as display, imports:
         if results_dir is None:
-            rows, errors = _run(chosen, display)
+            results, errors = _run(chosen, display)
         else:
-            rows, errors = _run_and_store(chosen, composer, call, display)
-    if errors and all(row["status"] == "failed" for row in rows):
+            results, errors = _run_and_store(chosen, composer, call, display)
+    if errors and all(result.status == "failed" for _, result in results):
         raise next(iter(errors.values()))
     for name, error in errors.items():
         warnings.warn(f"The filter {name} failed.\n{''.join(traceback.format_exception(error))}", stacklevel=3)
-    table = pd.DataFrame([{"tracers": chosen.tracers} | row for row in rows])
-    last = [column for column in ("looks_ahead", "error") if column in table]
-    return table[[*table.columns.drop(last), *last]]
+    return _table(chosen.tracers, results)
 
 
-def _run(experiment: Experiment, display: Display) -> tuple[list[Values], dict[str, BaseException]]:
-    setup = Setup(experiment)
+def _run(experiment: Experiment, display: Display) -> tuple[Results, Errors]:
+    setup = Setup(experiment, display)
     setup.check()
-    rows: dict[str, list[Values]] = {name: [] for name in experiment.filters}
-    errors = {}
-    for attempt in setup.run(dict.fromkeys(rows, experiment.seed_list), display):
-        rows[attempt.name] += [_row(attempt.name, outcome) for outcome in attempt.outcomes]
-        if attempt.error is not None:
-            errors[attempt.name] = attempt.error
-            rows[attempt.name] += _failed_rows(attempt, attempt.error)
-    return [row for own in rows.values() for row in own], errors
+    outcomes: dict[str, list[Outcome]] = {name: [] for name in experiment.filters}
+    setup.run(dict.fromkeys(outcomes, experiment.seed_list), lambda name, twin, new: outcomes[name].extend(new))
+    return [(name, outcome) for name in outcomes for outcome in outcomes[name]], setup.errors
 
 
 def _run_and_store(
     experiment: Experiment, composer: Composer, command: Command, display: Display
-) -> tuple[list[Values], dict[str, BaseException]]:
+) -> tuple[Results, Errors]:
     (job,) = plan([experiment], composer, command)
-    setup = Setup(experiment)
+    setup = Setup(experiment, display)
     setup.check()
-    job.store.require_writable()
     retire_outdated([job], composer)
     work = job.missing()
     announce([job], [work])
     try:
-        errors = {name: error for name, _, _, error in run_and_record(job, work, setup, display) if error is not None}
+        run_and_record(job, work, setup)
     finally:
         write_leaderboards(job.store)
-    return [_row(name, record) for name in job.rows for record in job.results(name) if record], errors
+    return [(name, record) for name in job.rows for record in job.results(name) if record], setup.errors
 
 
-def _row(name: str, result: Outcome | Record) -> Values:
-    row = {"filter": name, "seed": result.seed, "status": result.status, "truth": result.truth}
-    row |= {"seconds": result.seconds, **result.scores, "looks_ahead": result.looks_ahead}
-    return row | ({"error": result.error} if isinstance(result, Record) and result.error else {})
-
-
-def _failed_rows(attempt: Attempt, error: BaseException) -> Iterator[Values]:
-    for seed, truth in zip(attempt.twin.seeds, attempt.twin.fingerprints, strict=True):
-        row = {"filter": attempt.name, "seed": seed, "status": "failed", "truth": truth}
-        yield row | {"seconds": float("nan"), "error": describe(error)}
+def _table(tracers: int, results: Results) -> pd.DataFrame:
+    rows = []
+    for name, result in results:
+        row = {"tracers": tracers, "filter": name, "seed": result.seed, "status": result.status, "truth": result.truth}
+        rows.append(row | {"seconds": result.seconds} | result.scores)
+    table = pd.DataFrame(rows)
+    table["looks_ahead"] = [result.looks_ahead for _, result in results]
+    if any(result.error for _, result in results):
+        table["error"] = [result.error for _, result in results]
+    return table
 
 
 def _choose_display(progress: bool | str) -> Display:

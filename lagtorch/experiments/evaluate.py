@@ -15,8 +15,6 @@ from lagtorch.filters.runner import Run, make_context, map_runs
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
 
-__all__ = ["Outcome", "evaluate"]
-
 
 def evaluate(filter: object, twin: Twin, runtime: Runtime, progress: Progress | None = None) -> list[Outcome]:
     """Run and score one filter.

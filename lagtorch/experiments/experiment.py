@@ -1,11 +1,11 @@
-"""An experiment as plain data. Its checks need no torch, so a mistake is refused at once."""
+"""An experiment as plain data. Its checks need no torch, so the commonest mistakes are refused at once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
 from lagtorch.config.composer import Values
-from lagtorch.errors import LagtorchError, require_choice, require_count, require_flag, require_positive, unknown_name
+from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive, unknown_name
 
 # The settings that `Problem` takes under the same names.
 PROBLEM_KEYS = (
@@ -21,6 +21,9 @@ PROBLEM_KEYS = (
     "training",
 )
 _MOST_SEEDS = 100_000  # each is a file, so more is a slip of the finger
+
+# The seeds that each filter has to run, by the caller's name for the filter.
+Work = dict[str, list[int]]
 
 
 class Entry(NamedTuple):
@@ -69,16 +72,12 @@ class Experiment:
         problem = {key: values[key] for key in PROBLEM_KEYS}
         return cls(name, flow, filters, problem=problem, **{key: values[key] for key in plain})
 
-    def __post_init__(self) -> None:
-        self._check_problem()
-        self._check_runtime()
-
     @property
     def seed_list(self) -> list[int]:
         """The seeds to run."""
         return list(range(self.seed, self.seed + self.seeds))
 
-    def _check_problem(self) -> None:
+    def __post_init__(self) -> None:
         if not self.flow.settings or not isinstance(self.flow.settings, dict):
             raise LagtorchError("The experiment names no flow. Give one, as in flow=gb.")
         if not self.filters:
@@ -94,12 +93,6 @@ class Experiment:
             require_positive(key, self.problem[key])
         if not isinstance(self.assumed, Mapping):
             raise LagtorchError(f"assumed holds named options, as in assumed.damping=0.02, not {self.assumed!r}.")
-
-    def _check_runtime(self) -> None:
-        if not isinstance(self.device, str):
-            raise LagtorchError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}.")
-        require_choice("dtype", self.dtype, ("float64", "float32"))
-        require_choice("backend", self.backend, ("auto", "torch", "compile", "fused"))
         if self.threads != "auto":
             require_count("threads, unless auto,", self.threads)
         if not isinstance(self.results_dir, str) or not self.results_dir:

@@ -23,13 +23,14 @@ class Outcome:
 
     Attributes:
         seed: The seed.
-        status: "ok" or "diverged".
+        status: "ok", "diverged" or "failed".
         truth: The fingerprint of the truth.
         seconds: The time for learning and filtering, without scoring or compiling. On the fused back end it is
             processor time, and on the others the seed's share of its batch's elapsed time.
         backend: The back end that ran.
         device: Where it ran.
-        looks_ahead: Whether the estimates depend on later tracks of the scored record.
+        looks_ahead: Whether the estimates depend on later tracks of the scored record. None after a failure.
+        error: What the filter raised, in one line.
         scores: By name.
         series: Small arrays for figures, which are stored for every seed.
         detail: Larger ones, which are stored for the first seed.
@@ -41,8 +42,9 @@ class Outcome:
     truth: str
     seconds: float
     backend: str
-    device: str = "cpu"
-    looks_ahead: bool = False
+    device: str
+    looks_ahead: bool | None = None
+    error: str | None = None
     scores: dict[str, float] = field(default_factory=dict)
     series: dict[str, np.ndarray] = field(default_factory=dict)
     detail: dict[str, np.ndarray] = field(default_factory=dict)

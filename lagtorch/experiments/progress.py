@@ -78,11 +78,6 @@ class Display(logging.Handler):
             self.update(label, None)
 
     @contextmanager
-    def waiting(self, label: str) -> Iterator[None]:
-        """Mark a piece of work whose progress is not known."""
-        yield
-
-    @contextmanager
     def attached(self) -> Iterator[Self]:
         """Show lagtorch's log here until the block ends."""
         level = _LOGGER.level

@@ -1,11 +1,11 @@
 """The loop of every experiment: build the flow and the filters, simulate each batch of seeds, and run each filter."""
 
 import logging
+import math
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from numba.core import event
 
@@ -13,8 +13,9 @@ from lagtorch import catalog
 from lagtorch.config.composer import Values
 from lagtorch.config.targets import OBJECT, build
 from lagtorch.errors import LagtorchError, describe
-from lagtorch.experiments.evaluate import Outcome, evaluate
-from lagtorch.experiments.experiment import Experiment
+from lagtorch.experiments.evaluate import evaluate
+from lagtorch.experiments.experiment import Experiment, Work
+from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.preflight import check_filter, plan_batches
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.progress import Display, plural
@@ -27,35 +28,36 @@ from lagtorch.runtime import Runtime
 # What filters may be told wrongly, besides the options of the flow.
 _ASSUMABLE = ("tracer_noise", "fix_error", "dt")
 
+# Is given a filter's name, the twin that it ran on, and an outcome for each seed of that twin.
+Keep = Callable[[str, Twin, list[Outcome]], None]
+
 log = logging.getLogger(__name__)
 
 
-class Attempt(NamedTuple):
-    """One filter on one batch of seeds: an outcome for each seed of the twin, or else what the filter raised."""
-
-    name: str
-    twin: Twin
-    outcomes: list[Outcome]
-    error: BaseException | None = None
-
-
 class Setup:
-    """The objects that an experiment describes.
+    """The problem, the filters and the runtime that an experiment describes, ready to run.
 
     Args:
         experiment: What to build.
+        display: Shows the progress.
         workers: How many such jobs share the machine's cores and memory.
+
+    Attributes:
+        errors: What each filter that has failed so far raised, by its name.
     """
 
-    def __init__(self, experiment: Experiment, workers: int = 1) -> None:
+    def __init__(self, experiment: Experiment, display: Display, workers: int = 1) -> None:
+        self._display = display
         self._workers = workers
+        self.errors: dict[str, BaseException] = {}
         threads = threads_for(experiment.threads, workers)
         self.runtime = Runtime(experiment.device, experiment.dtype, experiment.backend, threads)
         with _blamed_on(experiment.flow.name):
             self.problem = _build_problem(experiment)
         self.filters = {}
         for name, entry in experiment.filters.items():
-            with _blamed_on(name):
+            # If this process crashes, the label of the progress tells the command which filter is to blame.
+            with display.progress(name), _blamed_on(name):
                 self.filters[name] = as_filter(build(name, entry.settings), name)
 
     def check(self) -> None:
@@ -64,38 +66,50 @@ class Setup:
             with _blamed_on(name):
                 check_filter(name, filter, self.problem, self.runtime)
 
-    def batches(self, work: dict[str, list[int]]) -> list[list[int]]:
+    def batches(self, work: Work) -> list[list[int]]:
         """Split the seeds into batches that fit in memory, or refuse if a single seed does not."""
         seeds = sorted(set().union(*work.values()))
         filters = {name: self.filters[name] for name in work}
         return plan_batches(self.problem, filters, seeds, self.runtime, jobs=self._workers)
 
-    def run(self, work: dict[str, list[int]], display: Display, cache: TruthCache | None = None) -> Iterator[Attempt]:
-        """Run each filter on the seeds that `work` lists for it. A filter that raises does not stop the others."""
+    def run(self, work: Work, keep: Keep, cache: TruthCache | None = None) -> None:
+        """Run the filters. One that raises gets `failed` outcomes, and does not stop the others.
+
+        Args:
+            work: The seeds that each filter is to run on.
+            keep: Is called as soon as a filter has finished a batch of seeds.
+            cache: Where costly truths are shared with other jobs.
+        """
         with event.install_listener("numba:compile", _CompileNotice()):
             for batch in self.batches(work):
-                start = time.perf_counter()
-                with display.progress("truth") as progress:
-                    twin = simulate_twin(self.problem, batch, self.runtime, progress, cache)
-                log.info("truth: %s in %.1f s", plural(len(batch), "seed"), time.perf_counter() - start)
-                for name, seeds in work.items():
-                    if wanted := [seed for seed in batch if seed in seeds]:
-                        yield self._attempt(name, twin if wanted == batch else twin.select(wanted), display)
-                del twin  # before the next batch takes its memory
+                self._run_batch(batch, work, keep, cache)
 
-    def _attempt(self, name: str, twin: Twin, display: Display) -> Attempt:
+    def _run_batch(self, batch: list[int], work: Work, keep: Keep, cache: TruthCache | None) -> None:
+        start = time.perf_counter()
+        with self._display.progress("truth") as progress:
+            whole = simulate_twin(self.problem, batch, self.runtime, progress, cache)
+        log.info("truth: %s in %.1f s", plural(len(batch), "seed"), time.perf_counter() - start)
+        for name, seeds in work.items():
+            if wanted := [seed for seed in batch if seed in seeds]:
+                twin = whole if wanted == batch else whole.select(wanted)
+                keep(name, twin, self._run_filter(name, twin))
+
+    def _run_filter(self, name: str, twin: Twin) -> list[Outcome]:
         start = time.perf_counter()
         try:
-            with display.progress(name) as progress:
+            with self._display.progress(name) as progress:
                 outcomes = evaluate(self.filters[name], twin, self.runtime, progress)
         except (Exception, SystemExit) as error:
             if type(error).__module__.startswith("submitit"):  # its signal handler says that the time is up
                 raise
             log.error("%s failed: %s", name, describe(error), exc_info=error)
-            return Attempt(name, twin, [], error)
-        where = f"{outcomes[0].device}, {outcomes[0].backend}"
-        log.info("%s: %s in %.1f s (%s)", name, _summary(outcomes), time.perf_counter() - start, where)
-        return Attempt(name, twin, outcomes)
+            self.errors[name] = error
+            where = (self.runtime.backend, str(self.runtime.device))
+            truths = zip(twin.seeds, twin.fingerprints, strict=True)
+            return [Outcome(seed, "failed", truth, math.nan, *where, error=describe(error)) for seed, truth in truths]
+        place = f"{outcomes[0].device}, {outcomes[0].backend}"
+        log.info("%s: %s in %.1f s (%s)", name, _summary(outcomes), time.perf_counter() - start, place)
+        return outcomes
 
 
 def _build_problem(experiment: Experiment) -> Problem:

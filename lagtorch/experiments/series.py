@@ -34,13 +34,13 @@ def model_series(model: LinearModel) -> dict[str, np.ndarray]:
     return arrays | {f"model_{name}": array for name, array in model.basis.to_arrays().items()}
 
 
-def truth_series(twin: Twin, seed: int) -> dict[str, np.ndarray]:
-    """Gather one seed's truth for figures.
+def truth_series(twin: Twin) -> dict[str, np.ndarray]:
+    """Gather the truth of the twin's first seed for figures.
 
     Whole states are kept only inside the window, whose length the flow's protocol sets. Over the rest of the record,
     only the probes and each mode's energy are kept.
     """
-    twin = twin.select([seed])
+    twin = twin.select(twin.seeds[:1])
     basis = twin.basis
     problem = twin.problem
     window = problem.window

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from lagtorch import catalog
 from lagtorch.errors import LagtorchError
+from lagtorch.lazy import imported_names
 from lagtorch.old_names import current_name
 
 # Every score passes through these, whatever the filter and the flow.
@@ -27,7 +28,6 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _AFTER_SCORING = {"results", "tables", "figures", "cli"}
 # These are not followed even when they are built from a checkout, or named by a `_target_`.
 _LIBRARIES = {"torch", "numpy", "scipy", "numba", "pandas", "hydra", *sys.stdlib_module_names}
-_LONGEST_PATH = 250
 _INSTALLED = {"site-packages", "dist-packages"}
 _IMPORTERS = ("import_module", "__import__")
 _MAKERS = {"make_filter": catalog.filter_settings, "make_flow": catalog.flow_settings}
@@ -39,30 +39,30 @@ class Module(NamedTuple):
     Attributes:
         digest: Of its syntax tree.
         imports: Dotted names, relative ones with their leading dots. A name's tail may be an attribute.
-        texts: The short strings in its code, some of which may be the names of files.
     """
 
     digest: str
     imports: frozenset[str] = frozenset()
-    texts: frozenset[str] = frozenset()
 
 
 class Sources:
-    """Holds the source files as they were when first asked for. `folders` are searched before `sys.path`."""
+    """Holds the source files as they were when first asked for.
+
+    Args:
+        folders: The user's folders, which are searched before `sys.path`.
+        package: The folder of lagtorch itself.
+
+    Attributes:
+        text: Gives the content of the file at a path.
+    """
 
     def __init__(self, folders: Sequence[str] = (), package: Path = _PACKAGE) -> None:
         self._folders = list(folders)
         self._package = package
-        self._texts: dict[Path, bytes] = {}
-        self._paths: dict[str, Path | None] = {}
-        self._found: dict[frozenset[str], dict[str, Path]] = {}
-        self._tops: dict[str, list[Path]] = {"lagtorch": [package]}
-
-    def text(self, path: Path) -> bytes:
-        """Give a file's content as it was when first read."""
-        if path not in self._texts:
-            self._texts[path] = path.read_bytes()
-        return self._texts[path]
+        self.text = cache(Path.read_bytes)
+        self._follow = cache(self._follow_imports)
+        self._file = cache(self._find_file)
+        self._top = cache(self._find_top)
 
     def exists(self, target: str) -> bool:
         """Tell whether the module of a `_target_` is at hand."""
@@ -77,11 +77,9 @@ class Sources:
 
     def modules(self, targets: Sequence[str]) -> dict[str, Path]:
         """Find the file of each module that `targets` import, directly or not, leaving out other libraries."""
-        if (key := frozenset(targets)) not in self._found:
-            self._found[key] = self._follow(key)
-        return self._found[key]
+        return self._follow(frozenset(targets))
 
-    def _follow(self, targets: frozenset[str]) -> dict[str, Path]:
+    def _follow_imports(self, targets: frozenset[str]) -> dict[str, Path]:
         own = {"lagtorch", *(target.partition(".")[0] for target in targets)}
         found: dict[str, Path] = {}
         pending = set(targets)
@@ -111,32 +109,35 @@ class Sources:
     def _lazy_exports(self, dotted: str) -> set[str]:
         """Find where `lagtorch.Name` is defined. The package itself only forwards, so it is part of no result."""
         wanted = dotted.split(".")[1:2]
-        exports = _exports(self.text(self._package / "__init__.py"))
+        exports = imported_names(self.text(self._package / "__init__.py"))
         return {origin for name, origin in exports.items() if wanted in ([name], ["*"])}
 
     def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
         """Yield the modules that importing `dotted` runs, outermost first."""
         for name in accumulate(current_name(dotted).split("."), "{}.{}".format):
-            if name not in self._paths:
-                top, *below = name.split(".")
-                stems = [stem.joinpath(*below) for stem in self._top(top)]
-                candidates = (file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")))
-                self._paths[name] = next(filter(Path.is_file, candidates), None)
-            if path := self._paths[name]:
+            if path := self._file(name):
                 yield name, path
                 if path.name != "__init__.py":  # what follows is an attribute
                     return
 
-    def _top(self, name: str) -> list[Path]:
+    def _find_file(self, module: str) -> Path | None:
+        top, *below = module.split(".")
+        stems = [stem.joinpath(*below) for stem in self._top(top)]
+        candidates = (file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")))
+        return next(filter(Path.is_file, candidates), None)
+
+    def _find_top(self, name: str) -> list[Path]:
         """Find a top-level module, without `.py`. A package without `__init__.py` may be in several places."""
-        if name not in self._tops:
-            spec = PathFinder.find_spec(name, [*self._folders, *sys.path]) if name.isidentifier() else None
-            if spec is None and name.isidentifier() and getattr(sys.modules.get(name), "__spec__", True):
-                spec = importlib.util.find_spec(name)  # an editable install
-            folders = [Path(folder) for folder in spec.submodule_search_locations or ()] if spec else []
-            file = [Path(spec.origin).with_suffix("")] if spec and spec.has_location and spec.origin else []
-            self._tops[name] = folders or file
-        return self._tops[name]
+        if name == "lagtorch":
+            return [self._package]
+        spec = None
+        if name.isidentifier():
+            with suppress(ValueError):  # a module that was made in memory has no spec
+                # The second way finds an editable install.
+                spec = PathFinder.find_spec(name, [*self._folders, *sys.path]) or importlib.util.find_spec(name)
+        if spec and spec.submodule_search_locations:
+            return [Path(folder) for folder in spec.submodule_search_locations]
+        return [Path(spec.origin).with_suffix("")] if spec and spec.has_location and spec.origin else []
 
 
 def _absolute(name: str, package: str) -> str:
@@ -159,13 +160,7 @@ def parse_module(text: bytes) -> Module:
         imports.update(_imported_in_expressions(tree, statements))
     # Unlike ast.dump, the text is the same from one version of Python to the next.
     digest = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()
-    return Module(digest, frozenset(imports), frozenset(_texts(tree)))
-
-
-def _texts(tree: ast.AST) -> Iterator[str]:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Constant) and isinstance(node.value, str) and 0 < len(node.value) < _LONGEST_PATH:
-            yield node.value
+    return Module(digest, frozenset(imports))
 
 
 def _drop_what_never_runs(node: ast.AST) -> Iterator[ast.AST]:
@@ -208,9 +203,3 @@ def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterat
                 elif called in _MAKERS:
                     with suppress(LagtorchError):
                         yield _MAKERS[called](name)["_target_"]
-
-
-@cache
-def _exports(text: bytes) -> dict[str, str]:
-    imports = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.ImportFrom)]
-    return {alias.asname or alias.name: f"{node.module}.{alias.name}" for node in imports for alias in node.names}

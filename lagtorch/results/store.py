@@ -18,14 +18,14 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, suppress
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 
 from lagtorch.results.atomic import require_writable, write_atomically
 
@@ -42,7 +42,8 @@ log = logging.getLogger(__name__)
 class Record:
     """One filter's result on one seed. docs/sweeps.md describes each attribute.
 
-    `setting` and `options` are the labels of its row, and `settings` holds every resolved value.
+    `setting` and `options` are the labels of its row, and `settings` holds every resolved value. The defaults are
+    those of a result that never came about.
     """
 
     experiment: str
@@ -51,13 +52,13 @@ class Record:
     filter: str
     options: str
     seed: int
-    status: str
-    truth: str
-    code: str
-    knows: str
-    causal: bool
-    scores: dict[str, float]
-    seconds: float
+    status: str = "failed"
+    truth: str = ""
+    code: str = ""
+    knows: str = ""
+    causal: bool = True
+    scores: dict[str, float] = field(default_factory=dict)
+    seconds: float = math.nan
     created: str = ""
     command: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
@@ -65,6 +66,7 @@ class Record:
     error: str | None = None
     looks_ahead: bool | None = None  # None where it was never found out
     reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
+    arrays: str | None = field(default=None, compare=False)  # the name of their file, which the store sets
 
     @property
     def row(self) -> tuple[str, str, int, str, str]:
@@ -74,7 +76,7 @@ class Record:
     @cached_property
     def variant(self) -> str:
         """A digest of all that decides the scores, but for the seed."""
-        return _digest(_canonical([self.row, self.code, self.settings]))
+        return _digest_values([self.row, self.code, self.settings])
 
 
 class Store:
@@ -86,7 +88,7 @@ class Store:
         self._truths = self.folder / "truths"
         self._named: set[Path] = set()
 
-    def lock(self) -> AbstractContextManager[Any]:
+    def lock(self) -> BaseFileLock:
         """Give the lock to hold while writing a result or a table. It may be nested, and it ends with its process."""
         self.folder.mkdir(parents=True, exist_ok=True)
         return FileLock(self.folder.resolve() / ".lock", is_singleton=True)
@@ -106,16 +108,14 @@ class Store:
 
     def read(self, wanted: Record) -> Record | None:
         """Read the stored result with the row, code, settings and seed of `wanted`, even one that failed."""
-        stored = self._read(self.path(wanted))
-        return stored[0] if stored else None
+        return self._read(self.path(wanted))
 
     def find(self, wanted: Record) -> Record | None:
         """Read the result that `read` gives if it can be reused: it finished, and its arrays are undamaged."""
-        stored = self._read(self.path(wanted))
-        if stored is None or stored[0].status == "failed":
+        record = self.read(wanted)
+        if record is None or record.status == "failed" or (record.arrays and not self.arrays(record)):
             return None
-        record, arrays_file = stored
-        return None if arrays_file and self._read_arrays(arrays_file) is None else record
+        return record
 
     def put(self, record: Record, arrays: Mapping[str, np.ndarray] | None = None) -> None:
         """Store a result. A failure never replaces a current result that finished."""
@@ -126,8 +126,10 @@ class Store:
 
     def arrays(self, record: Record) -> Arrays:
         """Read the series of a result and, where it was kept, its detail. The dict is empty if there are none."""
-        stored = self._read(self.path(record))
-        return (self._read_arrays(stored[1]) or {}) if stored and stored[1] else {}
+        stored = self.read(record)
+        if stored is None or stored.arrays is None:
+            return {}
+        return self._read_arrays(self.path(record).with_name(stored.arrays))
 
     def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Store the series of a truth under its fingerprint."""
@@ -139,10 +141,8 @@ class Store:
 
     def truth_arrays(self, record: Record) -> Arrays | None:
         """Read the series of the truth that `record` was scored against, if they were kept."""
-        arrays = self._read_arrays(self._truth_path(record.truth)) if self.has_truth(record) else None
-        if arrays is None or arrays.pop("format_version", None) != _TRUTH_VERSION:
-            return None
-        return arrays
+        arrays = self._read_arrays(self._truth_path(record.truth)) if self.has_truth(record) else {}
+        return arrays if arrays.pop("format_version", None) == _TRUTH_VERSION else None
 
     def review(self, is_current: Callable[[Record], bool | None]) -> list[Record]:
         """Retire results, which takes them off the tables, or put them back. Nothing is deleted.
@@ -183,10 +183,10 @@ class Store:
             data = _pack(arrays)
             arrays_name = f"{path.stem}.{_digest(data)}.npz"
             write_atomically(path.with_name(arrays_name), data)
-        write_atomically(path, _encode(record, arrays_name))
-        if previous and previous[1] and previous[1].name != arrays_name:
+        write_atomically(path, _encode(replace(record, arrays=arrays_name)))
+        if previous and previous.arrays and previous.arrays != arrays_name:
             with suppress(OSError):
-                previous[1].unlink()
+                path.with_name(previous.arrays).unlink()
 
     def _truth_path(self, truth: str) -> Path:
         return self._truths / f"{safe_name(truth)}.npz"
@@ -199,12 +199,11 @@ class Store:
         return marker.exists() or marker.with_name("outdated").exists()  # release 0.1 marked the whole folder
 
     def _all(self) -> list[Record]:
-        stored = filter(None, map(self._read, sorted(self.folder.glob("*/*/seed*.json"))))
-        return [record for record, _ in stored]
+        return list(filter(None, map(self._read, sorted(self.folder.glob("*/*/seed*.json")))))
 
-    def _read(self, path: Path) -> tuple[Record, Path | None] | None:
+    def _read(self, path: Path) -> Record | None:
         try:
-            record, arrays_name = _decode(path.read_bytes())
+            record = _decode(path.read_bytes())
             if self.path(record) != path:
                 raise ValueError("it is a copy of another result")
         except (FileNotFoundError, NotADirectoryError):
@@ -212,9 +211,9 @@ class Store:
         except _UNREADABLE as error:
             self._name_damaged(path, error)
             return None
-        return record, path.with_name(arrays_name) if arrays_name else None
+        return record
 
-    def _read_arrays(self, path: Path) -> Arrays | None:
+    def _read_arrays(self, path: Path) -> Arrays:
         try:
             data = path.read_bytes()
             if path.parent != self._truths and _digest(data) != path.stem.rpartition(".")[2]:
@@ -224,7 +223,7 @@ class Store:
             return {name: np.load(io.BytesIO(data), allow_pickle=False) for name, data in members.items()}
         except _UNREADABLE_ARRAYS as error:
             self._name_damaged(path, error)
-            return None
+            return {}
 
     def _name_damaged(self, path: Path, error: Exception) -> None:
         if path not in self._named:
@@ -245,18 +244,18 @@ def safe_name(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name).lstrip(".")[:60] or "_"
 
 
-def _canonical(value: Any) -> bytes:
-    return json.dumps(value, sort_keys=True).encode()
+def _digest_values(values: object) -> str:
+    return _digest(json.dumps(values, sort_keys=True).encode())
 
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:12]
 
 
-def _encode(record: Record, arrays_name: str | None) -> bytes:
+def _encode(record: Record) -> bytes:
     numbers = {"scores": {name: _number(v) for name, v in record.scores.items()}, "seconds": _number(record.seconds)}
-    content = {"format_version": FORMAT_VERSION, **asdict(record), **numbers, "arrays": arrays_name}
-    return json.dumps(content | {"checksum": _digest(_canonical(content))}, indent=1).encode() + b"\n"
+    content = {"format_version": FORMAT_VERSION, **asdict(record), **numbers}
+    return json.dumps(content | {"checksum": _digest_values(content)}, indent=1).encode() + b"\n"
 
 
 def _number(value: float) -> float | str:
@@ -264,23 +263,23 @@ def _number(value: float) -> float | str:
     return float(value) if math.isfinite(value) else str(float(value))
 
 
-def _decode(data: bytes) -> tuple[Record, str | None]:
+def _decode(data: bytes) -> Record:
     try:
         content = json.loads(data)
     except ValueError:
         raise ValueError("it is not complete JSON") from None
     if content["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"its format is {content['format_version']}, and this lagtorch reads up to {FORMAT_VERSION}")
-    if content.pop("checksum") != _digest(_canonical(content)):
+    if content.pop("checksum") != _digest_values(content):
         raise ValueError("its checksum does not match")
     del content["format_version"]
-    arrays_name = content.pop("arrays")
     content["scores"] = {name: float(value) for name, value in content["scores"].items()}
     content["seconds"] = float(content["seconds"])
-    return Record(**content), arrays_name
+    return Record(**content)
 
 
-def _pack(arrays: Mapping[str, Any]) -> bytes:
+def _pack(arrays: Mapping[str, np.ndarray]) -> bytes:
+    """Do as `np.savez` does, but refuse an array that would need a pickle."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():

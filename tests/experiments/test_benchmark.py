@@ -10,7 +10,7 @@ import torch
 import lagtorch
 from lagtorch.cli.main import main
 from lagtorch.experiments import preflight
-from lagtorch.experiments.objects import digest
+from lagtorch.experiments.stored.objects import digest
 from lagtorch.results.store import Store
 
 SHORT = {"tracers": 3, "seeds": 2, "duration": 5, "dt": 0.1}

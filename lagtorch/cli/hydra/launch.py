@@ -14,14 +14,14 @@ from hydra.types import HydraContext, RunMode
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from omegaconf import DictConfig, OmegaConf
 
-from lagtorch.cli.hydra.task import Report, Task
+from lagtorch.cli.hydra.task import Task
 from lagtorch.cli.terminal.interrupt import insistent_interrupts
 from lagtorch.cli.terminal.relay import following
 from lagtorch.config.composer import CONF_DIR, CONFIG_NAME
 from lagtorch.config.overrides import key_of
 from lagtorch.errors import LagtorchError, require_count
-from lagtorch.experiments.plan import Job
 from lagtorch.experiments.progress import Display, plural
+from lagtorch.experiments.stored.plan import Job
 from lagtorch.machine import available_cores
 
 # sbatch refuses these together.
@@ -64,8 +64,8 @@ class Launcher:
             count = (available_cores() + 1 + count) // max((n for n in threads if isinstance(n, int)), default=1)
         return max(1, min(len(jobs), count))
 
-    def run(self, launches: Sequence[tuple[Job, list[str]]], display: Display) -> list[Report]:
-        """Run jobs, each given with its overrides, and wait for them."""
+    def run(self, launches: Sequence[tuple[Job, list[str]]], display: Display) -> list[str | None]:
+        """Run jobs, each given with its overrides, and return what `Task` gives for each."""
         hydra = self._config.hydra
         workers = self.workers([job for job, _ in launches])
         if workers > 1:  # the longest first, so that no worker is left alone with one at the end
@@ -80,14 +80,14 @@ class Launcher:
             with following(task.relay_folder, display):
                 return self._launch(task, [overrides for _, overrides in launches])
 
-    def _run_one(self, task: Task) -> Report:
+    def _run_one(self, task: Task) -> str | None:
         callbacks = self._context.callbacks
         callbacks.on_run_start(config=self._config, config_name=CONFIG_NAME)
         returned = run_job(task, self._config, "hydra.run.dir", None, self._context)
         callbacks.on_run_end(config=self._config, config_name=CONFIG_NAME, job_return=returned)
         return returned.return_value
 
-    def _launch(self, task: Task, overrides: list[list[str]], relaunches: int = _RELAUNCHES) -> list[Report]:
+    def _launch(self, task: Task, overrides: list[list[str]], relaunches: int = _RELAUNCHES) -> list[str | None]:
         if self._kind == "JoblibLauncher":
             self._config.hydra.launcher.n_jobs = task.workers
             self._config.hydra.launcher.batch_size = "1"  # jobs are long, and a batch would leave workers idle

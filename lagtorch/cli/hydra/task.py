@@ -3,7 +3,7 @@
 import logging
 import os
 from contextlib import ExitStack, chdir
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,27 +13,14 @@ from omegaconf import DictConfig
 from lagtorch.cli import worker
 from lagtorch.cli.imports import importing
 from lagtorch.cli.terminal.plain_warnings import plain_warnings
-from lagtorch.cli.terminal.relay import Relay
+from lagtorch.cli.terminal.relay import to_file
 from lagtorch.errors import LagtorchError, describe
-from lagtorch.experiments.plan import Job
 from lagtorch.experiments.progress import Display, attached_display
+from lagtorch.experiments.stored.plan import Job
+
+_ENDED_EARLY = "a job ended early"
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Report:
-    """How a job ended. A job never raises, which would cost a sweep its other jobs.
-
-    Attributes:
-        failed: The filters that raised or crashed.
-        ended_early: Whether an error outside the filters stopped the job.
-        log_file: Where the tracebacks are.
-    """
-
-    failed: set[str] = field(default_factory=set)
-    ended_early: bool = False
-    log_file: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,25 +39,29 @@ class Task:
     relay_folder: Path
     parent: int | None
 
-    def __call__(self, config: DictConfig) -> Report:
-        """Run the job that Hydra has numbered."""
+    def __call__(self, config: DictConfig) -> str | None:
+        """Run the job that Hydra has numbered. It never raises, which would cost a sweep its other jobs.
+
+        Returns:
+            A line that says what went wrong and where the tracebacks are, or None if all went well.
+        """
         hydra = HydraConfig.get()
         number = hydra.job.num if len(self.jobs) > 1 else 0
         job = self.jobs[number]
         with ExitStack() as stack:
             stack.enter_context(chdir(job.command.cwd))
-            display = attached_display() or stack.enter_context(Relay(self.relay_folder, number).attached())
+            display = attached_display() or stack.enter_context(to_file(self.relay_folder, number).attached())
             if self.parent not in (None, os.getpid()):
                 worker.follow(self.parent)
             stack.callback(setattr, display, "prefix", "")
             display.prefix = f"[{number + 1}/{len(self.jobs)}] " if len(self.jobs) > 1 else ""
             log.info(job.describe())
             display.prefix = display.prefix or "  "
-            report = self._supervise(job, display)
-        report.log_file = str(Path(hydra.runtime.output_dir, f"{hydra.job.name}.log"))
-        return report
+            faults = self._supervise(job, display)
+        log_file = Path(hydra.runtime.output_dir, f"{hydra.job.name}.log")
+        return f"Error: {', '.join(faults)}. See {log_file}" if faults else None
 
-    def _supervise(self, job: Job, display: Display) -> Report:
+    def _supervise(self, job: Job, display: Display) -> list[str]:
         """Compute the job. A filter that ends its process gets failed rows, and the others go on in a new one."""
         updates_tables = len(self.jobs) > 1 or self.parent is None  # the command may be gone before this job ends
         compute = partial(_compute, job, self.workers, updates_tables)
@@ -80,14 +71,13 @@ class Task:
             name = crash.doing
             if name not in job.rows:
                 log.error("The job ended early: %s.", crash)
-                return Report(ended_early=True)
+                return [_ENDED_EARLY]
             log.error("%s failed: %s.", name, crash)
             for seed in job.missing().get(name, []):
                 job.store.put(replace(job.rows[name], seed=seed, error=str(crash)))
         rest = replace(job, seeds=job.seeds | {name: []})
-        report = self._supervise(rest, display) if rest.missing() or updates_tables else Report()
-        report.failed.add(name)
-        return report
+        later = self._supervise(rest, display) if rest.missing() or updates_tables else []
+        return [f"{name} failed", *later]
 
 
 @plain_warnings()
@@ -98,33 +88,35 @@ def check(job: Job, workers: int, is_local: bool, display: Display) -> None:
         from lagtorch.experiments.run import Setup
 
     # A login node has neither the devices nor the memory of the nodes that will do the work.
-    if not is_local and experiment.device.startswith("cuda"):
+    if not is_local and str(experiment.device).startswith("cuda"):
         experiment = replace(experiment, device="cpu")
-    setup = Setup(experiment, workers)
+    setup = Setup(experiment, display, workers)
     setup.check()
     if is_local and (work := job.missing()):
         setup.batches(work)
 
 
 @plain_warnings()
-def _compute(job: Job, workers: int, updates_tables: bool, display: Display) -> Report:
-    report = Report()
+def _compute(job: Job, workers: int, updates_tables: bool, display: Display) -> list[str]:
+    """Compute and store what the job lacks, and list what went wrong."""
+    faults = []
     try:
         job.store.require_writable()
         # The fingerprints come before the imports, so that an edit made meanwhile is never credited with these results.
         job = job.as_found_here()
         with importing():
-            from lagtorch.experiments.record import run_and_record
             from lagtorch.experiments.run import Setup
+            from lagtorch.experiments.stored.record import run_and_record
             from lagtorch.results.leaderboards import write_leaderboards
 
         if work := job.missing():  # otherwise another sweep was quicker
-            for attempt in run_and_record(job, work, Setup(job.experiment, workers), display):
-                if attempt.error is not None:
-                    report.failed.add(attempt.name)
+            filters = {name: job.experiment.filters[name] for name in work}  # one that has crashed is not built again
+            setup = Setup(replace(job.experiment, filters=filters), display, workers)
+            run_and_record(job, work, setup)
+            faults = [f"{name} failed" for name in setup.errors]
         if updates_tables:
             write_leaderboards(job.store)
     except Exception as error:
         log.error(describe(error), exc_info=not isinstance(error, LagtorchError))
-        report.ended_early = True
-    return report
+        faults.append(_ENDED_EARLY)
+    return faults

@@ -40,19 +40,13 @@ class Bars(Display):
         with self.lock:  # type: ignore[union-attr]
             if fraction is not None:
                 if label not in self._tasks:
-                    self._tasks[label] = self._bars.add_task(label, total=1.0)
+                    self._tasks[label] = self._bars.add_task(label, total=None)  # it pulses until it has moved
                     self._bars.start()
-                self._bars.update(self._tasks[label], completed=fraction)
+                self._bars.update(self._tasks[label], completed=fraction, total=1.0 if fraction else None)
             elif label in self._tasks:
                 self._bars.remove_task(self._tasks.pop(label))
                 if not self._tasks:
                     self._bars.stop()
-
-    @contextmanager
-    def waiting(self, label: str) -> Iterator[None]:
-        """Show a spinner until the block ends."""
-        with self._bars.console.status(label):
-            yield
 
     @contextmanager
     def attached(self) -> Iterator[Self]:

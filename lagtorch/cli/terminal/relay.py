@@ -8,7 +8,7 @@ import shutil
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,11 +18,11 @@ _INTERVAL = 0.5  # seconds
 
 
 class Relay(Display):
-    """The job's end."""
+    """A display that hands each line and each report of progress to `send`, as a tuple of plain values."""
 
-    def __init__(self, folder: Path, job_number: int) -> None:
+    def __init__(self, send: Callable[[tuple[object, ...]], None]) -> None:
         super().__init__()
-        self._path = folder / f"{job_number}.jsonl"
+        self._send = send
         self._last_update = 0.0
 
     def write(self, text: str, is_warning: bool) -> None:
@@ -36,9 +36,19 @@ class Relay(Display):
             self.send("update", label, fraction and float(fraction))
 
     def send(self, *message: object) -> None:
-        """Append a message to the job's file."""
-        with suppress(OSError), self._path.open("a") as file:
+        """Send a message. Any thread may."""
+        with self.lock:  # type: ignore[union-attr]
+            self._send(message)
+
+
+def to_file(folder: Path, job_number: int) -> Relay:
+    """Make a job's display, which appends to the job's file in the folder that the command is `following`."""
+
+    def append(message: object) -> None:
+        with suppress(OSError), (folder / f"{job_number}.jsonl").open("a") as file:
             file.write(json.dumps(message) + "\n")
+
+    return Relay(append)
 
 
 @contextmanager

@@ -88,6 +88,16 @@ def test_a_filter_that_ends_its_process_fails_alone(mistakes, monkeypatch, sweep
     assert statuses == sorted([("quits", "failed"), ("tracer_mean", "ok")] * (2 if sweep else 1))
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not worker.IS_POSSIBLE, reason="needs POSIX")
+def test_a_filter_that_crashes_as_it_is_built_fails_alone(project, monkeypatch):
+    monkeypatch.setattr(worker, "IS_POSSIBLE", True)
+    project.edit("odd.py", 'raise KeyError("weights")', "import signal; signal.raise_signal(signal.SIGSEGV)")
+    ran = project.run("filters=[badconstructor,zero]", "seeds=1")
+    assert ran.code == 1 and "badconstructor failed: its process got the signal 'Segmentation fault" in ran.err
+    assert project.rows("filter", "status", name="tiny.seeds") == [("badconstructor", "failed"), ("zero", "ok")]
+
+
 def test_an_experiments_own_sweep_is_run_or_named(mistakes):
     ran = mistakes.run("-m", "+experiment=own_sweep,gb")
     assert ran.code == 2 and "hydra.sweeper.params" in ran.err

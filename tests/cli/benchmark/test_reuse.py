@@ -1,6 +1,7 @@
 import errno
 import os
 import py_compile
+import weakref
 
 import pytest
 
@@ -53,6 +54,21 @@ def test_seeds_are_split_into_batches_without_changing_scores(project, computed,
     project.run("filters=nudge", "seeds=3", "rerun=true")
     assert [seeds for _, seeds in computed] == [[0, 1, 2], [0, 1], [2]]
     assert project.rmse() == pytest.approx(together, rel=1e-9)
+
+
+def test_a_batch_gives_up_its_memory_before_the_next_is_simulated(project, monkeypatch):
+    simulate, twins, alive = run.simulate_twin, [], []
+
+    def watching(*arguments):
+        alive.append(sum(twin() is not None for twin in twins))
+        twin = simulate(*arguments)
+        twins.append(weakref.ref(twin))
+        return twin
+
+    monkeypatch.setattr(run, "simulate_twin", watching)
+    monkeypatch.setattr(run, "plan_batches", lambda *arguments, jobs: [[0], [1]])
+    assert project.run("filters=zero").code == 0
+    assert alive == [0, 0]
 
 
 def test_an_edited_filter_is_never_shown_with_old_scores(project, computed):

@@ -8,48 +8,76 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 
-from lagtorch.experiments.files import Reads
+from lagtorch.experiments.stored.files import Reads
 from lagtorch.results.fingerprint import Sources
 
 
+@dataclass(frozen=True)
+class Command:
+    """What the jobs of one command line, or of one call of `run_benchmark`, share.
+
+    Attributes:
+        line: What the user typed.
+        folders: The user's folders, from `--config-dir`.
+        started: An ISO time, which also tells commands apart.
+        cwd: The folder that relative paths start from.
+    """
+
+    line: str
+    folders: tuple[str, ...]
+    started: str = field(default_factory=lambda: datetime.now(UTC).isoformat())
+    cwd: str = field(default_factory=lambda: str(Path.cwd()))
+
+    @property
+    def place(self) -> dict[str, object]:
+        """Where the command looks for the user's files, as it is stored with each result."""
+        return {"cwd": self.cwd, "folders": list(self.folders)}
+
+    @property
+    def user_code(self) -> "UserCode":
+        """The importer of the user's modules in this process. It takes the place of any earlier command's."""
+        for finder in [finder for finder in sys.meta_path if isinstance(finder, UserCode)]:
+            if finder.command == self:
+                return finder
+            finder.close()
+        return UserCode(self)
+
+    def running(self) -> "closing[UserCode]":
+        """Make the user's modules importable until the block ends."""
+        return closing(self.user_code)
+
+
 class UserCode:
-    """An import finder. A process has one at a time, for the command that it is working for.
+    """An import finder that serves one command, from when it is made until it is closed.
 
     Attributes:
         reads: The files that the user's modules have read during that command.
     """
 
-    def __init__(self, command_id: str, folders: Sequence[str]) -> None:
-        self.command_id = command_id
+    def __init__(self, command: Command) -> None:
+        self.command = command
         self.reads = Reads()
-        self._sources = Sources(folders)
-        self._folders = list(folders)
+        self._sources = Sources(command.folders)
         self._modules: dict[str, Path] = {}
-
-    @classmethod
-    def of(cls, command_id: str, folders: Sequence[str]) -> "UserCode":
-        """Give the finder of that command. Those of earlier commands go, with the modules that they loaded."""
-        for finder in [finder for finder in sys.meta_path if isinstance(finder, cls)]:
-            if finder.command_id == command_id:
-                return finder
-            finder.uninstall()
-        finder = cls(command_id, folders)
-        sys.meta_path.insert(0, finder)
-        sys.path[:0] = folders
+        sys.meta_path.insert(0, self)
+        sys.path[:0] = command.folders
         importlib.invalidate_caches()
-        return finder
 
-    def uninstall(self) -> None:
+    def close(self) -> None:
         """Forget the user's folders and modules, so that the next command imports them anew."""
         self.reads.stop()
         sys.meta_path[:] = [finder for finder in sys.meta_path if finder is not self]
-        for folder in set(self._folders) & set(sys.path):
+        for folder in set(self.command.folders) & set(sys.path):
             sys.path.remove(folder)
-        loaded = [name for name in self._modules.keys() & sys.modules if _is_from_text(sys.modules[name])]
+        imported = self._modules.keys() & sys.modules
+        loaded = [name for name in imported if type(sys.modules[name].__loader__) is _TextLoader]
         for name in loaded + [name.partition(".")[0] for name in loaded]:
             sys.modules.pop(name, None)
 
@@ -80,7 +108,3 @@ class _TextLoader(SourceFileLoader):
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self._text, self.path, "exec", dont_inherit=True)
-
-
-def _is_from_text(module: ModuleType) -> bool:
-    return isinstance(module.__loader__, _TextLoader)

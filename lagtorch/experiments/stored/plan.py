@@ -2,65 +2,23 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from lagtorch.catalog import without_protocol
 from lagtorch.config.composer import Composer, Values
 from lagtorch.config.targets import OBJECT, targets_in
 from lagtorch.errors import LagtorchError
-from lagtorch.experiments.experiment import Experiment
-from lagtorch.experiments.files import changed_files, named_files
-from lagtorch.experiments.labels import options_label, setting_label
-from lagtorch.experiments.objects import plain
+from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.progress import plural
-from lagtorch.experiments.user_code import UserCode
+from lagtorch.experiments.stored.files import changed_files, named_files
+from lagtorch.experiments.stored.labels import options_label, setting_label
+from lagtorch.experiments.stored.objects import plain
+from lagtorch.experiments.stored.user_code import Command
 from lagtorch.results.rows import DEFAULT
 from lagtorch.results.store import Record, Store, safe_name
 
-# The seeds that each filter has to run, by the caller's name for the filter.
-Work = dict[str, list[int]]
-
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Command:
-    """What the jobs of one command line, or of one call of `run_benchmark`, share.
-
-    Attributes:
-        line: What the user typed.
-        folders: The user's folders, from `--config-dir`.
-        started: An ISO time, which also tells commands apart.
-        cwd: The folder that relative paths start from.
-    """
-
-    line: str
-    folders: tuple[str, ...]
-    started: str = field(default_factory=lambda: datetime.now(UTC).isoformat())
-    cwd: str = field(default_factory=lambda: str(Path.cwd()))
-
-    @property
-    def place(self) -> Values:
-        """Where the command looks for the user's files, as it is stored with each result."""
-        return {"cwd": self.cwd, "folders": list(self.folders)}
-
-    @property
-    def user_code(self) -> UserCode:
-        """The importer of the user's modules in this process."""
-        return UserCode.of(self.started, self.folders)
-
-    @contextmanager
-    def running(self) -> Iterator["Command"]:
-        """Make the user's modules importable until the block ends."""
-        user_code = self.user_code
-        try:
-            yield self
-        finally:
-            user_code.uninstall()
 
 
 @dataclass(frozen=True)
@@ -70,7 +28,7 @@ class Job:
     Attributes:
         command: The command that it belongs to.
         experiment: What to run.
-        rows: For each filter, a record of what its results have in common.
+        rows: For each filter, a blank record with what all its results have in common: labels, settings and code.
         seeds: For each filter, the seeds that are this job's to compute, as no earlier job asks for them.
     """
 
@@ -159,6 +117,12 @@ def plan(experiments: Sequence[Experiment], composer: Composer, command: Command
     return jobs
 
 
+def by_store(jobs: Sequence[Job]) -> list[list[Job]]:
+    """Group the jobs by their results folder, which a sweep may set for each job."""
+    folders = dict.fromkeys(job.experiment.results_dir for job in jobs)
+    return [[job for job in jobs if job.experiment.results_dir == folder] for folder in folders]
+
+
 def announce(jobs: Sequence[Job], work: Sequence[Work]) -> None:
     """Say how many of the jobs' results are stored, and how many are in `work`."""
     total = sum(len(seeds) for job in jobs for seeds in job.seeds.values())
@@ -204,13 +168,6 @@ def _rows(experiment: Experiment, composer: Composer, command: Command) -> dict[
             filter=filter.name,
             options=options_label(composer, experiment.name, int(experiment.tracers), filter.name, settings),
             seed=int(experiment.seed),
-            status="failed",
-            truth="",
-            code="",
-            knows="",
-            causal=True,
-            scores={},
-            seconds=float("nan"),
             created=command.started,
             command=command.line,
             settings=settings,

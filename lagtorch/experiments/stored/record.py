@@ -4,20 +4,19 @@ import hashlib
 import json
 import logging
 import platform
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
 from lagtorch.config.composer import Values
-from lagtorch.errors import describe
-from lagtorch.experiments.evaluate import Outcome
-from lagtorch.experiments.plan import Job, Work, targets
-from lagtorch.experiments.progress import Display
-from lagtorch.experiments.run import Attempt, Setup
+from lagtorch.experiments.experiment import Work
+from lagtorch.experiments.judge import Outcome
+from lagtorch.experiments.run import Setup
 from lagtorch.experiments.series import truth_series
+from lagtorch.experiments.stored.plan import Job, targets
 from lagtorch.experiments.truth_cache import TruthCache
+from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.rows import DEFAULT
 from lagtorch.results.store import Record, safe_name
@@ -25,34 +24,28 @@ from lagtorch.results.store import Record, safe_name
 log = logging.getLogger(__name__)
 
 
-def run_and_record(job: Job, work: Work, setup: Setup, display: Display) -> Iterator[Attempt]:
-    """Run the filters as `Setup.run` does, and yield each attempt once its results are stored."""
+def run_and_record(job: Job, work: Work, setup: Setup) -> None:
+    """Run the filters of `setup` on the seeds that `work` lists for them, and store each result of the job."""
     user_code = job.command.user_code
-    store = job.store
     modules = {name: user_code.modules(targets(job.rows[name].settings)) for name in work}
     suspects = {name: user_code.reads.suspects(job.rows[name].settings, modules[name]) for name in work}
-    first_seed = job.experiment.seed
-    stored_truths = set()
-    for attempt in setup.run(work, display, _truth_cache(job)):
-        twin = attempt.twin
-        truths = dict(zip(twin.seeds, twin.fingerprints, strict=True))
-        if first_seed in truths and truths[first_seed] not in stored_truths:
-            store.put_truth(truths[first_seed], truth_series(twin, first_seed))
-            stored_truths.add(truths[first_seed])
-        filter = setup.filters[attempt.name]
+    needs_truth = True
+
+    def keep(name: str, twin: Twin, outcomes: list[Outcome]) -> None:
+        nonlocal needs_truth
+        if needs_truth and twin.seeds[0] == job.experiment.seed:
+            job.store.put_truth(twin.fingerprints[0], truth_series(twin))
+            needs_truth = False
         row = replace(
-            job.rows[attempt.name],
-            knows=filter.knows,
-            causal=bool(filter.causal),
+            job.rows[name],
+            knows=setup.filters[name].knows,
+            causal=bool(setup.filters[name].causal),
             provenance=_software() | job.command.place | setup.runtime.describe(),
+            reads=user_code.reads.of(modules[name], suspects[name]) if job.has_plugins else {},
         )
-        if attempt.error is None:
-            reads = user_code.reads.of(modules[attempt.name], suspects[attempt.name]) if job.has_plugins else {}
-            _store_outcomes(job, replace(row, reads=reads), attempt.outcomes)
-        else:
-            for seed, truth in truths.items():
-                store.put(replace(row, seed=int(seed), truth=truth, error=describe(attempt.error)))
-        yield attempt
+        _store_outcomes(job, row, outcomes)
+
+    setup.run(work, keep, _truth_cache(job))
 
 
 def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
@@ -66,6 +59,7 @@ def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
             truth=outcome.truth,
             scores=outcome.scores,
             seconds=float(outcome.seconds),
+            error=outcome.error,
             looks_ahead=outcome.looks_ahead,
             provenance=row.provenance | {"backend": outcome.backend, "device": outcome.device},
         )

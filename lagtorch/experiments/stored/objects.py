@@ -13,7 +13,7 @@ from numbers import Integral, Real
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
-from lagtorch.experiments.files import is_library
+from lagtorch.experiments.stored.files import is_library
 
 _LARGEST_EXACT = 1e15
 # Python's own notes on a class, which do not change what it does.

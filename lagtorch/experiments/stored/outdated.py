@@ -1,17 +1,17 @@
 """Takes off the tables every stored result whose code, settings or files have changed since it was made."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
 from lagtorch.config.composer import Composer
 from lagtorch.config.targets import OBJECT
 from lagtorch.errors import LagtorchError
-from lagtorch.experiments.files import MISSING, changed_files, digest_of, named_files
-from lagtorch.experiments.labels import options_label, setting_label
-from lagtorch.experiments.plan import Job, targets
 from lagtorch.experiments.progress import plural
+from lagtorch.experiments.stored.files import MISSING, changed_files, digest_of, named_files
+from lagtorch.experiments.stored.labels import options_label, setting_label
+from lagtorch.experiments.stored.plan import Job, by_store, targets
 from lagtorch.results.fingerprint import Sources
 from lagtorch.results.store import Record
 
@@ -21,22 +21,26 @@ log = logging.getLogger(__name__)
 Verdict = bool | None
 
 
-def retire_outdated(jobs: Sequence[Job], composer: Composer) -> bool:
-    """Review the whole store that the jobs write to. A change that has been undone brings its results back.
+def retire_outdated(jobs: Sequence[Job], composer: Composer) -> None:
+    """Review the whole of each store that the jobs write to. A change that has been undone brings its results back.
 
-    Returns:
-        Whether any result was retired.
+    Raises:
+        LagtorchError: A store cannot be written. Then none has been changed.
     """
-    store = jobs[0].store
-    with store.lock():
-        retired = store.review(_Review(jobs, composer).is_current)
-    if retired:
-        log.info(
-            "The code, settings or files of %s have changed: %s left the tables.",
-            ", ".join(sorted({record.filter for record in retired})),
-            plural(len({record.row for record in retired}), "old row"),
-        )
-    return bool(retired)
+    groups = by_store(jobs)
+    for sharing in groups:
+        sharing[0].store.require_writable()
+    for sharing in groups:
+        store = sharing[0].store
+        with store.lock():
+            retired = store.review(_Review(sharing, composer).is_current)
+        if retired:
+            from lagtorch.results.leaderboards import write_leaderboards  # it is slow to import
+
+            filters = ", ".join(sorted({record.filter for record in retired}))
+            rows = plural(len({record.row for record in retired}), "old row")
+            log.info("The code, settings or files of %s have changed: %s left the tables.", filters, rows)
+            write_leaderboards(store)  # now, in case this command is killed
 
 
 def edited_meanwhile(jobs: Sequence[Job]) -> list[str]:
@@ -47,11 +51,12 @@ def edited_meanwhile(jobs: Sequence[Job]) -> list[str]:
 
 
 class _Review:
+    """Judges stored results. The seeds of a row that have the same code and settings are judged together."""
+
     def __init__(self, jobs: Sequence[Job], composer: Composer) -> None:
         self._composer = composer
         self._wanted = {row.row: row.variant for job in jobs for row in job.rows.values()}
         self._sources = cache(Sources)
-        self._fingerprint = cache(lambda folders, names: self._sources(folders).fingerprint(names))
         self._by_variant: dict[str, Verdict] = {}
 
     def is_current(self, record: Record) -> Verdict:
@@ -59,23 +64,16 @@ class _Review:
             return record.variant == self._wanted[record.row] and not changed_files(record.reads)
         if record.variant not in self._by_variant:
             checks = (self._has_same_code, _has_same_files, self._has_same_labels)
-            self._by_variant[record.variant] = True
-            for check in checks:
-                try:
-                    verdict = check(record)
-                except (LagtorchError, OSError, KeyError):  # a mistake in a file that this command does not use
-                    verdict = None
-                self._by_variant[record.variant] = _both(self._by_variant[record.variant], verdict)
-        return _both(self._by_variant[record.variant], _has_same_reads(record))
+            self._by_variant[record.variant] = _all_hold(*(_try(check, record) for check in checks))
+        return _all_hold(self._by_variant[record.variant], _has_same_reads(record))
 
     def _has_same_code(self, record: Record) -> Verdict:
-        names = tuple(targets(record.settings))
+        names = targets(record.settings)
         folders = self._composer.folders
         if not self._has_files(record):  # look where the code of that other command was
             folders = (*record.provenance.get("folders", ()), *folders, record.provenance.get("cwd", "."))
-        if not all(map(self._sources(folders).exists, names)):
-            return None
-        return self._fingerprint(folders, names) == record.code
+        sources = self._sources(folders)
+        return sources.fingerprint(names) == record.code if all(map(sources.exists, names)) else None
 
     def _has_files(self, record: Record) -> bool:
         has_filter = self._composer.file("filters", record.filter) is not None
@@ -91,7 +89,7 @@ class _Review:
             return False
         if composer.file("experiment", record.experiment) is None and record.experiment != settings["flow_name"]:
             return None
-        return _both(setting_label(*arguments, settings) == record.setting, has_filter or None)
+        return _all_hold(setting_label(*arguments, settings) == record.setting, has_filter or None)
 
 
 def _has_same_files(record: Record) -> Verdict:
@@ -107,5 +105,12 @@ def _has_same_reads(record: Record) -> Verdict:
     return not changed
 
 
-def _both(first: Verdict, second: Verdict) -> Verdict:
-    return False if False in (first, second) else first and second
+def _try(check: Callable[[Record], Verdict], record: Record) -> Verdict:
+    try:
+        return check(record)
+    except (LagtorchError, OSError, KeyError):  # a mistake in a file that this command does not use
+        return None
+
+
+def _all_hold(*verdicts: Verdict) -> Verdict:
+    return False if False in verdicts else all(verdicts) or None

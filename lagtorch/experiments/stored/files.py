@@ -5,19 +5,18 @@ Python's audit events, and are stored with the result. Compiled libraries open f
 that the user's code spells out, or that lies in a folder that an option names, is taken to be read too.
 """
 
+import ast
 import hashlib
 import importlib.util
 import os
 import re
 import sys
-import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 from lagtorch.config.composer import CONF_DIR
 from lagtorch.config.overrides import is_file
@@ -25,11 +24,12 @@ from lagtorch.results.fingerprint import parse_module
 
 MISSING = "missing"
 
-_ENGINE = str(Path(__file__).parent)
-_PACKAGE = Path(__file__).resolve().parents[1]
+_ENGINE = str(Path(__file__).parents[1])
+_PACKAGE = Path(__file__).resolve().parents[2]
 _STANDARD_LIBRARY = Path(os.__file__).parent
 _NO_INPUTS = (_PACKAGE, CONF_DIR, Path("/proc"), Path("/sys"), Path("/etc"))
 _CACHES = re.compile(r"\.nb[ic]$|__pycache__|torchinductor|\.(egg|dist)-info")
+_LONGEST_PATH = 250
 _FILE_NAME = re.compile(r"[^\n*?{}]*\w\.[A-Za-z]\w{0,11}")
 
 
@@ -94,7 +94,6 @@ class Reads:
         self._by_module: dict[str, dict[str, str]] = defaultdict(dict)
         self._written: set[str] = set()
         self._named: set[str] = set()
-        self._busy = threading.local()
 
     def start(self) -> None:
         """Begin to listen."""
@@ -131,18 +130,13 @@ class Reads:
 
     def _hear(self, path: str, is_written: bool, frame: FrameType | None) -> None:
         readers = list(_users_frames(frame))
-        if not readers or vars(self._busy).get("digesting"):
+        if not readers:  # as when this module opens a file to digest it
             return
         if is_written:
             self._written.add(path)
         elif path not in self._written:
-            self._busy.digesting = True
-            try:
-                digest = digest_of(path)
-            finally:
-                self._busy.digesting = False
             for reader in readers:
-                self._by_module[reader].setdefault(path, digest)
+                self._by_module[reader].setdefault(path, digest_of(path))
 
 
 @cache
@@ -150,7 +144,8 @@ def _install_hook() -> None:
     sys.addaudithook(_on_audit_event)
 
 
-def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
+def _on_audit_event(event: str, arguments: tuple) -> None:
+    """The arguments of "open" are the path, the mode and the flags. The other two events have the path alone."""
     if event not in ("open", "os.listdir", "os.scandir") or Reads._current is None or isinstance(arguments[0], int):
         return
     frame = sys._getframe(1)
@@ -187,7 +182,12 @@ def _users_frames(frame: FrameType | None) -> Iterator[str]:
 
 def _spelt_out(module: Path) -> Iterator[Path]:
     """Yield what each file name in a module's text might mean. A file that is missing now may appear later."""
-    texts = parse_module(module.read_bytes()).texts
+    try:
+        nodes = ast.walk(ast.parse(module.read_bytes()))
+    except (SyntaxError, ValueError):  # it cannot be imported, and so reads nothing
+        return
+    constants = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    texts = [text for text in constants if isinstance(text, str) and 0 < len(text) < _LONGEST_PATH]
     names = [text for text in texts if _FILE_NAME.fullmatch(text)]
     for base in {module.parent, Path.cwd()}:
         folders = [base / text for text in texts if os.path.isdir(base / text)]  # noqa: PTH112 (never raises)
