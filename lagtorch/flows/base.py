@@ -1,7 +1,6 @@
 """What a flow is."""
 
 from collections.abc import Mapping
-from numbers import Number
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -179,11 +178,3 @@ class Flow:
     def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
         """Give the equations as the kernels take them, for steps of these lengths."""
         raise NotImplementedError
-
-    def _refuse_unknown_option(self, name: str, value: object) -> None:
-        """For `__setattr__` of a built-in flow, where a number under a name that nothing reads is a mistake."""
-        if isinstance(value, Number) and not name.startswith("_") and not hasattr(self, name):
-            raise LagtorchError(
-                f"Setting {name} on a {type(self).__name__} would have no effect. Make the flow with it, as in "
-                f"make_flow(NAME, {name}={value!r})."
-            )

@@ -1,6 +1,7 @@
 """The linear stochastic model (LSM)."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 import torch
@@ -8,20 +9,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.options import FlowWithOptions
 from lagtorch.flows.transition import Transition, dense, partners
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
 
 PARAMETERS = ("damping", "frequency", "forcing", "sigma", "mean_drift", "mean_forcing", "mean_sigma")
-_AXES = (1, 1, 1, 1, 2, 1, 2)
+_AXES = dict(zip(PARAMETERS, (1, 1, 1, 1, 2, 1, 2), strict=True))  # of each parameter, for one model
 _CACHED_STEPS = 64
 
 Value = ArrayLike | Tensor
 
 
-class LinearModel(Flow):
+class LinearModel(FlowWithOptions):
     """A linear stochastic model: every mode is an independent, damped and randomly forced oscillator.
 
     Each mode's coefficient z and the m components w of the mean flow follow
@@ -69,21 +70,15 @@ class LinearModel(Flow):
         self.mean_drift = self._matrix("mean_drift", mean_drift, means)
         self.mean_sigma = self._matrix("mean_sigma", mean_sigma, means)
         values = self.parameters()
-        shapes = {name: value.shape for name, value in values.items()}
-        self.batch_shape = torch.broadcast_shapes(*(s[:-axes] for s, axes in zip(shapes.values(), _AXES, strict=True)))
-        for (name, value), axes in zip(values.items(), _AXES, strict=True):
-            setattr(self, name, value.expand(*self.batch_shape, *value.shape[-axes:]))
+        self.batch_shape = torch.broadcast_shapes(*(values[name].shape[:-axes] for name, axes in _AXES.items()))
+        for name, axes in _AXES.items():
+            setattr(self, name, values[name].expand(*self.batch_shape, *values[name].shape[-axes:]))
         self._transitions: dict[tuple[float, torch.dtype, torch.device], Transition] = {}
         self._versions: list[int] = []
+        self._options = PARAMETERS
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if "_versions" in vars(self):
-            if name in PARAMETERS:
-                vars(self).update(vars(self.replace(**{name: value})))  # type: ignore[arg-type]
-                return
-            if type(self) is LinearModel:
-                self._refuse_unknown_option(name, value)
-        super().__setattr__(name, value)
+    def _with(self, **options: object) -> Self:
+        return self.replace(**options)  # type: ignore[arg-type, return-value]
 
     def _vector(self, name: str, value: Value, size: int, dtype: torch.dtype = torch.float64) -> Tensor:
         tensor = torch.as_tensor(value, dtype=dtype, device=self.device)

@@ -1,7 +1,7 @@
 """Two-layer quasi-geostrophic turbulence over topography."""
 
 import functools
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
-from lagtorch.flows.base import Flow, Protocol
+from lagtorch.flows.base import Protocol
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.options import FlowWithOptions
 from lagtorch.flows.presets import half_plane
 from lagtorch.flows.two_layer import Parameter, Physics, TwoLayers
 from lagtorch.kernels import turbulence
@@ -22,7 +23,6 @@ MEMBER_SPACING = 0.25  # between the states of a climate run that an ensemble st
 CLIMATE_DURATION = 60.0
 CLIMATE_SPACING = 0.04
 
-_CPU = torch.device("cpu")
 _PROTOCOL = Protocol(
     dt=0.005,
     duration=12,
@@ -38,7 +38,7 @@ _PROTOCOL = Protocol(
 
 
 @dataclass(eq=False)
-class QuasiGeostrophicModel(Flow):
+class QuasiGeostrophicModel(FlowWithOptions):
     """Two layers of fluid that slide past each other, become unstable and break into eddies.
 
     Each layer has a streamfunction psi, with `u = -dpsi/dy` and `v = dpsi/dx`, and a potential vorticity q. With
@@ -97,20 +97,7 @@ class QuasiGeostrophicModel(Flow):
         layers = np.arange(2).repeat(len(k))
         kinds = np.array(["upper", "lower"])[layers].tolist()
         self.basis = Basis(np.tile(k, (2, 1)), np.tile(1j * self.tracer_direction * across, (2, 1)), kinds, (), layers)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if "basis" in vars(self):
-            if name in (option.name for option in fields(QuasiGeostrophicModel)):
-                vars(self).update(vars(self._with(**{name: value})))
-                return
-            if type(self) is QuasiGeostrophicModel:
-                self._refuse_unknown_option(name, value)
-        super().__setattr__(name, value)
-
-    def _with(self, **options: object) -> Self:
-        changed = replace(self, **options)  # type: ignore[arg-type]
-        changed.protocol = self.protocol._replace(spin_up=changed.spin_up)
-        return changed
+        self._options = [option.name for option in fields(QuasiGeostrophicModel)]
 
     def _validate(self) -> None:
         require_count("max_wavenumber", self.max_wavenumber, 2)
@@ -215,7 +202,7 @@ class QuasiGeostrophicModel(Flow):
     def _free_run(
         self, key: np.uint64, dt: float, count: int, spacing: float, progress: Progress = silent
     ) -> tuple[np.ndarray, float]:
-        """So many states after the spin-up, about `spacing` apart, and their true spacing."""
+        """Give `count` states after the spin-up, about `spacing` apart, and the true time between them."""
         stride = max(round(spacing / dt), 1)
         state = self.init(torch.from_numpy(normal(key, 0, 1, self.basis.size)).double())
         no_tracers = state.new_zeros(1, 0, 2)
@@ -266,4 +253,4 @@ def _layers(physics: Physics, dtype: torch.dtype, device: torch.device) -> TwoLa
 
 @functools.lru_cache(8)
 def _kernel_equations(physics: Physics, dtype: torch.dtype, dt: float) -> turbulence.Equations:
-    return TwoLayers(physics, dtype, _CPU).for_kernel(dt)
+    return TwoLayers(physics, dtype, torch.device("cpu")).for_kernel(dt)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
-from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.options import FlowWithOptions
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
@@ -27,7 +27,7 @@ class _Terms(NamedTuple):
 
 
 @dataclass(eq=False)
-class TopographicModel(Flow):
+class TopographicModel(FlowWithOptions):
     """The layered topographic model of Chen and Fu (arXiv:2210.16432).
 
     The state is (u, psi_1, ..., psi_K) and the velocity is (u, d psi / dx):
@@ -78,16 +78,7 @@ class TopographicModel(Flow):
         self.table[PUSH, 1:] = (1j * h / k).view(float)
         self.table[DRAG, 1:] = (-2j * k * h).view(float)
         self._placed: dict[tuple[torch.dtype, torch.device], _Terms] = {}
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if "_placed" in vars(self):
-            if name in (option.name for option in fields(TopographicModel)):
-                options = {option.name: getattr(self, option.name) for option in fields(TopographicModel)}
-                vars(self).update(vars(TopographicModel(**options | {name: value})))  # type: ignore[arg-type]
-                return
-            if type(self) is TopographicModel:
-                self._refuse_unknown_option(name, value)
-        super().__setattr__(name, value)
+        self._options = [option.name for option in fields(TopographicModel)]
 
     def _validate(self) -> None:
         require_count("modes", self.modes)
@@ -103,9 +94,7 @@ class TopographicModel(Flow):
 
     def truncated(self, max_wavenumber: int) -> Self:
         """Keep u and the modes up to this wavenumber."""
-        model = replace(self, modes=min(self.modes, max_wavenumber))
-        model.protocol = self.protocol
-        return model
+        return self._with(modes=min(self.modes, max_wavenumber))
 
     @property
     def has_kernel(self) -> bool:

@@ -1,0 +1,40 @@
+"""What happens when a user sets an attribute of a built-in flow, as in `flow.beta = 1`."""
+
+import copy
+from collections.abc import Collection
+from numbers import Number
+from typing import Self
+
+from lagtorch.errors import LagtorchError
+from lagtorch.flows.base import Flow
+
+
+class FlowWithOptions(Flow):
+    """A flow that computes tables from its options, in `__post_init__`. Setting an option computes them again.
+
+    Setting a number that nothing would read is refused, unless the flow is of a user's subclass.
+    """
+
+    _options: Collection[str] = ()  # their names, from the end of `__post_init__` on
+
+    def __post_init__(self) -> None:
+        raise NotImplementedError
+
+    def _with(self, **options: object) -> Self:
+        """Make a copy with other options."""
+        changed = copy.copy(self)
+        vars(changed).update(options, _options=())
+        changed.__post_init__()
+        return changed
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_unread = isinstance(value, Number) and not name.startswith("_") and not hasattr(self, name)
+        if name in self._options:
+            vars(self).update(vars(self._with(**{name: value})))
+        elif self._options and is_unread and type(self).__module__.startswith("lagtorch."):
+            raise LagtorchError(
+                f"Setting {name} on a {type(self).__name__} would have no effect. Make the flow with it, as in "
+                f"make_flow(NAME, {name}={value!r})."
+            )
+        else:
+            super().__setattr__(name, value)
