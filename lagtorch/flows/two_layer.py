@@ -123,16 +123,9 @@ class TwoLayers:
         return (self.psi_of(noise) * self.lengths)[..., :1, :] / (math.sqrt(2) * self.side)
 
     def for_kernel(self, dt: float) -> turbulence.Equations:
-        """Lay the coefficients out as the kernel takes them, for steps of this length."""
-        by_mode = {
-            turbulence.KX: self.kx,
-            turbulence.KY: self.ky,
-            turbulence.OWN: self.own,
-            turbulence.OTHER: self.other,
-            turbulence.DECAY: torch.exp(-dt / 2 * self.viscous_rate),
-            turbulence.HEIGHT: self.heights[1],
-            turbulence.LENGTH: self.lengths,
-        }
-        tables = np.stack([by_mode[row].numpy(force=True) for row in sorted(by_mode)])
+        """Lay the coefficients out in the order of `turbulence.Equations`, for steps of this length."""
+        decay = torch.exp(-dt / 2 * self.viscous_rate)
+        rows = [self.kx, self.ky, self.own, self.other, decay, self.heights[1], self.lengths]
+        tables = torch.stack(rows).numpy(force=True)
         layers = torch.cat([self.speed, self.gradient, self.drag], 1).numpy(force=True)
         return turbulence.make_equations(self.wavenumbers, tables, layers, self.coupling.item(), dt)

@@ -1,13 +1,14 @@
-"""Steps of the two-layer flow and of its tracers, one state at a time, so that all its work stays in the cache.
+"""Steps of the two-layer flow, one state at a time, so that all its work stays in the cache.
 
 `flows.two_layer` has the same steps in torch. A spectrum here is `[layer, part, ky + K, kx]`, where `part` is real or
 imaginary and kx is padded to whole vectors. Its tables are zero wherever the flow has no mode.
 
-A tendency transforms along y with the values of kx in the lanes, and along x with eight rows of the grid in the lanes.
-Along x the two layers travel as the real and imaginary parts of one complex field.
+To find dq/dt, fields are transformed along y with the values of kx in the lanes, and along x with eight rows of the
+grid in the lanes. Along x the two layers travel as the real and imaginary parts of one complex field.
+
+The flow is chaotic, so reordering the arithmetic here gives every seed another truth.
 """
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.fft import (
     BACKWARD,
     FORWARD,
@@ -30,7 +30,8 @@ from lagtorch.kernels.fft import (
     transform,
 )
 from lagtorch.kernels.jit import kernel, piece, round_up, subroutine, workspace
-from lagtorch.kernels.simd import LANES, Lanes, load, store, transposed, zeros
+from lagtorch.kernels.simd import LANES, load, store, transposed, zeros
+from lagtorch.kernels.turbulence_tracers import Drift, make_drift, make_series, move_tracers
 
 KX, KY, OWN, OTHER, DECAY, HEIGHT, LENGTH = range(7)  # the rows of `Equations.tables`
 SPEED, GRADIENT, DRAG = range(3)  # the columns of `Equations.layers`
@@ -70,31 +71,17 @@ class Work(NamedTuple):
     columns: ndarray  # [field, layer, vector of kx, line along y]
     halves: ndarray  # [layer, line along kx from 0 to K]
     rows: ndarray  # [field, line along x]
-    series: ndarray  # [kx, ky, 4]: the top layer's psi as a series in cos(ky y) and sin(ky y)
-    waves: ndarray  # [ky, 4, LANES]: cos(ky y) and sin(ky y) at a vector of tracers, then both times ky
-    speeds: ndarray  # [2, L]: the tracers' velocities at the start of a step
 
 
-def _make_work(equations: Equations, tracers: int) -> Work:
+def _make_work(equations: Equations) -> Work:
     dtype = equations.tables.dtype
     _, height, width = equations.tables.shape
-    count = height // 2 + 1
-    side = fast_length(3 * count - 2)
+    side = fast_length(3 * (height // 2) + 1)
     q, psi, stage, slope, total = workspace(5, 2, 2, height, width, dtype=dtype)
-    return Work(
-        make_plan(side, dtype),
-        q,
-        psi,
-        stage,
-        slope,
-        total,
-        make_lines(3, 2, width // LANES, length=side, dtype=dtype),
-        make_lines(2, length=width, dtype=dtype),
-        make_lines(3, length=side, dtype=dtype),
-        workspace(count, count, 4, dtype=dtype),
-        workspace(count, 4, LANES, dtype=dtype),
-        workspace(2, tracers, dtype=dtype),
-    )
+    columns = make_lines(3, 2, width // LANES, length=side, dtype=dtype)
+    halves = make_lines(2, length=width, dtype=dtype)
+    rows = make_lines(3, length=side, dtype=dtype)
+    return Work(make_plan(side, dtype), q, psi, stage, slope, total, columns, halves, rows)
 
 
 @piece
@@ -280,52 +267,6 @@ def _step(q: ndarray, equations: Equations, work: Work) -> None:
                         store(work.stage, index, ahead)
 
 
-@subroutine
-def _make_series(psi: ndarray, series: ndarray) -> None:
-    """Fold ky and -ky together, which halves the cost of a velocity."""
-    largest = len(series) - 1
-    for kx in range(largest + 1):
-        for ky in range(largest + 1):
-            for part in range(2):
-                north = psi[0, part, largest + ky, kx]
-                south = psi[0, part, largest - ky, kx] if ky else 0.0
-                series[kx, ky, part] = north + south
-                series[kx, ky, 2 + part] = north - south
-
-
-@piece
-def _next_wave(wave: Complex, first: Complex) -> Complex:
-    return wave[0] * first[0] - wave[1] * first[1], wave[1] * first[0] + wave[0] * first[1]
-
-
-@subroutine
-def _velocity(series: ndarray, waves: ndarray, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
-    """(u, v) at a vector of places, summed along y and then along x."""
-    zero = zeros(waves)
-    first = cos_sin_of_turns(y * (1 / math.tau), 9)
-    wave = (zero + 1.0, zero)
-    for ky in range(len(waves)):
-        for part in range(2):
-            store(waves, (ky, part, 0), wave[part])
-            store(waves, (ky, 2 + part, 0), wave[part] * ky)
-        wave = _next_wave(wave, first)
-    first = cos_sin_of_turns(x * (1 / math.tau), 9)
-    wave = (zero + 2.0, zero)
-    u = v = zero
-    for kx in range(len(series)):
-        real = imaginary = real_slope = imaginary_slope = zero
-        for ky in range(len(waves)):
-            terms = series[kx, ky]
-            real += terms[0] * load(waves, (ky, 0, 0)) - terms[3] * load(waves, (ky, 1, 0))
-            imaginary += terms[1] * load(waves, (ky, 0, 0)) + terms[2] * load(waves, (ky, 1, 0))
-            real_slope -= terms[0] * load(waves, (ky, 3, 0)) + terms[3] * load(waves, (ky, 2, 0))
-            imaginary_slope += terms[2] * load(waves, (ky, 2, 0)) - terms[1] * load(waves, (ky, 3, 0))
-        u -= real_slope * wave[0] - imaginary_slope * wave[1]
-        v -= (real * wave[1] + imaginary * wave[0]) * kx
-        wave = _next_wave(wave, first)
-    return u, v
-
-
 @piece
 def _read_state(state: ndarray, equations: Equations, q: ndarray) -> None:
     """Find the potential vorticity of a `state` `[layer, mode, part]`."""
@@ -350,20 +291,10 @@ def _write_state(psi: ndarray, equations: Equations, state: ndarray) -> None:
                 state[layer, mode, part] = equations.tables[LENGTH, row, kx] * psi[layer, part, row, kx]
 
 
-@piece
-def _move_tracers(places: ndarray, reach: float, correct: bool, work: Work) -> None:
-    """Heun's rule has two stages: an Euler step in the old flow, and then its correction in the new one."""
-    for first in range(0, places.shape[1], LANES):
-        velocity = _velocity(work.series, work.waves, load(places, (0, first)), load(places, (1, first)))
-        for axis in range(2):
-            at = (axis, first)
-            move = reach / 2 * (velocity[axis] - load(work.speeds, at)) if correct else reach * velocity[axis]
-            store(places, at, load(places, at) + move)
-            store(work.speeds, at, velocity[axis])
-
-
 @kernel
-def _carry_steps(states: ndarray, places: ndarray, steps: int, reach: float, equations: Equations, work: Work) -> None:
+def _carry_steps(
+    states: ndarray, places: ndarray, steps: int, reach: float, equations: Equations, work: Work, drift: Drift
+) -> None:
     """Step `states` `[S, layer, mode, part]` and `places` `[S, 2, L]`. `reach` is dt times the tracers' direction."""
     for index in range(len(states)):
         _read_state(states[index], equations, work.q)
@@ -372,10 +303,10 @@ def _carry_steps(states: ndarray, places: ndarray, steps: int, reach: float, equ
                 _step(work.q, equations, work)
             _invert(work.q, equations, work.psi)
             if places.shape[2] > 0:
-                _make_series(work.psi, work.series)
+                make_series(work.psi, drift.series)
             # Each flow ends one step of the tracers and begins the next.
             for stage in range(0 if step > 0 else 1, 2 if step < steps else 1):
-                _move_tracers(places[index], reach, stage == 0, work)
+                move_tracers(places[index], reach, stage == 0, drift)
         _write_state(work.psi, equations, states[index])
 
 
@@ -403,8 +334,9 @@ def carry(
 
     def carry_share(thread: int) -> None:
         share = slice(count * thread // threads, count * (thread + 1) // threads)
-        work = _make_work(equations, moved.shape[-1])
-        _carry_steps(stepped[share], moved[share], steps, direction * equations.dt, equations, work)
+        work = _make_work(equations)
+        drift = make_drift(work.psi, moved.shape[-1])
+        _carry_steps(stepped[share], moved[share], steps, direction * equations.dt, equations, work, drift)
 
     with ThreadPoolExecutor(threads) as pool:
         others = pool.map(carry_share, range(1, threads))
