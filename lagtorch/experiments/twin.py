@@ -17,8 +17,9 @@ from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
+from lagtorch.tracers.links import LONGEST_GAP
 from lagtorch.tracers.simulate import Truth, simulate_seed
-from lagtorch.tracers.tracks import LONGEST_GAP, Tracks, warn_of_waste
+from lagtorch.tracers.tracks import Tracks, warn_of_waste
 
 TRAINING_RECORD = "training/"
 

@@ -19,11 +19,6 @@ CLUSTER_SPREAD = 0.25
 ReleaseSetting = str | PathLike[str] | Mapping[str, ArrayLike] | ArrayLike
 
 
-def uniform(key: np.uint64, step: int, count: int) -> np.ndarray:
-    """Draw `count` numbers between 0 and 1 from one step of a stream."""
-    return ndtr(normal(key, step, step + 1, count)[0].astype(float))
-
-
 class Release:
     """The places at which tracers are put into the flow.
 
@@ -52,25 +47,27 @@ class Release:
         return places
 
 
-def replacement_rows(key: np.uint64, tracers: int, rows: int, lifetime: float) -> dict[int, list[int]]:
-    """Draw exponential lives, and say which columns get a new tracer at each row of the tracks.
+def draw_generations(key: np.uint64, tracers: int, rows: int, lifetime: float) -> np.ndarray:
+    """Draw exponential lives. A tracer is last seen at the fix before its end, and its successor at the fix after.
 
     Args:
         key: The stream to draw from.
-        tracers: The number of columns.
-        rows: The number of times with a fix.
+        tracers: The number of columns, L.
+        rows: The number of times with a fix, T.
         lifetime: The mean life, counted in intervals between fixes.
+
+    Returns:
+        For each fix, how many tracers its column has had before, `[T, L]`.
     """
-    replaced: dict[int, list[int]] = {}
+    births = np.zeros((rows + 1, tracers), np.int32)  # the last row takes those that come too late
     reached = np.zeros(tracers, int)
     generation = 0
     while reached.min() < rows:
-        lives = -lifetime * np.log(uniform(key, generation, tracers))
+        lives = -lifetime * np.log(ndtr(normal(key, generation, generation + 1, tracers)[0].astype(float)))
         reached += np.ceil(lives.clip(1, rows)).astype(int)
-        for tracer in np.flatnonzero(reached < rows).tolist():
-            replaced.setdefault(int(reached[tracer]), []).append(tracer)
+        births[reached.clip(max=rows), np.arange(tracers)] = 1
         generation += 1
-    return replaced
+    return births[:rows].cumsum(0, dtype=np.int32)
 
 
 def _checked_table(setting: ReleaseSetting, tracers: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.truth import tracer_steps
 from lagtorch.parallel import Progress
 from lagtorch.streams import stream_key
-from lagtorch.tracers.release import Release, replacement_rows
+from lagtorch.tracers.release import Release, draw_generations
 
 _ROWS_AT_ONCE = 20_000
 
@@ -96,7 +96,7 @@ def simulate_seed(
         keep_states(fixes, fix_steps, start, carried)
         progress((start + len(path) - 1) / steps)
     _spoil(fixes, scenario, stream_key(seed, f"{record}fix error"), stream_key(seed, f"{record}fix loss"))
-    return Truth(states, positions, tracers.identities(len(fixes)))
+    return Truth(states, positions, tracers.generations)
 
 
 def _spoil(fixes: np.ndarray, scenario: Scenario, error_key: np.uint64, loss_key: np.uint64) -> None:
@@ -121,15 +121,14 @@ class _Tracers:
         self.noise_key = stream_key(seed, f"{record}tracers")
         self.release_key = stream_key(seed, f"{record}release")
         self.places = scenario.release.places(self.release_key, 0)
-        self.generations = np.zeros(self.count, int)
         self.observer = flow.basis.observer(self.count)
-        # A tracer that dies is last seen at the fix before, and its successor first at the fix after.
-        self.replaced: dict[int, list[int]] = {}
+        self.generations = None
+        self.replacement_steps = np.zeros(0, int)
         if scenario.lifetime is not None:
             intervals = scenario.lifetime / (scenario.stride * scenario.dt)
             key = stream_key(seed, f"{record}lifetime")
-            self.replaced = replacement_rows(key, self.count, len(scenario.fix_steps), intervals)
-        self.replacement_steps = scenario.stride * np.array(sorted(self.replaced), int)
+            self.generations = draw_generations(key, self.count, len(scenario.fix_steps), intervals)
+            self.replacement_steps = scenario.fix_steps[1:][np.diff(self.generations, axis=0).any(1)]
 
     def carry(self, start: int, path: np.ndarray) -> np.ndarray:
         """Give the positions `[S + 1, L, 2]` along the padded states `path`, the first of which is at step `start`."""
@@ -140,13 +139,16 @@ class _Tracers:
         advect = self._advect_by_heun if self.flow.protocol.tracer_scheme == "heun" else self._advect_by_euler
         for first, last in pairwise(np.union1d(offsets, [0, len(path) - 1]).tolist()):
             advect(positions[first : last + 1], path[first : last + 1], start + first)
-            row, rest = divmod(start + last, self.scenario.stride)
-            for tracer in [] if rest else self.replaced.get(row, []):
-                self.generations[tracer] += 1
-                places = self.scenario.release.places(self.release_key, int(self.generations[tracer]))
-                positions[last, tracer] = places[tracer]
+            if last in offsets:
+                self._replace(positions[last], (start + last) // self.scenario.stride)
         self.places = positions[-1]
         return positions
+
+    def _replace(self, places: np.ndarray, row: int) -> None:
+        """Release the tracers that are new at this row of the fixes, in `places` `[L, 2]`."""
+        assert self.generations is not None
+        for tracer in np.flatnonzero(self.generations[row] != self.generations[row - 1]):
+            places[tracer] = self.scenario.release.places(self.release_key, int(self.generations[row, tracer]))[tracer]
 
     def _advect_by_euler(self, positions: np.ndarray, path: np.ndarray, start: int) -> None:
         scenario = self.scenario
@@ -164,11 +166,3 @@ class _Tracers:
             before = basis.velocity(states[step], places[step])
             after = basis.velocity(states[step + 1], places[step] + dt * before + kick)
             places[step + 1] = places[step] + dt / 2 * (before + after) + kick
-
-    def identities(self, rows: int) -> np.ndarray | None:
-        if self.scenario.lifetime is None:
-            return None
-        births = np.zeros((rows, self.count), np.int32)
-        for row, tracers in self.replaced.items():
-            births[row, tracers] = 1
-        return births.cumsum(0, dtype=np.int32)

@@ -12,7 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.tracers.tracks import Tracks, equalise
+from lagtorch.tracers.tracks import SLACK, Tracks, equalise
+
+
+def equal_steps(duration: float, longest: float) -> tuple[int, float]:
+    """Count the fewest equal steps, none longer than `longest`, that fill this `duration`, and give their length."""
+    count = max(math.ceil(duration / longest - SLACK), 1)
+    return count, float(f"{duration / count:.9g}")  # rounded, so that equal durations share one transition
 
 
 class Steps(NamedTuple):
@@ -68,23 +74,24 @@ class Schedule:
 
     def __init__(self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True) -> None:
         self.tracks = tracks
-        self.fix_times = tracks.times.numpy()[tracks.fix_rows]
+        self.fix_times = tracks.fix_times
         self._intervals = equalise(np.diff(self.fix_times))
         fewest = 2 if halve and tracks.sparse else 1
-        parts = np.ceil(self._intervals / longest_step - 1e-6).astype(int).clip(min=fewest)
+        parts = np.ceil(self._intervals / longest_step - SLACK).astype(int).clip(min=fewest)
         self._divide(self.fix_times, self._intervals, parts)
         # For each interval between fixes: the number of its first step, and of the one that begins at its middle.
         self._firsts = self._offsets
         self._middles = self._firsts[:-1] + parts // 2
         self._is_cut = parts > 1
+        # Plain tracks have an exact fix of every tracer at every step, and their steps are made in a quicker way.
         self._is_plain = self.count == tracks.steps == len(parts) and tracks.is_complete and not tracks.error
 
     def _divide(self, edges: np.ndarray, lengths: np.ndarray, parts: np.ndarray) -> None:
-        """The time from each edge to the next is cut into so many equal steps."""
+        """Cut the time from each of the `edges` to the next, which is `lengths`, into `parts` equal steps."""
         self._edges = edges
         self._offsets = np.concatenate([[0], parts.cumsum()])
         self._lengths = equalise(lengths / parts)
-        self._slack = 1e-6 * self._lengths.min()
+        self._slack = SLACK * self._lengths.min()
         self.count = int(self._offsets[-1])
         self.even = bool(np.ptp(self._lengths) == 0)
         self.dt = float(self._lengths[0] if self.even else np.median(self._lengths))
@@ -101,13 +108,8 @@ class Schedule:
             self._divide(edges, np.diff(edges), np.ones(len(edges) - 1, int))
 
     def _edges_before(self, start: int, stop: int) -> np.ndarray:
-        if len(self._lengths) == self.count:
-            return np.arange(start, stop)
+        """For each step from `start` to `stop`, find the last edge at or before its beginning."""
         return np.searchsorted(self._offsets, np.arange(start, stop), side="right") - 1
-
-    def lengths(self, start: int, stop: int) -> np.ndarray:
-        """Give the lengths of the steps from `start` to `stop`."""
-        return self._lengths[self._edges_before(start, stop)]
 
     def times(self) -> np.ndarray:
         """Give the time at which each step begins, and then the end of the last: `[count + 1]`."""
@@ -130,8 +132,7 @@ class Schedule:
 
     def without_data(self, first: int, duration: float) -> Steps:
         """Make steps of about the usual length that last `duration` and carry no observation, for a forecast."""
-        count = max(math.ceil(duration / self.dt - 1e-6), 1)
-        return self._empty(first, np.full(count, float(f"{duration / count:.12g}")))
+        return self._empty(first, np.full(*equal_steps(duration, self.dt)))
 
     def _empty(self, first: int, lengths: np.ndarray) -> Steps:
         shape = self.tracks.batch, len(lengths), self.tracks.tracers
@@ -142,7 +143,7 @@ class Schedule:
 
     def steps(self, start: int, stop: int) -> Steps:
         """Make the steps from `start` to `stop`."""
-        lengths = self.lengths(start, stop)
+        lengths = self._lengths[self._edges_before(start, stop)]
         if self._is_plain:
             places, moves, present = self.tracks.moves(start, stop)
             log_jacobian = moves.new_zeros(moves.shape[:2])
@@ -160,7 +161,7 @@ class Schedule:
             tensor.numpy() for tensor in tracks.displacements_at(tracks.fix_rows[intervals + 1])
         )
         # A displacement that began before its last interval is used as early as it may be without looking ahead.
-        is_bridged = spans > self._intervals[intervals, None] * (1 + 1e-6)
+        is_bridged = spans > self._intervals[intervals, None] * (1 + SLACK)
         carrier = np.where(is_bridged, self._firsts[intervals, None], self._middles[intervals, None])
         is_halfway = is_bridged | self._is_cut[intervals, None] | tracks.midpoint | tracks.sparse
         places = origins + moves / 2 * is_halfway[..., None]

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_positive
+from lagtorch.tracers.links import TOO_FAR, link_fixes
 
 Numbers = ArrayLike | Tensor
 
-# A gap of more than this many of a tracer's usual intervals says little about the velocity at any one place.
-LONGEST_GAP = 8
-_SHARED_ERROR_MATTERS = 4
+SLACK = 1e-6  # of a step: times that differ by less are the same
+_SHARED_ERROR_MATTERS = 4  # a warning names a better interval between fixes if that is this many times longer
 
 
 def as_numbers(name: str, values: Numbers) -> Tensor:
@@ -121,9 +121,13 @@ class Tracks:
         self.fix_rows = self._find_fix_rows()
 
     @property
+    def _shape(self) -> torch.Size:
+        return self.positions.shape
+
+    @property
     def batch(self) -> int:
         """The number of runs, B."""
-        return len(self.positions)
+        return self._shape[0]
 
     @property
     def steps(self) -> int:
@@ -133,7 +137,7 @@ class Tracks:
     @property
     def tracers(self) -> int:
         """The number of tracers, L."""
-        return self.positions.shape[2]
+        return self._shape[2]
 
     @cached_property
     def even(self) -> bool:
@@ -146,9 +150,19 @@ class Tracks:
         return float(self.lengths[0] if self.even else np.median(self.lengths))
 
     @property
+    def fix_times(self) -> np.ndarray:
+        """The times of the `fix_rows`."""
+        return self.times.numpy()[self.fix_rows]
+
+    @property
+    def fix_interval(self) -> float:
+        """The usual time from one of the `fix_times` to the next."""
+        return float(np.median(np.diff(self.fix_times)))
+
+    @property
     def unused(self) -> int:
         """How many displacements are left out because their fixes are more than `max_gap` apart."""
-        return 0 if self._links is None else int(np.count_nonzero(self._links == _TOO_FAR))
+        return 0 if self._links is None else int(np.count_nonzero(self._links == TOO_FAR))
 
     def __repr__(self) -> str:
         return f"Tracks(batch={self.batch}, steps={self.steps}, tracers={self.tracers}, noise={self.noise})"
@@ -176,7 +190,7 @@ class Tracks:
         return parts[0].replace(positions=positions, identities=torch.cat(identities) if identities else None)
 
     def every(self, stride: int, midpoint: bool | None = None) -> "Tracks":
-        """Keep every `stride`-th row of the tracks."""
+        """Keep every `stride`-th row of the tracks. `midpoint` replaces the tracks' own setting, unless it is None."""
         require_count("stride", stride)
         kept = Tracks(
             self.times[::stride],
@@ -203,30 +217,28 @@ class Tracks:
 
     def steps_at(self, times: Numbers) -> np.ndarray:
         """Find the last row at or before each of these times."""
-        later = np.asarray(times) + 1e-6 * self.lengths.min()
+        later = np.asarray(times) + SLACK * self.lengths.min()
         return np.searchsorted(self.times.numpy(), later, side="right") - 1
 
     def displacements(self, start: int, stop: int) -> Displacements:
         """Compute the displacements that end at the rows from `start + 1` to `stop`."""
-        return self.displacements_at(slice(start + 1, stop + 1))
+        return self.displacements_at(np.arange(start, min(stop, self.steps)) + 1)
 
-    def displacements_at(self, rows: slice | np.ndarray) -> Displacements:
+    def displacements_at(self, rows: np.ndarray) -> Displacements:
         """Compute the displacements that end at these rows, none of which is the first."""
         positions = self.positions.numpy()
-        before = slice(rows.start - 1, rows.stop - 1) if isinstance(rows, slice) else rows - 1
-        ends = positions[:, rows]
-        spans = np.empty(ends.shape[:-1])
-        spans[:] = self.lengths[before, None]
+        ends = positions.take(rows, 1)
+        spans = np.broadcast_to(self.lengths[rows - 1, None], ends.shape[:-1]).copy()
         if self._links is None:
-            origins = positions[:, before].copy()
+            origins = positions.take(rows - 1, 1)
             moves = ends - origins
         else:
-            links = self._links[:, rows]
-            joined = links >= 0
+            joined = self._links[:, rows] >= 0
+            earlier = self._links[:, rows].clip(min=0)
             times = self.times.numpy()
-            bridged = times[links.clip(min=0)] < times[before, None]
-            spans = np.where(bridged, times[rows, None] - times[links.clip(min=0)], spans) * joined
-            origins = np.where(joined[..., None], np.take_along_axis(positions, links.clip(min=0)[..., None], 1), 0)
+            # Neighbouring rows keep their entry of `lengths`, which is free of rounding.
+            spans = np.where(earlier < rows[:, None] - 1, times[rows, None] - times[earlier], spans) * joined
+            origins = np.where(joined[..., None], np.take_along_axis(positions, earlier[..., None], 1), 0)
             moves = np.where(joined[..., None], ends - origins, 0)
         if self.wrapped:
             moves -= math.tau * np.rint(moves / math.tau)
@@ -234,7 +246,7 @@ class Tracks:
         return Displacements(*map(torch.from_numpy, (origins, moves, spans, variance)))
 
     def moves(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the displacements that end at the rows from `start + 1` to `stop` in a shorter form.
+        """Give the displacements that end at the rows from `start + 1` to `stop`, with their places.
 
         Returns:
             Where each one measures the velocity `[B, S, L, 2]`, the moves `[B, S, L, 2]`, and whether there is one
@@ -259,33 +271,16 @@ class Tracks:
         present = self._present()
         if present.all() and self.identities is None and (self.max_gap or math.inf) >= self.lengths.max():
             return None
-        links = np.full(present.shape, _NO_FIX, np.int32)
-        times = self.times.numpy()
-        for run, tracer in np.ndindex(self.batch, self.tracers):
-            rows = np.flatnonzero(present[run, :, tracer])
-            if len(rows) < 2:
-                continue
-            spans = np.diff(times[rows])
-            if self.max_gap is None:
-                near = (np.diff(rows) == 1) | (spans <= LONGEST_GAP * np.median(spans) * (1 + 1e-9))
-            else:
-                near = spans <= self.max_gap * (1 + 1e-9)
-            previous = np.where(near, rows[:-1], _TOO_FAR)
-            if self.identities is not None:
-                previous[np.diff(self.identities[run, :, tracer].numpy()[rows]) != 0] = _NO_FIX
-            links[run, rows[1:], tracer] = previous
-        return links
+        identities = None if self.identities is None else self.identities.numpy()
+        return link_fixes(self.times.numpy(), present, identities, self.max_gap)
 
     def _fit_one_square(self) -> bool:
-        positions = self.positions.numpy()
-        # A fix's error may have been added after the folding.
-        side = math.tau + 12 * self.error + 1e-5
-        for coordinate in (positions[..., 0], positions[..., 1]):
-            if np.fmax.reduce(coordinate, axis=None) - np.fmin.reduce(coordinate, axis=None) > side:
-                return False
-        return True
+        side = math.tau + 12 * self.error + 1e-5  # a fix's error may have been added after the folding
+        coordinates = self.positions.numpy().reshape(-1, 2).T
+        return not any(np.fmax.reduce(values) - np.fmin.reduce(values) > side for values in coordinates)
 
     def _have_own_clocks(self) -> bool:
+        """Whether most fixes follow a row in which their tracer has none."""
         present = self._present()
         after_a_fix = np.count_nonzero(present[:, 1:] & present[:, :-1])
         return bool(2 * after_a_fix < np.count_nonzero(present[:, 1:]))
@@ -299,10 +294,6 @@ class Tracks:
         return np.arange(len(self.times))
 
 
-_NO_FIX = -1
-_TOO_FAR = -2
-
-
 def warn_of_waste(tracks: Tracks) -> None:
     """Warn of fixes that filters cannot use, or that are so close together that filters make little of them."""
     if tracks.unused:
@@ -313,7 +304,7 @@ def warn_of_waste(tracks: Tracks) -> None:
         )
     # Over this time, the diffusion adds as much variance to a displacement as the errors of its two fixes.
     balanced = 2 * (tracks.error / tracks.noise) ** 2
-    if balanced > _SHARED_ERROR_MATTERS * np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])):
+    if balanced > _SHARED_ERROR_MATTERS * tracks.fix_interval:
         warnings.warn(
             f"The fixes' error of {tracks.error:g} outweighs the tracers' diffusion between two fixes. Successive "
             "displacements share that error, and filters take them as independent, so they would do better with "

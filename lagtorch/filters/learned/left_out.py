@@ -88,9 +88,8 @@ class LeftOut(NamedTuple):
         its wavenumber k and the tracers' speed s. Fixes a time D apart then have errors that are correlated by
         `rho = exp(-D / tau)`. Those tell as much as independent errors with `(1 + rho) / (1 - rho)` times the variance.
         """
-        interval = np.median(np.diff(tracks.times.numpy()[tracks.fix_rows]))
         wavenumber = np.abs(self.basis.wavenumbers[self.kept]).max() + 1
-        rho = torch.exp(-interval * wavenumber * (self.eddy_variance / 2).sqrt())
+        rho = torch.exp(-tracks.fix_interval * wavenumber * (self.eddy_variance / 2).sqrt())
         return _NoisierSchedule(tracks, self.left_variance / 2 * (1 + rho) / (1 - rho))
 
     def complete(self, estimate: Estimate) -> Estimate:
