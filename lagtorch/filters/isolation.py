@@ -2,8 +2,9 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 
-from torch import Tensor
+from torch import Size, Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.tracers.tracks import Tracks
@@ -15,28 +16,19 @@ class LentTracks(Tracks):
     def __init__(self, original: Tracks, reads: list[bool]) -> None:
         shared = {"positions", "_links"}
         vars(self).update({name: copy.deepcopy(value) for name, value in vars(original).items() if name not in shared})
-        self._shape = original.positions.shape
-        self._reads = reads
+        self._lent_shape = original.positions.shape
+        # These are methods, so that a deep copy of the tracks still reports to the same list.
+        self._note_read = reads.append
         self._copy_positions = original.positions.clone
 
-    @property
-    def positions(self) -> Tensor:
-        if "positions" not in vars(self):
-            self._reads.append(True)
-            vars(self)["positions"] = self._copy_positions()
-        return vars(self)["positions"]
-
-    @positions.setter
-    def positions(self, positions: Tensor) -> None:
-        vars(self)["positions"] = positions
+    @cached_property
+    def positions(self) -> Tensor:  # type: ignore[override]
+        self._note_read(True)
+        return self._copy_positions()
 
     @property
-    def batch(self) -> int:
-        return vars(self)["positions"].shape[0] if "positions" in vars(self) else self._shape[0]
-
-    @property
-    def tracers(self) -> int:
-        return vars(self)["positions"].shape[2] if "positions" in vars(self) else self._shape[2]
+    def _shape(self) -> Size:
+        return self.positions.shape if "positions" in vars(self) else self._lent_shape
 
 
 def isolate(context: Context, lend_scored: bool, scored_reads: list[bool]) -> Context:
@@ -48,10 +40,7 @@ def isolate(context: Context, lend_scored: bool, scored_reads: list[bool]) -> Co
         scored_reads: Gets an entry when the filter's own code reads the scored positions.
     """
     basis, flow = copy.deepcopy((context._basis, context._flow), _shared_for_gradients(context))
-    if context._training is None:
-        training = LentTracks(context.tracks, scored_reads)
-    else:
-        training = LentTracks(context._training, [])
+    training = LentTracks(context._training or context.tracks, [] if context._training else scored_reads)
     tracks = LentTracks(context.tracks, scored_reads) if lend_scored else context.tracks
     return replace(context, tracks=tracks, _training=training, _basis=basis, _flow=flow)
 

@@ -1,14 +1,11 @@
 """The door for a user's filter: whatever object it is, the rest of the package sees a `Filter`."""
 
-import copy
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Protocol, Self, cast
 
 import numpy as np
-import torch
-from torch import nn
 
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import KNOWS, AnyFilter, Filter, Given, ModelFile, copy_with_containers
@@ -21,11 +18,19 @@ from lagtorch.flows.plugins import users_object
 _ATTRIBUTES = ("knows", "causal", "basis", "noise_shape", "members", "full_covariance", "learning_share")
 
 
-class DuckTypedFilter(AnyFilter):
+class _UsersFilter(Protocol):
+    """What `as_filter` has found in a user's object: `init` and `step`, or else `estimates`."""
+
+    init: Callable[[Context], object]
+    step: Callable[[object, Observation], object]
+    estimates: Callable[[Context, np.ndarray], Iterable[tuple[int, object]]]
+
+
+class DuckTypedFilter(Filter[object]):
     """An object with `knows`, `init` and `step` that does not derive from `Filter`."""
 
-    def __init__(self, wrapped: Any) -> None:
-        self.wrapped = wrapped
+    def __init__(self, wrapped: object) -> None:
+        self.wrapped = cast(_UsersFilter, wrapped)
         self._read_attributes()
 
     def _read_attributes(self) -> None:
@@ -37,15 +42,15 @@ class DuckTypedFilter(AnyFilter):
         found = getattr(self.wrapped, "equilibrium", None)
         return None if found is None else read_estimate(name_of(self), found)  # type: ignore[return-value]
 
-    def init(self, context: Context) -> Any:
+    def init(self, context: Context) -> object:
         state = self.wrapped.init(_with_users_flow(context))
         self._read_attributes()
         return state
 
-    def step(self, state: Any, observation: Observation) -> Any:
+    def step(self, state: object, observation: Observation) -> object:
         return self.wrapped.step(state, observation)
 
-    def estimate(self, state: Any) -> Estimate | Ensemble:
+    def estimate(self, state: object) -> Estimate | Ensemble:
         if hasattr(self.wrapped, "estimate"):
             state = self.wrapped.estimate(state)
         return read_estimate(name_of(self), state)
@@ -75,7 +80,8 @@ class DuckTypedLoop(DuckTypedFilter):
 
 
 def _with_users_flow(context: Context) -> Context:
-    return replace(context, _flow=context._flow and users_object(context._flow))
+    """An object that does not know `Filter` need not know `Flow`, so it gets the flow as the user made it."""
+    return replace(context, _flow=context._flow and cast(Flow, users_object(context._flow)))
 
 
 def as_filter(filter: object, name: str | None = None) -> AnyFilter:
@@ -106,18 +112,19 @@ def _accepts(filter: object, method: str, arguments: list[str]) -> bool:
     return True
 
 
-def _users_filter(filter: AnyFilter) -> Any:
+def users_filter(filter: AnyFilter) -> object:
+    """Undo `as_filter`."""
     return filter.wrapped if isinstance(filter, DuckTypedFilter) else filter
 
 
 def name_of(filter: AnyFilter) -> str:
     """Give the name of the filter's class as its author knows it."""
-    return type(_users_filter(filter)).__name__
+    return type(users_filter(filter)).__name__
 
 
 def is_built_in(filter: AnyFilter) -> bool:
     """Say whether all of a filter's code is this package's. A user's subclass of one of ours is not."""
-    return type(_users_filter(filter)).__module__.startswith("lagtorch.")
+    return type(users_filter(filter)).__module__.startswith("lagtorch.")
 
 
 def sees_scored_record(filter: AnyFilter) -> bool:
@@ -128,58 +135,3 @@ def sees_scored_record(filter: AnyFilter) -> bool:
     defined = {name for kind in type(filter).__mro__ if kind not in ours for name in vars(kind)}
     extends_smoother = any(vars(kind).get("causal") is False for kind in ours)
     return extends_smoother or bool(defined & {"estimates", "schedule", "advance", "advance_fused"})
-
-
-def copy_for_run(filter: AnyFilter, device: torch.device, dtype: torch.dtype) -> AnyFilter:
-    """Copy a filter shallowly, and the torch modules that it is or holds to the device and dtype, in eval mode."""
-    original = _users_filter(filter)
-    if is_built_in(filter):
-        return copy.copy(filter)
-    copied = _place(original, device, dtype, {}) if isinstance(original, nn.Module) else copy.copy(original)
-    names = {name for kind in type(copied).__mro__ for name in vars(kind)} | set(getattr(copied, "__dict__", ()))
-    memo: dict[int, Any] = {}
-    for name in names - {"_modules"}:
-        value = inspect.getattr_static(copied, name, None)
-        if not name.startswith("__") and _modules_in(value):
-            vars(copied)[name] = _place(value, device, dtype, memo)
-    return type(filter)(copied) if isinstance(filter, DuckTypedFilter) else copied
-
-
-def count_weights(filter: AnyFilter) -> int:
-    """Count the parameters of the torch modules that a filter is or holds."""
-    modules = _modules_in(_users_filter(filter))
-    return sum(weights.numel() for module in modules for weights in module.parameters())
-
-
-def _modules_in(value: object, depth: int = 3) -> list[nn.Module]:
-    """Look into containers and plain objects, a few levels deep."""
-    if isinstance(value, nn.Module):
-        return [value]
-    if not depth or isinstance(value, type) or inspect.ismodule(value) or inspect.isroutine(value):
-        return []
-    if isinstance(value, dict):
-        value = list(value.values())
-    inside = value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()
-    return [module for item in inside for module in _modules_in(item, depth - 1)]
-
-
-def _place(value: Any, device: torch.device, dtype: torch.dtype, memo: dict[int, Any]) -> Any:
-    """Copy a value with its modules converted. Gradients still reach the user's own parameters."""
-    for module in _modules_in(value):
-        for tensor in (*module.parameters(), *module.buffers()):
-            wanted = dtype if tensor.is_floating_point() else dtype.to_complex() if tensor.is_complex() else None
-            if tensor.requires_grad and torch.is_grad_enabled():
-                memo.setdefault(id(tensor), tensor.to(device, wanted))
-            else:
-                converted = tensor.detach().to(device, wanted, copy=True)
-                is_weight = isinstance(tensor, nn.Parameter)
-                memo.setdefault(id(tensor), nn.Parameter(converted, tensor.requires_grad) if is_weight else converted)
-        # Other attributes are shared, as in any shallow copy.
-        for part in module.modules():
-            for name, attribute in vars(part).items():
-                if not name.startswith("_") and not inspect.ismethod(attribute) and not _modules_in(attribute):
-                    memo.setdefault(id(attribute), attribute)
-    placed = copy.deepcopy(value, memo)
-    for module in _modules_in(placed):
-        module.eval()
-    return placed

@@ -12,7 +12,8 @@ from lagtorch.filters.base import AnyFilter, Filter, Given, basis_of
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Snapshot, check_shapes
 from lagtorch.filters.isolation import isolate
-from lagtorch.filters.plugins import as_filter, copy_for_run, count_weights, is_built_in, name_of, sees_scored_record
+from lagtorch.filters.networks import copy_for_run, count_weights
+from lagtorch.filters.plugins import as_filter, is_built_in, name_of, sees_scored_record
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.plugins import as_flow
@@ -64,14 +65,6 @@ def refuse_huge_covariance(filter: AnyFilter, flow: Given) -> None:
         )
 
 
-def _has_own_loop(filter: AnyFilter) -> bool:
-    return type(filter).estimates is not Filter.estimates
-
-
-def _has_kernel(filter: AnyFilter, flow: Given) -> bool:
-    return not filter.overrides_step and filter.has_kernel(flow)
-
-
 def _state_numbers(filter: AnyFilter, flow: Given) -> float:
     """Guess how many numbers one step of one run works on."""
     given = basis_of(flow)
@@ -87,12 +80,13 @@ def choose_runtime(filter: AnyFilter, flow: Given, runtime: Runtime) -> Runtime:
     With `device=auto`, a filter goes to a GPU only if each step has enough work for one. A filter with no kernel for
     this flow runs on torch, and only a filter that is driven step by step can be compiled.
     """
-    has_kernel = runtime.backend == "fused" and _has_kernel(filter, flow)
+    has_kernel = runtime.backend == "fused" and not filter.overrides_step and filter.has_kernel(flow)
     threshold = _WORTH_A_GPU_OVER_A_KERNEL if has_kernel else _WORTH_A_GPU
     if runtime.spare_gpu is not None and _state_numbers(filter, flow) >= threshold:
         runtime = runtime.on(runtime.spare_gpu)
     backend = runtime.backend
-    if (backend == "fused" and not has_kernel) or (backend == "compile" and _has_own_loop(filter)):
+    has_own_loop = type(filter).estimates is not Filter.estimates
+    if (backend == "fused" and not has_kernel) or (backend == "compile" and has_own_loop):
         backend = "torch"
     return runtime.on(runtime.device, backend)
 

@@ -1,7 +1,9 @@
 """The door for a user's flow: whatever object it is, the rest of the package sees a `Flow`."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,12 +16,12 @@ from lagtorch.flows.basis import Basis
 class DuckTypedFlow(Flow):
     """An object with `basis`, `init` and `step` that does not derive from `Flow`."""
 
-    def __init__(self, wrapped: Any) -> None:
-        self.wrapped = wrapped
-        self.basis = wrapped.basis
+    def __init__(self, wrapped: object) -> None:
+        self.wrapped = cast(Flow, wrapped)  # as far as `as_flow` has checked
+        self.basis = self.wrapped.basis
         self.parts = getattr(wrapped, "parts", {})
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         # A user's filter may read the attributes of the user's flow.
         if name == "wrapped" or name.startswith("__"):
             raise AttributeError(name)
@@ -49,16 +51,16 @@ def as_flow(flow: object) -> Flow:
     return flow if isinstance(flow, Flow) else DuckTypedFlow(flow)
 
 
-def users_object(flow: Flow) -> Any:
+def users_object(flow: Flow) -> object:
     """Undo `as_flow`."""
     return flow.wrapped if isinstance(flow, DuckTypedFlow) else flow
 
 
-def with_protocol(flow: object, **settings: Any) -> Flow:
+def with_protocol(flow: object, **settings: float | None) -> Flow:
     """Give a copy of the flow other entries of its protocol, such as the `dt` of its file. None keeps an entry."""
     changed = copy.copy(as_flow(flow))
     given = {key: value for key, value in settings.items() if value is not None}
-    changed.protocol = changed.protocol._replace(**given)
+    changed.protocol = changed.protocol._replace(**given)  # type: ignore[arg-type]
     return changed
 
 
@@ -67,16 +69,15 @@ def try_flow(flow: Flow, dt: float) -> None:
     name = type(users_object(flow)).__name__
     for leading in ([1], [2, 3]):
         noise = torch.zeros(*leading, flow.basis.size, dtype=torch.float64)
-        shape = list(noise.shape)
-        calls: dict[str, Any] = {
-            f"{name}.init(noise)": (flow.init, [noise]),
-            f"{name}.step(state, dt, noise)": (flow.step, [noise, dt, noise]),
-        }
-        for call, (method, arguments) in calls.items():
-            try:
-                state = method(*arguments)
-            except Exception as error:
-                raise LagtorchError(f"{call} fails on shape {shape}: {type(error).__name__}: {error}") from error
-            if not isinstance(state, Tensor) or state.shape != noise.shape:
-                found = list(state.shape) if isinstance(state, Tensor) else type(state).__name__
-                raise LagtorchError(f"{call} must return a tensor shaped like noise, {shape}, not {found}.")
+        _try_call(f"{name}.init(noise)", partial(flow.init, noise), list(noise.shape))
+        _try_call(f"{name}.step(state, dt, noise)", partial(flow.step, noise, dt, noise), list(noise.shape))
+
+
+def _try_call(name: str, call: Callable[[], object], shape: list[int]) -> None:
+    try:
+        state = call()
+    except Exception as error:
+        raise LagtorchError(f"{name} fails on shape {shape}: {type(error).__name__}: {error}") from error
+    found = list(state.shape) if isinstance(state, Tensor) else type(state).__name__
+    if found != shape:
+        raise LagtorchError(f"{name} must return a tensor shaped like noise, {shape}, not {found}.")

@@ -1,7 +1,9 @@
 """What a user's filter does cannot spoil its own score, or anybody else's."""
 
+import copy
 import gc
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -104,6 +106,11 @@ class ScalesByTheWholeRecord(Nudge):
         return lagtorch.Estimate(super().step(state, observation).mean * self.scale)
 
 
+class ReadsACopy(ScalesByTheWholeRecord):
+    def init(self, context):
+        return super().init(replace(context, tracks=copy.deepcopy(context.tracks)))
+
+
 class ReadsTheStart(Nudge):
     """It holds the whole record and draws from global generators, yet does not look ahead."""
 
@@ -128,6 +135,7 @@ class SaysItIsNot(Nudge):
         (SaysItIsNot(), False, False),
         (ReadsAhead(), True, False),
         (ScalesByTheWholeRecord(), True, False),
+        (ReadsACopy(), True, False),
         (SaysItIsCausal(), True, True),
         ("exact", False, False),
         ("lsm", True, False),
