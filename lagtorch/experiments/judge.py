@@ -14,7 +14,7 @@ from lagtorch.filters.runner import Run
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.scores.information import relative_error
-from lagtorch.scores.scorer import Scorer, has_diverged, spread_of
+from lagtorch.scores.scorer import Scorer, has_diverged
 
 
 @dataclass
@@ -128,7 +128,7 @@ class Judge:
 
 def _energy_series(basis: Basis, equilibrium: Estimate) -> dict[str, np.ndarray]:
     """Give each mode's energy under one run's equilibrium law."""
-    spread = spread_of(equilibrium)
+    spread = equilibrium.spread
     if spread is None:
         return {}
     variances = spread.diagonal() if spread.ndim == 2 else spread

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from lagtorch.experiments.twin import Twin
 from lagtorch.filters.estimates import Ensemble, Estimate
-from lagtorch.flows.basis import Basis, projection
+from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
+from lagtorch.flows.projection import projection
 
 _LEADING = ((1, 0), (2, 0), (2, 2))
 

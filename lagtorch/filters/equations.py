@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lagtorch.filters.base import Filter, Given, State
 from lagtorch.filters.context import Context
-from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.filters.estimates import Ensemble, Estimate, map_fields
 from lagtorch.filters.linear.base import equilibrium_of
 from lagtorch.flows.base import Flow
 from lagtorch.parallel import silent
@@ -41,11 +41,8 @@ def long_run_law(flow: Flow, context: Context) -> Estimate:
     if flow.linear_model is not None:
         return equilibrium_of(flow.linear_model, context)
     states, _ = climate_paths(flow, context)
-    if flow.basis.layer_count > 1:  # too many coefficients for a covariance
-        return Estimate(context.batched(states.mean(1), 1), variance=context.batched(states.var(1), 1))
-    mean, covariance, _, _ = Ensemble(states).moments()
-    assert covariance is not None
-    return Estimate(context.batched(mean, 1), context.batched(covariance, 2))
+    law = Ensemble(states).moments(diagonal=flow.basis.layer_count > 1)  # layers have too many coefficients for more
+    return map_fields(lambda tensor: tensor.to(context.device, context.dtype), law)
 
 
 class EquationFilter(Filter[State]):

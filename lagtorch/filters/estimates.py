@@ -1,6 +1,7 @@
 """What a filter says about the state at one time."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -28,10 +29,29 @@ class Estimate(NamedTuple):
     variance: Tensor | None = None
     log_likelihood: Tensor | None = None
 
+    @property
+    def spread(self) -> Tensor | None:
+        """The covariance, or else the variance, or None."""
+        return self.variance if self.covariance is None else self.covariance
+
+    def covariance_of(self, matrices: Tensor) -> Tensor | None:
+        """Compute the covariance of linear functions of the state, such as the velocity at some places.
+
+        Args:
+            matrices: `[P, c, n]`. Each gives c numbers from a state.
+
+        Returns:
+            The covariance of each c numbers, `[B, P, c, c]`, or None if the estimate has no spread.
+        """
+        if self.covariance is not None:
+            return torch.einsum("pin,...nm,pjm->...pij", matrices, self.covariance, matrices)
+        if self.variance is not None:
+            return torch.einsum("pin,...n,pjn->...pij", matrices, self.variance, matrices)
+        return None
+
     def select(self, runs: Runs) -> "Estimate":
         """Copy some runs of the batch to the CPU in float64. A single number drops the batch axis."""
-        rest = (None if tensor is None else _copy_to_cpu(tensor[runs]) for tensor in self[1:])
-        return Estimate(_copy_to_cpu(self.mean[runs]), *rest)
+        return map_fields(lambda tensor: _copy_to_cpu(tensor[runs]), self)
 
 
 class Ensemble(NamedTuple):
@@ -48,11 +68,17 @@ class Ensemble(NamedTuple):
         """The mean of the members, `[B, n]`."""
         return self.members.mean(-2)
 
-    def moments(self) -> Estimate:
-        """Compute the members' mean and their sample covariance."""
+    def moments(self, diagonal: bool = False) -> Estimate:
+        """Compute the members' mean and their sample covariance, or only its `diagonal`."""
         mean = self.mean
+        if diagonal:
+            return Estimate(mean, variance=self.members.var(-2))
         anomalies = self.members - mean[..., None, :]
         return Estimate(mean, anomalies.mT @ anomalies / (self.members.shape[-2] - 1))
+
+    def covariance_of(self, matrices: Tensor) -> Tensor | None:
+        """Do as `Estimate.covariance_of` does."""
+        return Ensemble(torch.einsum("...en,pin->...pei", self.members, matrices)).moments().covariance
 
     def select(self, runs: Runs) -> "Ensemble":
         """Copy some runs of the batch to the CPU in float64. A single number drops the batch axis."""
@@ -73,6 +99,21 @@ class Snapshot(NamedTuple):
     forecast: Tensor | None = None
 
 
+Kind = TypeVar("Kind", bound=Estimate | Ensemble)
+
+
+def map_fields(function: Callable[..., Tensor], *estimates: Kind) -> Kind:
+    """Make an estimate whose every field is `function` of the same field of these. A field that is None stays so."""
+    fields = zip(*estimates, strict=True)
+    make: Callable[..., Kind] = type(estimates[0])
+    return make(*(None if parts[0] is None else function(*parts) for parts in fields))
+
+
+def stack(estimates: Sequence[Kind], axis: int = 0) -> Kind:
+    """Stack estimates of one kind along a new axis, such as time."""
+    return map_fields(lambda *parts: torch.stack(parts, axis), *estimates)
+
+
 def read_estimate(name: str, state: object) -> Estimate | Ensemble:
     """Take the fields of an estimate from any state that has them. `name` is the filter's, for the message."""
     if isinstance(state, Estimate | Ensemble):
@@ -81,7 +122,7 @@ def read_estimate(name: str, state: object) -> Estimate | Ensemble:
     if mean is None or callable(mean):
         raise LagtorchError(
             f"{name}: init and step must return a state whose `mean` is a tensor, such as lagtorch.Estimate, "
-            f"not {_describe(state)}."
+            f"not {describe_value(state)}."
         )
     return Estimate._make(getattr(state, field, None) for field in Estimate._fields)
 
@@ -93,11 +134,10 @@ def check_shapes(name: str, estimate: Estimate | Ensemble, batch: int, size: int
         shapes = [[batch, *count, size]]
     else:
         shapes = [[batch, size], [batch, size, size], [batch, size], [batch]]
-    for index, (field, shape) in enumerate(zip(estimate._fields, shapes, strict=True)):
-        value = estimate[index]
-        is_left_out = value is None and index > 0
+    for field, value, shape in zip(estimate._fields, tuple(estimate), shapes, strict=True):
+        is_left_out = value is None and field in Estimate._field_defaults
         if not is_left_out and not (isinstance(value, Tensor) and list(value.shape) == shape):
-            found = list(value.shape) if isinstance(value, Tensor) else _describe(value)
+            found = list(value.shape) if isinstance(value, Tensor) else describe_value(value)
             raise LagtorchError(f"{name}: the state's {field} must be a tensor of shape {shape}, not {found}.")
 
 
@@ -118,7 +158,10 @@ def check_spread(name: str, estimate: Estimate | Ensemble) -> None:
         raise LagtorchError(f"{name}: the state's covariance is not positive: it has the eigenvalue {smallest:.3g}.")
 
 
-def _describe(value: object) -> str:
+def describe_value(value: object) -> str:
+    """Say what a user's code returned, for a message."""
+    if isinstance(value, Tensor):
+        return f"a {str(value.dtype).removeprefix('torch.')} tensor of shape {list(value.shape)}"
     if isinstance(value, np.ndarray):
         return "a NumPy array (convert it with torch.as_tensor)"
     return type(value).__name__

@@ -1,9 +1,7 @@
 """A filter's estimates at chosen times, kept in memory."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,14 +9,14 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter, Given
-from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.filters.estimates import Ensemble, Estimate, map_fields, stack
 from lagtorch.filters.plugins import name_of
 from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
-from lagtorch.tracers.tracks import Numbers, Tracks, as_numbers, warn_of_waste
+from lagtorch.tracers.tracks import SLACK, Numbers, Tracks, as_numbers, warn_of_waste
 
 _DEFAULT_TIMES = 500
 # An ensemble of states larger than this gives its variances, and no covariance.
@@ -58,8 +56,8 @@ class Posterior:
         """Give the estimate at one of the times, by its index."""
         if self.ensemble is not None:
             return Ensemble(torch.as_tensor(self.ensemble[:, index]))
-        fields = self.mean, self.covariance, self.variance, None
-        return Estimate._make(None if field is None else torch.as_tensor(field[:, index]) for field in fields)
+        estimates = Estimate(self.mean, self.covariance, self.variance)
+        return map_fields(lambda field: torch.as_tensor(field[:, index]), estimates)
 
     def velocity(self, positions: Numbers) -> tuple[Tensor, Tensor | None]:
         """Evaluate the estimated velocity.
@@ -73,17 +71,11 @@ class Posterior:
         points = as_numbers("positions", positions)
         if points.ndim != 2 or points.shape[1] != 2:
             raise LagtorchError(f"positions must be [points, 2], not {list(points.shape)}.")
-        matrix = self.basis.matrix(points).to(self.mean)
-        mean = (self.mean @ matrix.T).unflatten(-1, (-1, 2))
-        if self.ensemble is not None:
-            variance = torch.stack([(members @ matrix.T).var(1) for members in self.ensemble.unbind(1)], 1)
-        elif self.covariance is not None:
-            variance = torch.stack([(matrix @ each * matrix).sum(-1) for each in self.covariance.unbind(1)], 1)
-        elif self.variance is not None:
-            variance = self.variance @ matrix.square().T
-        else:
-            return mean, None
-        return mean, variance.clamp(min=0).sqrt().unflatten(-1, (-1, 2))
+        matrices = self.basis.matrix(points).to(self.mean).unflatten(0, (-1, 2))
+        mean = torch.einsum("btn,pcn->btpc", self.mean, matrices)
+        covariances = (self.at(index).covariance_of(matrices) for index in range(len(self.times)))
+        variances = [covariance.diagonal(0, -2, -1) for covariance in covariances if covariance is not None]
+        return mean, torch.stack(variances, 1).clamp(min=0).sqrt() if variances else None
 
 
 def choose_times(tracks: Tracks, at: Numbers | None) -> np.ndarray:
@@ -94,7 +86,7 @@ def choose_times(tracks: Tracks, at: Numbers | None) -> np.ndarray:
     wanted = np.atleast_1d(as_numbers("at", at).numpy())
     if wanted.ndim != 1 or not len(wanted) or not (np.diff(wanted) >= 0).all():
         raise LagtorchError("at must be one or more times in increasing order.")
-    slack = 1e-6 * tracks.lengths.min()
+    slack = SLACK * tracks.lengths.min()
     # Until the next sparse fix is due, the estimate is a forecast.
     end = times[-1] + (tracks.lengths[-1] - 2 * slack if tracks.sparse else 0)
     if not (times[0] - slack <= wanted[0] and wanted[-1] <= end + slack):
@@ -128,10 +120,8 @@ def flow_for(flow: Given, runs: slice) -> Given:
     return model.select(runs) if model is not None and model.batch_shape.numel() > 1 else flow
 
 
-def _join(estimates: Sequence[Any], join: Callable[[tuple[Tensor, ...], int], Tensor], axis: int) -> Any:
-    """Join estimates of one type, field by field."""
-    fields = zip(*estimates, strict=True)
-    return estimates[0]._make(None if parts[0] is None else join(parts, axis) for parts in fields)
+def _join_runs(*parts: Tensor) -> Tensor:
+    return torch.cat(parts)
 
 
 def compute_posterior(
@@ -154,22 +144,21 @@ def compute_posterior(
         context = make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report)
         with torch.set_grad_enabled(with_gradients):
             run = Run(filter, context)
-            # Joining one estimate copies it, and a filter may write its next state over it.
-            found = {index: _join([estimate], torch.cat, 0) for index, estimate, _ in run.snapshots(times)}
-            return run, _join([found[index] for index in range(len(times))], torch.stack, 1)
+            # Each is copied, as a filter may write its next state over it.
+            found = {index: map_fields(torch.clone, estimate) for index, estimate, _ in run.snapshots(times)}
+            return run, stack([found[index] for index in range(len(times))], 1)
 
     runs, parts = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
     priors = [run.filter.equilibrium for run in runs if run.filter.equilibrium is not None]
-    equilibrium = _join(priors, torch.cat, 0) if priors else None
+    equilibrium = map_fields(_join_runs, *priors) if priors else None
     basis = runs[0].basis
-    estimate = _join(parts, torch.cat, 0)
+    estimate = map_fields(_join_runs, *parts)
     if isinstance(estimate, Estimate):
         ensemble = None
         members = runs[0].filter.members
     else:
         ensemble = estimate.members
         members = ensemble.shape[-2]
-        is_small = basis.size <= _LARGEST_COVARIANCE
-        estimate = estimate.moments() if is_small else Estimate(estimate.mean, variance=ensemble.var(-2))
+        estimate = estimate.moments(diagonal=basis.size > _LARGEST_COVARIANCE)
     fields = estimate._asdict()
     return Posterior(basis, torch.tensor(times), **fields, equilibrium=equilibrium, members=members, ensemble=ensemble)

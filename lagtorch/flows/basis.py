@@ -7,13 +7,12 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.flows.waves import Constant, GridShape, ScatteredSum, gather_waves, grid_points, grid_slots, sum_on_grid
+from lagtorch.flows.waves import Constant, GridShape, ScatteredSum, gather_waves, grid_slots, sum_on_grid
 from lagtorch.kernels.observe import Observer, make_observer
 
 _LARGEST_DENSE = 1024  # coefficients, up to which a velocity is a product with `Basis.matrix`
@@ -227,34 +226,27 @@ class Basis:
         wavenumbers = np.vstack([k[second] + k[first], k[second] - k[first]])
         return sum_on_grid(torch.cat([sums, differences], -1), wavenumbers, shape).clamp(min=0)
 
-    def vorticity(self, state: Tensor, shape: GridShape) -> Tensor:
-        """The vorticity `dv/dx - du/dy` of a state `[..., n]` on a uniform grid: `[..., layer, y, x]`."""
-        return self._by_layer(state, self._curls, shape)
-
     def streamfunction(self, state: Tensor, shape: GridShape) -> Tensor:
-        """The function psi whose Laplacian is the vorticity, on a uniform grid: `[..., layer, y, x]`."""
-        return self._by_layer(state, -self._curls / (self.wavenumbers**2).sum(1), shape)
+        """The function psi whose Laplacian is the vorticity `dv/dx - du/dy`, on a uniform grid, by FFT.
 
-    @property
-    def _curls(self) -> np.ndarray:
+        Args:
+            state: Coefficients, `[..., n]`.
+            shape: The number of points along y and x.
+
+        Returns:
+            psi in each layer, `[..., layer, y, x]`.
+        """
         kx, ky = self.wavenumbers.T
-        return 1j * (kx * self.vectors[:, 1] - ky * self.vectors[:, 0])
-
-    def _by_layer(self, state: Tensor, factors: np.ndarray, shape: GridShape) -> Tensor:
+        curls = 1j * (kx * self.vectors[:, 1] - ky * self.vectors[:, 0])
+        weights = -curls / (kx**2 + ky**2) * (self.layers == np.arange(self.layer_count)[:, None])
         modes = self.modes(state)
-        weights = factors * (self.layers == np.arange(self.layer_count)[:, None])
         return sum_on_grid(modes[..., None, :] * modes.new_tensor(weights), self.wavenumbers, shape)
 
     @cached_property
     def grid_shape(self) -> tuple[int, int, int]:
-        """The shape (field, y, x) that `to_grid` flattens."""
+        """The shape (field, y, x) that `to_grid` flattens. Its points lie at `2 pi j / side`."""
         side = 2 * self.max_wavenumber + 2
         return int(self._wave_fields.max()) + 1, side, side
-
-    @cached_property
-    def grid_places(self) -> Tensor:
-        """The (x, y) of each value of `to_grid`, `[G, 2]`. Every field has the same places."""
-        return grid_points(self.grid_shape[1:]).repeat(self.grid_shape[0], 1)
 
     @cached_property
     def _wave_fields(self) -> np.ndarray:
@@ -281,7 +273,7 @@ class Basis:
             states: Coefficients, `[..., n]`.
 
         Returns:
-            The values at `grid_places`, `[..., G]`.
+            The values, `[..., G]`, which is `grid_shape` flattened.
         """
         slots = self._wave_slots.like(states)
         spectrum = gather_waves(2 * self._wave_amplitudes(states), slots, math.prod(self.grid_shape))
@@ -291,7 +283,7 @@ class Basis:
         """Undo `to_grid`, and drop whatever the basis cannot hold.
 
         Args:
-            values: At `grid_places`, `[..., G]`.
+            values: On that grid, `[..., G]`.
 
         Returns:
             Coefficients, `[..., n]`.
@@ -340,62 +332,3 @@ class Part(NamedTuple):
             for (kx, ky), kind in zip(basis.wavenumbers.tolist(), basis.kinds, strict=True)
         ]
         return np.array([axis in self.mean_axes for axis in basis.mean_axes] + list(np.repeat(modes, 2)), bool)
-
-
-def project(states: Tensor, source: Basis, target: Basis) -> Tensor:
-    """Express states in another basis.
-
-    A mode that both bases have keeps its coefficient. The others fit the velocity at their wavenumber and in their
-    layer by least squares.
-
-    Args:
-        states: Coefficients in `source`, `[..., n]`.
-        source: The basis that they are in.
-        target: The basis that is wanted.
-
-    Returns:
-        Coefficients in `target`, `[..., m]`.
-    """
-    if source == target:
-        return states
-    matrix = projection(source, target).tocoo()
-    terms = states[..., matrix.col.astype(np.int64)] * states.new_tensor(matrix.data)
-    return gather_waves(terms, matrix.row.astype(np.int64), target.size)
-
-
-def projection(source: Basis, target: Basis) -> scipy.sparse.csr_array:
-    """The sparse matrix of `project`, `[m, n]`."""
-    if source == target:
-        return scipy.sparse.eye_array(source.size, format="csr")
-    matrix = scipy.sparse.lil_array((target.size, source.size))
-    for row, axis in enumerate(target.mean_axes):
-        if axis in source.mean_axes:
-            matrix[row, source.mean_axes.index(axis)] = 1
-    sources = _modes_by_wavenumber(source)
-    for (layer, kx, ky), rows in _modes_by_wavenumber(target).items():
-        for sign in (1, -1):
-            columns = sources.get((layer, sign * kx, sign * ky))
-            if not columns:
-                continue
-            given = source.vectors[columns] if sign == 1 else source.vectors[columns].conj()
-            for (i, j), weight in np.ndenumerate(_fit(target.vectors[rows], given)):
-                row = len(target.mean_axes) + 2 * rows[i]
-                column = len(source.mean_axes) + 2 * columns[j]
-                matrix[row, column] = weight.real
-                matrix[row, column + 1] = -sign * weight.imag
-                matrix[row + 1, column] = weight.imag
-                matrix[row + 1, column + 1] = sign * weight.real
-    return matrix.tocsr()
-
-
-def _fit(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """How much of each wanted velocity vector stands for each given one."""
-    same = np.isclose(wanted[:, None], given).all(-1)
-    return same.astype(complex) if same.any(1).all() else np.linalg.pinv(wanted.T) @ given.T
-
-
-def _modes_by_wavenumber(basis: Basis) -> dict[tuple[int, int, int], list[int]]:
-    modes = defaultdict(list)
-    for mode, (layer, (kx, ky)) in enumerate(zip(basis.layers.tolist(), basis.wavenumbers.tolist(), strict=True)):
-        modes[layer, kx, ky].append(mode)
-    return modes

@@ -27,12 +27,6 @@ class Constant:
         return copied
 
 
-def grid_points(shape: GridShape) -> Tensor:
-    """The (x, y) of a uniform grid on the periodic square, row after row: `[ny * nx, 2]`."""
-    y, x = (torch.arange(side, dtype=torch.float64) * (math.tau / side) for side in shape)
-    return torch.cartesian_prod(y, x).flip(-1)
-
-
 def grid_slots(wavenumbers: np.ndarray, shape: GridShape) -> np.ndarray:
     """Where each wavenumber `[..., 2]` lies in the flattened two-dimensional FFT of a grid."""
     rows, columns = shape

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.estimates import Ensemble, Estimate
-from lagtorch.flows.basis import Basis, Part, project
+from lagtorch.filters.estimates import Ensemble, Estimate, stack
+from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.projection import project
 from lagtorch.scores.fields import FieldScores
 from lagtorch.scores.grid import score_grid
 from lagtorch.scores.information import dispersion, marginal, squared_distance
@@ -18,16 +19,23 @@ _WAITING_NUMBERS = 200_000  # estimates are scored together until they hold this
 _BLOWN_UP = 1e8
 
 
-def spread_of(estimate: Estimate) -> Tensor | None:
-    """An estimate's covariance, or else its variance, or None."""
-    return estimate.variance if estimate.covariance is None else estimate.covariance
-
-
 def has_diverged(estimate: Estimate | Ensemble) -> bool:
     """Whether one run's estimate, on the CPU, is huge or not finite."""
-    spread = None if isinstance(estimate, Ensemble) else spread_of(estimate)
+    spread = None if isinstance(estimate, Ensemble) else estimate.spread
     is_bounded = np.abs(estimate.mean.numpy()).max() < _BLOWN_UP
     return not (is_bounded and (spread is None or np.isfinite(spread.numpy()).all()))
+
+
+class _PartScores:
+    """The scores of one part of the flow, and which coefficients belong to it in the truth and in the estimates."""
+
+    def __init__(self, name: str, part: Part, truth_basis: Basis, basis: Basis) -> None:
+        self.name = name
+        self.true_mask = torch.from_numpy(part.mask(truth_basis))
+        self.mask = torch.from_numpy(part.mask(basis))
+        self.field = FieldScores()
+        # Information is split only by type of mode, which is a split of the coefficients in every basis.
+        self.has_information = bool(part.kinds and self.mask.any())
 
 
 class Scorer:
@@ -61,17 +69,13 @@ class Scorer:
         self._equilibrium = self._moments(equilibrium) if isinstance(equilibrium, Ensemble) else equilibrium
         self._members = members
         self._grid = score_grid(truth_basis, basis)
-        self._parts = parts
-        self._masks = {
-            name: (torch.from_numpy(part.mask(truth_basis)), torch.from_numpy(part.mask(basis)))
-            for name, part in parts.items()
-        }
+        self._parts = [_PartScores(name, part, truth_basis, basis) for name, part in parts.items()]
         self._waiting: dict[int, Estimate | Ensemble] = {}
         self._whole = FieldScores()
         self._forecast = FieldScores()
         self._lower = FieldScores()
-        self._by_part = {name: FieldScores() for name in parts}
-        self._by_time: dict[str, list[float]] = defaultdict(list)
+        self._by_time: dict[str, list[float]] = defaultdict(list)  # each is averaged into a score
+        self._squares: dict[str, list[float]] = defaultdict(list)  # means over the grid, for `series`
 
     def add(self, index: int, estimate: Estimate | Ensemble) -> None:
         """Take the estimate for the scored time `index`."""
@@ -90,15 +94,12 @@ class Scorer:
         """The scores that apply to the estimates, by name."""
         self._score_waiting()
         scores = self._whole.scores()
-        for part, field in self._by_part.items():
-            scores |= {f"{name}_{part}": value for name, value in field.scores().items()}
+        for part in self._parts:
+            scores |= {f"{name}_{part.name}": value for name, value in part.field.scores().items()}
         scores["rmse_lower"] = self._lower.scores().get("rmse", math.nan)
         scores["rmse_forecast"] = self._forecast.scores().get("rmse", math.nan)
-        for name, values in self._by_time.items():
-            if name == "rmse_psi":
-                scores[name] = math.sqrt(np.mean(values))
-            elif not name.endswith("_by_time"):
-                scores[name] = float(np.mean(values))
+        scores |= {name: float(np.mean(values)) for name, values in self._by_time.items()}
+        scores["rmse_psi"] = math.sqrt(scores.pop("squared_psi_error", math.nan))
         return {name: value for name, value in scores.items() if math.isfinite(value)}
 
     def series(self) -> dict[str, np.ndarray]:
@@ -110,17 +111,15 @@ class Scorer:
         """
         self._score_waiting()
         series = {name: shares.numpy() for name, shares in self._whole.histograms().items()}
-        scale = self._whole.typical_deviation
-        for name, values in self._by_time.items():
-            if name.endswith("_by_time") and scale > 0:
-                series[name] = (np.sqrt(values) / scale).astype(np.float32)
+        if scale := self._whole.typical_deviation:
+            series |= {name: (np.sqrt(values) / scale).astype(np.float32) for name, values in self._squares.items()}
         return series
 
     def _score_waiting(self) -> None:
         if not self._waiting:
             return
         indices = list(self._waiting)
-        waiting = _stack(list(self._waiting.values()))
+        waiting = stack(list(self._waiting.values()))
         self._waiting = {}
         truth = self._truth[indices]
         true_velocity = self._velocity(self._truth_basis, truth)
@@ -132,66 +131,52 @@ class Scorer:
             variance: Tensor | None = velocities.var(1)
         else:
             estimate = waiting
-            spread = spread_of(estimate)
+            spread = estimate.spread
             variance = None if spread is None else self._basis.grid_variance(spread, self._grid).flatten(1)
         self._score_velocity(true_velocity, self._velocity(self._basis, estimate.mean), variance)
-        self._score_parts(truth, estimate.mean)
-        if self._truth_basis.layer_count > 1:
+        for part in self._parts:
+            true_part = self._velocity(self._truth_basis, truth * part.true_mask)
+            part.field.add(true_part, self._velocity(self._basis, estimate.mean * part.mask))
+        # A filter that estimates the top layer alone gets no scores for the others.
+        if self._basis.layer_count == self._truth_basis.layer_count > 1:
             self._score_layers(truth, estimate.mean)
         self._score_information(self._projected_truth[indices], estimate)
 
     def _moments(self, ensemble: Ensemble) -> Estimate:
         """The mean, with the covariance if that has an inverse, and else with its diagonal."""
-        if ensemble.members.shape[-2] > self._basis.size:
-            return ensemble.moments()
-        return Estimate(ensemble.mean, variance=ensemble.members.var(-2))
+        return ensemble.moments(diagonal=ensemble.members.shape[-2] <= self._basis.size)
 
     def _velocity(self, basis: Basis, states: Tensor, layer: int = 0) -> Tensor:
         return basis.grid_velocity(states, self._grid, layer).flatten(-3)
 
-    def _note(self, name: str, values: Tensor) -> None:
-        self._by_time[name] += values.tolist()
-
     def _score_velocity(self, truth: Tensor, mean: Tensor, variance: Tensor | None) -> None:
         self._whole.add(truth, mean, None if variance is None else variance.sqrt())
-        self._note("error_by_time", (mean - truth).square().mean(1))
+        self._squares["error_by_time"] += (mean - truth).square().mean(1).tolist()
         if variance is not None:
-            self._note("spread_by_time", variance.mean(1))
-
-    def _score_parts(self, truth: Tensor, mean: Tensor) -> None:
-        for name, (true_mask, mask) in self._masks.items():
-            true_velocity = self._velocity(self._truth_basis, truth * true_mask)
-            self._by_part[name].add(true_velocity, self._velocity(self._basis, mean * mask))
+            self._squares["spread_by_time"] += variance.mean(1).tolist()
 
     def _score_layers(self, truth: Tensor, mean: Tensor) -> None:
-        """A filter that estimates the top layer alone gets no scores for the others."""
-        if self._basis.layer_count != self._truth_basis.layer_count:
-            return
         bottom = self._basis.layer_count - 1
         self._lower.add(self._velocity(self._truth_basis, truth, bottom), self._velocity(self._basis, mean, bottom))
         error = self._basis.streamfunction(mean, self._grid) - self._truth_basis.streamfunction(truth, self._grid)
-        self._note("rmse_psi", error.square().flatten(1).mean(1))
+        self._by_time["squared_psi_error"] += error.square().flatten(1).mean(1).tolist()
 
     def _score_information(self, truth: Tensor, estimate: Estimate) -> None:
-        spread = spread_of(estimate)
-        if spread is None:
+        if estimate.spread is None:
             return
-        has_inverse = self._members > self._basis.size
-        if has_inverse:
-            self._note("nees", squared_distance(estimate.mean - truth, spread) / self._basis.size)
-        if self._equilibrium is None or (prior := spread_of(self._equilibrium)) is None:
+        if self._members > self._basis.size:
+            distance = squared_distance(estimate.mean - truth, estimate.spread)
+            self._by_time["nees"] += (distance / self._basis.size).tolist()
+        if self._equilibrium is None or self._equilibrium.spread is None:
             return
-        # Information is also split by type of mode, which is a split of the coefficients in every basis.
-        masks = {f"_{name}": mask for name, (_, mask) in self._masks.items() if self._parts[name].kinds and mask.any()}
-        whole = (estimate.mean - self._equilibrium.mean, spread, prior[None])
-        marginals = {suffix: [marginal(tensor, mask) for tensor in whole] for suffix, mask in masks.items()}
-        for suffix, (shift, part_spread, part_prior) in ({"": list(whole)} | marginals).items():
-            self._note(f"signal{suffix}", squared_distance(shift, part_prior) / 2)
-            if has_inverse:
-                self._note(f"dispersion{suffix}", dispersion(part_spread, part_prior))
+        whole = (estimate.mean - self._equilibrium.mean, estimate.spread, self._equilibrium.spread[None])
+        self._score_entropy("", *whole)
+        for part in self._parts:
+            if part.has_information:
+                self._score_entropy(f"_{part.name}", *(marginal(tensor, part.mask) for tensor in whole))
 
-
-def _stack(estimates: list[Estimate | Ensemble]) -> Estimate | Ensemble:
-    """Estimates of several times as one, with time as its first axis."""
-    fields = zip(*estimates, strict=True)
-    return type(estimates[0])._make(None if tensors[0] is None else torch.stack(tensors) for tensors in fields)
+    def _score_entropy(self, suffix: str, shift: Tensor, spread: Tensor, prior: Tensor) -> None:
+        """Note the two terms of the relative entropy between the estimates and the equilibrium."""
+        self._by_time[f"signal{suffix}"] += (squared_distance(shift, prior) / 2).tolist()
+        if self._members > self._basis.size:
+            self._by_time[f"dispersion{suffix}"] += dispersion(spread, prior).tolist()

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import lagtorch
-from lagtorch.flows.basis import Basis, project
+from lagtorch.flows.basis import Basis
 from lagtorch.flows.presets import half_plane
-from lagtorch.flows.waves import grid_points
+from lagtorch.flows.projection import project
 from tests.models import velocity_matrix
 
 RNG = np.random.default_rng(0)
@@ -24,6 +24,11 @@ BASES = {
 }
 
 
+def grid_points(shape):
+    y, x = np.meshgrid(*(np.arange(side) * (2 * np.pi / side) for side in shape), indexing="ij")
+    return np.stack([x.ravel(), y.ravel()], 1)
+
+
 def normal(*shape):
     return torch.from_numpy(np.random.default_rng(1).normal(size=shape))
 
@@ -32,7 +37,7 @@ def normal(*shape):
 def test_coefficients_come_back_from_the_grid(basis):
     states = normal(2, 3, basis.size)
     values = basis.to_grid(states)
-    assert values.shape == (2, 3, len(basis.grid_places))
+    assert values.shape == (2, 3, np.prod(basis.grid_shape))
     torch.testing.assert_close(basis.from_grid(values), states)
 
 
@@ -40,7 +45,7 @@ def test_grid_values_lie_at_their_places():
     basis = layered_basis(2)
     state = torch.zeros(basis.size, dtype=torch.float64)
     state[2 * np.flatnonzero((basis.wavenumbers == (1, -2)).all(1))[1]] = 0.5
-    x, y = basis.grid_places.T
+    x, y = torch.from_numpy(grid_points(basis.grid_shape[1:])).repeat(2, 1).T
     is_lower = torch.arange(len(x)) >= len(x) / 2
     torch.testing.assert_close(basis.to_grid(state), is_lower * torch.cos(x - 2 * y))
 
@@ -49,7 +54,7 @@ def test_grid_values_lie_at_their_places():
 @pytest.mark.parametrize("name", BASES)
 def test_velocity_and_its_variance_on_any_grid_equal_the_dense_products(name, shape):
     basis = BASES[name]
-    matrix = torch.from_numpy(velocity_matrix(basis, grid_points(shape).numpy())).unflatten(0, (*shape, 2))
+    matrix = torch.from_numpy(velocity_matrix(basis, grid_points(shape))).unflatten(0, (*shape, 2))
     roots = normal(2, basis.size, basis.size)
     covariance = roots @ roots.mT
     diagonal = covariance.diagonal(0, -2, -1)
@@ -74,5 +79,5 @@ def test_projection_and_files_keep_the_layers_apart():
     small = layered_basis(2)
     states = normal(small.size)
     padded = project(states, small, large)
-    torch.testing.assert_close(large.vorticity(padded, (8, 8)), small.vorticity(states, (8, 8)))
+    torch.testing.assert_close(large.streamfunction(padded, (8, 8)), small.streamfunction(states, (8, 8)))
     torch.testing.assert_close(project(padded, large, small), states)

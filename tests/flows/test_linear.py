@@ -7,8 +7,8 @@ import scipy.linalg
 import torch
 
 import lagtorch
-from lagtorch.flows.basis import project
 from lagtorch.flows.presets import balanced_basis
+from lagtorch.flows.projection import project
 from tests.models import continuous_form, small_model, velocity_matrix
 
 POINTS = torch.from_numpy(np.random.default_rng(0).uniform(0, 7, (9, 2)))

@@ -55,10 +55,11 @@ def test_without_forcing_or_friction_it_conserves_energy_and_each_layers_enstrop
     # K = 5 is the most that 16 points can hold, so any aliasing would show.
     flow = QuasiGeostrophicModel(5, deformation_wavenumber=3, topography=4, **IDEAL)
     x, y = grid(16)
+    k = torch.fft.fftfreq(16, 1 / 16)
 
     def invariants(state):
         psi = flow.streamfunction(state, 16)
-        vorticity = flow.basis.vorticity(state, (16, 16))
+        vorticity = torch.fft.ifft2(-(k[:, None] ** 2 + k**2) * torch.fft.fft2(psi)).real
         relative = vorticity + 4.5 * (psi.flip(0) - psi)
         q = relative + torch.stack([0 * x, 4 * (x.cos() + 2 * (2 * y).cos())])
         return torch.stack([-(psi * relative).mean(), *q.square().mean((1, 2))])

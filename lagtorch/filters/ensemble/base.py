@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +17,7 @@ from lagtorch.filters.estimates import Ensemble, Snapshot
 from lagtorch.flows.base import Flow
 
 
+@dataclass(eq=False)
 class EnsembleFilter(Filter[Tensor]):
     """An ensemble filter, of which a subclass writes only `analyse`.
 
@@ -40,11 +42,6 @@ class EnsembleFilter(Filter[Tensor]):
             those get the update of `denkf`.
     """
 
-    knows = "equations"
-    learns = False
-    full_covariance = False
-    analyses_tracers: bool = False
-    # These defaults also serve a subclass whose own `__init__` takes none of them.
     members: int = 50
     inflation: float | str = 1.0
     relaxation: float = 0.0
@@ -52,46 +49,36 @@ class EnsembleFilter(Filter[Tensor]):
     rotation: bool = False
     dt: float | None = None
     shear: bool = False
-    lag: float = 0.0  # a smoother's estimates are analysed again at the fixes within this time
-    weight_grid: int | None = None  # the most sites a side for local analyses
+    # The cycle reads these too. They are options of `EnKS` and of `LETKF` alone.
+    lag: float = field(default=0.0, init=False, repr=False)
+    weight_grid: int | None = field(default=None, init=False, repr=False)
+
+    knows = "equations"
+    learns = False
+    full_covariance = False
+    analyses_tracers = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        ignored = sorted(vars(cls).keys() & inspect.signature(EnsembleFilter).parameters.keys())
-        if ignored and cls.__init__ is EnsembleFilter.__init__:
+        ignored = sorted(vars(cls).keys() & inspect.signature(cls).parameters.keys())
+        if ignored and "__init__" not in vars(cls):
             raise LagtorchError(
                 f"{cls.__name__} sets {ignored[0]} in its class, where the option's default would replace it. Give it "
                 f"in the filter's YAML file, or as {cls.__name__}({ignored[0]}=...)."
             )
 
-    def __init__(
-        self,
-        members: int = 50,
-        inflation: float | str = 1.0,
-        relaxation: float = 0.0,
-        radius: float | None = None,
-        rotation: bool = False,
-        dt: float | None = None,
-        shear: bool = False,
-    ) -> None:
-        super().__init__()
-        require_count("members", members, 2)
-        _require_inflation(inflation)
-        if not 0 <= require_number("relaxation", relaxation) <= 1:
-            raise LagtorchError(f"relaxation is a share, so it must lie between 0 and 1, not {relaxation!r}.")
-        if radius not in (None, math.inf):
-            require_positive("radius", radius)
-        require_flag("rotation", rotation)
-        require_flag("shear", shear)
-        if dt is not None:
-            require_positive("dt", dt)
-        self.members = members
-        self.inflation = inflation
-        self.relaxation = relaxation
-        self.radius = radius
-        self.rotation = rotation
-        self.dt = dt
-        self.shear = shear
+    def __post_init__(self) -> None:
+        super().__init__()  # a subclass may also be a torch module
+        require_count("members", self.members, 2)
+        _require_inflation(self.inflation)
+        if not 0 <= require_number("relaxation", self.relaxation) <= 1:
+            raise LagtorchError(f"relaxation is a share, so it must lie between 0 and 1, not {self.relaxation!r}.")
+        if self.radius not in (None, math.inf):
+            require_positive("radius", self.radius)
+        require_flag("rotation", self.rotation)
+        require_flag("shear", self.shear)
+        if self.dt is not None:
+            require_positive("dt", self.dt)
 
     def analyse(self, ensemble: Tensor, measurements: Measurements) -> Tensor:
         """Update the members on one time's observations. This is the method to write. It does not inflate.

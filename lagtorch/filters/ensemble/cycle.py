@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,25 +16,18 @@ from lagtorch.filters.ensemble.algebra import half_gain_update
 from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.fixes import Fixes, first_positions, later_fixes
 from lagtorch.filters.ensemble.forecast import Forecaster
-from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
-from lagtorch.filters.ensemble.localisation import Localisation
+from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
+from lagtorch.filters.ensemble.localisation import Localisation, nearest_image
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import sheared_covariance
+from lagtorch.filters.estimates import describe_value
+from lagtorch.tracers.steps import equal_steps
+from lagtorch.tracers.tracks import SLACK
 
 if TYPE_CHECKING:
     from lagtorch.filters.ensemble.base import EnsembleFilter
 
-_SLACK = 1e-6  # of a step: times that differ by less are the same
 _FARTHEST = 1e6  # bounds the copies of a tracer that never reports again, which would be inflated without end
-
-
-@dataclass
-class _Stored:
-    """The members at a wanted time, kept until no more fixes may change them."""
-
-    index: int
-    time: float
-    members: Tensor
 
 
 class Cycle:
@@ -48,6 +40,7 @@ class Cycle:
         factor: The inflation, `[B, 1, 1]`.
         time: The time of the last analysis.
         steps: How many model steps have been taken. It chooses the noise of the next step or analysis.
+        stored: The members at wanted times, by their index. Each is kept until no more fixes may change it.
     """
 
     def __init__(self, filter: "EnsembleFilter", context: Context) -> None:
@@ -61,7 +54,7 @@ class Cycle:
         self.factor = context.zeros(1, 1) + (1.0 if isinstance(filter.inflation, str) else filter.inflation)
         self.time = float(context.tracks.times[0])
         self.steps = 0
-        self.stored: deque[_Stored] = deque()
+        self.stored: dict[int, Tensor] = {}
         self.localisation = None
         if filter.radius is not None:
             shape = context.flow.basis.grid_shape
@@ -73,37 +66,29 @@ class Cycle:
         start = self.time
         end = min(times[-1] + self.filter.lag, float(self.context.tracks.times[-1]))
         for fixes in later_fixes(self.context):
-            steps, dt = self._divide(fixes.time - self.time)
+            steps, dt = equal_steps(fixes.time - self.time, self.dt)
             first = self.steps
-            just_before = fixes.time - _SLACK * dt
+            just_before = fixes.time - SLACK * dt
             while wanted and wanted[0][1] < just_before:
                 index, time = wanted.popleft()
-                self.stored.append(_Stored(index, time, self._members_after(first, (time - self.time) / dt, dt)))
-            while self.stored and self.stored[0].time + self.filter.lag < just_before:
-                finished = self.stored.popleft()
-                yield finished.index, finished.members
+                self.stored[index] = self._members_after(first, (time - self.time) / dt, dt)
+            for index in [index for index in self.stored if times[index] + self.filter.lag < just_before]:
+                yield index, self.stored.pop(index)
             if not wanted and not self.stored:
                 return
             self._forecast(first + steps, dt)
             self._assimilate(fixes)
             self.context.report((self.time - start) / max(end - start, self.time - start))
-        for stored in self.stored:
-            yield stored.index, stored.members
+        yield from self.stored.items()
         for index, time in wanted:
             yield index, self.look_ahead(self.members, self.time, time - self.time)
 
     def look_ahead(self, members: Tensor, time: float, lead: float) -> Tensor:
         """Step the `members` of this `time` ahead by `lead`, with no data and with noise of their own."""
-        if lead < _SLACK * self.dt:
+        if lead < SLACK * self.dt:
             return members
-        steps, dt = self._divide(lead)
+        steps, dt = equal_steps(lead, self.dt)
         return self.forecaster.advance(members, self.places, dt, range(steps), f"lead from {time:.9g}")[0]
-
-    def _divide(self, span: float) -> tuple[int, float]:
-        """Count the fewest equal steps, none longer than `dt`, that fill this span, and give their length."""
-        steps = max(math.ceil(span / self.dt - _SLACK), 1)
-        # Rounding lets equal spans share their tables.
-        return steps, float(f"{span / steps:.9g}")
 
     def _forecast(self, stop: int, dt: float) -> None:
         if stop > self.steps:
@@ -113,43 +98,42 @@ class Cycle:
 
     def _members_after(self, first: int, steps: float, dt: float) -> Tensor:
         """Forecast to some `steps` after step `first`. A part of a step is taken aside, and changes nothing later."""
-        whole = math.floor(steps + _SLACK)
+        whole = math.floor(steps + SLACK)
         self._forecast(first + whole, dt)
-        if steps - whole < _SLACK:
+        if steps - whole < SLACK:
             return self.members
         last = range(self.steps, self.steps + 1)
         return self.forecaster.advance(self.members, self.places, (steps - whole) * dt, last, "forecast")[0]
 
     def _assimilate(self, fixes: Fixes) -> None:
+        """Inflate the forecast, analyse it, and start the tracers that have a fix afresh from there."""
         covariance = None
         if self.filter.shear:
             covariance = sheared_covariance(self.context.flow.basis, self.members, fixes, self.context.tracks.error)
+        if self.context.tracks.wrapped:
+            fixes = self._unfolded(fixes)
         if self.filter.inflation == "adaptive":
             self.factor = adapt_inflation(self.factor, self._measure(fixes, covariance), fixes.total)
         if self.filter.inflation != 1:
-            self._inflate(fixes)
+            factor = self.factor.where(fixes.total > 0, 1.0)
+            self.members = inflate(self.members, factor)
+            self.places = inflate(self.places, factor)
         measurements = self._measure(fixes, covariance)
-        for stored in self.stored:
-            stored.members = self._analyse(stored.members, measurements, relaxation=0.0)
+        self.stored = {index: self._analyse(past, measurements, 0.0) for index, past in self.stored.items()}
         self.members = self._analyse(self.members, measurements, self.filter.relaxation)
-        if not fixes.complete:
-            # A tracer with no fix now travels on, and the flow that has carried it so far was just corrected.
-            update = self.filter.analyse if self.filter.analyses_tracers else half_gain_update
-            self.places = update(self.places, measurements.for_tracers()).clamp(-_FARTHEST, _FARTHEST)
-        self.places = torch.where(fixes.arrived, fixes.positions, self.places)
-        self.origins = torch.where(fixes.arrived, fixes.positions, self.origins)
+        self._restart_tracers(fixes, measurements)
         if self.filter.rotation:
             self._rotate()
         self.time = fixes.time
 
+    def _unfolded(self, fixes: Fixes) -> Fixes:
+        """Folded tracks do not tell how often a tracer went round, so take the image nearest to the forecast."""
+        expected = self.places.mean(1, keepdim=True) - self.origins
+        return fixes._replace(moves=(expected + nearest_image(fixes.moves - expected)) * fixes.usable)
+
     def _measure(self, fixes: Fixes, covariance: Tensor | None) -> MeasuredDisplacements:
         draw = partial(self._draw, "analysis", self.steps)
         return MeasuredDisplacements(self.places, self.origins, fixes, covariance, self.localisation, draw)
-
-    def _inflate(self, fixes: Fixes) -> None:
-        factor = self.factor.where(fixes.total > 0, 1.0)
-        self.members = inflate(self.members, factor)
-        self.places = inflate(self.places, factor)
 
     def _analyse(self, members: Tensor, measurements: Measurements, relaxation: float) -> Tensor:
         basis = self.context.flow.basis
@@ -158,27 +142,27 @@ class Cycle:
         analysis = self.filter.analyse(forecast.clone(), measurements)
         if not isinstance(analysis, Tensor) or (analysis.shape, analysis.dtype) != (forecast.shape, forecast.dtype):
             raise LagtorchError(
-                f"{type(self.filter).__name__}.analyse must return the members, {_describe(forecast)}, "
-                f"not {_describe(analysis)}."
+                f"{type(self.filter).__name__}.analyse must return the members, {describe_value(forecast)}, "
+                f"not {describe_value(analysis)}."
             )
         if relaxation:
             analysis = relax(analysis, forecast, relaxation)
         return basis.from_grid(analysis) if self.localisation else analysis
 
+    def _restart_tracers(self, fixes: Fixes, measurements: MeasuredDisplacements) -> None:
+        if not fixes.complete:
+            # A tracer with no fix now travels on, and the flow that has carried it so far was just corrected.
+            update = self.filter.analyse if self.filter.analyses_tracers else half_gain_update
+            self.places = update(self.places, measurements.for_tracers()).clamp(-_FARTHEST, _FARTHEST)
+        self.places = torch.where(fixes.arrived, fixes.positions, self.places)
+        self.origins = torch.where(fixes.arrived, fixes.positions, self.origins)
+
     def _rotate(self) -> None:
         """Mix the members. Their tracers and their stored past are mixed with them."""
-        noise = self._draw("rotation", self.steps, self.filter.members, self.filter.members - 1)
-        parts = [self.members, self.places, *(stored.members for stored in self.stored)]
-        mixed = rotate(torch.cat(parts, -1), noise)
-        self.members, self.places, *past = mixed.split([part.shape[-1] for part in parts], -1)
-        for stored, members in zip(self.stored, past, strict=True):
-            stored.members = members
+        rotation = random_rotation(self._draw("rotation", self.steps, self.filter.members, self.filter.members - 1))
+        self.members = rotation @ self.members
+        self.places = rotation @ self.places
+        self.stored = {index: rotation @ past for index, past in self.stored.items()}
 
     def _draw(self, purpose: str, step: int, *shape: int) -> Tensor:
         return self.context.streams.by_step(purpose, shape, step, step + 1)[0]
-
-
-def _describe(value: object) -> str:
-    if not isinstance(value, Tensor):
-        return type(value).__name__
-    return f"a {str(value.dtype).removeprefix('torch.')} tensor of shape {list(value.shape)}"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.fixes import Fixes
-from lagtorch.filters.ensemble.localisation import Localisation, Sites, nearest_image
+from lagtorch.filters.ensemble.localisation import Localisation, Sites
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import decorrelate
 
@@ -35,33 +35,28 @@ class MeasuredDisplacements(Measurements):
     ) -> None:
         self._carried = places - origins
         self._origins = origins
-        self._usable = fixes.usable
+        self._fixes = fixes
         self._localisation = localisation
         self._draw = draw
-        self._moves = fixes.moves
-        if fixes.wrapped:
-            # Folded tracks do not tell how often a tracer went round, so take the image nearest to the forecast.
-            expected = self._carried.mean(1, keepdim=True)
-            self._moves = (expected + nearest_image(fixes.moves - expected)) * fixes.usable
         predicted = self._carried * fixes.usable
         if covariance is None:
-            super().__init__(predicted, self._moves[:, 0], fixes.variance)
+            super().__init__(predicted, fixes.moves[:, 0], fixes.variance)
         else:
-            values, variance = decorrelate(torch.cat([self._moves, predicted], 1), covariance)
+            values, variance = decorrelate(torch.cat([fixes.moves, predicted], 1), covariance)
             super().__init__(values[:, 1:], values[:, 0], variance)
 
     @cached_property
     def _midpoints(self) -> Tensor:
         """`[B, L, 2]`. For a tracer with no fix now, the members' mean stands in for the observed move."""
-        moves = self._carried.mean(1, keepdim=True).lerp(self._moves, self._usable)
+        moves = self._carried.mean(1, keepdim=True).lerp(self._fixes.moves, self._fixes.usable)
         return (self._origins + moves / 2)[:, 0].unflatten(-1, (-1, 2))
 
     @cached_property
-    def state_taper(self) -> Tensor | None:
+    def state_taper(self) -> Tensor | None:  # type: ignore[override]
         return None if self._localisation is None else self._localisation.state_taper(self._midpoints)
 
     @cached_property
-    def taper(self) -> Tensor | None:
+    def taper(self) -> Tensor | None:  # type: ignore[override]
         return None if self._localisation is None else self._localisation.taper(self._midpoints)
 
     @cached_property

@@ -1,9 +1,12 @@
 """The ensemble Kalman smoother."""
 
+from dataclasses import dataclass
+
 from lagtorch.errors import require_positive
 from lagtorch.filters.ensemble.enkf import EnKF
 
 
+@dataclass(eq=False)
 class EnKS(EnKF):
     """The smoother of Evensen and van Leeuwen (2000): each analysis of `EnKF` is applied to the stored past too.
 
@@ -16,19 +19,10 @@ class EnKS(EnKF):
     The other arguments are those of `EnsembleFilter`.
     """
 
+    lag: float = 1.0
+
     causal = False
 
-    def __init__(
-        self,
-        members: int = 50,
-        inflation: float | str = 1.0,
-        relaxation: float = 0.0,
-        radius: float | None = None,
-        rotation: bool = False,
-        dt: float | None = None,
-        shear: bool = False,
-        lag: float = 1.0,
-    ) -> None:
-        super().__init__(members, inflation, relaxation, radius, rotation, dt, shear)
-        require_positive("lag", lag)
-        self.lag = float(lag)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("lag", self.lag)

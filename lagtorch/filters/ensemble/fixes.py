@@ -1,6 +1,5 @@
 """Tracks as the ensemble cycle takes them: the fixes of one time after another, already on the run's device."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,7 +17,6 @@ class Fixes(NamedTuple):
 
     time: float
     complete: bool  # whether every tracer of every run has a fix
-    wrapped: bool  # whether the tracks are folded into the square
     arrived: Tensor  # [B, 1, 2L]: true where there is a fix
     positions: Tensor  # [B, 1, 2L], within the square; zero where there is no fix
     usable: Tensor  # [B, 1, 2L]: 1 where the fix ends a displacement, and 0 elsewhere
@@ -43,27 +41,26 @@ def later_fixes(context: Context) -> Iterator[Fixes]:
 
 def _prepare(context: Context, rows: np.ndarray) -> Iterator[Fixes]:
     tracks = context.tracks
-    displacements = tracks.displacements_at(rows)
+    _, moves, spans, variance = tracks.displacements_at(rows)
     positions = tracks.positions[:, rows]
-    arrived = positions.isfinite().all(-1, keepdim=True).expand_as(positions)
-    usable = (displacements.spans[..., None] > 0).expand_as(positions)
-    variance = displacements.variance[..., None].where(usable, 1.0)
+    arrived = positions.isfinite().all(-1, keepdim=True)
 
     def by_time(tensor: Tensor) -> Tensor:
-        return tensor.flatten(2).transpose(0, 1)[:, :, None].contiguous().to(context.device, context.dtype)
+        """From `[B, S, L, 2]`, or one number for both coordinates, to `[S, B, 1, 2L]`."""
+        flat = tensor.expand_as(positions).flatten(2)
+        return flat.transpose(0, 1)[:, :, None].contiguous().to(context.device, context.dtype)
 
-    usable = by_time(usable)
+    usable = by_time(spans[..., None] > 0)
     return map(
         Fixes,
         tracks.times[rows].tolist(),
         arrived.transpose(0, 1).flatten(1).all(1).tolist(),
-        itertools.repeat(tracks.wrapped),
         by_time(arrived).bool(),
         by_time(_in_square(positions)),
         usable,
-        by_time(displacements.moves),
-        by_time(displacements.spans[..., None].expand_as(positions))[:, :, 0],
-        by_time(variance)[:, :, 0],
+        by_time(moves),
+        by_time(spans[..., None])[:, :, 0],
+        by_time(variance.where(spans > 0, 1.0)[..., None])[:, :, 0],
         usable.sum(-1, keepdim=True),
     )
 

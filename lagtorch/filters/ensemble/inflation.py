@@ -46,19 +46,19 @@ def relax(analysis: Tensor, forecast: Tensor, share: float) -> Tensor:
     return analysis + centred(analysis) * (share * lost / after.clamp(min=torch.finfo(after.dtype).tiny))
 
 
-def rotate(ensemble: Tensor, noise: Tensor) -> Tensor:
-    """Mix the members by a random rotation that keeps their mean and covariance.
+def random_rotation(noise: Tensor) -> Tensor:
+    """Draw a rotation of the members that keeps their mean and covariance.
 
     Args:
-        ensemble: `[B, E, n]`.
         noise: Standard normals, `[B, E, E - 1]`.
 
     Returns:
-        The mixed members, `[B, E, n]`.
+        Matrices `[B, E, E]`, which multiply an ensemble from the left.
     """
+    members = noise.shape[1]
     frame, triangle = torch.linalg.qr(centred(noise))
     frame = frame * triangle.diagonal(0, -2, -1).sign()[:, None]  # these signs make every rotation equally likely
-    anomalies = centred(ensemble)
+    centring = centred(torch.eye(members, dtype=noise.dtype, device=noise.device))
     # E - 1 coordinates hold the anomalies: those left by the reflection that takes their sum to the last member.
-    coordinates = anomalies[:, :-1] - anomalies[:, -1:] / (1 + ensemble.shape[1] ** 0.5)
-    return ensemble - anomalies + frame @ coordinates
+    coordinates = centring[:-1] - centring[-1:] / (1 + members**0.5)
+    return 1 / members + frame @ coordinates

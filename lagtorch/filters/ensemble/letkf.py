@@ -1,6 +1,7 @@
 """The local ensemble transform Kalman filter."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ _GROUP_ON_CPU = 100_000
 _GROUP_ELSEWHERE = 50_000_000
 
 
+@dataclass(eq=False)
 class LETKF(EnsembleFilter):
     """The filter of Hunt, Kostelich and Szunyogh (2007): an `ETKF` at each place, with `R^-1` times the taper.
 
@@ -28,23 +30,14 @@ class LETKF(EnsembleFilter):
     The other arguments are those of `EnsembleFilter`.
     """
 
+    weight_grid: int | None = 32
+
     analyses_tracers = True
 
-    def __init__(
-        self,
-        members: int = 50,
-        inflation: float | str = 1.0,
-        relaxation: float = 0.0,
-        radius: float | None = None,
-        rotation: bool = False,
-        dt: float | None = None,
-        shear: bool = False,
-        weight_grid: int | None = 32,
-    ) -> None:
-        super().__init__(members, inflation, relaxation, radius, rotation, dt, shear)
-        if weight_grid is not None:
-            require_count("weight_grid", weight_grid, 2)
-        self.weight_grid = weight_grid
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weight_grid is not None:
+            require_count("weight_grid", self.weight_grid, 2)
 
     def check(self, flow: Given) -> None:
         """Refuse to run without a radius."""

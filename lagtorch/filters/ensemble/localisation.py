@@ -5,10 +5,7 @@ distance, removes them.
 """
 
 import math
-from functools import cached_property
-from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,107 +33,83 @@ def nearest_image(offset: Tensor) -> Tensor:
     return torch.remainder(offset + math.pi, math.tau) - math.pi
 
 
-class Sites(NamedTuple):
-    """The P places at which local analyses are made, and how their results are blended into the G grid values.
-
-    Attributes:
-        entries: `[P, Q]`, the grid values that each site analyses. Short rows are padded with zeros.
-        slots: `[G, C]`, where each grid value's C results lie in the flattened `[P, Q]`.
-        shares: `[G, C]`, the weights of those results. Each row sums to one.
-    """
-
-    entries: Tensor
-    slots: Tensor
-    shares: Tensor
-
-    @classmethod
-    def one_each(cls, state_taper: Tensor) -> Self:
-        """Make a site for each row of `state_taper` `[B, G, m]`."""
-        entries = torch.arange(state_taper.shape[1], device=state_taper.device)[:, None]
-        return cls(entries, entries, torch.ones_like(entries, dtype=state_taper.dtype))
-
-    @classmethod
-    def serving(cls, sites: np.ndarray, shares: np.ndarray, like: Tensor) -> Self:
-        """Make the tables from the numbers of the `sites` `[G, C]` that serve each grid value with these `shares`."""
-        order = np.argsort(sites, axis=None, kind="stable")
-        in_order = sites.ravel()[order]
-        column = np.empty_like(sites)  # how many earlier grid values the same site serves
-        column.flat[order] = np.arange(sites.size) - np.searchsorted(in_order, in_order)
-        entries = np.zeros((sites.max() + 1, column.max() + 1), int)
-        entries[sites, column] = np.arange(len(sites))[:, None]
-        slots = sites * entries.shape[1] + column
-        device = like.device
-        return cls(torch.tensor(entries, device=device), torch.tensor(slots, device=device), like.new_tensor(shares))
+class Sites:
+    """The P places at which local analyses are made. Each analyses Q of the state's G entries: here, one each."""
 
     def gather(self, values: Tensor) -> Tensor:
-        """Hand each site its grid values: `[B, E, G]` to `[B, P, E, Q]`."""
-        return _take_rows(values.mT.contiguous(), self.entries).mT
+        """Hand each site its entries: `[B, E, G]` to `[B, P, E, Q]`."""
+        return values.mT[..., None]
 
     def blend(self, results: Tensor) -> Tensor:
         """Join the sites' results: `[B, P, E, Q]` to `[B, E, G]`."""
-        return (_take_rows(results.mT.flatten(1, 2), self.slots) * self.shares[..., None]).sum(2).mT
+        return results[..., 0].mT
 
 
-def _take_rows(matrices: Tensor, rows: Tensor) -> Tensor:
-    return matrices.index_select(1, rows.flatten()).unflatten(1, rows.shape)
+class GridSites(Sites):
+    """Sites on a coarser grid. A grid value is analysed at the corners of its cell, and blended bilinearly from them.
+
+    Args:
+        side: The number of the grid's points along an axis.
+        sites: The number of sites along an axis.
+        like: A tensor with the run's device and dtype.
+    """
+
+    def __init__(self, side: int, sites: int, like: Tensor) -> None:
+        distance = nearest_image(_axis(sites)[:, None] - _axis(side)).abs()
+        shares = (1 - distance * sites / math.tau).clamp(min=0)
+        window = int((shares > 1e-9).sum(1).max())  # the most points that a site serves along an axis
+        # Both tables are [site, point of its window, point of the grid], and serve both axes.
+        self._chosen = torch.nn.functional.one_hot(shares.topk(window).indices, side).to(like)
+        self._shares = self._chosen * shares[:, None].to(like)
+
+    def gather(self, values: Tensor) -> Tensor:
+        side = self._chosen.shape[-1]
+        fields = values.unflatten(-1, (-1, side, side))
+        return torch.einsum("befyx,svy,twx->bstefvw", fields, self._chosen, self._chosen).flatten(4).flatten(1, 2)
+
+    def blend(self, results: Tensor) -> Tensor:
+        sites, window, _ = self._shares.shape
+        windows = results.unflatten(-1, (-1, window, window)).unflatten(1, (sites, sites))
+        return torch.einsum("bstefvw,svy,twx->befyx", windows, self._shares, self._shares).flatten(2)
 
 
 class Localisation:
     """The geometry of one run's localisation.
 
     Args:
-        shape: The grid's (field, y, x). The fields, such as layers, share their places and so their tapers.
+        shape: The square grid's (field, y, x). The fields, such as layers, share their places and so their tapers.
         radius: The distance at which the taper reaches zero.
         weight_grid: Local analyses are made on at most this many points a side. None makes one at every place.
         like: A tensor with the run's device and dtype.
     """
 
     def __init__(self, shape: tuple[int, int, int], radius: float, weight_grid: int | None, like: Tensor) -> None:
-        self.shape = shape
-        self.radius = radius
-        self.site_shape = [min(side, weight_grid or side) for side in shape[1:]]
-        self._axes = [_axis(side, like) for side in shape[1:]]
-        self._site_axes = [_axis(side, like) for side in self.site_shape]
+        self._fields, side, _ = shape
+        self._radius = radius
+        sites = min(side, weight_grid or side)
+        self._grid_axis = _axis(side).to(like)
+        self._site_axis = _axis(sites).to(like)
+        self.sites = GridSites(side, sites, like)
 
     def taper(self, places: Tensor) -> Tensor:
         """Compute the taper between both coordinates of the tracers at `places` `[B, L, 2]`: `[B, 2L, 2L]`."""
         offsets = nearest_image(places[:, :, None] - places[:, None])
-        taper = gaspari_cohn(offsets.square().sum(-1).sqrt(), self.radius)
-        return taper[:, :, None, :, None].expand(-1, -1, 2, -1, 2).flatten(3).flatten(1, 2)
+        taper = gaspari_cohn(offsets.square().sum(-1).sqrt(), self._radius)
+        return taper.repeat_interleave(2, 1).repeat_interleave(2, 2)
 
     def state_taper(self, places: Tensor) -> Tensor:
         """Compute the taper between the grid values and those coordinates: `[B, G, 2L]`."""
-        taper = self._taper_on_grid(places, *self._axes)
-        return taper[:, :, None, None].expand(-1, -1, 2, self.shape[0], -1).flatten(3).flatten(1, 2).mT
+        taper = self._taper_on_grid(places, self._grid_axis)
+        return taper[:, :, None, None].expand(-1, -1, 2, self._fields, -1).flatten(3).flatten(1, 2).mT
 
     def site_taper(self, places: Tensor) -> Tensor:
         """Compute the taper between the sites and the tracers: `[B, P, L]`."""
-        return self._taper_on_grid(places, *self._site_axes).mT
+        return self._taper_on_grid(places, self._site_axis).mT
 
-    def _taper_on_grid(self, places: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        along_x = nearest_image(places[..., :1] - x).square()
-        along_y = nearest_image(places[..., 1:] - y).square()
-        return gaspari_cohn((along_y[..., :, None] + along_x[..., None, :]).flatten(-2).sqrt(), self.radius)
-
-    @cached_property
-    def sites(self) -> Sites:
-        """The sites. Each grid value is served bilinearly by the corners of its cell."""
-        fields, ny, nx = self.shape
-        rows, row_shares = _neighbours(ny, self.site_shape[0])
-        columns, column_shares = _neighbours(nx, self.site_shape[1])
-        sites = rows[:, None, :, None] * self.site_shape[1] + columns[:, None]
-        shares = row_shares[:, None, :, None] * column_shares[:, None]
-        sites, shares = (np.tile(table.reshape(ny * nx, -1), (fields, 1)) for table in (sites, shares))
-        return Sites.serving(sites, shares, self._axes[0])
+    def _taper_on_grid(self, places: Tensor, axis: Tensor) -> Tensor:
+        along_x, along_y = nearest_image(places[..., None] - axis).square().unbind(-2)
+        return gaspari_cohn((along_y[..., :, None] + along_x[..., None, :]).flatten(-2).sqrt(), self._radius)
 
 
-def _axis(side: int, like: Tensor) -> Tensor:
-    return like.new_tensor(np.arange(side) * (math.tau / side))
-
-
-def _neighbours(points: int, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    """Find the sites on either side of each point of a periodic axis, and their weights in linear interpolation."""
-    if points == sites:
-        return np.arange(points)[:, None], np.ones((points, 1))
-    before, within = np.divmod(np.arange(points) * sites, points)
-    return np.stack([before, (before + 1) % sites], 1), np.stack([1 - within / points, within / points], 1)
+def _axis(side: int) -> Tensor:
+    return torch.arange(side, dtype=torch.float64) * (math.tau / side)

@@ -28,6 +28,9 @@ class Measurements:
         noise: Standard normals, `[B, E, m]`. If they are read and were not given, `torch.randn` draws them.
     """
 
+    state_taper: Tensor | None = None
+    taper: Tensor | None = None
+
     def __init__(
         self,
         predicted: Tensor,
@@ -56,16 +59,6 @@ class Measurements:
             self.noise = noise
 
     @cached_property
-    def state_taper(self) -> Tensor | None:
-        """The weights between the state and the observations, `[B, n, m]`, or None without localisation."""
-        return None
-
-    @cached_property
-    def taper(self) -> Tensor | None:
-        """The weights between the observations, `[B, m, m]`, or None without localisation."""
-        return None
-
-    @cached_property
     def noise(self) -> Tensor:
         """Standard normals, `[B, E, m]`. In a run they are fixed by the seed."""
         return torch.randn_like(self.predicted)
@@ -89,7 +82,7 @@ class Measurements:
         """
         if self.state_taper is None:
             raise LagtorchError("A local analysis needs measurements with a state_taper.")
-        return Sites.one_each(self.state_taper), self.state_taper
+        return Sites(), self.state_taper
 
 
 def _require_shape(name: str, tensor: Tensor, batch: int, *sizes: int | str) -> None:

@@ -18,6 +18,7 @@ from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import simulate_twin
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble import forecast
+from lagtorch.filters.ensemble.enks import EnKS
 from lagtorch.flows.plugins import as_flow
 from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
@@ -236,11 +237,13 @@ def test_a_plug_in_gets_the_documented_measurements():
     watcher.radius = 2.0
     members_at(watcher, flow, Tracks([0, 0.1], positions, noise=0.3, error=0.05), [0.1])
     ((ensemble, measurements),) = watcher.seen
-    assert ensemble.shape == (1, 50, len(flow.basis.grid_places))
+    fields, side, _ = flow.basis.grid_shape
+    places = torch.cartesian_prod(*[torch.arange(side) * math.tau / side] * 2).flip(-1).repeat(fields, 1)
+    assert ensemble.shape == (1, 50, len(places))
     assert measurements.observed[0, :2].tolist() == pytest.approx([0.4, 0.2])
     assert measurements.variance[0, :2].tolist() == pytest.approx([0.3**2 * 0.1 + 2 * 0.05**2] * 2)
     assert (measurements.predicted[..., 2:] == measurements.observed[:, None, 2:]).all()
-    distance = (flow.basis.grid_places - torch.tensor([1.2, 1.1])).norm(dim=-1)
+    distance = (places - torch.tensor([1.2, 1.1])).norm(dim=-1)
     assert measurements.state_taper[0, :, 0].argmax() == distance.argmin()
     assert measurements.taper[0, 0].tolist() == [1, 1, 0, 0]
     assert measurements.noise.shape == (1, 50, 4)
@@ -257,9 +260,24 @@ def test_gradients_reach_a_plug_in_through_the_forecast_on_the_fused_back_end():
     assert torch.autograd.gradcheck(error, torch.tensor(0.7, dtype=torch.float64, requires_grad=True))
 
 
-def test_an_option_that_is_set_in_a_plug_ins_class_is_not_ignored_in_silence():
-    with pytest.raises(LagtorchError, match="sets members in its class"):
-        type("Mine", (lagtorch.EnsembleFilter,), {"members": 20})
+@pytest.mark.parametrize(("parent", "option"), [(lagtorch.EnsembleFilter, "members"), (EnKS, "members"), (EnKS, "lag")])
+def test_an_option_that_is_set_in_a_plug_ins_class_is_not_ignored_in_silence(parent, option):
+    with pytest.raises(LagtorchError, match=f"sets {option} in its class"):
+        type("Mine", (parent,), {option: 20})
+
+
+def test_a_plug_in_may_be_a_torch_module():
+    class Scaled(HalfGain, torch.nn.Module):
+        def __init__(self):
+            super().__init__(members=5)
+            self.share = torch.nn.Parameter(torch.tensor(0.5))
+
+        def analyse(self, ensemble, measurements):
+            return ensemble.lerp(super().analyse(ensemble, measurements), self.share)
+
+    filter = Scaled()
+    lagtorch.run_filter(filter, ragged_tracks(3), small_model()).mean.sum().backward()
+    assert filter.share.grad != 0
 
 
 def test_a_plug_in_that_returns_the_wrong_shape_is_told_so():

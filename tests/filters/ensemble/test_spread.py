@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from lagtorch import Basis, Measurements
 from lagtorch.filters.ensemble.fixes import Fixes
-from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, relax, rotate
+from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
 from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn
 from lagtorch.filters.ensemble.shear import decorrelate, sheared_covariance
 
@@ -84,7 +84,7 @@ def test_adaptive_inflation_finds_the_factor_that_explains_the_innovations():
 
 def test_a_rotation_keeps_the_moments_and_favours_no_member():
     ensemble = normal(1, 5, 3).expand(4000, -1, -1)
-    rotated = rotate(ensemble, normal(4000, 5, 4))
+    rotated = random_rotation(normal(4000, 5, 4)) @ ensemble
     assert_close(rotated.mean(1), ensemble.mean(1))
     assert_close(rotated.mT @ rotated, ensemble.mT @ ensemble)
     assert_close(rotated.mean(0), ensemble[0].mean(0).expand(5, -1), rtol=0, atol=0.06)
