@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,12 +11,28 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.quiver import Quiver
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from lagtorch.figures.style import GUIDE, INK, text_scale
 
 ALERT = "#a33b00"
-GUIDE_LINE: dict[str, Any] = {"color": GUIDE, "linestyle": (0, (4, 3)), "linewidth": 0.9, "zorder": 1}
+
+
+class LineStyle(TypedDict, total=False):
+    """Keywords of matplotlib's `plot`."""
+
+    color: str
+    marker: str
+    markersize: float
+    markeredgewidth: float
+    fillstyle: str
+    linestyle: str | tuple[int, tuple[int, ...]]
+    linewidth: float
+    zorder: float
+
+
+GUIDE_LINE = LineStyle(color=GUIDE, linestyle=(0, (4, 3)), linewidth=0.9, zorder=1)
 
 
 class Chart(NamedTuple):
@@ -28,8 +44,11 @@ class Chart(NamedTuple):
     content: Figure | bytes
 
 
-def legend_entry(label: str, **style: Any) -> Line2D:
-    return Line2D([], [], label=label, **style)
+def legend_entry(label: str, **style: object) -> Line2D:
+    """Make an entry of a legend from the keywords of a line."""
+    line = Line2D([], [], label=label)
+    line.update(style)
+    return line
 
 
 def legend_below(figure: Figure, entries: Sequence[Artist]) -> None:
@@ -69,17 +88,30 @@ def colour_bar(axes: Axes, image: AxesImage, label: str) -> None:
     axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)), label=label)
 
 
+def draw_arrows(
+    axes: Axes, x: np.ndarray, y: np.ndarray, velocity: np.ndarray, fastest: float, colour: str | np.ndarray = INK
+) -> Quiver:
+    """Draw a velocity `[2, y, x]` on an even grid. Arrows meet at the speed `fastest`, and far longer ones go."""
+    spacing = x[1] - x[0]
+    u, v = np.where(np.hypot(*velocity) < 4 * fastest, velocity, np.nan)
+    scale = fastest / (1.25 * spacing)
+    return axes.quiver(
+        x, y, u, v, color=colour, pivot="mid", units="x", scale=scale, width=0.06 * spacing, headwidth=4, minshaft=1.5
+    )
+
+
 def few_ticks(axes: Axes, which: Literal["x", "y", "both"] = "both", most: int = 4) -> None:
+    """Tick at most this many intervals, at round numbers."""
     axes.locator_params(axis=which, nbins=most, steps=[1, 2, 5, 10])
 
 
-def note(axes: Axes, text: str, color: str = ALERT) -> None:
+def note(axes: Axes, text: str) -> None:
     """Write in the middle of a panel that has no data."""
-    axes.text(0.5, 0.5, text, color=color, style="italic", ha="center", va="center", transform=axes.transAxes)
+    axes.text(0.5, 0.5, text, color=ALERT, style="italic", ha="center", va="center", transform=axes.transAxes)
 
 
 def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
-    """Make an axis logarithmic, with plain numbers, however narrow or wide its range."""
+    """Make an axis logarithmic, with a few round numbers however narrow its range, and powers of ten if it is wide."""
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis = axes.xaxis if which == "x" else axes.yaxis
     decades = np.log10(high / low)
@@ -89,11 +121,13 @@ def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
         room = 1.0 if which == "y" else 0.7  # numbers are wider than they are tall
         steps = (1, 2, 3, 5) if decades < 1.3 * room else (1, 2, 5) if decades < 2.1 * room else (1,)
         axis.set_major_locator(LogLocator(subs=steps, numticks=7))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if decades < 3.5 else _power(value)))
+    if decades < 3.5:
+        axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
 
 
 def frame(axes: Axes) -> None:
+    """Draw all four sides of a panel."""
     axes.spines[:].set(visible=True, color=INK, linewidth=0.6)
 
 
@@ -105,7 +139,3 @@ def largest(arrays: Iterable[np.ndarray]) -> float:
 def colour_limit(field: np.ndarray) -> float:
     """Choose the end of a colour scale. The cores of a few vortices saturate, so that the rest is not left pale."""
     return largest([np.quantile(np.abs(field), [0.99])])
-
-
-def _power(value: float) -> str:
-    return "10" + str(round(np.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from lagtorch import catalog
 from lagtorch.figures.drawing import Chart
-from lagtorch.figures.flow import animation, regime, series, spectra, velocity, vorticity
+from lagtorch.figures.flow import animation, fields, regime, series, spectra
 from lagtorch.figures.learning import convergence, parameters
 from lagtorch.figures.scores import calibration, over_time, standings, sweeps
 from lagtorch.figures.stored import StoredTable, stored_tables
@@ -23,8 +23,8 @@ _CLOSE_UPS = (
     standings.cost,
     over_time.error_over_time,
     series.time_series,
-    velocity.velocity_fields,
-    vorticity.vorticity_fields,
+    fields.velocity_fields,
+    fields.vorticity_fields,
     spectra.error_spectra,
     calibration.calibration,
     convergence.convergence,

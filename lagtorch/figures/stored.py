@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.lines import Line2D
 
-from lagtorch.figures.drawing import legend_entry
+from lagtorch.figures.drawing import LineStyle, legend_entry
+from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.looks import Look, assign_looks
 from lagtorch.figures.style import plain
 from lagtorch.results.display.ranked import DAGGER
@@ -42,8 +43,7 @@ class StoredRow:
 
     @property
     def name(self) -> str:
-        name = f"{self.key.filter} {DAGGER}" if self.summary.looks_ahead else self.key.filter
-        return name if self.key.options == DEFAULT else f"{name} ({self.key.options})"
+        return row_name(self.key, bool(self.summary.looks_ahead))
 
     def stacked_name(self, width: int = 20) -> str:
         """Fold the name for a narrow place."""
@@ -51,6 +51,7 @@ class StoredRow:
 
     @property
     def ranked(self) -> bool:
+        """Whether the row has a rank."""
         return can_lead(self.summary)
 
     @property
@@ -60,6 +61,7 @@ class StoredRow:
 
     @property
     def trouble_note(self) -> str:
+        """The `trouble`, and on how many seeds if not on all."""
         count = sum(record.status == self.trouble for record in self.records)
         return self.trouble if count == len(self.records) else f"{self.trouble} on {count} of {len(self.records)} seeds"
 
@@ -71,6 +73,7 @@ class StoredRow:
         return self.summary.means[score].half_width if self.has(score) else math.nan
 
     def has(self, score: str) -> bool:
+        """Say whether the row has this score, and all its seeds finished."""
         return score in self.summary.means and not self.trouble
 
     @cached_property
@@ -82,7 +85,7 @@ class StoredRow:
         """Give the array `name` of each seed that has it, or none if a seed did not finish."""
         return [arrays[name] for arrays in self.arrays.values() if name in arrays and not self.trouble]
 
-    def style(self, variant: int | None = None) -> dict[str, Any]:
+    def style(self, variant: int | None = None) -> LineStyle:
         """Give the style of its line. Rows of one filter share colour and marker, and differ in dash and fill."""
         variant = self.variant if variant is None else variant
         return {
@@ -98,12 +101,31 @@ class StoredRow:
         return legend_entry(plain(self.name), **self.style())
 
 
-class Example(NamedTuple):
+class Window(NamedTuple):
+    """The states `[W, n]` of a truth or an estimate at the W frames that were stored, and their modes."""
+
+    modes: Modes
+    states: np.ndarray
+
+
+@dataclass(frozen=True)
+class Example:
     """The one seed of a table whose truth and estimates were kept. Rows that diverged on it have empty arrays."""
 
     seed: int
     truth: Arrays
     estimates: dict[StoredRow, Arrays]
+
+    @cached_property
+    def true(self) -> Window:
+        """The true flow."""
+        return Window(Modes.of(self.truth), self.truth["window_states"])
+
+    @cached_property
+    def windows(self) -> dict[StoredRow, Window]:
+        """The estimated flow of each row that kept it."""
+        kept = [(row, arrays) for row, arrays in self.estimates.items() if "window_mean" in arrays]
+        return {row: Window(Modes.of(arrays), arrays["window_mean"]) for row, arrays in kept}
 
     def holding(self, name: str) -> list[StoredRow]:
         """List the rows that kept the array `name`."""
@@ -132,6 +154,12 @@ class StoredTable:
                 rows = [row for row in self.rows if any(other.truth == record.truth for other in row.records)]
                 return Example(record.seed, truth, {row: row.arrays.get(record.seed, {}) for row in rows})
         return None
+
+
+def row_name(key: RowKey, looks_ahead: bool) -> str:
+    """Name a filter with its options, as figures do."""
+    name = f"{key.filter} {DAGGER}" if looks_ahead else key.filter
+    return name if key.options == DEFAULT else f"{name} ({key.options})"
 
 
 def listing_order(key: RowKey) -> tuple[str, bool, list[int | str]]:

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
+from lagtorch.figures.flow.fields import velocity_fields, vorticity_fields
 from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.flow.regime import regime
 from lagtorch.figures.flow.selection import featured, moments
 from lagtorch.figures.flow.series import readable_span, time_series
 from lagtorch.figures.flow.spectra import error_spectra
-from lagtorch.figures.flow.velocity import velocity_fields
-from lagtorch.figures.flow.vorticity import vorticity_fields
 from lagtorch.figures.learning.convergence import convergence
 from lagtorch.figures.learning.parameters import parameter_planes
 from lagtorch.figures.looks import assign_looks

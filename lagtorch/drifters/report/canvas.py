@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_rgba_array
@@ -14,6 +13,7 @@ from lagtorch.drifters.model.plane import LocalPlane
 from lagtorch.drifters.report.graticule import draw_graticule, draw_scale_bar
 from lagtorch.drifters.report.units import Units
 from lagtorch.drifters.result import Drawing
+from lagtorch.figures.drawing import draw_arrows
 from lagtorch.figures.style import INK
 
 UNKNOWN = "#ececee"  # the colour into which a field fades
@@ -95,35 +95,21 @@ class Canvas:
         else:
             axes.set(xlabel="x" + self.units.length, ylabel="y" + self.units.length)
 
-    def shade(self, axes: Axes, values: np.ndarray, colours: ScalarMappable, opacity: np.ndarray | float) -> Artist:
+    def shade(self, axes: Axes, values: np.ndarray, colours: ScalarMappable, opacity: np.ndarray | float) -> None:
         """Colour the pixels by their values."""
         image = colours.to_rgba(values)
         image[..., 3] = opacity * self._is_covered
         extent = (self._x[0], self._x[-1], self._y[0], self._y[-1])
-        return axes.imshow(image, origin="lower", extent=extent, interpolation="bilinear", zorder=1)
+        axes.imshow(image, origin="lower", extent=extent, interpolation="bilinear")
 
-    def draw_arrows(self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, fastest: float, count: int) -> Artist:
+    def draw_arrows(self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, fastest: float, count: int) -> None:
         """Draw about `count` arrows along the longer side. One for the `fastest` speed just reaches the next."""
         stride = _PIXELS // count
         some = slice(stride // 2, None, stride)
         arrows = velocity[some, some]
         colours = to_rgba_array(INK).repeat(arrows.size, axis=0)
         colours[:, 3] = 0.9 * (opacity * self.is_water)[some, some].ravel()
-        spacing = stride * (self._x[1] - self._x[0])
-        return axes.quiver(
-            self._x[some],
-            self._y[some],
-            arrows.real,
-            arrows.imag,
-            color=colours,
-            pivot="middle",
-            units="x",
-            scale=fastest / (1.25 * spacing),
-            width=0.06 * spacing,
-            headwidth=4,
-            minshaft=1.5,
-            zorder=2,
-        )
+        draw_arrows(axes, self._x[some], self._y[some], np.stack([arrows.real, arrows.imag]), fastest, colours)
 
     def _raster(self, longer_side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Even axes in the report's unit, and the positions `[Y X, 2]` of their crossings in the plane's."""

@@ -6,20 +6,18 @@ from collections.abc import Iterator
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from PIL import Image
 
 from lagtorch.drifters.io.fixes import iso_times
 from lagtorch.drifters.report.canvas import LAND, UNKNOWN, Canvas
 from lagtorch.drifters.report.units import Units
 from lagtorch.drifters.result import Assimilation
 from lagtorch.errors import LagtorchError
+from lagtorch.figures.drawing import legend_below, legend_entry
 from lagtorch.figures.style import BLUE, DIVERGING, ERROR, GUIDE, ORANGE, RED, freeze_layout, new_figure
 
 MOST_FRAMES = 16
@@ -28,6 +26,8 @@ _CROWD = 50  # drifters, from which their marks are smaller
 _TAIL = 0.06  # of the record
 # It is coloured even at zero, so that still water does not look like water about which nothing is known.
 _SPEED = ListedColormap(matplotlib.colormaps["YlGnBu"](np.linspace(0.04, 0.72, 256)))
+
+Faded = tuple[np.ndarray, np.ndarray]  # values at the pixels, and their opacity
 
 
 class Charts:
@@ -56,11 +56,11 @@ class Charts:
     def at_one_time(self, frame: int) -> Figure:
         """Draw the speed and the direction at one time, with the drifters and where they had just been."""
         width = float(np.clip(5.6 / self._canvas.aspect, 3.2, 7.2))
-        figure = new_figure(width * self._canvas.aspect + 0.95, width + 1.4, maps=True)
+        figure = new_figure(width * self._canvas.aspect + 0.66, width + 1.4, maps=True)
         figure.set_layout_engine("compressed")
         axes = figure.subplots()
         velocity, opacity = self._frame(frame)
-        speeds = self._speed_colours([(velocity, opacity)])
+        speeds = ScalarMappable(Normalize(0, self._largest([(velocity, opacity)])), _SPEED)
         self._canvas.draw_frame(axes)
         self._draw_speed(axes, velocity, opacity, speeds, arrows=32)
         self._draw_drifters(axes, frame)
@@ -68,42 +68,31 @@ class Charts:
             speeds, ax=axes, label="speed" + self.units.speed, aspect=30, pad=0.02, extend="max", extendfrac=0.02
         )
         axes.set_title(self.when(frame), loc="left")
-        keys: list[Artist] = [
-            Line2D([], [], color=RED, lw=0.8, marker="o", markersize=3.5, mec="white", label="drifter")
-        ]
+        keys = []
         if opacity.min() < 1:
             keys.append(Patch(facecolor=UNKNOWN, edgecolor=GUIDE, linewidth=0.4, label="not known from the tracks"))
         if not self._canvas.is_water.all():
             keys.append(Patch(facecolor=LAND, edgecolor=GUIDE, linewidth=0.4, label="land"))
-        figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+        legend_below(figure, [legend_entry("drifter", color=RED, lw=0.8, marker="o", ms=3.5, mec="white"), *keys])
         return figure
 
     def through_time(self) -> Iterator[bytes]:
         """Draw the speed and the vorticity at each of `frames`, as WebP images."""
-        fields = [self._frame(frame) for frame in self.frames]
-        figure, panels, colours = self._speed_and_vorticity(fields)
-        title = figure.suptitle(self.when(0))
-        freeze_layout(figure)
-        for frame, (velocity, opacity) in zip(self.frames, fields, strict=True):
-            title.set_text(self.when(frame))
-            artists = self._fill(panels, colours, velocity, opacity)
-            artists += self._draw_drifters(panels[0], frame)
+        figures = self._speed_and_vorticity([self._frame(frame) for frame in self.frames])
+        for frame, figure in zip(self.frames, figures, strict=True):
+            figure.axes[0].set_title(self.when(frame), loc="left")
+            self._draw_drifters(figure.axes[0], frame)
+            freeze_layout(figure)
             buffer = io.BytesIO()
-            figure.savefig(buffer, format="raw")
-            image = Image.frombytes("RGBA", figure.canvas.get_width_height(), buffer.getvalue())
-            image.convert("RGB").save(webp := io.BytesIO(), "WEBP", quality=85, method=1)
-            yield webp.getvalue()
-            for artist in artists:
-                artist.remove()
+            figure.savefig(buffer, format="webp", pil_kwargs={"quality": 85, "method": 1})
+            yield buffer.getvalue()
 
     def time_mean(self) -> Figure:
         """Draw the mean of the velocity over the written times, and its vorticity."""
         velocity = self._canvas.resample(self.drawing.velocity.mean(axis=0))
         unexplained = self.drawing.unexplained.mean(axis=0)
         opacity = self._canvas.opacity(unexplained, reference=unexplained)
-        figure, panels, colours = self._speed_and_vorticity([(velocity, opacity)])
-        self._fill(panels, colours, velocity, opacity)
-        return figure
+        return next(self._speed_and_vorticity([(velocity, opacity)]))
 
     def tracks_and_error(self, frame: int) -> Figure:
         """Draw all tracks, and the standard error at one time."""
@@ -132,7 +121,7 @@ class Charts:
         unexplained = (self.drawing.unexplained * is_sea).mean(axis=(1, 2))
         return int(unexplained.argmin()) if np.isfinite(unexplained).all() else len(self._times) // 2
 
-    def _frame(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+    def _frame(self, frame: int) -> Faded:
         """The complex velocity and the opacity at the pixels."""
         unexplained = self.drawing.unexplained
         opacity = self._canvas.opacity(unexplained[frame], reference=unexplained[self.best_known])
@@ -148,40 +137,37 @@ class Charts:
         panels[1].set(ylabel="", yticklabels=[])
         return figure, panels
 
-    def _speed_and_vorticity(
-        self, fields: list[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[Figure, np.ndarray, list[ScalarMappable]]:
-        """Make two empty panels, with colour bars that suit these fields."""
+    def _speed_and_vorticity(self, fields: list[Faded]) -> Iterator[Figure]:
+        """Draw each velocity in turn, in one figure whose scales suit them all."""
         figure, panels = self._two_panels()
-        top = self._largest([(self._canvas.vorticity(velocity), opacity) for velocity, opacity in fields])
-        colours = [self._speed_colours(fields), ScalarMappable(Normalize(-1.2 * top, 1.2 * top), DIVERGING)]
+        vorticities = [(self._canvas.vorticity(velocity), opacity) for velocity, opacity in fields]
+        top = 1.2 * self._largest(vorticities)
+        speeds = ScalarMappable(Normalize(0, self._largest(fields)), _SPEED)
+        spins = ScalarMappable(Normalize(-top, top), DIVERGING)
         labels = ("speed" + self.units.speed, "vorticity" + self.units.rate)
-        for axes, scale, label in zip(panels, colours, labels, strict=True):
-            figure.colorbar(scale, ax=axes, location="bottom", label=label, aspect=30, shrink=0.9)
-        return figure, panels, colours
+        for axes, colours, label in zip(panels, (speeds, spins), labels, strict=True):
+            figure.colorbar(colours, ax=axes, location="bottom", label=label, aspect=30, shrink=0.9)
+        background = {*panels[0].get_children(), *panels[1].get_children()}
+        for (velocity, opacity), (vorticity, _) in zip(fields, vorticities, strict=True):
+            self._draw_speed(panels[0], velocity, opacity, speeds, arrows=20)
+            self._canvas.shade(panels[1], vorticity, spins, opacity)
+            yield figure
+            for artist in {*panels[0].get_children(), *panels[1].get_children()} - background:
+                artist.remove()
 
-    def _fill(
-        self, panels: np.ndarray, colours: list[ScalarMappable], velocity: np.ndarray, opacity: np.ndarray
-    ) -> list[Artist]:
-        artists = self._draw_speed(panels[0], velocity, opacity, colours[0], arrows=20)
-        return [*artists, self._canvas.shade(panels[1], self._canvas.vorticity(velocity), colours[1], opacity)]
-
-    def _largest(self, fields: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    def _largest(self, fields: list[Faded]) -> float:
         """Nearly the largest size of the values that can be seen."""
         values, opacity = (np.stack(arrays)[:, self._canvas.is_water] for arrays in zip(*fields, strict=True))
         visible = np.abs(values[opacity >= opacity.max(initial=0) / 2])
         return float(np.quantile(visible, 0.99)) if visible.any() else 1.0
 
-    def _speed_colours(self, fields: list[tuple[np.ndarray, np.ndarray]]) -> ScalarMappable:
-        return ScalarMappable(Normalize(0, self._largest(fields)), _SPEED)
-
     def _draw_speed(
         self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, colours: ScalarMappable, arrows: int
-    ) -> list[Artist]:
-        shading = self._canvas.shade(axes, np.abs(velocity), colours, opacity)
-        return [shading, self._canvas.draw_arrows(axes, velocity, opacity, colours.get_clim()[1], arrows)]
+    ) -> None:
+        self._canvas.shade(axes, np.abs(velocity), colours, opacity)
+        self._canvas.draw_arrows(axes, velocity, opacity, colours.get_clim()[1], arrows)
 
-    def _draw_drifters(self, axes: Axes, frame: int) -> list[Line2D]:
+    def _draw_drifters(self, axes: Axes, frame: int) -> None:
         """Mark the drifters that were reporting at a frame, each with a tail along its last fixes."""
         time = self._paths.time
         now = self._times[frame]
@@ -189,9 +175,8 @@ class Charts:
         reach = _TAIL * np.ptp(time) if not self._canvas.is_periodic else 0.3
         is_recent = (time >= now - reach) & (time <= now) & np.isin(self._paths.track, self._paths.track[is_present])
         size = 3.4 if is_present.sum() < _CROWD else 2.2
-        tails = axes.plot(*self._lines(is_recent).T, color=RED, linewidth=size / 5, zorder=6)
-        heads = self._places(is_present)
-        return tails + axes.plot(*heads.T, "o", markersize=size, color=RED, mec="white", mew=size / 7, zorder=7)
+        axes.plot(*self._lines(is_recent).T, color=RED, linewidth=size / 5, zorder=6)
+        axes.plot(*self._places(is_present).T, "o", markersize=size, color=RED, mec="white", mew=size / 7, zorder=7)
 
     def _places(self, rows: np.ndarray) -> np.ndarray:
         position = self._paths.position[rows]

@@ -5,7 +5,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from lagtorch.drifters.model.plane import LocalPlane
+from lagtorch.drifters.model.plane import LocalPlane, longitudes_around
 from lagtorch.figures.style import INK
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white", alpha=0.8)]
@@ -22,7 +22,7 @@ def draw_graticule(axes: Axes, plane: LocalPlane, lon: np.ndarray, lat: np.ndarr
         lon: Longitudes of places that cover the axes.
         lat: Their latitudes.
     """
-    lon = plane.longitude + (lon - plane.longitude + 180) % 360 - 180
+    lon = longitudes_around(lon, plane.longitude)
     is_polar = np.ptp(lon) > _POLAR_SPAN
     meridians = np.arange(-180, 180, 30) if is_polar else _round_values(lon)
     parallels = _round_values(lat)

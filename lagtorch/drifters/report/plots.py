@@ -5,13 +5,13 @@ import math
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.stats import norm
 
 from lagtorch.drifters.model.learned.bands import Band, band_spectrum
 from lagtorch.drifters.model.learned.calibration import INTERVAL
 from lagtorch.drifters.model.skill import HeldOut
 from lagtorch.drifters.report.units import Units
+from lagtorch.figures.drawing import log_axis
 from lagtorch.figures.style import BLUE, GREY, GUIDE, INK, ORANGE, RED, new_figure, plain
 
 METHODS = {"zero": "zero", "mean": "mean of the others", "inverse_distance": "inverse distance", "model": "this model"}
@@ -65,10 +65,7 @@ def distance_figure(held_out: HeldOut, units: Units) -> Figure:
         xlabel=label, ylabel="cover of 90% intervals (%)", ylim=(0, 102), visible=held_out.variance is not None
     )
     if distance[-1] > 8 * distance[0] > 0:
-        errors.set_xscale("log")
-        errors.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        errors.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-        errors.xaxis.set_minor_formatter(NullFormatter())
+        log_axis(errors, "x", distance[0] / 1.2, distance[-1] * 1.2)
     figure.legend(loc="outside lower center", ncols=4)
     return figure
 
@@ -138,5 +135,5 @@ def field_spectrum_figure(velocity: xr.Dataset) -> Figure:
     axes = figure.subplots()
     axes.plot(live, shells[live], "o-", color=RED)
     axes.set(xlabel="wavenumber", ylabel="kinetic energy", yscale="log" if len(live) else "linear")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params(axis="x", integer=True)
     return figure

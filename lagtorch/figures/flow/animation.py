@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,13 +13,12 @@ from scipy.interpolate import make_interp_spline
 
 from lagtorch.figures.drawing import Chart, colour_bar, colour_limit
 from lagtorch.figures.flow.maps import SHADES, TRACER_COLOR, draw_field, draw_tracers, shade, shade_label, square_axes
-from lagtorch.figures.flow.modes import SIDE, Modes, cell_centres
+from lagtorch.figures.flow.modes import SIDE, cell_centres
 from lagtorch.figures.flow.selection import featured, moments
 from lagtorch.figures.glossary import KNOWLEDGE
-from lagtorch.figures.stored import Example, StoredRow, StoredTable
+from lagtorch.figures.stored import Example, StoredRow, StoredTable, Window
 from lagtorch.figures.style import INK, freeze_layout, headline, new_figure, plain
 from lagtorch.results.rows import counted
-from lagtorch.results.store import Arrays
 
 _MOST_BYTES = 1_900_000
 _MOST_BYTES_OF_TURBULENCE = 3_900_000
@@ -36,29 +34,21 @@ _MOST_TAILS = 48  # over a field, which more would hide
 _BANDS = SHADES(np.linspace(0, 1, 13))
 
 
-class _Panel(NamedTuple):
-    """`field` gives the shaded field at any time. A panel without one shows the tracks alone."""
-
-    title: str
-    field: Callable[[float], np.ndarray] | None
-
-
 def animation(table: StoredTable) -> Iterator[Chart]:
     """Animate the truth beside two estimates, or for a layered flow beside the tracks and the best estimate."""
     example = table.example
-    if example is None or not (rows := featured(example.holding("window_mean"), 2)):
+    if example is None or not (rows := featured(list(example.windows), 2)):
         return
-    truth = Modes.of(example.truth)
-    true_field = _field(example, example.truth, "window_states")
-    estimates = [_Panel(_title(row, rows), _field(example, example.estimates[row], "window_mean")) for row in rows]
-    if truth.layer_count == 1:
-        panels = [_Panel("truth", true_field), *estimates]
+    if example.true.modes.layer_count == 1:
+        titles = ["truth", *(_title(row, rows) for row in rows)]
+        windows = [example.true, *map(example.windows.get, rows)]
+        most_bytes = _MOST_BYTES
     else:
-        tracks = _Panel(f"what is observed: {counted(table.problem.tracers, 'tracer')}", None)
-        best = estimates[0]._replace(title=plain(f"estimate by {rows[0].key.filter}", _TITLE))
-        panels = [_Panel("true flow, upper layer", true_field), tracks, best]
-    frames = list(_frames(example, panels, table.problem.title))
-    content = encode_gif(frames, _MOST_BYTES if truth.layer_count == 1 else _MOST_BYTES_OF_TURBULENCE)
+        observed = f"what is observed: {counted(table.problem.tracers, 'tracer')}"
+        titles = ["true flow, upper layer", observed, plain(f"estimate by {rows[0].key.filter}", _TITLE)]
+        windows = [example.true, None, example.windows[rows[0]]]
+        most_bytes = _MOST_BYTES_OF_TURBULENCE
+    content = encode_gif(list(_frames(example, windows, titles, table.problem.title)), most_bytes)
     caption = f"Seed {example.seed}. The yellow dots are the tracers, whose tracks are all that the filters observe."
     yield Chart("animation", "Truth and estimate in motion", caption, content)
 
@@ -99,24 +89,22 @@ def _interpolate(times: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray 
     return make_interp_spline(times, values, degree, check_finite=False)
 
 
-def _field(example: Example, arrays: Arrays, name: str) -> Callable[[float], np.ndarray]:
-    state_at = _interpolate(example.truth["window_times"], arrays[name])
-    modes = Modes.of(arrays)
-    truth = Modes.of(example.truth)
-    return lambda time: shade(modes, state_at(time), truth, cell_centres(_PIXELS))
+def _field(example: Example, window: Window) -> Callable[[float], np.ndarray]:
+    """Make the function that gives the shaded field at any time."""
+    state_at = _interpolate(example.truth["window_times"], window.states)
+    return lambda time: shade(window.modes, state_at(time), example.true.modes, cell_centres(_PIXELS))
 
 
-class _View:
-    """One panel, and those of its artists that change."""
+class _Panel:
+    """A map, and those of its artists that change. Without a `window`, it shows the tracks alone."""
 
-    def __init__(self, axes: Axes, panel: _Panel, limit: float, places: np.ndarray) -> None:
-        self.field = panel.field
+    def __init__(self, axes: Axes, example: Example, window: Window | None, limit: float) -> None:
+        self.field = _field(example, window) if window else None
         self.image = draw_field(axes, np.full((1, 1), np.nan), ListedColormap(_BANDS), -limit, limit)
         self.image.set_interpolation("nearest")
         self.tails = LineCollection([], colors=INK, capstyle="round")
         axes.add_collection(self.tails, autolim=False)
-        self.dots = draw_tracers(axes, places, scale=1.4)
-        axes.set_title(panel.title, fontsize="large")
+        self.dots = draw_tracers(axes, example.truth["window_positions"][0], scale=1.4)
         square_axes(axes)
         self.artists = [self.image, self.tails, self.dots, *axes.spines.values()]
 
@@ -131,36 +119,37 @@ class _View:
             self.tails.set(segments=segments, linewidths=widths if few else 0.6 * widths)
 
 
-def _frames(example: Example, panels: list[_Panel], heading: str) -> Iterator[Image.Image]:
+def _frames(example: Example, windows: list[Window | None], titles: list[str], heading: str) -> Iterator[Image.Image]:
     stored = example.truth["window_times"]
     positions = unwrap(example.truth["window_positions"])
     times, step = _timing(example, positions)
     paths = _interpolate(stored, positions)
-    true_field = _field(example, example.truth, "window_states")
-    limit = colour_limit(np.array([true_field(time) for time in times[::5]]))
-    figure = new_figure(3.05, 0.8 + 2.7 * len(panels), maps=True)
+    limit = colour_limit(np.array(list(map(_field(example, example.true), times[::5]))))
+    figure = new_figure(3.05, 0.8 + 2.7 * len(windows), maps=True)
     figure.set_dpi(_DPI)
-    grid = figure.subplots(1, len(panels))
-    views = [_View(axes, panel, limit, positions[0]) for axes, panel in zip(grid, panels, strict=True)]
-    colour_bar(grid[-1], views[0].image, shade_label(Modes.of(example.truth)))
+    grid = figure.subplots(1, len(windows))
+    panels = [_Panel(axes, example, window, limit) for axes, window in zip(grid, windows, strict=True)]
+    for axes, title in zip(grid, titles, strict=True):
+        axes.set_title(title, fontsize="large")
+    colour_bar(grid[-1], panels[0].image, shade_label(example.true.modes))
     headline(figure, heading)
     freeze_layout(figure)
     # The clock is on a line with the panels, because a GIF stores only the rectangle that changes.
     clock = grid[0].text(0.03, 0.03, "", transform=grid[0].transAxes, bbox={"color": "white", "pad": 2})
 
     # Only what moves is drawn again, over a saved background.
-    moving = [*(artist for view in views for artist in view.artists), clock]
+    canvas = FigureCanvasAgg(figure)
+    moving = [*(artist for panel in panels for artist in panel.artists), clock]
     for artist in moving:
         artist.set_animated(True)
-    canvas = FigureCanvasAgg(figure)
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     palette = _palette()
     for time in times:
         canvas.restore_region(background)
         clock.set_text(f"t = {time:.1f}")
-        for view in views:
-            view.show(time, paths(np.maximum(stored[0], time + step * np.arange(-_TAIL, 1))))
+        for panel in panels:
+            panel.show(time, paths(np.maximum(stored[0], time + step * np.arange(-_TAIL, 1))))
         for artist in moving:
             figure.draw_artist(artist)
         picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -172,7 +161,7 @@ def _timing(example: Example, positions: np.ndarray) -> tuple[np.ndarray, float]
     stored = example.truth["window_times"]
     moves = np.linalg.norm(np.diff(positions, axis=0), axis=-1)
     move = np.nanmean(moves) if np.isfinite(moves).any() else 0.0
-    glide = _GLIDE * np.clip(10 / Modes.of(example.truth).max_wavenumber, 0.4, 1)
+    glide = _GLIDE * np.clip(10 / example.true.modes.max_wavenumber, 0.4, 1)
     step = (stored[1] - stored[0]) * glide / max(move, glide)
     span = min(np.ptp(stored), step * (_FRAMES - 1))
     centred = stored[moments(example).frames["strong"]] - span / 2

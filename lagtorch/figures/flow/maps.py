@@ -8,7 +8,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
 from lagtorch.figures.drawing import frame
-from lagtorch.figures.flow.modes import SIDE, Modes, cell_centres
+from lagtorch.figures.flow.modes import SIDE, Modes
 from lagtorch.figures.style import DIVERGING, ERROR, INK, text_scale
 
 TRACER_COLOR = "#f0e442"
@@ -17,21 +17,18 @@ SHADES = ListedColormap(colormaps[DIVERGING](np.linspace(0.11, 0.89, 255)))
 ERRORS = ListedColormap(colormaps[ERROR](np.linspace(0.0, 0.8, 256)))
 
 
-def map_axis(truth: Modes) -> np.ndarray:
-    """Choose points along a side that are close enough for the flow's shortest waves."""
-    return cell_centres(int(np.clip(8 * truth.max_wavenumber, 96, 384)))
-
-
 def shade_label(truth: Modes) -> str:
+    """Name the field that `shade` gives."""
     return "Cross-flow v" if truth.varies_along_x_alone else "Vorticity"
 
 
-def shade(modes: Modes, state: np.ndarray, truth: Modes, axis: np.ndarray) -> np.ndarray:
+def shade(modes: Modes, state: np.ndarray, truth: Modes, axis: np.ndarray, layer: int = 0) -> np.ndarray:
     """Give the field that a map shades. The truth decides which that is, so that all filters show the same."""
-    return modes.velocity(state, axis)[1] if truth.varies_along_x_alone else modes.vorticity(state, axis)
+    return modes.velocity(state, axis, layer)[1] if truth.varies_along_x_alone else modes.vorticity(state, axis, layer)
 
 
 def draw_field(axes: Axes, field: np.ndarray, colors: Colormap, low: float, high: float) -> AxesImage:
+    """Shade the square by a field `[y, x]`, with colours from `low` to `high`."""
     return axes.imshow(field, colors, origin="lower", extent=(0, SIDE, 0, SIDE), vmin=low, vmax=high)
 
 

@@ -9,8 +9,6 @@ SIDE = 2 * np.pi
 _CONJUGATE_KIND = {"gravity+": "gravity-", "gravity-": "gravity+"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
-Mode = tuple[int, int, str]
-
 
 @dataclass(frozen=True)
 class Modes:
@@ -24,6 +22,7 @@ class Modes:
 
     @classmethod
     def of(cls, arrays: Mapping[str, np.ndarray]) -> "Modes":
+        """Take the basis from the arrays that were stored with a truth or an estimate."""
         kinds = arrays["basis_kinds"].astype(str)
         return cls(
             arrays["basis_wavenumbers"].reshape(-1, 2),
@@ -56,16 +55,13 @@ class Modes:
         """Each mode's kind, with the two gravity waves as one."""
         return np.char.rstrip(self.kinds, "+-")
 
-    @property
-    def keys(self) -> list[Mode]:
-        return [(int(kx), int(ky), str(kind)) for (kx, ky), kind in zip(self.wavenumbers, self.kinds, strict=True)]
-
     def label(self, index: int) -> str:
         """Name an entry of the state."""
         if index < len(self.mean_axes):
             return f"Mean flow {'uv'[self.mean_axes[index]]}"
         mode, part = divmod(index - len(self.mean_axes), 2)
-        kx, ky, kind = self.keys[mode]
+        kx, ky = self.wavenumbers[mode]
+        kind = self.kinds[mode]
         is_shear = kind == "shear" and self.varies_along_x_alone
         symbol = f"ψ{kx}".translate(_SUBSCRIPTS) if is_shear else f"z({kx}, {ky})"
         name = f"{('Re', 'Im')[part]} {symbol}"
@@ -117,23 +113,30 @@ class Modes:
         return (sums_over_ky @ _waves(self.max_wavenumber, axis)).real
 
     def plane(self, values: np.ndarray, kind: str, reach: int, odd: bool = False) -> np.ndarray:
-        """Lay out one value per mode as `[ky, kx]` up to ±`reach`, with NaN where there is no mode of `kind`.
+        """Lay out values `[K]`, one for each mode, on the plane of wavenumbers.
 
-        Conjugate modes are filled in, with the opposite sign if `odd`, as for frequencies.
+        Args:
+            values: The modes' values.
+            kind: Only modes of this kind are shown. With "", the top layer's modes of all kinds are added up.
+            reach: The largest |kx| and |ky|.
+            odd: Whether a mode's conjugate, at -k, has the opposite value, as with frequencies.
+
+        Returns:
+            The values `[ky, kx]`, with NaN where there is no mode.
         """
-        plane = np.full((2 * reach + 1, 2 * reach + 1), np.nan)
-        for key, value in zip(self.keys, values, strict=True):
-            for (kx, ky, its_kind), signed in ((key, value), (conjugate(key), -value if odd else value)):
-                if its_kind == kind and max(abs(kx), abs(ky)) <= reach:
-                    plane[reach + ky, reach + kx] = signed
-        return plane
-
-
-def conjugate(mode: Mode) -> Mode:
-    return -mode[0], -mode[1], _CONJUGATE_KIND.get(mode[2], mode[2])
+        plane = np.zeros((2 * reach + 1, 2 * reach + 1))
+        is_filled = np.zeros_like(plane, bool)
+        for sign, wanted in ((1, kind), (-1, _CONJUGATE_KIND.get(kind, kind))):
+            kept = self.kinds == wanted if wanted else self.layers == 0
+            kept &= np.abs(self.wavenumbers).max(axis=1) <= reach
+            kx, ky = reach + sign * self.wavenumbers[kept].T
+            np.add.at(plane, (ky, kx), values[kept] * (sign if odd else 1))
+            is_filled[ky, kx] = True
+        return np.where(is_filled, plane, np.nan)
 
 
 def cell_centres(count: int) -> np.ndarray:
+    """Place `count` points evenly along a side of the square."""
     return (np.arange(count) + 0.5) * SIDE / count
 
 

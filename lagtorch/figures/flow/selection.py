@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lagtorch import catalog
-from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.glossary import BASELINES
 from lagtorch.figures.stored import Example, StoredRow
 
@@ -30,8 +29,7 @@ def first_settled_frame(example: Example) -> int:
 
 def moments(example: Example) -> Moments:
     """Pick moments by the mean flow if there is one, else by the gravity waves, else by the whole flow."""
-    modes = Modes.of(example.truth)
-    states = example.truth["window_states"]
+    modes, states = example.true
     gravity = modes.families == "gravity"
     if modes.mean_axes.size:
         names = "mean flow", "Speed of mean flow"
@@ -75,13 +73,13 @@ def featured(rows: list[StoredRow], count: int) -> list[StoredRow]:
 
 def featured_estimates(example: Example, count: int) -> list[StoredRow]:
     """Choose among the rows that kept their estimate, and those that would have if they had not diverged."""
-    kept = example.holding("window_mean")
+    kept = example.windows
     return featured([row for row in example.estimates if row in kept or row.trouble], count) if kept else []
 
 
 def probe_groups(example: Example) -> dict[str, list[int]]:
     """Group the stored coefficients by family of modes, three at most in each. The mean flow joins the first."""
-    modes = Modes.of(example.truth)
+    modes = example.true.modes
     families = np.repeat(modes.families, 2).tolist() or [""]
     family_of_entry = families[:1] * modes.mean_axes.size + families
     groups = defaultdict(list)

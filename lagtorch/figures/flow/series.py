@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from lagtorch.figures.drawing import ALERT, Chart, few_ticks, legend_below, legend_entry
-from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.flow.selection import featured_estimates, moments, probe_groups
 from lagtorch.figures.stored import Example, StoredRow, StoredTable
 from lagtorch.figures.style import GUIDE, INK, new_figure, plain
@@ -23,7 +22,7 @@ def time_series(table: StoredTable) -> Iterator[Chart]:
     if example is None or not (rows := featured_estimates(example, _MOST_FILTERS)):
         return
     # A strong mean flow sweeps the modes round too fast to read.
-    span = readable_span(example.truth["window_states"][:, example.truth["probes"]], moments(example).frames["weak"])
+    span = readable_span(example.true.states[:, example.truth["probes"]], moments(example).frames["weak"])
     groups = probe_groups(example)
     for family, places in groups.items():
         figure = new_figure(0.9 + 1.15 * len(rows))
@@ -43,9 +42,8 @@ def time_series(table: StoredTable) -> Iterator[Chart]:
             "95% of the time. A filter that states no uncertainty has no band."
         )
         name = f"series_{family}" if len(groups) > 1 else "series"
-        yield Chart(
-            name, f"Truth and posterior of the {family if len(groups) > 1 else 'leading'} modes", caption, figure
-        )
+        title = f"Truth and posterior of the {family if len(groups) > 1 else 'leading'} modes"
+        yield Chart(name, title, caption, figure)
 
 
 def readable_span(values: np.ndarray, centre: int) -> slice:
@@ -61,7 +59,7 @@ def readable_span(values: np.ndarray, centre: int) -> slice:
 def _draw_column(column: np.ndarray, example: Example, rows: list[StoredRow], span: slice, place: int) -> None:
     index = example.truth["probes"][place]
     times = example.truth["window_times"][span]
-    truth = example.truth["window_states"][span, index]
+    truth = example.true.states[span, index]
     # The truth sets the scale, so that one wild filter does not flatten the others.
     margin = 0.35 * np.ptp(truth) or 1.0
     for row, axes in zip(rows, column, strict=True):
@@ -77,7 +75,7 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[StoredRow], sp
         few_ticks(axes)
         if row is not rows[-1]:
             axes.set_xticks([])
-    column[0].set_title(plain(Modes.of(example.truth).label(index), 30))
+    column[0].set_title(plain(example.true.modes.label(index), 30))
     column[-1].set_xlabel("Time t")
 
 

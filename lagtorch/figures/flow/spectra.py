@@ -19,28 +19,26 @@ _MOST_FRAMES = 40
 def error_spectra(table: StoredTable) -> Iterator[Chart]:
     """Draw the kinetic energy of the truth and of each error, in rings of wavenumbers, for each layer."""
     example = table.example
-    if example is None or not (rows := example.holding("window_mean")):
+    if example is None or not example.windows:
         return
-    truth = Modes.of(example.truth)
+    truth, states = example.true
     reach = truth.max_wavenumber
-    states = example.truth["window_states"]
     frames = np.unique(np.linspace(first_settled_frame(example), len(states) - 1, _MOST_FRAMES).astype(int))
     figure = new_figure(3.4, 7.0 if truth.layer_count == 1 else WIDTH)
     grid = figure.subplots(1, truth.layer_count, squeeze=False)[0]
     for layer, axes in enumerate(grid):
         true = np.array([truth.transform(state, layer) for state in states[frames]])
         axes.plot(*ring_energies(true), color=INK, linewidth=1.8, zorder=3)
-        for row in rows:
-            modes = Modes.of(example.estimates[row])
-            means = example.estimates[row]["window_mean"][frames]
+        for row, (modes, means) in example.windows.items():
             if layer < modes.layer_count:
-                errors = np.array([modes.transform(mean, layer, reach) for mean in means]) - true
+                errors = np.array([modes.transform(mean, layer, reach) for mean in means[frames]]) - true
                 axes.plot(*ring_energies(errors), markevery=0.08 if reach > _FEW_WAVENUMBERS else 1, **row.style())
         axes.set(ylabel="Kinetic energy", title=layer_name(layer, truth.layer_count) if len(grid) > 1 else "")
     scale_spectra(list(grid))
     for axes in grid if reach > _MANY_WAVENUMBERS else ():
         log_axis(axes, "x", 0.9, 1.1 * reach)
-    legend_below(figure, [legend_entry("the flow itself", color=INK, linewidth=1.8), *(r.legend_entry() for r in rows)])
+    entries = [row.legend_entry() for row in example.windows]
+    legend_below(figure, [legend_entry("the flow itself", color=INK, linewidth=1.8), *entries])
     caption = (
         f"The energy of each filter's error beside that of the flow, for seed {example.seed}, averaged over the stored "
         "times. A scale is recovered where the error lies well below the black line, and lost where the two meet."

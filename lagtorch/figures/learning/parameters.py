@@ -10,7 +10,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from lagtorch.figures.drawing import Chart, colour_bar, frame, largest, legend_below, legend_entry
-from lagtorch.figures.flow.modes import Modes, conjugate
+from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.flow.selection import featured
 from lagtorch.figures.flow.spectra import mode_spectrum, scale_spectra
 from lagtorch.figures.stored import Example, StoredRow, StoredTable
@@ -33,8 +33,7 @@ def learned_spectra(table: StoredTable) -> Iterator[Chart]:
     if example is None or not (rows := learners(example.holding("energy"))):
         return
     truth = Modes.of_model(example.truth)
-    families = list(dict.fromkeys(truth.families))
-    if not families:
+    if not (families := list(dict.fromkeys(truth.families))):
         return
     figure = new_figure(3.3, 7.0 if len(families) == 1 else WIDTH)
     grid = figure.subplots(1, len(families), squeeze=False)[0]
@@ -61,7 +60,7 @@ def energy_plane(table: StoredTable) -> Iterator[Chart]:
     if example is None or not (rows := [row for row in example.holding("energy") if row.summary.knows == "nothing"]):
         return
     shown, reach = _beside_truth(example, rows)
-    planes = [_energy_plane(arrays, reach) for arrays in shown.values()]
+    planes = [Modes.of_model(arrays).plane(_energy(arrays), "", reach) for arrays in shown.values()]
     norm = LogNorm(largest(planes) / 10**_DECADES, largest(planes), clip=True)
     figure = new_figure(3.45, 1.4 + 2.53 * len(shown), maps=True)
     for title, plane, axes in zip(shown, planes, figure.subplots(1, len(shown)), strict=True):
@@ -77,9 +76,8 @@ def parameter_planes(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or "damping" not in example.truth:
         return
-    kinds = [
-        kind for kind in dict.fromkeys(Modes.of_model(example.truth).kinds) if kind != "gravity-"
-    ]  # mirrors gravity+
+    # The modes of the kind gravity- mirror those of gravity+.
+    kinds = [kind for kind in dict.fromkeys(Modes.of_model(example.truth).kinds) if kind != "gravity-"]
     for kind in kinds:
         if rows := [row for row in example.holding("damping") if kind in Modes.of_model(example.estimates[row]).kinds]:
             yield _parameter_chart(example, learners(rows), kind, named=len(kinds) > 1)
@@ -129,15 +127,6 @@ def _counterparts(modes: Modes, truth: Modes, members: np.ndarray) -> np.ndarray
 
     present = {tuple(place) for sign in (1, -1) for place in places(truth, sign)[members]}
     return np.array([tuple(place) in present for place in places(modes, 1)], dtype=bool)
-
-
-def _energy_plane(arrays: Arrays, reach: int) -> np.ndarray:
-    """Sum the top layer's energy over the kinds of mode."""
-    modes = Modes.of_model(arrays)
-    energy = np.where(modes.layers == 0, _energy(arrays), np.nan)
-    kinds = {mode[2] for key in modes.keys for mode in (key, conjugate(key))} or {""}
-    planes = np.array([modes.plane(energy, kind, reach) for kind in sorted(kinds)])
-    return np.where(np.isnan(planes).all(axis=0), np.nan, np.nansum(planes, axis=0))
 
 
 def _draw_plane(axes: Axes, plane: np.ndarray, colors: str, norm: Normalize) -> AxesImage:

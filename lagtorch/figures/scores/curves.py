@@ -1,7 +1,7 @@
 """A grid of panels that show scores against a swept number, with their intervals."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from lagtorch.figures.drawing import GUIDE_LINE, few_ticks, legend_entry, log_axis
+from lagtorch.figures.drawing import GUIDE_LINE, LineStyle, few_ticks, legend_entry, log_axis
 from lagtorch.figures.glossary import AXIS_LABELS
 from lagtorch.figures.stored import StoredRow
 from lagtorch.figures.style import INK, WIDTH, new_figure, text_scale
@@ -22,7 +22,7 @@ class Curve(NamedTuple):
     """One filter's row at each value of the swept number."""
 
     label: str
-    style: dict[str, Any]
+    style: LineStyle
     points: dict[float, StoredRow]
 
 
@@ -132,7 +132,7 @@ def _draw_panel(axes: Axes, panel: Panel, room: float) -> None:
     axes.grid(axis="y")
 
 
-def _draw_curve(axes: Axes, x: np.ndarray, rows: list[StoredRow], score: str, style: dict[str, Any]) -> None:
+def _draw_curve(axes: Axes, x: np.ndarray, rows: list[StoredRow], score: str, style: LineStyle) -> None:
     means = np.array([row.mean(score) for row in rows])
     halves = np.array([row.half_width(score) for row in rows])
     axes.plot(x, means, **style)
@@ -140,7 +140,7 @@ def _draw_curve(axes: Axes, x: np.ndarray, rows: list[StoredRow], score: str, st
         ends = (means - halves)[known], (means + halves)[known]
         axes.vlines(x[known], *ends, color=style["color"], linewidth=0.9, alpha=0.5)
     if (lost := x[[bool(row.trouble) for row in rows]]).size:
-        crosses = {"color": style["color"], "markeredgewidth": 1.6, "zorder": 3}
+        crosses = LineStyle(color=style["color"], markeredgewidth=1.6, zorder=3)
         axes.plot(lost, np.full(lost.size, _STRIP), "x", transform=axes.get_xaxis_transform(), **crosses)
 
 

@@ -23,10 +23,9 @@ def error_over_time(table: StoredTable) -> Iterator[Chart]:
     for row in rows:
         times = np.array([block.mean() for block in _blocks(row.series("scored_times"))])
         error = _root_mean_square(row.series("error_by_time"))
-        style = row.style() | {"markevery": 0.1}
-        upper.plot(times, error, **style)
+        upper.plot(times, error, markevery=0.1, **row.style())
         if spreads := row.series("spread_by_time"):
-            lower.plot(times, _root_mean_square(spreads) / error, **style)
+            lower.plot(times, _root_mean_square(spreads) / error, markevery=0.1, **row.style())
     low, high = np.maximum(upper.dataLim.intervaly, 1e-12)
     log_axis(upper, "y", low / 1.15, high * 1.15)
     upper.set_ylabel("Relative RMS error")

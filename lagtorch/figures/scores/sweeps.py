@@ -11,9 +11,8 @@ from matplotlib.lines import Line2D
 from lagtorch.figures.drawing import GUIDE_LINE, Chart, grouped_legend_below, legend_below, legend_entry
 from lagtorch.figures.glossary import BASELINES, KNOWLEDGE, part_title, parts_of
 from lagtorch.figures.scores.curves import Curve, Panel, draw_grid, legend_entries
-from lagtorch.figures.stored import StoredRow, StoredTable, listing_order
+from lagtorch.figures.stored import StoredRow, StoredTable, listing_order, row_name
 from lagtorch.figures.style import GUIDE, plain
-from lagtorch.results.display.ranked import DAGGER
 from lagtorch.results.labels import TRACERS, labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.rows import DEFAULT, Problem, RowKey
 
@@ -129,8 +128,7 @@ def skill_by_experiment(sweeps: Sequence[Sweep]) -> Iterator[Chart]:
 
 
 def _label(key: RowKey, rows: dict[float, StoredRow]) -> str:
-    name = f"{key.filter} {DAGGER}" if any(row.summary.looks_ahead for row in rows.values()) else key.filter
-    label = plain(name if key.options == DEFAULT else f"{name} ({key.options})")
+    label = plain(row_name(key, any(row.summary.looks_ahead for row in rows.values())))
     return label if all(row.summary.causal for row in rows.values()) else f"{label}, not ranked"
 
 
