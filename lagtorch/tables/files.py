@@ -5,6 +5,7 @@ import io
 import re
 import shutil
 import tempfile
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -101,6 +102,23 @@ class File:
             with self.open() as stream, copy.open("wb") as target:
                 shutil.copyfileobj(stream, target)
             yield copy
+
+    @contextmanager
+    def reading(self, format_name: str) -> Iterator[None]:
+        """Turn a missing library, and whatever a library raises about the file, into one line that names the file."""
+        try:
+            with warnings.catch_warnings(action="ignore"):  # they concern styles and metadata that play no part here
+                yield
+        except LagtorchError:
+            raise
+        except ImportError as error:
+            library = (error.name or "a library").partition(".")[0]
+            advice = "Install it: pip install 'lagtorch[drifters]'"
+            raise LagtorchError(f"Reading {self.name} needs {library}. {advice}") from None
+        except Exception as error:  # each library and codec has its own errors
+            cause = (error.strerror if isinstance(error, OSError) else "") or str(error).strip() or type(error).__name__
+            problem = f"is truncated, damaged or not {format_name} ({cause.splitlines()[0][:120]})"
+            raise LagtorchError(f"{self.name} {problem}. Copy or write it again.") from None
 
     def _format(self) -> Format:
         # Without zero bytes and byte-order marks, Latin text looks the same in every encoding.

@@ -1,15 +1,15 @@
 """Reading the times and places at which a user wants the field. The rules for tracks apply, but not the cleaning."""
 
 from dataclasses import replace
+from itertools import islice
 
 from lagtorch.drifters.io.columns.find import find_fixes
 from lagtorch.drifters.io.columns.positions import position_names
-from lagtorch.drifters.io.columns.table import TrackTable, frame_table, without_extra_rows
+from lagtorch.drifters.io.columns.table import TrackTable, frame_table
 from lagtorch.drifters.io.fixes import Fixes, Points, Units
-from lagtorch.drifters.io.formats.tables import Source, read_tables, source_label
+from lagtorch.drifters.io.formats.tables import Source, read_tables
 from lagtorch.drifters.io.options import ReadOptions
-from lagtorch.drifters.io.values.interpret import interpret
-from lagtorch.drifters.io.values.raw import join_alike
+from lagtorch.drifters.io.values.interpret import interpret, interpret_table, joined
 from lagtorch.errors import LagtorchError
 
 
@@ -23,21 +23,20 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
     """
     options = replace(options or ReadOptions(), sheet=None, good_flags=None)
     table = _points_table(source, options)
-    options = replace(options, columns=_columns_that_apply(table, options))
-    is_planar = like is not None and not like.geographic
-    found = position_names(table, replace(options, coordinates="planar") if is_planar else options)
-    if is_planar and found.geographic and not options.coordinates:
-        raise LagtorchError(f"{table.name} has longitude and latitude, but the tracks have x and y. Give x and y.")
-    table = without_extra_rows(table, found.x[0], found.y[0])
-    settled = {"id": "file", "flag": "none", "x": "+".join(found.x), "y": "+".join(found.y)}
-    coordinates = "planar" if is_planar else "geographic" if like and not table.has_header else options.coordinates
-    raw = find_fixes(table, replace(options, columns={**options.columns, **settled}, coordinates=coordinates), "")
+    options = replace(options, columns=_columns_that_apply(table, options) | {"id": "file", "flag": "none"})
+    if like is not None and not like.geographic:
+        if not options.coordinates and position_names(table, replace(options, coordinates="planar")).geographic:
+            raise LagtorchError(f"{table.name} has longitude and latitude, but the tracks have x and y. Give x and y.")
+        options = replace(options, coordinates="planar")
+    elif like is not None and not table.has_header:
+        options = replace(options, coordinates="geographic")
+    raw = find_fixes(table, options)
     if like is not None and like.geographic and not raw.geographic:
         raise LagtorchError(f"{table.name} has x and y, but the tracks have longitude and latitude. Give those.")
     if not len(raw.rows):
         raise LagtorchError(f"{table.name} holds no points.")
-    (raw,) = join_alike([raw])
-    rows, units = interpret(raw, options, like.given if like else Units())
+    raw = joined([raw])
+    rows, units = interpret_table(raw, options, like.given if like else Units())
     wrong = (rows["unreadable"] | rows["out_of_range"]).to_numpy()
     if wrong.any():
         where = raw.time.where(int(wrong.argmax()))
@@ -48,7 +47,7 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
     if like and ((units.metres and not like.length_unit) or (units.seconds and not like.time_unit)):
         raise LagtorchError(f"{table.name} states units, but the tracks do not. Set length_unit= and time_unit=.")
     time, x, y = rows[["time", "x", "y"]].to_numpy().T
-    return Points(table.cells.reset_index(drop=True), time, x, y, units.geographic, units.dated)
+    return Points(table.cells.loc[rows.index].reset_index(drop=True), time, x, y, units.geographic, units.dated)
 
 
 def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, str]:
@@ -62,12 +61,12 @@ def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, st
 
 
 def _points_table(source: Source, options: ReadOptions) -> TrackTable:
-    tables = read_tables(source, options, [], all_columns=True)
-    _, table = next(tables)
-    if next(tables, None) is not None:
-        raise LagtorchError(f"points must be one table, but {source_label(source)} stands for several.")
+    label, tables = read_tables(source, options, [], all_columns=True)
+    table, *others = islice(tables, 2)
+    if others:
+        raise LagtorchError(f"points must be one table, but {label} stands for several.")
     if table.row_word != "element" or table.cells.empty:
         return table
     # The variables of a dataset are no table that the user would know again, so they are written as tracks.csv is.
-    raw = find_fixes(table, replace(options, columns={**options.columns, "flag": "none"}), "0")
-    return frame_table(Fixes.of(*interpret(join_alike([raw])[0], options, Units())).to_frame(), table.name)
+    raw = find_fixes(replace(table, short_name="0"), replace(options, columns={**options.columns, "flag": "none"}))
+    return frame_table(Fixes.of(*interpret([raw], options, [])).to_frame(), table.name)

@@ -1,31 +1,26 @@
 """From a table to the columns that make up its fixes."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.flags import flagged_rows, is_flag
-from lagtorch.drifters.io.columns.positions import axis_rank, position_columns, position_names
-from lagtorch.drifters.io.columns.table import TrackTable, join_cells, without_extra_rows
-from lagtorch.drifters.io.columns.times import time_column, time_rank, with_dates_unmerged
+from lagtorch.drifters.io.columns.positions import position_columns, position_names
+from lagtorch.drifters.io.columns.table import Attributes, TrackTable, join_cells, without_extra_rows
+from lagtorch.drifters.io.columns.times import time_column, with_dates_unmerged
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.raw import Column, RawFixes, as_labels
 from lagtorch.errors import LagtorchError
 
-DECLARED_ID_RANK = -1
 
-
-def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawFixes:
+def find_fixes(table: TrackTable, options: ReadOptions) -> RawFixes:
     """Take the id, time and position out of a table, and leave out the rows that its flags rule out.
 
     Args:
         table: One file, sheet, DataFrame or Dataset. Its `notes` and `dropped` are added to.
         options: The user's settings.
-        default_id: The table's short name. It is the drifter's id if the table holds none.
     """
     found = position_names(table, options)
     table = with_dates_unmerged(without_extra_rows(table, found.x[0], found.y[0]))
@@ -39,18 +34,16 @@ def find_fixes(table: TrackTable, options: ReadOptions, default_id: str) -> RawF
     x, y, geographic = position_columns(table, found, time, options)
     _require_whole_last_line(table, [time, x, y])
     is_local = (ids is None and "id" not in options.columns) or table.has_local_ids or options.join_files is False
-    about = {"id": default_id if ids is None else ids[~flagged], "owner": default_id if is_local else ""}
+    about = {"id": table.short_name if ids is None else ids[~flagged], "owner": table.short_name if is_local else ""}
     rows = pd.DataFrame(about | {"has_id": ids is not None, "delay": delay}, index=table.cells.index)
     return RawFixes(table.name, table.row_word, rows, time, x, y, geographic)
 
 
-def useful_columns(header: list[str], options: ReadOptions, attributes: Mapping[str, Mapping[str, str]]) -> list[str]:
+def useful_columns(header: list[str], options: ReadOptions, attributes: Attributes) -> list[str]:
     """List the columns that `find_fixes` could use, from the header alone, so that the others need not be loaded."""
     table = TrackTable("", pd.DataFrame(), header, attributes=attributes)
     chosen = {name for wanted in options.columns.values() for name in table.lookup(str(wanted)) or []}
-    angles = chosen | set(filter(names.part_of_degree, table.header))
-    for axis in ("longitude", "latitude"):
-        angles |= {name for name in table.header if axis_rank(table, axis, name) is not None}
+    angles = chosen.union(table.axis_names("longitude", "latitude"), filter(names.part_of_degree, header))
     return [
         name
         for place, name in enumerate(table.header)
@@ -65,15 +58,9 @@ def useful_columns(header: list[str], options: ReadOptions, attributes: Mapping[
 def holds_fixes(table: TrackTable, options: ReadOptions) -> bool:
     """Whether a table's header has a time and a position, or the columns that the user named for them."""
     chosen = options.columns
-    has_time = any(time_rank(table, name) is not None or names.calendar_part(name) for name in table.header)
-    has_x = any(axis_rank(table, axis, name) is not None for name in table.header for axis in ("longitude", "x"))
-    by_name = {"time": has_time, "x": has_x}
+    has_time = table.time_names() or any(map(names.calendar_part, table.header))
+    by_name = {"time": has_time, "x": table.axis_names("longitude", "x")}
     return all(table.lookup(str(chosen[role])) if role in chosen else by_name[role] for role in by_name)
-
-
-def id_rank(table: TrackTable, name: str) -> int | None:
-    """Rate a column for the id. One that the file declares comes before any that is known by its name."""
-    return DECLARED_ID_RANK if table.attribute(name, "cf_role") == "trajectory_id" else names.id_rank(name)
 
 
 def _ids(table: TrackTable, options: ReadOptions) -> np.ndarray | None:
@@ -85,11 +72,11 @@ def _ids(table: TrackTable, options: ReadOptions) -> np.ndarray | None:
         parts = table.named(str(wanted), "id")
         columns = [_id_column(table, name) for name in parts]
         return columns[0] if len(parts) == 1 else join_cells("", columns, between="/").values.to_numpy()
-    name = table.best(partial(id_rank, table), "id")
+    name = table.best(table.id_rank, "id")
     if name is None:
         return None
     ids = _id_column(table, name)
-    rank = id_rank(table, name) or 0
+    rank = table.id_rank(name) or 0
     if rank >= names.WEAK_ID_RANK and len(set(ids)) == len(ids) > 2:
         return None  # it numbers the rows
     if rank > names.SURE_ID_RANK:

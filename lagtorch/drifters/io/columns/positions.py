@@ -16,13 +16,6 @@ from lagtorch.tables.numbers import parse_number
 
 _GEOGRAPHIC = ("longitude", "latitude")
 _PLANAR = ("x", "y")
-_STANDARD_NAMES = {
-    "longitude": "longitude",
-    "latitude": "latitude",
-    "projection_x_coordinate": "x",
-    "projection_y_coordinate": "y",
-}
-_UNITS = {"longitude": re.compile(r"degrees?_?e(ast)?"), "latitude": re.compile(r"degrees?_?n(orth)?")}
 _SIDES = {"longitude": ("e", "w", "east", "west"), "latitude": ("n", "s", "north", "south")}
 _POWER_OF_TEN = re.compile(r"(?:1e|10\^|10\*\*|(?<=[a-z_])e)[-+]?(\d)\b|1(0{2,9})\b", re.IGNORECASE)
 
@@ -36,34 +29,23 @@ class PositionNames:
     geographic: bool
 
 
-def axis_rank(table: TrackTable, axis: str, name: str) -> int | None:
-    """Rate a column for an axis. A standard name counts for most, then the column's own name, then its units."""
-    by_name = names.axis_rank(name, axis)
-    if declared := _STANDARD_NAMES.get(table.attribute(name, "standard_name")):
-        return None if declared != axis else 3 if by_name is None else by_name
-    if by_name is not None:
-        return 4 + by_name
-    return 8 if axis in _UNITS and _UNITS[axis].fullmatch(table.attribute(name, "units").lower()) else None
-
-
 def position_names(table: TrackTable, options: ReadOptions) -> PositionNames:
     """Find the columns of the position from the header alone. Longitude and latitude win over x and y."""
     chosen = {role: table.named(str(options.columns[role]), role) for role in _PLANAR if role in options.columns}
 
     def roles_found(axes: tuple[str, str]) -> int:
         # A chosen column may fit either axis, since users cross them over to mend a file whose names are swapped.
-        tried = [
-            [(either, chosen[role][0]) for either in axes] if role in chosen else [(axis, n) for n in table.header]
+        return sum(
+            chosen[role][0] in table.axis_names(*axes) if role in chosen else bool(table.axis_names(axis))
             for role, axis in zip(_PLANAR, axes, strict=True)
-        ]
-        return sum(any(axis_rank(table, *pair) is not None for pair in pairs) for pairs in tried)
+        )
 
     axes = max((_PLANAR, _GEOGRAPHIC) if options.coordinates == "planar" else (_GEOGRAPHIC, _PLANAR), key=roles_found)
     is_recognised = roles_found(axes) > 0
     for role, axis in zip(_PLANAR, axes, strict=True):
         if role in chosen:
             continue
-        name = table.best(partial(axis_rank, table, axis), role)
+        name = table.best(partial(table.axis_rank, axis), role)
         if name is None and is_recognised:
             raise table.lacks(axis, role)
         if name is None:
@@ -110,7 +92,7 @@ def _is_geographic(table: TrackTable, found: PositionNames, time: Column, option
         return True
     # Columns that are known only by their numbers must show it by their values. Degrees come with real times.
     is_numbered = str(options.columns.get("x")).isdecimal() and table.lookup(found.x[0]) != [options.columns["x"]]
-    if not is_numbered or unit or options.length_unit or axis_rank(table, "x", found.x[0]) is not None:
+    if not is_numbered or unit or options.length_unit or table.axis_rank("x", found.x[0]) is not None:
         return False
     if _hemisphere(table, found.y, "latitude"):
         return True

@@ -17,7 +17,17 @@ from lagtorch.tables.numbers import is_number
 from lagtorch.tables.read import distinct_names
 from lagtorch.tables.table import Table
 
+Attributes = Mapping[str, Mapping[str, str]]
+
+DECLARED_ID_RANK = -1
 _CELLS_SAMPLED = 100
+_STANDARD_NAMES = {
+    "longitude": "longitude",
+    "latitude": "latitude",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+}
+_AXIS_UNITS = {"longitude": re.compile(r"degrees?_?e(ast)?"), "latitude": re.compile(r"degrees?_?n(orth)?")}
 
 
 @dataclass(frozen=True)
@@ -28,20 +38,50 @@ class TrackTable(Table):
         attributes: What the file says about each column, in the terms of the CF conventions, such as `units`.
         file_attributes: What it says about itself.
         row_word: What messages call a row.
-        sheet: The name of its sheet, if it is one of several that were read from a workbook.
+        short_name: The name of its file or sheet. It is the drifter's id if the table holds none.
         has_local_ids: Whether its ids may stand for other drifters in another file, as particle numbers do.
         dropped: How many rows, or trajectories with no fix, were left out already, by reason.
     """
 
-    attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    attributes: Attributes = field(default_factory=dict)
     file_attributes: Mapping[str, str] = field(default_factory=dict)
     row_word: str = "line"
-    sheet: str | None = None
+    short_name: str = ""
     has_local_ids: bool = False
     dropped: Counter[str] = field(default_factory=Counter)
 
     def attribute(self, name: str, key: str) -> str:
         return self.attributes.get(name, {}).get(key, "")
+
+    def id_rank(self, name: str) -> int | None:
+        """Rate a column for the id, as `names` does. One that the file declares comes before all others."""
+        return DECLARED_ID_RANK if self.attribute(name, "cf_role") == "trajectory_id" else names.id_rank(name)
+
+    def time_rank(self, name: str) -> int | None:
+        """Rate a column for the time. Attributes that say so count most, then a unit with an epoch, then the name."""
+        is_declared = self.attribute(name, "standard_name") == "time" or self.attribute(name, "axis") == "T"
+        is_dated = " since " in self.attribute(name, "units") or self.attribute(name, "units") == "UTC"
+        by_name = names.time_rank(name)
+        if not is_declared and not is_dated and by_name is None:
+            return None
+        return 1000 * (not is_declared) + 300 * (not is_dated) + (200 if by_name is None else by_name)
+
+    def axis_rank(self, axis: str, name: str) -> int | None:
+        """Rate a column for an axis. A standard name counts most, then the column's own name, then its units."""
+        by_name = names.axis_rank(name, axis)
+        if declared := _STANDARD_NAMES.get(self.attribute(name, "standard_name")):
+            return None if declared != axis else 3 if by_name is None else by_name
+        if by_name is not None:
+            return 4 + by_name
+        return 8 if axis in _AXIS_UNITS and _AXIS_UNITS[axis].fullmatch(self.attribute(name, "units").lower()) else None
+
+    def axis_names(self, *axes: str) -> list[str]:
+        """List the columns that could hold any of these axes: "longitude", "latitude", "x" or "y"."""
+        return [name for name in self.header if any(self.axis_rank(axis, name) is not None for axis in axes)]
+
+    def time_names(self) -> list[str]:
+        """List the columns that could hold a time."""
+        return [name for name in self.header if self.time_rank(name) is not None]
 
     def best(self, rank: Callable[[str], int | None], role: str, among: Iterable[str] | None = None) -> str | None:
         """Return the name with the lowest rank for a role. A tie is for the user to settle."""

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -23,16 +22,6 @@ _ROWS_COMPARED = 200
 _DAY = 86400.0
 _USUAL_DELAY = 6 * 3600.0  # nearly all reports follow their fix within this time
 _LONGEST_DELAY = 30 * _DAY
-
-
-def time_rank(table: TrackTable, name: str) -> int | None:
-    """Rate a column for the time. Attributes that say so count for most, then a unit with an epoch, then the name."""
-    is_declared = table.attribute(name, "standard_name") == "time" or table.attribute(name, "axis") == "T"
-    is_dated = " since " in table.attribute(name, "units") or table.attribute(name, "units") == "UTC"
-    by_name = names.time_rank(name)
-    if not is_declared and not is_dated and by_name is None:
-        return None
-    return 1000 * (not is_declared) + 300 * (not is_dated) + (200 if by_name is None else by_name)
 
 
 def with_dates_unmerged(table: TrackTable) -> TrackTable:
@@ -77,15 +66,14 @@ def _chosen_parts(table: TrackTable, options: ReadOptions) -> list[str]:
 
 def _usual_parts(table: TrackTable, options: ReadOptions) -> list[str]:
     """Choose the columns of the time by their names and attributes, where none is known to be the fix's own."""
-    rank = partial(time_rank, table)
     plain = [name for name in table.header if not names.is_time_of_fix(name)]
     spread = calendar.plain_parts(table)
-    name = table.best(rank, "time", plain)
+    name = table.best(table.time_rank, "time", plain)
     if calendar.is_date(spread) and (name is None or names.is_time_of_report(name)):
-        clocks = [other for other in table.header if rank(other) is not None and _holds_clock(table, other)]
+        clocks = [other for other in table.time_names() if _holds_clock(table, other)]
         return [*spread.values(), *clocks[: "hour" not in spread]]
     if name is None or (_holds_date_alone(table, name) and not calendar.is_date(spread)):
-        name = table.best(rank, "time")
+        name = table.best(table.time_rank, "time")
     if name is None:
         raise table.lacks("time", "time", ", or its parts as in YEAR+MONTH+DAY+HOUR")
     return _completed(table, name, options)
@@ -93,9 +81,9 @@ def _usual_parts(table: TrackTable, options: ReadOptions) -> list[str]:
 
 def _candidates(table: TrackTable, options: ReadOptions) -> list[list[str]]:
     """List every way to get a time from the table, with the likeliest first."""
-    ranks = {name: rank for name in table.header if (rank := time_rank(table, name)) is not None}
     found: list[list[str]] = []
-    for name in sorted(ranks, key=lambda name: (not {"fix", "pos", "position"} & {*names.words(name)}, ranks[name])):
+    ranked = sorted(table.time_names(), key=lambda name: table.time_rank(name) or 0)
+    for name in sorted(ranked, key=lambda name: {"fix", "pos", "position"}.isdisjoint(names.words(name))):
         if not any(name in parts for parts in found):
             with suppress(LagtorchError):
                 found.append(_completed(table, name, options))

@@ -1,18 +1,15 @@
 """xarray Datasets of trajectories, unrolled into a table with one row for each fix."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
-from lagtorch.drifters.io.columns.find import DECLARED_ID_RANK, id_rank
 from lagtorch.drifters.io.columns.flags import is_flag
-from lagtorch.drifters.io.columns.positions import axis_rank, position_names
-from lagtorch.drifters.io.columns.table import TrackTable
-from lagtorch.drifters.io.columns.times import time_rank
+from lagtorch.drifters.io.columns.positions import position_names
+from lagtorch.drifters.io.columns.table import DECLARED_ID_RANK, TrackTable
 from lagtorch.drifters.io.formats.layouts import Indices, Layout, Variables, find_indices, is_absent, spread
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
@@ -61,14 +58,23 @@ def dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -
 
 
 def _decoded_variables(dataset: "xarray.Dataset") -> Variables:
-    """Apply fill values and scale factors. Times stay as they are."""
+    """Apply fill values and scale factors. Times stay as they are, except that cftime's dates become numbers."""
     import xarray
 
     # xarray cannot decode the column types that only pandas has.
     foreign = {name: v for name, v in dataset.data_vars.items() if not isinstance(v.dtype, np.dtype)}
     dataset = dataset.assign({name: (v.dims, np.asarray(v), v.attrs) for name, v in foreign.items()})
     dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False, decode_coords=False)
-    return {str(name): variable for name, variable in dataset.variables.items()}
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    for name, variable in variables.items():
+        first = variable[(0,) * variable.ndim].values.item() if variable.dtype.kind == "O" and variable.size else None
+        if first is not None and type(first).__module__.startswith("cftime"):
+            import cftime
+
+            seconds = cftime.date2num(variable.values, _SECONDS_SINCE_1970, first.calendar)
+            attributes = variable.attrs | {"units": _SECONDS_SINCE_1970, "calendar": first.calendar}
+            variables[name] = xarray.Variable(variable.dims, seconds, attributes)
+    return variables
 
 
 def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) -> Layout:
@@ -78,7 +84,7 @@ def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) 
     y = found.y[0]
     require_within_limit(table.name, variables[x].size, "array cells" if variables[x].ndim > 1 else "rows")
     beside_x = [name for name, variable in variables.items() if variable.dims == variables[x].dims]
-    is_split = y not in beside_x or all(time_rank(table, name) is None for name in beside_x)
+    is_split = y not in beside_x or set(beside_x).isdisjoint(table.time_names())
     indices = find_indices(variables, x, is_split, table.name)
     layout = Layout(variables, indices, x, y, _time_name(table, variables, indices, x, options))
     fit_together = {y, layout.time} <= set(layout.along) and variables[y].size == variables[x].size
@@ -92,27 +98,14 @@ def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) 
 
 
 def _attributes(variable: "xarray.Variable") -> dict[str, str]:
-    """Return a variable's attributes as text. Times that were decoded get the unit that `_cells` gives them."""
+    """Return a variable's attributes as text. Times that xarray has decoded are in UTC."""
     attributes = {str(key): " ".join(map(str, np.ravel(value))).strip() for key, value in variable.attrs.items()}
-    if variable.dtype.kind == "M":
-        attributes["units"] = "UTC"
-    elif variable.dtype.kind == "O" and variable.size:
-        first = variable[(0,) * variable.ndim].values.item()
-        if _is_cftime(first):
-            attributes |= {"units": _SECONDS_SINCE_1970, "calendar": first.calendar}
-    return attributes
-
-
-def _is_cftime(value: object) -> bool:
-    return type(value).__module__.startswith("cftime")
+    return attributes | {"units": "UTC"} if variable.dtype.kind == "M" else attributes
 
 
 def _cells(values: np.ndarray, count: int) -> np.ndarray:
+    """Make `count` cells that pandas can hold: text, or numbers in this machine's byte order."""
     values = np.broadcast_to(values, count)
-    if count and _is_cftime(values[0]):
-        import cftime
-
-        return np.asarray(cftime.date2num(values, _SECONDS_SINCE_1970, values[0].calendar))
     return as_labels(values) if values.dtype.kind in "SUOT" else values.astype(values.dtype.newbyteorder("="))
 
 
@@ -120,20 +113,23 @@ def _without_small_positions(table: TrackTable, variables: Variables) -> list[st
     """List the variables, less the positions that are smaller than others, such as each trajectory's first."""
     small: set[str] = set()
     for axis in names.AXES:
-        sizes = {name: variables[name].size for name in variables if axis_rank(table, axis, name) is not None}
+        sizes = {name: variables[name].size for name in table.axis_names(axis)}
         small |= {name for name, size in sizes.items() if size < max(sizes.values())}
     return [name for name in variables if name not in small]
 
 
 def _time_name(table: TrackTable, variables: Variables, indices: Indices, x: str, options: ReadOptions) -> str:
+    """Find the time along the dimensions of the positions, or else along those that are tied to them."""
     if "time" in options.columns:
         return table.named(str(options.columns["time"]), "time")[0]
     related = [name for name, variable in variables.items() if set(variable.dims) & set(indices)]
     at_each_fix = [name for name in related if set(variables[name].dims) & set(variables[x].dims)]
-    rank = partial(time_rank, table)
-    name = table.best(rank, "time", at_each_fix)
+    name = table.best(table.time_rank, "time", at_each_fix)
     if name is None or names.time_rank(name) is None:  # in a file that is ragged by time, this may be an age
-        name = table.best(rank, "time", [other for other in related if names.time_rank(other) is not None]) or name
+        name = (
+            table.best(table.time_rank, "time", [other for other in related if names.time_rank(other) is not None])
+            or name
+        )
     if name is None:
         raise LagtorchError(
             f"{table.name} has no time along the dimensions of {x!r}, so it seems to hold a grid or fixed stations "
@@ -145,7 +141,7 @@ def _time_name(table: TrackTable, variables: Variables, indices: Indices, x: str
 def _other_names(table: TrackTable, layout: Layout, options: ReadOptions) -> list[str]:
     """List the flags, any other time that may be the fix's own, and the variables that the settings name."""
     beside_time = [name for name in layout.along if layout.variables[name].dims == layout.variables[layout.time].dims]
-    others = [name for name in beside_time if names.is_time_of_fix(name) and time_rank(table, name) is not None]
+    others = [name for name in beside_time if names.is_time_of_fix(name) and table.time_rank(name) is not None]
     others += filter(is_flag, layout.along)
     for role, wanted in options.columns.items():
         if str(wanted)[:1].isdigit() and wanted not in table.header:
@@ -158,13 +154,14 @@ def _other_names(table: TrackTable, layout: Layout, options: ReadOptions) -> lis
 
 
 def _id_name(table: TrackTable, layout: Layout, options: ReadOptions) -> str | None:
+    """Find the variable that names the trajectories, if there is one."""
     if "id" in options.columns:
         return next(iter(table.lookup(str(options.columns["id"])) or []), None)
     tracks = layout.trajectory_dimension()
 
     def rank(name: str) -> int | None:
         variable = layout.variables[name]
-        usual = id_rank(table, name)
+        usual = table.id_rank(name)
         if usual == DECLARED_ID_RANK:
             return usual
         # Once the layout tells trajectories apart, a variable serves only if it gives each its own name.

@@ -11,7 +11,6 @@ import pandas as pd
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import useful_columns
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
-from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
@@ -28,7 +27,7 @@ def read_geojson(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
     text = file.text(options.encoding)
     require_within_limit(label, text.count('"coordinates"'), "rows")
     require_within_limit(label, sum(map(text.count, ",[{")), "array cells")
-    with reading(file, "GeoJSON"):
+    with file.reading("GeoJSON"):
         features = [_columns(feature) for feature in _features(_documents(text, label), label)]
         sizes = [max(map(len, feature.values()), default=0) for feature in features]
         if not sum(sizes):
@@ -36,7 +35,6 @@ def read_geojson(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
         header = list(dict.fromkeys(chain.from_iterable(features)))
         if not all_columns and not any(str(name).isdecimal() for name in options.columns.values()):
             header = useful_columns(header, options, {})
-        require_within_limit(label, sum(sizes), "rows")
         require_within_limit(label, sum(sizes) * len(header), "array cells")
         frame = pd.DataFrame({name: _gathered(name, features, sizes) for name in header})
     is_numbered = max(sizes) > 1 and all(names.id_rank(name) is None for name in header)

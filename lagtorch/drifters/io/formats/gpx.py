@@ -8,7 +8,6 @@ from xml.etree.ElementTree import Element
 import pandas as pd
 
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
-from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
@@ -19,7 +18,7 @@ _COLUMNS = ["name", "time", "lon", "lat", "fix"]
 
 def read_gpx(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the points of the tracks. Only a file that has none with a time gives its routes or its waypoints."""
-    with reading(file, "GPX"):
+    with file.reading("GPX"):
         declared = re.match(rb"\s*<\?xml[^>]*encoding=.([\w-]+)", file.start)
         encoding = declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None
         points = _points(file.text(options.encoding or encoding), file.name)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, cast
 
 from lagtorch.drifters.io.columns.table import TrackTable
 from lagtorch.drifters.io.formats.dataset import dataset_table
-from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.tables.files import File, Format
 
@@ -25,7 +24,7 @@ def read_netcdf(file: File, options: ReadOptions, all_columns: bool) -> list[Tra
 def open_dataset(file: File) -> Iterator["xarray.Dataset"]:
     """Open a dataset without loading it. Whatever goes wrong while it is read becomes one short message."""
     format_name = "Zarr" if file.format is Format.ZARR else "NetCDF"
-    with reading(file, format_name), file.unpacked() as path, _open(file, path) as dataset:
+    with file.reading(format_name), file.unpacked() as path, _open(file, path) as dataset:
         if file.start.startswith(b"CDF\x05"):  # its library reads zeros past the end of a truncated file
             stored = sum(v.size * v.encoding.get("dtype", v.dtype).itemsize for v in dataset.variables.values())
             if path.stat().st_size < stored:

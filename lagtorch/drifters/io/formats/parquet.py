@@ -6,11 +6,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from lagtorch.drifters.io.columns.find import useful_columns
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
-from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.limits import add_within_limit, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.tables.files import File
@@ -24,7 +22,7 @@ _POINT_KIND = b"\x01\x01\0\0\0"
 
 def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the one table of a Parquet file. The metadata of its fields serve as their CF attributes."""
-    with reading(file, "Parquet"), file.unpacked() as path, path.open("rb") as stream:
+    with file.reading("Parquet"), file.unpacked() as path, path.open("rb") as stream:
         import pyarrow.parquet
 
         metadata = pyarrow.parquet.read_metadata(stream)
@@ -47,7 +45,7 @@ def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
         lists = [field.name for field in arrow.schema if field.type.num_fields and field.name in useful]
         if lists:  # each row holds a whole track
             frame = frame.explode(lists).infer_objects()
-        table = frame_table(_with_points(frame), file.name)
+        table = _with_points(frame_table(frame, file.name))
     file_attributes = _decoded(schema.metadata)
     is_model_run = "parcels_version" in file_attributes
     return [replace(table, attributes=attributes, file_attributes=file_attributes, has_local_ids=is_model_run)]
@@ -59,7 +57,6 @@ def _decoded(metadata: Mapping[bytes, bytes] | None) -> dict[str, str]:
 
 def _require_small(label: str, metadata: "FileMetaData", wanted: list[str]) -> None:
     """Check the sizes that the file declares for the wanted columns. A column of lists has more values than rows."""
-    require_within_limit(label, metadata.num_rows, "rows")
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     totals: Counter[str] = Counter()
     for column in range(metadata.num_columns):
@@ -72,11 +69,11 @@ def _require_small(label: str, metadata: "FileMetaData", wanted: list[str]) -> N
             add_within_limit(label, totals, size, "bytes of text")
 
 
-def _with_points(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_points(table: TrackTable) -> TrackTable:
     """Turn GeoParquet's column of points into longitude and latitude, unless the table has those already."""
-    if "geometry" not in frame or not frame.filter(regex="(?i)lat|^y$").empty:
-        return frame
+    if "geometry" not in table.header or table.axis_names("latitude", "y"):
+        return table
     missing = np.array((_POINT_KIND, np.nan, np.nan), _POINT).tobytes()
-    shapes = [s if isinstance(s, bytes) and s.startswith(_POINT_KIND) else missing for s in frame["geometry"]]
+    shapes = [s if isinstance(s, bytes) and s.startswith(_POINT_KIND) else missing for s in table.cells["geometry"]]
     points = np.frombuffer(b"".join(shapes), _POINT)
-    return frame.drop(columns="geometry").assign(lon=points["x"], lat=points["y"])
+    return frame_table(table.cells.drop(columns="geometry").assign(lon=points["x"], lat=points["y"]), table.name)

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Union
 
 import pandas as pd
@@ -51,38 +52,30 @@ _CONVERSIONS = {
 
 def read_tables(
     source: Source, options: ReadOptions, notes: list[str], all_columns: bool = False
-) -> Iterator[tuple[str, TrackTable]]:
-    """Give the tables of a source one at a time, each with a short name that can serve as a drifter's id.
+) -> tuple[str, Iterable[TrackTable]]:
+    """Open a source.
 
     Args:
         source: A file, a folder, a glob, a DataFrame or a Dataset.
         options: The user's settings.
-        notes: A list to which the files that were passed over are added.
+        notes: A list to which notes on the files are added, such as those that were passed over.
         all_columns: Whether to load columns that play no part in finding fixes.
+
+    Returns:
+        What messages call the source, and its tables. Files are read one at a time, as their tables are asked for.
     """
-    label = source_label(source)
-    if isinstance(source, pd.DataFrame):
-        yield "0", frame_table(source, label)
-    elif isinstance(source, str | os.PathLike):
-        yield from _file_tables(label, options, notes, all_columns)
-    else:
-        yield "0", dataset_table(source, label, options)
-
-
-def source_label(source: object) -> str:
-    """Return what messages call a source, and refuse what is none."""
     if isinstance(source, str | os.PathLike):
-        return os.fspath(source)
+        return os.fspath(source), _file_tables(os.fspath(source), options, notes, all_columns)
     if isinstance(source, pd.DataFrame):
-        return "The DataFrame"
-    if "xarray" in sys.modules and isinstance(source, sys.modules["xarray"].Dataset):
-        return "The Dataset"
-    raise LagtorchError(f"Give a path, a pandas DataFrame or an xarray Dataset, not {type(source).__name__}.")
+        table = frame_table(source, "The DataFrame")
+    elif "xarray" in sys.modules and isinstance(source, sys.modules["xarray"].Dataset):
+        table = dataset_table(source, "The Dataset", options)
+    else:
+        raise LagtorchError(f"Give a path, a pandas DataFrame or an xarray Dataset, not {type(source).__name__}.")
+    return table.name, [replace(table, short_name="0")]
 
 
-def _file_tables(
-    source: str, options: ReadOptions, notes: list[str], all_columns: bool
-) -> Iterator[tuple[str, TrackTable]]:
+def _file_tables(source: str, options: ReadOptions, notes: list[str], all_columns: bool) -> Iterator[TrackTable]:
     paths, skipped = find_files(source)
     notes += skipped
     files = [File(path, most_piped=LIMITS["bytes of text"] + 1) for path in paths]
@@ -103,10 +96,10 @@ def _file_tables(
         for table in tables:
             if may_skip and not holds_fixes(table, options):
                 notes.append(f"Not read: {table.name} has no columns of time and position.")
-            elif table.sheet is None:
-                yield name, table
+            elif table.short_name and len(files) == 1:  # one of several sheets
+                yield table
             else:
-                yield table.sheet if len(files) == 1 else f"{name}/{table.sheet}", table
+                yield replace(table, short_name=f"{name}/{table.short_name}" if table.short_name else name)
 
 
 def _read(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:

@@ -11,7 +11,6 @@ from datetime import datetime, timedelta
 from lagtorch.drifters.io.columns.find import holds_fixes
 from lagtorch.drifters.io.columns.names import listed
 from lagtorch.drifters.io.columns.table import TrackTable
-from lagtorch.drifters.io.formats.libraries import reading
 from lagtorch.drifters.io.formats.text import text_table
 from lagtorch.drifters.io.limits import add_within_limit, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
@@ -29,7 +28,7 @@ _OTHER_ZIPS = {
 
 def read_workbook(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
     """Read the chosen sheet. By default that is the longest one with tracks, and any others with the same columns."""
-    with reading(file, "an Excel workbook"), file.unpacked() as path, path.open("rb") as stream:
+    with file.reading("an Excel workbook"), file.unpacked() as path, path.open("rb") as stream:
         _require_workbook(file.name, zipfile.ZipFile(stream))
         import openpyxl
 
@@ -56,7 +55,7 @@ def read_workbook(file: File, options: ReadOptions, all_columns: bool) -> list[T
             f"{file.path}: the sheets {listed(list(with_fixes))} hold positions, and {listed(list(chosen))} of them "
             "were read. Choose one with sheet=."
         )
-    return [replace(table, sheet=title) for title, table in chosen.items()] if len(chosen) > 1 else [longest]
+    return [replace(table, short_name=title) for title, table in chosen.items()] if len(chosen) > 1 else [longest]
 
 
 def _require_workbook(label: str, archive: zipfile.ZipFile) -> None:

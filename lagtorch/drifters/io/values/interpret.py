@@ -1,5 +1,6 @@
-"""From the columns of a table to rows of numbers."""
+"""From the columns of tables to rows of numbers."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +9,77 @@ import pandas as pd
 from lagtorch.drifters.io.fixes import Units
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.positions import read_degrees, read_lengths
-from lagtorch.drifters.io.values.raw import RawFixes
+from lagtorch.drifters.io.values.raw import Column, RawFixes
 from lagtorch.drifters.io.values.times import UNIT_ADVICE, read_times
 from lagtorch.errors import LagtorchError
 
 
-def interpret(raw: RawFixes, options: ReadOptions, fallback: Units) -> tuple[pd.DataFrame, Units]:
+def interpret(parts: list[RawFixes], options: ReadOptions, notes: list[str]) -> tuple[pd.DataFrame, Units]:
     """Turn times and positions into numbers, and drop no row.
 
+    Tables with the same columns are read together, so that one file's dates can settle the order of day and month
+    for all.
+
     Args:
-        raw: The columns as the input holds them, from `raw.join_alike`. Notes on what is assumed are added to them.
+        parts: The columns of each table. None may be empty.
+        options: The user's settings.
+        notes: A list to which whatever is assumed is added.
+
+    Returns:
+        The rows, as `interpret_table` gives them, and the input's units.
+
+    Raises:
+        LagtorchError: If a column is in doubt, or the tables differ in kind.
+    """
+    alike = defaultdict(list)
+    for part in parts:
+        headings = [(c.name, c.unit, c.calendar, str(c.values.dtype)) for c in (part.time, part.x, part.y)]
+        alike[part.geographic, part.rows["has_id"].all(), part.row_word, *headings].append(part)
+    frames = []
+    timed: dict[str, Units] = {}  # a table with no time at all shows no kind
+    for raw in map(joined, alike.values()):
+        rows, units = interpret_table(raw, options, Units())
+        frames.append(rows)
+        notes += raw.x.notes + raw.y.notes + raw.time.notes
+        if rows["time"].count():
+            timed[raw.name] = units
+    first_file, first_units = next(iter(timed.items()), ("", units))
+    for file, units in timed.items():
+        if str(units) != str(first_units):
+            raise LagtorchError(
+                f"{first_file} has {first_units}, but {file} has {units}. "
+                "Choose files of one kind with a glob, or set time_unit= and length_unit=."
+            )
+    return pd.concat(frames, ignore_index=True), first_units
+
+
+def joined(parts: list[RawFixes]) -> RawFixes:
+    """Join one or more tables with the same columns. Each value can then name its file and row in a message."""
+    rows = pd.concat([part.rows for part in parts])
+    tables = np.array([f"{part.name}, {part.row_word}" for part in parts], dtype=object)
+    table_of_row = tables.repeat([len(part.rows) for part in parts])
+
+    def join(columns: list[Column]) -> Column:
+        values = pd.concat([column.values for column in columns], ignore_index=True)
+        numbers = np.concatenate([column.numbers for column in columns])
+        return replace(columns[0], values=values, numbers=numbers, where=lambda i: f"{table_of_row[i]} {rows.index[i]}")
+
+    time = join([part.time for part in parts])
+    x = join([part.x for part in parts])
+    y = join([part.y for part in parts])
+    return replace(parts[0], rows=rows, time=time, x=x, y=y)
+
+
+def interpret_table(raw: RawFixes, options: ReadOptions, fallback: Units) -> tuple[pd.DataFrame, Units]:
+    """Turn the times and positions of one table into numbers.
+
+    Args:
+        raw: Its columns, from `joined`. Notes on what is assumed are added to them.
         options: The user's settings.
         fallback: The units of numbers that state none.
 
     Returns:
-        The rows of `raw` with `time`, `x`, `y` and the marks `unreadable` and `out_of_range`, and the input's units.
+        The rows of `raw` with `time`, `x`, `y` and the marks `unreadable` and `out_of_range`, and the table's units.
         Times are seconds and positions are degrees or metres, wherever their unit is known, and NaN where missing.
     """
     metres = None

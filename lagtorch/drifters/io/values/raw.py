@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -69,10 +69,10 @@ class Column:
 
 @dataclass(frozen=True)
 class RawFixes:
-    """The fixes of one table, or of several alike.
+    """The fixes of one table.
 
     Attributes:
-        name: What messages call the table, or the first of several.
+        name: What messages call the table.
         row_word: What they call a row.
         rows: Indexed by row number. `id` is the drifter's id as text, or the table's short name if it has no ids
             (`has_id`). `owner` is that short name where an id holds within its table alone, and otherwise "".
@@ -87,31 +87,6 @@ class RawFixes:
     x: Column
     y: Column
     geographic: bool
-
-
-def join_alike(parts: Sequence[RawFixes]) -> list[RawFixes]:
-    """Join tables with the same columns, so that one file's dates can settle the order of day and month for all."""
-    groups = defaultdict(list)
-    for part in parts:
-        headings = [(c.name, c.unit, c.calendar, str(c.values.dtype)) for c in (part.time, part.x, part.y)]
-        groups[part.geographic, part.rows["has_id"].all(), part.row_word, *headings].append(part)
-    return [_join(group) for group in groups.values()]
-
-
-def _join(parts: list[RawFixes]) -> RawFixes:
-    rows = pd.concat([part.rows for part in parts])
-    tables = np.array([f"{part.name}, {part.row_word}" for part in parts], dtype=object)
-    table_of_row = tables.repeat([len(part.rows) for part in parts])
-
-    def joined(columns: list[Column]) -> Column:
-        values = pd.concat([column.values for column in columns], ignore_index=True)
-        numbers = np.concatenate([column.numbers for column in columns])
-        return replace(columns[0], values=values, numbers=numbers, where=lambda i: f"{table_of_row[i]} {rows.index[i]}")
-
-    time = joined([part.time for part in parts])
-    x = joined([part.x for part in parts])
-    y = joined([part.y for part in parts])
-    return replace(parts[0], rows=rows, time=time, x=x, y=y)
 
 
 def is_blank(cell: str) -> bool:
