@@ -60,12 +60,12 @@ def track_names(files: list[Path]) -> list[str]:
 
 
 def _spellings(text: str) -> list[str]:
-    """macOS stores an accent as a character of its own, and keyboards type it as part of the letter."""
+    """List both Unicode spellings of a name. macOS stores an accent apart from its letter, and keyboards do not."""
     return list(dict.fromkeys([text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)]))
 
 
 def _matches(pattern: str) -> list[Path]:
-    """Brackets are first taken as typed, as in `run [2]/*.csv`, and then as a set of characters."""
+    """Expand a glob. Brackets are first taken as typed, as in `run [2]/*.csv`, and then as a set of characters."""
     for spelling in _spellings(pattern.replace("[", "[[]")) + _spellings(pattern):
         if found := glob.glob(spelling, recursive=True):  # noqa: PTH207 (Path.glob takes no absolute pattern)
             return sorted({Path(name) for name in found})

@@ -48,7 +48,7 @@ def note_long_gap(sieve: Sieve) -> None:
 
 
 def _doubtful_tracks(track: np.ndarray, time: np.ndarray, row: np.ndarray) -> list[np.ndarray]:
-    """Pick the tracks with a long gap, or with rows out of order. This spares the others a closer look."""
+    """Pick the tracks with a long gap, or with rows out of order. Only these can hold a wrong time."""
     within = np.diff(track) == 0
     steps = pd.DataFrame({"span": np.diff(time), "forward": np.diff(row) > 0})[within].groupby(track[1:][within])
     has_gap = steps["span"].max() > _long_gap(steps["span"].median().to_numpy(), steps.size().to_numpy())

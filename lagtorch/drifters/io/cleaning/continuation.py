@@ -48,13 +48,20 @@ def join_across_files(sieve: Sieve, join_files: bool | None) -> None:
 
 
 def _chains(piece: np.ndarray, number: np.ndarray, time: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Return for each piece the first of its chain. `number` has an entry for each piece, the others for each row."""
+    """Return for each piece the first piece of its chain.
+
+    Args:
+        piece: The piece of each row, `[rows]`.
+        number: A code for each piece's id within its file, `[pieces]`.
+        time: `[rows]`.
+        place: Cartesian positions, `[rows, 2 or 3]`.
+    """
     order = np.lexsort((time, piece))
     piece = piece[order]
     time = time[order]
     place = place[order]
-    head = np.searchsorted(piece, np.arange(len(number)), "left")
-    tail = np.searchsorted(piece, np.arange(len(number)), "right") - 1
+    head = np.searchsorted(piece, np.arange(len(number)), "left")  # each piece's first row
+    tail = np.searchsorted(piece, np.arange(len(number)), "right") - 1  # and its last
     before = _repeated_fix(piece, time, place, head, tail)
     before = np.where(before >= 0, before, _next_fix(number, time, place, head, tail))
     is_later = (before >= 0) & (time[head] > time[head[before]])

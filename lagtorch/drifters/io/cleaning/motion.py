@@ -26,13 +26,21 @@ FAR_DISTANCE = 500e3  # m
 
 @dataclass(frozen=True)
 class Motion:
-    """Fixes sorted by track and time. Step i leads from fix i to fix i + 1."""
+    """Fixes sorted by track and time. Step i leads from fix i to fix i + 1.
+
+    Attributes:
+        track: The number of each fix's track, `[fixes]`.
+        time: `[fixes]`.
+        place: Cartesian positions `[fixes, 2 or 3]`, in which neither the date line nor the pole is special.
+        max_speed: The highest believable speed.
+        metric: Whether places are in metres and times in seconds.
+    """
 
     track: np.ndarray
     time: np.ndarray
-    place: np.ndarray  # [fixes, 2 or 3], Cartesian, so that neither the date line nor the pole is special
+    place: np.ndarray
     max_speed: float
-    metric: bool  # whether places are in metres and times in seconds
+    metric: bool
 
     @property
     def position_error(self) -> float:
@@ -82,7 +90,7 @@ def on_sphere(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 
 def strays(motion: Motion) -> np.ndarray:
-    """Mark a few fixes that leave the track and come back, impossibly fast at least one way. Short runs go first."""
+    """Mark a few fixes that leave the track and come back, impossibly fast at least one way."""
     count = len(motion.time)
     drop = np.zeros(count, dtype=bool)
     steps = np.flatnonzero(motion.too_fast)
@@ -123,7 +131,7 @@ def stationary(motion: Motion) -> np.ndarray:
         return np.zeros(len(motion.time), dtype=bool)
     # Tides and inertial circles bring a drifter back in half a day, so look inside the window too.
     reach = np.max([motion.distance(start, start + (end - start) * k // 4) for k in (1, 2, 3, 4)], axis=0)
-    still = reach < min(STILL_RADIUS, 0.05 * np.quantile(reach, 0.9))  # in a slow flow, slow is not still
+    still = reach < min(STILL_RADIUS, 0.05 * np.quantile(reach, 0.9))  # the radius shrinks in a slow flow
     halted = _covered(start[still], end[still] + 1, len(motion.time))
     index = np.arange(len(halted))
     from_start = index - np.searchsorted(motion.track, motion.track, "left")

@@ -69,7 +69,7 @@ def require_rows(label: str, count: int, dropped: Counter[str]) -> None:
 
 
 def _note_similar_ids(sieve: Sieve) -> None:
-    """`Alpha` and `alpha.` may be one drifter typed twice, but only the user can tell."""
+    """Point out ids such as `Alpha` and `alpha.`. They may be one drifter, but only the user can tell."""
     first_spelling: dict[str, str] = {}
     for name in sieve.rows["id"].unique():
         plain = unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").strip(" .").lstrip("0")
@@ -83,7 +83,7 @@ def _drop_repeated_times(sieve: Sieve) -> None:
     repeats = sieve.rows.duplicated(["track", "time"]).to_numpy()
     if not repeats.any():
         return
-    # Without ids, repeated times sooner count as a sign of several drifters.
+    # Many repeats mean that several drifters were taken for one. That is likelier in a table with no ids.
     if repeats.sum() > 2 and repeats.mean() > (0.6 if sieve.rows["has_id"].all() else 0.3):
         raise LagtorchError(
             f"{sieve.label}: track {sieve.rows['id'].iloc[repeats.argmax()]!r} is in several places at once "
@@ -155,7 +155,7 @@ def _break_at_jumps(sieve: Sieve, motion: Motion) -> np.ndarray:
 
 
 def _require_believable(motion: Motion, label: str) -> None:
-    """If most steps are impossible, the fault lies in the units or the ids, and dropping fixes would hide it."""
+    """Refuse tracks whose steps are mostly impossible. Their units or ids are wrong, and dropping would hide it."""
     if motion.too_fast.sum() > max(motion.within_track.sum() / 2, 4):
         unit = " m/s" if motion.metric else ""
         raise LagtorchError(

@@ -42,7 +42,7 @@ def plain_parts(table: TrackTable) -> Parts:
 
 
 def parts_of_fix(table: TrackTable) -> Parts:
-    """Find the parts that belong to the fix, such as `POS_DOY`, and complete them by the larger plain ones."""
+    """Find the parts that belong to the fix, such as `POS_DOY`, and take the larger ones from the report."""
     own = parts_among([name for name in table.header if names.is_time_of_fix(name)])
     if not own.keys() - {"year", "month", "minute", "second"}:
         return {}
@@ -66,6 +66,7 @@ def instants(table: TrackTable, parts: Parts) -> pd.Series:
 
 
 def _seconds(table: TrackTable, parts: Parts, years_back: np.ndarray | float = 0.0) -> np.ndarray:
+    """Return seconds since 1970, with NaN where the parts make no date."""
     value = {part: table.column(name, is_small=True).numbers for part, name in parts.items()}
     year = full_year(value["year"]) - years_back
     if "month" in value and "day" in value:

@@ -48,7 +48,8 @@ CALENDAR = {
 }
 
 _DEGREES = vocabulary("deg degs degree degrees dd")
-_AXIS_PLAIN = _DEGREES | vocabulary("decimal e n w s east north gps wgs 84 pos position location coordinate")
+_POSITION_PLAIN = vocabulary("decimal gps wgs 84 pos position location coordinate")
+_AXIS_PLAIN = _DEGREES | _POSITION_PLAIN | vocabulary("e n w s east north")
 _MINUTES = vocabulary("min mins minute minutes")
 _SECONDS = vocabulary("sec secs second seconds")
 # These make a column something other than the place or time of the fix.
@@ -125,6 +126,13 @@ def part_of_degree(name: str) -> str | None:
     if found & _MINUTES or unit in ("'", "′"):
         return "minutes"
     return "seconds" if found & _SECONDS or unit in ('"', "′′") else None
+
+
+def counts_towards(heading: str, side: str) -> bool:
+    """Whether a heading says that its degrees count towards `side`, as `GPS lon (°W)` does for "west"."""
+    found = set(words(re.sub(r"[()\[\]]", " ", heading))) - AXES["longitude"] - AXES["latitude"] - {"positive"}
+    says_negative = re.search(r"(?<!\w)-\w|\w-(?!\w)", heading)  # as `lon (-W)` does
+    return found - _DEGREES - _POSITION_PLAIN in ({side}, {side[0]}) and not says_negative
 
 
 def id_rank(name: str) -> int | None:

@@ -137,11 +137,11 @@ def _hemisphere(table: TrackTable, parts: list[str], axis: str) -> list[str]:
 
 
 def _angle(table: TrackTable, parts: list[str]) -> Column:
-    """Make one column of an angle's parts, as text such as "60 16.2744 N"."""
+    """Make one column of an angle's parts, as text such as "60 16.2744 N". Its unit is the heading of the first."""
     columns = [_unscaled(table, name) for name in parts]
     if len(parts) == 1:
         return columns[0]
-    return join_cells("+".join(parts), map(_plain_text, columns))
+    return join_cells("+".join(parts), map(_plain_text, columns), f"{parts[0]} {columns[0].unit or ''}")
 
 
 def _unscaled(table: TrackTable, name: str) -> Column:

@@ -1,4 +1,8 @@
-"""Finding the time of each fix. It may take several columns, and a row may also hold the time of its report."""
+"""Finding the time of each fix.
+
+A time may be spread over several columns, its *parts*. A row may also hold the time of the *report*, the message that
+carried the fix home some time later. Times are compared on a `sample` of the table's rows, to tell which is which.
+"""
 
 import re
 from collections.abc import Iterator
@@ -96,8 +100,9 @@ def _completed(table: TrackTable, name: str, options: ReadOptions) -> list[str]:
     spread = calendar.plain_parts(table)
     if calendar.is_date(spread) and _holds_clock(table, name):
         return [*(column for part, column in spread.items() if part in calendar.DATE_PARTS), name]
-    if "hour" in spread and _holds_date_alone(table, name):
-        return [name, *(spread[part] for part in ("hour", "minute", "second") if part in spread)]
+    for clock in (("hour", "minute", "second"), ("hhmmss",), ("hhmm",)):
+        if clock[0] in spread and _holds_date_alone(table, name):
+            return [name, *(spread[part] for part in clock if part in spread)]
     date = names.date_beside(table.header, name)
     if date is None:
         return [name]
@@ -126,7 +131,7 @@ def _holds_date_alone(table: TrackTable, name: str) -> bool:
 
 
 def _without_midnight(date: str) -> str:
-    """Spreadsheets and pandas write a bare date with a clock time of zero."""
+    """Take off the clock time of zero that spreadsheets and pandas give to a bare date."""
     return date.removesuffix(" 00:00:00").removesuffix(" 00:00")
 
 
@@ -169,7 +174,10 @@ def _lags(sample: TrackTable, parts: list[str], other: list[str], options: ReadO
 
 
 def _dates_the_fix(sample: TrackTable, parts: list[str], candidates: list[list[str]], options: ReadOptions) -> bool:
-    """Check a column that is named for the fix, since `GPS time` may also be a duration or count from another epoch."""
+    """Whether columns that are named for the fix hold its time, which must be near the row's other times.
+
+    A column such as `GPS time` may also be a duration, or count from another epoch.
+    """
     rivals = [other for other in candidates if not any(map(names.is_time_of_fix, other))]
     if len(candidates) == 1:
         return True

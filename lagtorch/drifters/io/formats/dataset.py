@@ -175,7 +175,7 @@ def _id_name(table: TrackTable, layout: Layout, options: ReadOptions) -> str | N
 
 
 def _is_used(layout: Layout, is_opendrift: bool) -> np.ndarray:
-    """Mark the elements that are not padding. Under a shared clock, tracks start and end at will."""
+    """Mark the elements that are not padding. If tracks share their times, padding lies before and after each."""
     is_placed = ~(is_absent(layout.values(layout.x)) & is_absent(layout.values(layout.y)))
     if is_opendrift and "status" in layout.along:  # it is negative before a particle's release
         is_placed &= layout.values("status") >= 0

@@ -127,7 +127,7 @@ def find_zone(text: str | None) -> tzinfo | None:
     text = (text or "").strip()
     if text.lower() in ZONES:
         return timezone(timedelta(hours=ZONES[text.lower()]))
-    if offset := re.fullmatch(r"(?:utc|gmt)? ?([-+])([01]?\d)(?::?([0-5]\d))?", text.lower()):
+    if offset := re.fullmatch(r"(?:utc|gmt)? ?([-+]) ?([01]?\d)(?::?([0-5]\d))?", _plain(text)):
         return timezone(int(offset[1] + "1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
     try:
         return ZoneInfo(text)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from lagtorch.drifters.io.columns.names import AXES
+from lagtorch.drifters.io.columns.names import counts_towards
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import METRES
 from lagtorch.drifters.io.values.fills import is_angle_fill, is_fill, is_null_island
@@ -69,35 +69,34 @@ def read_degrees(raw: RawFixes, options: ReadOptions) -> tuple[np.ndarray, np.nd
 
 def _degrees(column: Column, sides: tuple[str, str], limit: float) -> np.ndarray:
     """Return signed degrees. `sides` names the positive and the negative side, and fill values lie beyond `limit`."""
-    degrees = column.numbers.copy()
-    if _counts_towards(column, sides[1]):
-        if (degrees < 0).any():
-            column.notes.append(f"{column.name!r} has negative values, so its signs were taken as they are.")
-        else:
-            degrees = -degrees
-    spelled = column.garbled(degrees)
-    degrees[spelled] = [_angle(text, sides) for text in column.values[spelled]]
+    spelled = column.garbled(column.numbers)
+    unit = column.unit or ""
+    is_reversed = counts_towards(f"{column.name} {unit}", sides[1]) or counts_towards(unit, sides[1])
+    if is_reversed and ((column.numbers < 0).any() or any(text[0] in "-−" for text in column.values[spelled])):
+        column.notes.append(f"{column.name!r} has negative values, so its signs were taken as they are.")
+        is_reversed = False
+    if is_reversed:
+        column.notes.append(f"{column.name!r} was read as degrees {sides[1]}; if it is not, rename it.")
+    degrees = column.numbers * (-1 if is_reversed else 1)
+    degrees[spelled] = [_angle(text, sides, is_reversed) for text in column.values[spelled]]
     advice = "Minutes must be below 60. State any factor in their heading, as in lat(min*1e5)."
     column.tolerate(spelled & np.isnan(degrees), "is not in degrees", advice if "+" in column.name else _ADVICE)
     degrees[is_angle_fill(degrees, limit)] = np.nan
-    return degrees
+    return np.degrees(degrees) if unit.lower() in ("rad", "radian", "radians") else degrees
 
 
-def _counts_towards(column: Column, side: str) -> bool:
-    """Whether a heading says that its degrees count towards `side`, as `lon (°W)` does for west."""
-    rest = set(re.findall("[a-z]+", f"{column.name} {column.unit or ''}".lower()))
-    return rest - AXES["longitude"] - AXES["latitude"] - {"deg", "degree", "degrees"} in ({side}, {side[0]})
+def _angle(text: str, sides: tuple[str, str], is_reversed: bool) -> float:
+    """Read such as `54.5N`, `W 10 30.5` or `54°19'47"N`.
 
-
-def _angle(text: str, sides: tuple[str, str]) -> float:
-    """Read such as `54.5N`, `W 10 30.5` or `54°19'47"N`. A minus sign on any part makes the whole negative."""
+    An angle that names no side is negative if any part has a minus sign, or if its heading says so (`is_reversed`).
+    """
     text = text.lower().replace("\N{MINUS SIGN}", "-")
     match = _ANGLE.fullmatch(text)
     if match is None:
         return np.nan
     before, *parts, after = match.groups()
     degrees, minutes, seconds = (float(part.replace(",", ".")) if part else 0.0 for part in parts)
-    side = before or after or sides["-" in text]
+    side = before or after or sides["-" in text or is_reversed]
     is_negative = sides[1].startswith(side)
     is_positive = sides[0].startswith(side) and "-" not in text
     if (before and after) or not (is_negative or is_positive) or max(minutes, seconds) > 60:

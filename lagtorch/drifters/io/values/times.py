@@ -25,6 +25,7 @@ _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _GREGORIAN_REFORM = -12_219_292_800  # 15 October 1582
 _DATE_RANGE = (-62_135_596_800, 253_402_300_800)  # the years 1 to 9999
 UNIT_ADVICE = "Set time_unit= to seconds, hours, days, unix, excel, matlab or such as 'days since 1950-01-01'."
+_OFFSET = re.compile(r"(?:utc|gmt) ?[-+−] ?\d+(?:[:.]\d+)?", re.IGNORECASE)
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
@@ -164,9 +165,11 @@ def _as_dates(instants: pd.Series | pd.DatetimeIndex, is_zoned: bool) -> dates.D
 
 def _in_utc(column: Column, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
     """Return seconds since 1970 UTC. A date that names no zone has that of its heading, or else that of the setting."""
-    zone = _zone_in(f"{column.name} {column.unit or ''}") or dates.find_zone(options.timezone)
+    heading = f"{column.name} {column.unit or ''}"
+    zone = _zone_in(heading) or dates.find_zone(options.timezone)
     if zone is None and (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any():
-        if "local" in column.name.lower() or re.fullmatch(r"(?i:local.*)|LT|[A-Z]{1,3}[SD]T", column.unit or ""):
+        is_local = "local" in heading.lower() or re.fullmatch(r"LT|[A-Z]{1,3}[SD]T", column.unit or "")
+        if is_local or _OFFSET.search(heading):
             raise LagtorchError(
                 f"{column.where(0)}: {column.name!r} is local time in a zone that is not clear. "
                 "Set timezone=, for example timezone=Europe/London."
@@ -180,9 +183,10 @@ def _in_utc(column: Column, parsed: dates.Dates, options: ReadOptions) -> np.nda
 
 def _zone_in(heading: str) -> tzinfo | None:
     """Find the zone in a heading such as `date_UTC`, `Date Time, GMT+02:00` or `time (Europe/Oslo)`."""
-    spelled = re.findall(r"(?i)(?:utc|gmt) ?[-+]\d[\d:]*|[a-z]{4,}/[a-z_]+", heading)
-    abbreviated = [word for word in re.findall("[a-z]+", heading.lower()) if word in ZONES]
-    return next(filter(None, map(dates.find_zone, spelled + abbreviated)), None)
+    places = re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", heading)
+    # The "UTC" of an offset that is not understood, such as UTC+5.30, must not pass for the zone.
+    others = _OFFSET.findall(heading) or [word for word in re.findall("[a-z]+", heading.lower()) if word in ZONES]
+    return next(filter(None, map(dates.find_zone, places + others)), None)
 
 
 def _to_microseconds(seconds: np.ndarray) -> np.ndarray:
