@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagtorch.drifters.model.plane import LocalPlane, Plane, longitudes_around
+from lagtorch.drifters.model.plane import Plane, longitudes_around
 from lagtorch.drifters.model.record import Record
 from lagtorch.drifters.settings import in_time_unit
 from lagtorch.errors import LagtorchError
@@ -42,8 +42,9 @@ class Grid:
 
     def indices(self, positions: np.ndarray) -> np.ndarray:
         """Return the row and the column `[2, P]`, with fractions, at which places `[P, 2]` of the plane lie."""
-        x, y = self.plane.unproject(positions) if self.is_lonlat else positions.T
+        x, y = positions.T
         if self.is_lonlat:
+            x, y = self.plane.unproject(positions)
             x = longitudes_around(x, float(self.x.mean()))
         return np.stack([(y - self.y[0]) / (self.y[1] - self.y[0]), (x - self.x[0]) / (self.x[1] - self.x[0])])
 
@@ -67,11 +68,11 @@ def choose_grid(record: Record) -> Grid:
 
 def _lonlat_box(positions: np.ndarray, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     """The corners of a box in degrees. Its longitudes rise without a jump, so across the date line they pass 180."""
-    if not isinstance(plane, LocalPlane):
+    if plane.centre is None:
         raise LagtorchError("grid_type=lonlat needs tracks in longitude and latitude, and these have x and y.")
     lon, lat = plane.unproject(positions)
-    lon = longitudes_around(lon, plane.longitude)
-    scale = np.array([np.cos(np.radians(plane.latitude)), 1])
+    lon = longitudes_around(lon, plane.centre[0])
+    scale = np.array([np.cos(np.radians(plane.centre[1])), 1])
     low, high = (corner / scale for corner in _box_around(np.column_stack([lon, lat]) * scale))
     if high[0] - low[0] > 180 or max(-low[1], high[1]) >= 90:
         raise LagtorchError(

@@ -7,10 +7,9 @@ import numpy as np
 
 from lagtorch.drifters.io.fixes import iso_times
 from lagtorch.drifters.model.field import Description
-from lagtorch.drifters.model.plane import LocalPlane
 from lagtorch.drifters.model.record import Record
 from lagtorch.drifters.model.skill import HeldOut, Skill, why_not_held_out
-from lagtorch.drifters.velocity_file import UnitNames, units_of
+from lagtorch.drifters.velocity_file import units_of
 
 FORMAT_VERSION = 2  # adds `skill.by_distance`, and `model.fix_error` for a named flow
 _FEW_TRACKS = 3
@@ -34,7 +33,7 @@ class Summary(TypedDict):
     fixes: int
     dropped: dict[str, int]
     period: list[str] | list[float]
-    units: UnitNames
+    units: dict[str, str]
     plane: dict[str, float] | None
     steps: int
     step_duration: float
@@ -49,7 +48,7 @@ class Summary(TypedDict):
 def summarise(record: Record, model: Description | None, notes: list[str]) -> Summary:
     """Describe the record and the model, before any skill is measured. `notes` join those of the record."""
     fixes = record.fixes
-    plane = record.plane
+    centre = record.plane.centre
     settings = record.settings
     ends = np.array([record.paths.time.min(), record.paths.time.max()])
     no_skill = [] if settings.dry_run else [why_not_held_out(record.steps, settings.holdout) or _UNFINISHED]
@@ -61,7 +60,7 @@ def summarise(record: Record, model: Description | None, notes: list[str]) -> Su
         dropped={reason: int(count) for reason, count in fixes.dropped.items()},
         period=(iso_times(ends) if fixes.dated else ends).tolist(),
         units=units_of(fixes),
-        plane={"longitude": plane.longitude, "latitude": plane.latitude} if isinstance(plane, LocalPlane) else None,
+        plane={"longitude": centre[0], "latitude": centre[1]} if centre else None,
         steps=len(record.steps),
         step_duration=record.steps.usual_duration,
         gaps=int(np.count_nonzero(~record.links & (np.diff(record.paths.track) == 0))),
@@ -80,16 +79,15 @@ def add_skill(summary: Summary, record: Record, held_out: HeldOut) -> Summary:
     notes = [note for note in summary["notes"] if note != _UNFINISHED]
     best = min(skill["rmse"], key=lambda name: skill["rmse"][name])
     if best != "model":
-        notes.append(
-            f"On the held-out tracks, the baseline '{best.replace('_', ' ')}' did at least as well as the model."
-        )
+        baseline = best.replace("_", " ")
+        notes.append(f"On the held-out tracks, the baseline '{baseline}' did at least as well as the model.")
     return {**summary, "skill": skill, "notes": notes}
 
 
 def _cautions(record: Record) -> list[str]:
     notes = []
     steps = record.steps
-    if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.crowd < 2:
+    if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.at_a_time < 2:
         notes.append(
             "These are too few tracks at a time to tell changes in space from changes in time. Away from the tracks, "
             "the field and its error bars are guesses."

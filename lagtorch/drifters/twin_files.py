@@ -132,9 +132,11 @@ def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
         else:
             with open_dataset(file) as dataset:
                 source = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False).load()
-    for name in ("u", "v"):
-        if name not in source or set(source[name].dims) != set(_AXES) or not set(_AXES) <= set(source.coords):
-            raise LagtorchError(f"The {role} needs u and v over the coordinates time, y and x.")
+    if not {"u", "v", *_AXES} <= set(source.variables):
+        raise LagtorchError(f"The {role} needs u and v over the coordinates time, y and x.")
+    for name in (*VARIABLES, *_LOWER):
+        if name in source and set(source[name].dims) != set(_AXES):
+            raise LagtorchError(f"The {role}'s {name} must lie over the coordinates time, y and x, and no others.")
     return source
 
 
@@ -146,9 +148,7 @@ def _load_table(path: Path) -> xr.Dataset:
             raise ValueError("its rows do not form a grid")
         return table.to_xarray()
     except (KeyError, ValueError) as error:
-        raise LagtorchError(
-            f"{path} needs one row for each time, y and x of the truth, with u and v: {error}"
-        ) from None
+        raise LagtorchError(f"{path} needs a row with u and v for each time, y and x of the truth: {error}") from None
 
 
 def _on_grid_of(truth: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:

@@ -4,7 +4,6 @@ import tempfile
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import TypedDict
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,6 @@ from lagtorch.drifters.grid import Grid
 from lagtorch.drifters.io.fixes import Fixes
 from lagtorch.drifters.io.units import SECONDS
 from lagtorch.drifters.land import is_land
-from lagtorch.drifters.model.plane import LocalPlane
 from lagtorch.drifters.model.record import Record
 
 FORMAT_VERSION = 2  # adds `land`, `history`, and grids in longitude and latitude
@@ -27,20 +25,12 @@ _DEGREES = {
 }
 
 
-class UnitNames(TypedDict):
-    """Units as CF writes them. "1" stands for the input's own."""
-
-    length: str
-    time: str
-    velocity: str
-
-
-def units_of(fixes: Fixes) -> UnitNames:
-    """Name the units of the estimate that these fixes give."""
+def units_of(fixes: Fixes) -> dict[str, str]:
+    """Name the estimate's units of length, time and velocity as CF does. "1" stands for the input's own."""
     length = "m" if fixes.geographic or fixes.length_unit else "1"
     time = fixes.time_unit or "1"
     velocity = {("m", "s"): "m s-1", ("1", "s"): "s-1", ("m", "1"): "m"}.get((length, time), "1")
-    return UnitNames(length=length, time=time, velocity=velocity)
+    return {"length": length, "time": time, "velocity": velocity}
 
 
 def field_dataset(record: Record, grid: Grid, values: np.ndarray, with_land: bool) -> xr.Dataset:
@@ -68,12 +58,12 @@ def field_dataset(record: Record, grid: Grid, values: np.ndarray, with_land: boo
         land = is_land(*grid.coordinates()).reshape(grid.shape[1:]).astype(np.int8)
         about = {"standard_name": "land_binary_mask", "long_name": "land, by the GSHHG shorelines", "units": "1"}
         dataset["land"] = (axes, land, about)
-    if isinstance(grid.plane, LocalPlane) and not grid.is_lonlat:
+    if grid.plane.grid_mapping and not grid.is_lonlat:
         for variable in dataset.data_vars.values():
             variable.attrs["grid_mapping"] = "crs"
         for name, degrees in zip(("lon", "lat"), grid.coordinates(), strict=True):
             dataset.coords[name] = (axes, degrees.reshape(grid.shape[1:]), _DEGREES[name])
-        dataset["crs"] = ((), np.int32(0), grid.plane.grid_mapping())
+        dataset["crs"] = ((), np.int32(0), grid.plane.grid_mapping)
     command = f"lagtorch {version('lagtorch')} assimilate {settings.changes()}".strip()
     return dataset.assign_attrs(
         Conventions="CF-1.10",

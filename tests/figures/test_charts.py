@@ -163,6 +163,14 @@ def test_true_and_learned_parameters_share_their_scale(waves):
     assert true[2].get_clim() == (-8, 8)
 
 
+def test_two_models_whose_long_names_are_cut_alike_are_both_shown(tmp_path):
+    store = Store(tmp_path)
+    for name in ("first", "second"):
+        put(store, "lsm", 0.4, kind="balanced", learned=True, options=f"model={'folder/' * 20}{name}.json")
+    (figure,) = draw(parameter_planes, tables_of(store)[0])
+    assert len(figure.axes) == 3 * 4
+
+
 def test_the_learning_curve_is_the_stored_history(waves):
     (figure,) = draw(convergence, waves)
     np.testing.assert_allclose(line_of(figure.axes[1], "lsm").get_xydata(), [[0, 0.8], [1, 0.3], [2, 0.2]])

@@ -1,15 +1,15 @@
 """What an estimate of the flow offers, whether its model was learned or named."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
-from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Steps
 from lagtorch.parallel import Progress, silent
+
+Description = dict[str, object]  # a model as summary.json holds it; docs/drifters.md lists the keys
 
 
 class Prediction(NamedTuple):
@@ -18,24 +18,6 @@ class Prediction(NamedTuple):
     mean: np.ndarray  # [N, 2]
     covariance: np.ndarray  # [N, 2, 2]
     unexplained: np.ndarray  # [N] the share of the flow's variance that the tracks leave; NaN if it is not known
-
-
-class Description(TypedDict, total=False):
-    """A model as summary.json holds it. docs/drifters.md says which keys each `kind` has."""
-
-    kind: str
-    tracer_noise: float
-    bands: list[Band]
-    smoothing: float
-    position_error: float
-    slip: float
-    slip_time: float
-    calibration: float
-    step_noise: float
-    flow: str
-    filter: str
-    fix_error: float
-    linear_model: Mapping[str, object] | None
 
 
 class Field(ABC):

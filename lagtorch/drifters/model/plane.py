@@ -1,8 +1,5 @@
 """The plane in which a field is estimated, and the way to and from the coordinates that the user gave."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import pyproj
 
@@ -15,12 +12,17 @@ _LUNAR_TIDE = 1.405189e-4  # the same, of the semidiurnal tide M2
 
 
 class Plane:
-    """The plane of tracks whose coordinates are already x and y."""
+    """The plane of tracks whose coordinates are already x and y.
 
-    @property
-    def expected_frequencies(self) -> tuple[float, ...]:
-        """The rates at which currents are apt to turn here, in radians a second and anticlockwise."""
-        return ()
+    Attributes:
+        centre: The longitude and the latitude of the origin, if the plane is a map of the Earth.
+        grid_mapping: The attributes with which a file in the CF conventions describes that map.
+        expected_frequencies: The rates at which currents are apt to turn there, in radians a second and anticlockwise.
+    """
+
+    centre: tuple[float, float] | None = None
+    grid_mapping: dict[str, object] | None = None
+    expected_frequencies: tuple[float, ...] = ()
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the positions `[P, 2]` in the plane of places given as the tracks give theirs."""
@@ -39,16 +41,15 @@ class Plane:
         return np.broadcast_to([0.0, 1.0], (len(x), 2))
 
 
-@dataclass(frozen=True)
 class LocalPlane(Plane):
-    """A stereographic projection in metres. It keeps angles, and has no trouble at a pole or the date line."""
+    """A stereographic projection in metres. It keeps angles, and has no trouble at a pole or the date line.
 
-    longitude: float
-    latitude: float
+    Args:
+        lon: The longitudes `[N]` of the fixes on which it is centred. They may span at most MAX_SPAN.
+        lat: Their latitudes.
+    """
 
-    @classmethod
-    def around(cls, lon: np.ndarray, lat: np.ndarray) -> "LocalPlane":
-        """Make the plane that is centred on these fixes. They may span at most MAX_SPAN."""
+    def __init__(self, lon: np.ndarray, lat: np.ndarray) -> None:
         points = _unit_vectors(lon, lat)
         span = _span(points)
         if span > MAX_SPAN:
@@ -57,13 +58,13 @@ class LocalPlane(Plane):
                 "Choose a part with region=[west,east,south,north] or period=[start,end]."
             )
         x, y, z = points.min(axis=0) + points.max(axis=0)
-        longitude = float(np.degrees(np.arctan2(y, x)))
-        latitude = float(np.degrees(np.arctan2(z, np.hypot(x, y))))
-        return cls(round(longitude, 4), round(latitude, 4))
-
-    @cached_property
-    def _projection(self) -> pyproj.Proj:
-        return pyproj.Proj(proj="stere", lon_0=self.longitude, lat_0=self.latitude, ellps="WGS84")
+        longitude = round(float(np.degrees(np.arctan2(y, x))), 4)
+        latitude = round(float(np.degrees(np.arctan2(z, np.hypot(x, y)))), 4)
+        self._projection = pyproj.Proj(proj="stere", lon_0=longitude, lat_0=latitude, ellps="WGS84")
+        self.centre = (longitude, latitude)
+        self.grid_mapping = self._projection.crs.to_cf()
+        inertial = float(-2 * _EARTH_ROTATION * np.sin(np.radians(latitude)))
+        self.expected_frequencies = (inertial, -_LUNAR_TIDE, _LUNAR_TIDE, -_EARTH_ROTATION, _EARTH_ROTATION)
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Project longitudes `x` and latitudes `y`. A place that is too far from the centre becomes NaN."""
@@ -82,16 +83,6 @@ class LocalPlane(Plane):
         nudge = np.where(y > 0, -1e-3, 1e-3)  # towards the equator, so as never to pass a pole
         along = np.stack(self._projection(x, y + nudge), axis=-1) - np.stack(self._projection(x, y), axis=-1)
         return along * (np.sign(nudge) / np.hypot(*along.T))[:, None]
-
-    @property
-    def expected_frequencies(self) -> tuple[float, ...]:
-        """The inertial frequency, then those of the main tides in both senses."""
-        inertial = float(-2 * _EARTH_ROTATION * np.sin(np.radians(self.latitude)))
-        return inertial, -_LUNAR_TIDE, _LUNAR_TIDE, -_EARTH_ROTATION, _EARTH_ROTATION
-
-    def grid_mapping(self) -> dict[str, object]:
-        """Return the attributes of a CF grid mapping variable."""
-        return self._projection.crs.to_cf()
 
 
 def longitudes_around(lon: np.ndarray, centre: float) -> np.ndarray:

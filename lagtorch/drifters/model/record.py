@@ -44,7 +44,7 @@ class Record:
             )
         table = fixes.table
         x, y, time = (np.array(table[name], float) for name in ("x", "y", "time"))
-        plane = LocalPlane.around(x, y) if fixes.geographic else Plane()
+        plane = LocalPlane(x, y) if fixes.geographic else Plane()
         track, ids = pd.factorize(table["id"])
         paths = Paths(track, table["leg"].to_numpy(), time, plane.project(x, y))
         paths = unwrap(paths) if named else paths

@@ -1,6 +1,6 @@
 """Steps between successive fixes: the finite-difference velocities that a field is estimated from."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -65,14 +65,14 @@ class Steps:
         return float(np.quantile(speeds, 0.75) or speeds.max())
 
     @property
-    def crowd(self) -> float:
+    def at_a_time(self) -> float:
         """How many steps are under way during a typical one."""
         started = np.searchsorted(np.sort(self.start), self.time, side="right")
         return float(np.median(started - np.searchsorted(np.sort(self.end), self.time, side="right")))
 
     def select(self, which: np.ndarray) -> "Steps":
         """Take some steps, by their indices or by a mask."""
-        return Steps(*(getattr(self, field.name)[which] for field in fields(self)))
+        return Steps(self.track[which], self.start[which], self.end[which], self.position[which], self.velocity[which])
 
     def followed(self) -> np.ndarray:
         """List the indices i of the steps that step i + 1 continues."""

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba_array
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from lagtorch.drifters import land
-from lagtorch.drifters.model.plane import LocalPlane
+from lagtorch.drifters.model.plane import longitudes_around
 from lagtorch.drifters.report.graticule import draw_graticule, draw_scale_bar
 from lagtorch.drifters.report.units import Units
 from lagtorch.drifters.result import Drawing
@@ -89,8 +89,10 @@ class Canvas:
             # A cell with any land in it counts as land, so the shore lies well within the land's cells.
             axes.contourf(x, y, share, [0.65, 2], colors=LAND, zorder=4)
             axes.contour(x, y, share, [0.65], colors=_COAST, linewidths=0.5, zorder=4)
-        if isinstance(plane := self._grid.plane, LocalPlane):
-            draw_graticule(axes, plane, *plane.unproject(self._pixels[::7]))
+        plane = self._grid.plane
+        if plane.centre:
+            lon, lat = plane.unproject(self._pixels[::7])
+            draw_graticule(axes, plane, longitudes_around(lon, plane.centre[0]), lat)
             draw_scale_bar(axes)
         else:
             axes.set(xlabel="x" + self.units.length, ylabel="y" + self.units.length)

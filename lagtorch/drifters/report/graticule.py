@@ -5,7 +5,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from lagtorch.drifters.model.plane import LocalPlane, longitudes_around
+from lagtorch.drifters.model.plane import Plane
 from lagtorch.figures.style import INK
 
 HALO = [patheffects.withStroke(linewidth=2, foreground="white", alpha=0.8)]
@@ -13,16 +13,15 @@ _POLAR_SPAN = 120  # degrees of longitude, beyond which the meridians leave by a
 _POINTS = 1500  # along each line
 
 
-def draw_graticule(axes: Axes, plane: LocalPlane, lon: np.ndarray, lat: np.ndarray) -> None:
+def draw_graticule(axes: Axes, plane: Plane, lon: np.ndarray, lat: np.ndarray) -> None:
     """Draw lines at round degrees, and label them where they cross the left and the lower edge.
 
     Args:
         axes: Their limits are already set.
         plane: The projection.
-        lon: Longitudes of places that cover the axes.
+        lon: Longitudes of places that cover the axes, without a jump at the date line.
         lat: Their latitudes.
     """
-    lon = longitudes_around(lon, plane.longitude)
     is_polar = np.ptp(lon) > _POLAR_SPAN
     meridians = np.arange(-180, 180, 30) if is_polar else _round_values(lon)
     parallels = _round_values(lat)

@@ -4,17 +4,19 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from lagtorch.drifters.model.field import Description
 from lagtorch.drifters.model.learned.bands import Band
+from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.report import plots
 from lagtorch.drifters.report.charts import Charts
 from lagtorch.drifters.report.units import Units
 from lagtorch.drifters.result import Assimilation
 from lagtorch.drifters.summary import Summary
 from lagtorch.errors import LagtorchError, require_choice
+from lagtorch.figures.formats import FORMATS
 from lagtorch.figures.page import Picture, render_page
 from lagtorch.figures.style import encode, theme
 from lagtorch.results.atomic import write_atomically
@@ -37,9 +39,9 @@ def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], sou
     """
     charts = Charts(result)
     summary = result.summary
-    model = summary["model"] or Description()
+    bands = cast(list[Band], (summary["model"] or {}).get("bands", []))
     with theme():
-        pictures = dict([*_charts(charts), *_plots(charts, summary, model)])
+        pictures = dict([*_charts(charts), *_plots(charts, summary, bands)])
         drawn = zip(charts.frames, charts.through_time(), strict=True) if len(charts.frames) > 1 else ()
         frames = [Picture(charts.when(frame), "", image) for frame, image in drawn]
     page = render_page(
@@ -47,14 +49,14 @@ def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], sou
         package="lagtorch.drifters.report",
         title="Velocity from tracks",
         summary=summary,
-        facts=_facts(summary, model, source),
+        facts=_facts(summary, charts.drawing.record.named, source),
         pictures=pictures,
         frames=frames,
         first_frame=charts.frames.index(charts.best_known),
         units=charts.units,
         methods=plots.METHODS,
         most_ids=_MOST_IDS,
-        bands=[_band_row(band, charts.units) for band in model.get("bands", [])],
+        bands=[_band_row(band, charts.units) for band in bands],
     )
     write_atomically(path, page)
     return Path(path)
@@ -73,12 +75,11 @@ def write_drifter_chart(result: Assimilation, path: str | os.PathLike[str], time
         The path.
     """
     file_format = Path(path).suffix.lstrip(".").lower()
-    require_choice("The chart's format", file_format, ("png", "pdf", "svg"))
+    require_choice("The chart's format", file_format, FORMATS)
     charts = Charts(result)
+    frame = charts.best_known if time is None else _nearest_frame(charts.field["time"].to_numpy(), time)
     with theme():
-        figure = charts.at_one_time(
-            charts.best_known if time is None else _nearest_frame(charts.field["time"].values, time)
-        )
+        figure = charts.at_one_time(frame)
         figure.set_dpi(_PRINT_DPI)
         write_atomically(path, encode(figure, file_format))
     return Path(path)
@@ -104,32 +105,30 @@ def _charts(charts: Charts) -> Iterator[tuple[str, Picture]]:
     yield "tracks", Picture("Tracks and uncertainty", caption, encode(charts.tracks_and_error(charts.best_known)))
 
 
-def _plots(charts: Charts, summary: Summary, model: Description) -> Iterator[tuple[str, Picture]]:
+def _plots(charts: Charts, summary: Summary, bands: list[Band]) -> Iterator[tuple[str, Picture]]:
     units = charts.units
     if (held_out := charts.drawing.held_out) and (skill := summary["skill"]):
         caption = "The model's error beside the baselines; its predictions; and how often its intervals held."
         yield "skill", Picture("Skill", caption, encode(plots.skill_figure(held_out, units)))
         if len(skill["by_distance"]) > 1:
-            caption = (
-                "The held-out steps in groups of equal size, by how far the nearest other drifter was at the time."
-            )
+            caption = "The held-out steps in equal groups, by how far the nearest other drifter was at the time."
             yield "distance", Picture("Skill against distance", caption, encode(plots.distance_figure(held_out, units)))
         caption = "Its velocity along the axes of the chart, predicted from the other tracks alone."
         figure = plots.track_figure(held_out, skill["ids"], units)
         yield "track", Picture("The longest held-out track", caption, encode(figure))
-    if "bands" in model:
+    if bands:
         caption = (
             "The learned kinetic energy by wavelength, and each band's time scale; a dot's area shows its energy. "
             "The bumps come from having few bands. Waves much longer than the region act as a uniform flow."
         )
-        figure = plots.model_spectrum_figure(model["bands"], units)
+        figure = plots.model_spectrum_figure(bands, units)
     else:
         caption = "Kinetic energy of the estimated field, averaged over time."
         figure = plots.field_spectrum_figure(charts.field)
     yield "spectrum", Picture("Spectrum", caption, encode(figure))
 
 
-def _facts(summary: Summary, model: Description, source: str) -> dict[str, str]:
+def _facts(summary: Summary, named: NamedFlow | None, source: str) -> dict[str, str]:
     seconds = " s" if summary["units"]["time"] == "s" else ""
     dropped = [f"{count:,} {reason.replace('_', ' ')}" for reason, count in summary["dropped"].items()]
     start, end = (time if isinstance(time, str) else f"{time:g}{seconds}" for time in summary["period"])
@@ -139,7 +138,7 @@ def _facts(summary: Summary, model: Description, source: str) -> dict[str, str]:
         "Dropped": ", ".join(dropped) or "none",
         "Steps": f"{summary['steps']:,}, usually {summary['step_duration']:g}{seconds} long; "
         f"{summary['gaps']:,} gap(s) not crossed",
-        "Model": "learned from the tracks" if model["kind"] == "learned" else f"{model['filter']} on {model['flow']}",
+        "Model": f"{named.filter_name} on {named.name}" if named else "learned from the tracks",
         "Estimate": "smoother, from all times" if summary["estimate"] == "smoother" else "filter, from the past only",
     }
     if plane := summary["plane"]:

@@ -59,11 +59,11 @@ def energy_plane(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or not (rows := [row for row in example.holding("energy") if row.summary.knows == "nothing"]):
         return
-    shown, reach = _beside_truth(example, rows)
-    planes = [Modes.of_model(arrays).plane(_energy(arrays), "", reach) for arrays in shown.values()]
+    titles, shown, reach = _beside_truth(example, rows)
+    planes = [Modes.of_model(arrays).plane(_energy(arrays), "", reach) for arrays in shown]
     norm = LogNorm(largest(planes) / 10**_DECADES, largest(planes), clip=True)
     figure = new_figure(3.45, 1.4 + 2.53 * len(shown), maps=True)
-    for title, plane, axes in zip(shown, planes, figure.subplots(1, len(shown)), strict=True):
+    for title, plane, axes in zip(titles, planes, figure.subplots(1, len(shown)), strict=True):
         image = _draw_plane(axes, plane, SEQUENTIAL, norm)
         axes.set_title(title)
     colour_bar(axes, image, "Energy per mode")
@@ -84,14 +84,14 @@ def parameter_planes(table: StoredTable) -> Iterator[Chart]:
 
 
 def _parameter_chart(example: Example, rows: list[StoredRow], kind: str, named: bool) -> Chart:
-    shown, reach = _beside_truth(example, rows)
+    titles, shown, reach = _beside_truth(example, rows)
     figure = new_figure(1.5 + 2.0 * len(shown), maps=True)
     grid = figure.subplots(len(shown), len(_PARAMETERS))
     for name, column in zip(_PARAMETERS, grid.T, strict=True):
         signed = name == "frequency"
         planes = [
             Modes.of_model(arrays).plane(arrays[name] if signed else np.abs(arrays[name]), kind, reach, odd=signed)
-            for arrays in shown.values()
+            for arrays in shown
         ]
         norm = Normalize(-largest(planes) if signed else 0.0, largest(planes))
         for axes, plane in zip(column, planes, strict=True):
@@ -99,17 +99,19 @@ def _parameter_chart(example: Example, rows: list[StoredRow], kind: str, named: 
         bar = column[0].inset_axes((0, 1.05, 1, 0.06))
         ticks = MaxNLocator(4, steps=[1, 2, 5, 10], prune="both")
         figure.colorbar(image, cax=bar, location="top", label=_PARAMETERS[name], ticks=ticks)
-    for label, axes in zip(shown, grid[:, 0], strict=True):
+    for label, axes in zip(titles, grid[:, 0], strict=True):
         axes.set_ylabel(f"{label}\n$k_y$")
     title = f"True and learned parameters of the {kind} modes" if named else "True and learned parameters"
     caption = f"Each mode's values for seed {example.seed}. A column shares its scale, and grey cells hold no mode."
     return Chart(f"parameters_{kind.rstrip('+')}" if named else "parameters", title, caption, figure)
 
 
-def _beside_truth(example: Example, rows: list[StoredRow]) -> tuple[dict[str, Arrays], int]:
-    """Give the arrays of the truth and of two rows by title, and the largest wavenumber of any of them."""
-    shown = {"truth": example.truth} | {row.stacked_name(24): example.estimates[row] for row in featured(rows, 2)}
-    return shown, max(Modes.of_model(arrays).max_wavenumber for arrays in shown.values())
+def _beside_truth(example: Example, rows: list[StoredRow]) -> tuple[list[str], list[Arrays], int]:
+    """Give the titles and the arrays of the truth and of two rows, and the largest wavenumber of any of them."""
+    rows = featured(rows, 2)
+    shown = [example.truth, *(example.estimates[row] for row in rows)]
+    reach = max(Modes.of_model(arrays).max_wavenumber for arrays in shown)
+    return ["truth", *(row.stacked_name(24) for row in rows)], shown, reach
 
 
 def _energy(arrays: Arrays) -> np.ndarray:
@@ -120,7 +122,7 @@ def _energy(arrays: Arrays) -> np.ndarray:
 
 
 def _counterparts(modes: Modes, truth: Modes, members: np.ndarray) -> np.ndarray:
-    """Mark the `modes` that share wavenumber and layer with one of the truth's `members`, and are as much waves."""
+    """Mark the `modes` that match one of the truth's `members`: in wavenumber, layer, and being a wave or not."""
 
     def places(basis: Modes, sign: int) -> np.ndarray:
         return np.column_stack([sign * basis.wavenumbers, basis.layers, basis.families == "gravity"])

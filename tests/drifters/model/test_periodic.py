@@ -183,6 +183,7 @@ def test_scoring_a_table_against_a_stored_truth(tmp_path, version):
         (lambda field: field.isel(time=slice(1, None)), "lacks time = 3"),
         (lambda field: field.assign_coords(x=field.x + 0.05), "lacks x"),
         (lambda field: field.drop_vars("v"), "needs u and v"),
+        (lambda field: field.assign(u_std=0.1, v_std=0.1), "u_std must lie over"),
         (lambda field: field.where(field.x > 0), "missing"),
     ],
 )

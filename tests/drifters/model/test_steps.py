@@ -79,7 +79,7 @@ def test_an_expected_frequency_is_preferred_to_its_alias():
 def test_the_plane_keeps_bearings_and_lengths(centre):
     earth, random = pyproj.Geod(ellps="WGS84"), np.random.default_rng(0)
     lon, lat, _ = earth.fwd(*np.tile(centre, (200, 1)).T, random.uniform(0, 360, 200), random.uniform(0, 1.4e6, 200))
-    plane, bearing = LocalPlane.around(lon, lat), random.uniform(0, 360, 200)
+    plane, bearing = LocalPlane(lon, lat), random.uniform(0, 360, 200)
     start, end = plane.project(lon, lat), plane.project(*earth.fwd(lon, lat, bearing, np.ones(200))[:2])
     move = (end - start) / plane.stretch(start)[:, None]
     east, north = to_compass(move, np.zeros((200, 2, 2)), plane.north(lon, lat))[0].T
@@ -94,7 +94,7 @@ def test_variances_turn_with_the_axes():
 @pytest.mark.parametrize(("lon", "lat"), [([0, 28], [0, 0]), ([0, 180], [0, 0]), ([0, 120, -120], [70, 70, 70])])
 def test_tracks_too_far_apart_are_refused(lon, lat):
     with pytest.raises(LagtorchError, match="(?s)3,000 km.*region="):
-        LocalPlane.around(np.array(lon, float), np.array(lat, float))
+        LocalPlane(np.array(lon, float), np.array(lat, float))
 
 
 def steps_of(*rows):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lagtorch import catalog
 from lagtorch.drifters.model.field import Description, Field, Prediction
@@ -75,9 +76,7 @@ class NamedFlow:
         if filter.causal == (estimate == "filter"):
             return filter
         if estimate == "filter":
-            raise LagtorchError(
-                f"{self.filter_name} uses later tracks too. Choose another filter, or estimate=smoother."
-            )
+            raise LagtorchError(f"{self.filter_name} uses later tracks too. Use another filter, or estimate=smoother.")
         if (smoother := filter.smoother()) is None:
             raise LagtorchError(f"{self.filter_name} has no smoother. Add estimate=filter, or use filter=lsm.")
         return smoother
@@ -135,6 +134,7 @@ class PeriodicField(Field):
         return prediction.mean, variance if np.isfinite(variance).all() else None
 
     def describe(self) -> Description:
+        """Name the flow and the filter. After `predict`, this includes the linear model that the filter used."""
         named = self._named
         return {
             "kind": "named",
@@ -155,20 +155,13 @@ class PeriodicField(Field):
             )
 
 
-def _velocity(basis: Basis, estimate: Estimate | Ensemble, places: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+def _velocity(basis: Basis, estimate: Estimate | Ensemble, places: np.ndarray) -> tuple[Tensor, Tensor | float]:
     """The mean `[P, 2]` and the covariance `[P, 2, 2]` of one run's velocity at places `[P, 2]`."""
     positions = torch.from_numpy(np.ascontiguousarray(places))
-    if isinstance(estimate, Ensemble):
+    if isinstance(estimate, Ensemble):  # a large flow's members are evaluated much faster than its matrix
         members = basis.velocity(estimate.members, positions)
         anomalies = members - members.mean(dim=0)
-        covariance = torch.einsum("epi,epj->pij", anomalies, anomalies) / (len(members) - 1)
-        return members.mean(dim=0).numpy(), covariance.numpy()
-    matrix = basis.matrix(positions).view(len(positions), 2, -1)
-    mean = (matrix @ estimate.mean).numpy()
-    if estimate.covariance is not None:
-        weighted = matrix @ estimate.covariance
-    elif estimate.variance is not None:
-        weighted = matrix * estimate.variance
-    else:
-        return mean, np.nan
-    return mean, (weighted[:, :, None] * matrix[:, None]).sum(dim=-1).numpy()
+        return members.mean(dim=0), torch.einsum("epi,epj->pij", anomalies, anomalies) / (len(members) - 1)
+    matrices = basis.matrix(positions).view(len(positions), 2, -1)
+    covariance = estimate.covariance_of(matrices)
+    return matrices @ estimate.mean, np.nan if covariance is None else covariance
