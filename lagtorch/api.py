@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar, Unpack
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from lagtorch import catalog
 from lagtorch.errors import LagtorchError, checks_keywords, require_count
 from lagtorch.experiments.benchmark import run_benchmark as run_benchmark
-from lagtorch.experiments.offline import score_posterior
+from lagtorch.experiments.judge import Judge
 from lagtorch.experiments.preflight import plan_batches
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import Diagnostic, Twin, simulate_twin
@@ -215,6 +216,7 @@ def learn(
     return batch if tracks.batch > 1 else batch.select(0)
 
 
+@torch.no_grad()
 def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     """Score estimates against the truth, as a leaderboard does.
 
@@ -225,9 +227,17 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     Returns:
         One row for each seed, with its status and the scores that apply.
     """
+    if len(posterior.mean) != len(twin.seeds):
+        raise LagtorchError(f"The posterior has {len(posterior.mean)} runs, and the twin has {len(twin.seeds)} seeds.")
+    steps = np.floor(np.asarray(posterior.times, float) / twin.problem.dt + 1e-6)
+    if not np.isin(twin.problem.snapshots, steps).all():
+        raise LagtorchError("The posterior lacks some of the scored times: compute it with at=twin.scored_times.")
     rows = []
-    for seed, scores in zip(twin.seeds, score_posterior(posterior, twin), strict=True):
-        rows.append({"seed": seed, "status": "ok" if scores else "diverged", **(scores or {"rmse": math.nan})})
+    for row, seed in enumerate(twin.seeds):
+        judge = Judge(twin, row, posterior.basis, posterior.equilibrium, posterior.members, "The posterior")
+        for step in twin.problem.snapshots:
+            judge.add(step, posterior.at(int(np.searchsorted(steps, step))))
+        rows.append({"seed": seed, "status": judge.status, "rmse": math.nan} | judge.scores())
     return pd.DataFrame(rows)
 
 

@@ -1,7 +1,7 @@
 """The built-in flows, filters and experiments, by name."""
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
@@ -87,12 +87,12 @@ def experiment(name: str) -> Outline:
     return Outline(str(flow), built_in().selected(values["filters"]), values["tracers"])
 
 
-def without_protocol(flow: Mapping[str, Any]) -> Values:
+def without_protocol(flow: Values) -> Values:
     """Leave out the keys of a flow's file that are no options of its `_target_`."""
     return {key: value for key, value in flow.items() if key not in PROTOCOL_KEYS}
 
 
-def build_flow(name: str, settings: Mapping[str, Any]) -> "Flow":
+def build_flow(name: str, settings: Values) -> "Flow":
     """Build a flow from the settings of its file, and give it their protocol. `name` is for messages."""
     from lagtorch.flows.plugins import with_protocol  # it imports torch
 

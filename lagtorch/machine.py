@@ -1,8 +1,9 @@
-"""The cores and the memory that this process may use, within the limits of its container and its Slurm job."""
+"""What this process has: its libraries, and the cores and memory that its container and its Slurm job allow."""
 
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 import joblib
@@ -11,6 +12,14 @@ import psutil
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
+
+
+def package_version(name: str) -> str:
+    """Give the version of an installed package. That of a checkout which was never installed is "unknown"."""
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "unknown"
 
 
 def available_cores() -> int:

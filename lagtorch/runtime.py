@@ -86,8 +86,3 @@ class Runtime:
         if settled.backend == "fused" and device.type != "cpu":
             settled.backend = "torch"
         return settled
-
-    def describe(self) -> dict[str, str | int]:
-        """Give the settings as plain values, to be stored with a result."""
-        dtype = str(self.dtype).removeprefix("torch.")
-        return {"device": str(self.device), "dtype": dtype, "backend": self.backend, "threads": self.threads}

@@ -5,8 +5,9 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,6 +61,11 @@ class Composer:
 
     Args:
         config_dir: A user's folder with `filters/`, `flow/` or `experiment/`, searched beside conf/.
+
+    Attributes:
+        folders: That folder as an absolute path, or nothing.
+        loader: Hydra's loader of the files.
+        names: Lists the entries of a group, such as "filters".
     """
 
     def __init__(self, config_dir: str | os.PathLike[str] | None = None) -> None:
@@ -73,14 +79,8 @@ class Composer:
             version.setbase("1.3")
             setup_globals()
         self.loader = make_loader(str(CONF_DIR), self.folders)
-        self._names: dict[str, list[str]] = {}
+        self.names: Callable[[str], list[str]] = cache(self.loader.get_group_options)
         self._compositions: dict[tuple[str, ...], Composition] = {}
-
-    def names(self, group: str) -> list[str]:
-        """List the entries of a group, such as "filters"."""
-        if group not in self._names:
-            self._names[group] = self.loader.get_group_options(group)
-        return self._names[group]
 
     def file(self, group: str, name: str) -> Path | None:
         """Find the YAML file of a flow, filter or experiment."""

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -15,7 +14,7 @@ OBJECT = "_object_"
 _HYDRA_KEYS = ("_target_", "_args_", "_convert_", "_recursive_", "_partial_")
 
 
-def build(name: str, settings: Mapping[str, Any]) -> Any:
+def build(name: str, settings: Mapping[str, object]) -> object:
     """Call a `_target_` with its options, as `hydra.utils.instantiate` does.
 
     Lists and dicts arrive as plain ones unless `_convert_` asks otherwise.
@@ -45,15 +44,13 @@ def build(name: str, settings: Mapping[str, Any]) -> Any:
         raise LagtorchError(f"{name}: {error}") from None
 
 
-def targets_in(settings: object) -> Iterator[str]:
-    """Yield every `_target_` of some settings, nested ones too."""
-    if isinstance(settings, Mapping):
-        if "_target_" in settings:
-            yield str(settings["_target_"])
-        settings = list(settings.values())
-    if isinstance(settings, list):
-        for entry in settings:
-            yield from targets_in(entry)
+def leaves(settings: object, key: str = "") -> Iterator[tuple[str, object]]:
+    """Yield each single value of nested settings, with its dotted key. The key of a list's entry is its number."""
+    if isinstance(settings, Mapping | list):
+        for name, entry in settings.items() if isinstance(settings, Mapping) else enumerate(settings):
+            yield from leaves(entry, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, settings
 
 
 def _first_cause(error: BaseException) -> BaseException:

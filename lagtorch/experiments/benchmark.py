@@ -17,7 +17,7 @@ from lagtorch.config.targets import OBJECT
 from lagtorch.errors import LagtorchError, checks_keywords, require_choice
 from lagtorch.experiments.experiment import Entry, Experiment
 from lagtorch.experiments.judge import Outcome
-from lagtorch.experiments.problem import USUAL_DT
+from lagtorch.experiments.problem import protocol_settings
 from lagtorch.experiments.progress import Display, Notebook, Quiet
 from lagtorch.experiments.run import Setup
 from lagtorch.experiments.stored.objects import digest, plain
@@ -25,7 +25,6 @@ from lagtorch.experiments.stored.outdated import retire_outdated
 from lagtorch.experiments.stored.plan import announce, plan
 from lagtorch.experiments.stored.record import run_and_record
 from lagtorch.experiments.stored.user_code import Command
-from lagtorch.flows.plugins import as_flow
 from lagtorch.results.leaderboards import write_leaderboards
 from lagtorch.results.store import Record, safe_name
 from lagtorch.tracers.release import ReleaseSetting
@@ -181,9 +180,10 @@ def _read_experiment(
         flow = None
     else:
         composition = composer.choose()
-        flow = _flow_entry(subject, needs_origin=is_stored or "assumed" in settings)
-        name = flow.name
-        composition.values["flow"] = {key: plain(flow.settings.get(key)) for key in catalog.PROTOCOL_KEYS}
+        origin = _origin(subject) if is_stored or "assumed" in settings else None
+        name, options = origin or Entry(safe_name(type(subject).__name__), {OBJECT: subject})
+        composition.values["flow"] = plain(protocol_settings(subject))
+        flow = Entry(name, options | composition.values["flow"])
     named = _by_name(composer.selected(composition.values.get("filters", {})) if filters is None else filters)
 
     # Files may refer to the numbers among the settings, as in `${tracers}`.
@@ -203,13 +203,6 @@ def _read_experiment(
     values = {key: value for key, value in values.items() if key not in _OTHER_KEYS} | settings
     values["results_dir"] = plain(values["results_dir"])
     return Experiment.from_values(name, flow, entries, values)
-
-
-def _flow_entry(flow: object, needs_origin: bool) -> Entry:
-    protocol = as_flow(flow).protocol._asdict()
-    defaults = {key: protocol[key] for key in catalog.PROTOCOL_KEYS} | {"dt": protocol["dt"] or USUAL_DT}
-    name, settings = (needs_origin and _origin(flow)) or Entry(safe_name(type(flow).__name__), {OBJECT: flow})
-    return Entry(name, settings | defaults)
 
 
 def _origin(made: object) -> Entry | None:

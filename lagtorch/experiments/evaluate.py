@@ -5,12 +5,12 @@ from contextlib import nullcontext
 import numpy as np
 import torch
 
-from lagtorch.experiments.foresight import CUT_SNAPSHOT, changes_with_later_tracks, flatten, repeatable_global_noise
+from lagtorch.experiments.foresight import changes_with_later_tracks, cut_step, flatten, repeatable_global_noise
 from lagtorch.experiments.judge import Judge, Outcome
 from lagtorch.experiments.twin import Diagnostic, Twin
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.clock import clock_for
-from lagtorch.filters.plugins import as_filter, is_built_in
+from lagtorch.filters.plugins import as_filter, is_built_in, name_of
 from lagtorch.filters.runner import Run, make_context, map_runs
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
@@ -30,7 +30,7 @@ def evaluate(filter: object, twin: Twin, runtime: Runtime, progress: Progress | 
     """
     checked = as_filter(filter)
     if _learns_separately(checked, twin):
-        twin.training_tracks(runtime)
+        twin.training_tracks(runtime)  # for all seeds side by side, before they are shared out
 
     def work(runs: slice, report: Progress) -> list[Outcome]:
         return _evaluate_batch(checked, twin.select(twin.seeds[runs]), runtime, report)
@@ -56,23 +56,24 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
 
     steps = np.union1d(problem.snapshots, problem.window)
     times = twin.times_at(steps).numpy()
-    scored = _numbered(steps, problem.snapshots)
-    frames = _numbered(steps, problem.window)
-    cut = list(scored)[min(CUT_SNAPSHOT, len(scored) - 2)]
+    cut = int(np.searchsorted(steps, cut_step(problem.snapshots)))
+    author = None if is_built_in(filter) else name_of(filter)
     at_cut = None
     judges: list[Judge] = []
     clock = clock_for(context.backend)
     seconds = 0.0
     with nullcontext() if is_built_in(filter) else repeatable_global_noise(context):
         resumed = clock()
-        for snapshot in run.snapshots(times, problem.lead):
+        for index, estimate, forecast in run.snapshots(times, problem.lead):
             seconds += clock() - resumed
-            judges = judges or [Judge(run, twin, row) for row in range(context.batch)]
+            if not judges:  # only now has the filter learned its basis and its equilibrium
+                model = (run.basis, run.filter.equilibrium, run.filter.members)
+                judges = [Judge(twin, row, *model, author) for row in range(context.batch)]
             for judge in judges:
-                judge.add(snapshot, scored.get(snapshot.index), frames.get(snapshot.index))
-            if snapshot.index == cut:
-                at_cut = flatten(snapshot.estimate)
-            if all(judge.diverged for judge in judges):
+                judge.add(steps[index], estimate, forecast)
+            if index == cut:
+                at_cut = flatten(estimate)
+            if all(judge.status == "diverged" for judge in judges):
                 break
             resumed = clock()
 
@@ -82,11 +83,5 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
         looks_ahead = changes_with_later_tracks(filter, context, times[: cut + 1], at_cut)
     else:
         looks_ahead = run.has_read_ahead
-    outcomes = [judge.outcome(seconds / len(judges), looks_ahead) for judge in judges]
     report(1.0)
-    return outcomes
-
-
-def _numbered(steps: np.ndarray, some: np.ndarray) -> dict[int, int]:
-    """Map the index that each of `some` has in `steps` to its index in `some`."""
-    return {index: number for number, index in enumerate(np.searchsorted(steps, some).tolist())}
+    return [judge.outcome(run, seconds / len(judges), looks_ahead) for judge in judges]

@@ -4,22 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
+from lagtorch.catalog import PROTOCOL_KEYS
 from lagtorch.config.composer import Values
 from lagtorch.errors import LagtorchError, require_count, require_flag, require_positive, unknown_name
 
 # The settings that `Problem` takes under the same names.
-PROBLEM_KEYS = (
-    "duration",
-    "dt",
-    "tracer_noise",
-    "fix_interval",
-    "fix_error",
-    "fix_loss",
-    "lifetime",
-    "release",
-    "lead",
-    "training",
-)
+PROBLEM_KEYS = (*PROTOCOL_KEYS, "fix_loss", "lifetime", "release", "lead", "training")
 _MOST_SEEDS = 100_000  # each is a file, so more is a slip of the finger
 
 # The seeds that each filter has to run, by the caller's name for the filter.

@@ -1,4 +1,8 @@
-"""Find out whether a filter's estimates depend on later tracks of the scored record, whatever it declares."""
+"""Find out whether a filter's estimates depend on later tracks of the scored record, whatever it declares.
+
+The filter is run a second time, on tracks that are altered after some time, the cut. Its estimate for the cut must not
+change.
+"""
 
 import random
 from collections.abc import Iterator
@@ -15,8 +19,12 @@ from lagtorch.filters.runner import Run
 from lagtorch.parallel import silent
 from lagtorch.tracers.tracks import Tracks
 
-# An early cut makes the second run short, and leaves most of the record to be changed.
-CUT_SNAPSHOT = 4
+_CUT_SNAPSHOT = 4
+
+
+def cut_step(scored: np.ndarray) -> int:
+    """Choose the scored step after which the tracks are altered. An early one makes the second run short."""
+    return scored[min(_CUT_SNAPSHOT, len(scored) - 2)]
 
 
 def flatten(estimate: Estimate | Ensemble) -> Tensor:

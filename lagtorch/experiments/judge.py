@@ -1,15 +1,17 @@
-"""The scoring of one run of a filter against its twin's truth."""
+"""Scores one seed's estimates against its truth, and gathers the `Outcome`."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from lagtorch.experiments.series import WindowSeries, model_series
+from lagtorch.experiments.series import WindowSeries, energy_series, model_series
 from lagtorch.experiments.twin import Twin
 from lagtorch.filters.base import ModelFile
-from lagtorch.filters.estimates import Estimate, Snapshot, check_spread
-from lagtorch.filters.plugins import is_built_in, name_of
+from lagtorch.filters.estimates import Ensemble, Estimate, check_spread
+from lagtorch.filters.plugins import is_built_in
 from lagtorch.filters.runner import Run
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
@@ -40,9 +42,9 @@ class Outcome:
     seed: int
     status: str
     truth: str
-    seconds: float
-    backend: str
-    device: str
+    seconds: float = math.nan
+    backend: str = ""
+    device: str = ""
     looks_ahead: bool | None = None
     error: str | None = None
     scores: dict[str, float] = field(default_factory=dict)
@@ -51,86 +53,80 @@ class Outcome:
     model: ModelFile | None = None
 
 
-def make_scorer(twin: Twin, row: int, basis: Basis, equilibrium: Estimate | None, members: float) -> Scorer:
-    """Make the scorer of one row of a twin, for a filter with this basis, equilibrium law and number of members."""
-    problem = twin.problem
-    truth = twin.states_at(problem.snapshots)[row]
-    prior = None if equilibrium is None else equilibrium.select(row)
-    return Scorer(truth, twin.basis, problem.flow.parts, basis, prior, members, twin.later_states[row])
-
-
 class Judge:
-    """Follows one row of a run's batch. It is made at the first snapshot, when the filter has finished learning."""
+    """Scores the estimates of one seed as they come, so that none needs to be kept. It stops at one that has diverged.
 
-    def __init__(self, run: Run, twin: Twin, row: int) -> None:
-        self.run = run
-        self.twin = twin
-        self.row = row
-        self.diverged = False
-        self.scorer = make_scorer(twin, row, run.basis, run.filter.equilibrium, run.filter.members)
-        self.window = WindowSeries(twin.basis, run.basis, len(twin.problem.window))
+    Args:
+        twin: Holds the truth.
+        row: The seed's place in the twin, and in each batch of estimates.
+        basis: That of the estimates.
+        equilibrium: The long-run law of the filter's own model, for the whole batch, if it has one.
+        members: The size of the ensemble that the spread comes from. It is infinite if there is none.
+        author: If given, a spread that cannot be one is refused under this name.
+    """
 
-    def add(self, snapshot: Snapshot, scored: int | None, frame: int | None) -> None:
-        """Take a snapshot, which is for the scored time of this index, the window's frame of this index, or both."""
-        estimate = snapshot.estimate.select(self.row)
-        self.diverged |= has_diverged(estimate)
-        if self.diverged:
-            return
-        if not is_built_in(self.run.filter):
-            check_spread(name_of(self.run.filter), estimate)
-        if scored is not None:
-            self.scorer.add(scored, estimate)
-            if snapshot.forecast is not None:
-                self.scorer.add_forecast(scored, Estimate(snapshot.forecast).select(self.row).mean)
-        if frame is not None:
-            self.window.add(frame, estimate)
-
-    def outcome(self, seconds: float, looks_ahead: bool) -> Outcome:
-        """Gather the scores, after the last snapshot."""
-        context = self.run.context
-        outcome = Outcome(
-            seed=self.twin.seeds[self.row],
-            status="diverged" if self.diverged else "ok",
-            truth=self.twin.fingerprints[self.row],
-            seconds=seconds,
-            backend=context.backend,
-            device=str(context.device),
-            looks_ahead=looks_ahead,
+    def __init__(
+        self, twin: Twin, row: int, basis: Basis, equilibrium: Estimate | None, members: float, author: str | None
+    ) -> None:
+        problem = twin.problem
+        self._twin = twin
+        self._row = row
+        self._author = author
+        self._prior = None if equilibrium is None else equilibrium.select(row)
+        self._scored = {step: index for index, step in enumerate(problem.snapshots)}
+        self._window = WindowSeries(twin.basis, basis, problem.window)
+        truth = twin.states_at(problem.snapshots)[row]
+        self._scorer = Scorer(
+            truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[row]
         )
-        if not self.diverged:
-            outcome.scores = self.scorer.scores()
-            outcome.series = self.scorer.series() | {"scored_times": self.twin.scored_times.float().numpy()}
-            outcome.detail = self.window.arrays()
-            outcome.model = self.run.filter.learned(self.row)
-            self._describe_learning(outcome)
+        self.status = "ok"
+
+    def add(self, step: int, batch: Estimate | Ensemble, forecast: Tensor | None = None) -> None:
+        """Take the batch's estimate at one of the model's steps, and the mean `[B, n]` that was forecast from it."""
+        estimate = batch.select(self._row)
+        if self.status != "ok" or has_diverged(estimate):
+            self.status = "diverged"
+            return
+        if self._author is not None:
+            check_spread(self._author, estimate)
+        self._window.add(step, estimate)
+        if step in self._scored:
+            self._scorer.add(self._scored[step], estimate)
+            if forecast is not None:
+                self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._row).mean)
+
+    def scores(self) -> dict[str, float]:
+        """Give the scores after the last estimate. A seed that has diverged has none."""
+        return self._scorer.scores() if self.status == "ok" else {}
+
+    def outcome(self, run: Run, seconds: float, looks_ahead: bool) -> Outcome:
+        """Gather the scores, the series for figures, and what the filter of this run has learned."""
+        seed = self._twin.seeds[self._row]
+        truth = self._twin.fingerprints[self._row]
+        outcome = Outcome(seed, self.status, truth, seconds, run.context.backend, str(run.context.device), looks_ahead)
+        if self.status == "ok":
+            outcome.scores = self.scores()
+            outcome.series = self._scorer.series() | {"scored_times": self._twin.scored_times.float().numpy()}
+            outcome.detail = self._window.arrays()
+            outcome.model = run.filter.learned(self._row)
+            self._describe_learning(outcome, run)
         return outcome
 
-    def _describe_learning(self, outcome: Outcome) -> None:
-        filter = self.run.filter
-        history = [model.select(self.row).to(torch.device("cpu")) for model in filter.learned_models()]
+    def _describe_learning(self, outcome: Outcome, run: Run) -> None:
+        history = [model.select(self._row).to(torch.device("cpu")) for model in run.filter.learned_models()]
         if history:
             outcome.detail |= model_series(history[-1])
             self._score_parameters(outcome, history)
-            if is_built_in(filter):
-                self.twin.learned[outcome.seed, filter.recipe] = history
-        elif outcome.model is not None and filter.equilibrium is not None:
-            outcome.detail |= _energy_series(self.run.basis, filter.equilibrium.select(self.row))
+            if is_built_in(run.filter):
+                self._twin.learned[outcome.seed, run.filter.recipe] = history
+        elif outcome.model is not None and self._prior is not None:
+            outcome.detail |= energy_series(run.basis, self._prior)
 
     def _score_parameters(self, outcome: Outcome, history: list[LinearModel]) -> None:
-        truth = self.twin.problem.flow.linear_model
+        truth = self._twin.problem.flow.linear_model
         if truth is None or truth.basis != history[-1].basis:
             return
         for score, name in (("error_d", "damping"), ("error_sigma", "sigma")):
             errors = [relative_error(model.parameters()[name], truth.parameters()[name]) for model in history]
             outcome.series[score] = np.array(errors)
             outcome.scores[score] = errors[-1]
-
-
-def _energy_series(basis: Basis, equilibrium: Estimate) -> dict[str, np.ndarray]:
-    """Give each mode's energy under one run's equilibrium law."""
-    spread = equilibrium.spread
-    if spread is None:
-        return {}
-    variances = spread.diagonal() if spread.ndim == 2 else spread
-    by_mode = variances[len(basis.mean_axes) :].reshape(-1, 2).sum(1)
-    return {"energy": by_mode.numpy() * basis.squared_speeds}

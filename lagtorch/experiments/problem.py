@@ -14,8 +14,7 @@ from lagtorch.tracers.release import Release, ReleaseSetting
 from lagtorch.tracers.simulate import Scenario
 
 # The step of a flow that names none.
-USUAL_DT = 0.002
-TRAININGS = ("same", "separate")
+_USUAL_DT = 0.002
 _FEWEST_SNAPSHOTS = 3
 
 
@@ -64,16 +63,8 @@ class Problem:
     @classmethod
     def with_defaults(cls, flow: object, tracers: int, **settings: object) -> Self:
         """Make a problem in which the flow's protocol stands in for the settings that are left out or None."""
-        protocol = as_flow(flow).protocol
-        defaults = {
-            "duration": protocol.duration,
-            "dt": protocol.dt or USUAL_DT,
-            "tracer_noise": protocol.tracer_noise,
-            "fix_interval": protocol.fix_interval,
-            "fix_error": protocol.fix_error,
-        }
         given = {key: value for key, value in settings.items() if value is not None}
-        return cls(flow, tracers, **defaults | given)  # type: ignore[arg-type]
+        return cls(flow, tracers, **protocol_settings(flow) | given)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         self._check_numbers()
@@ -85,7 +76,7 @@ class Problem:
 
     def _check_numbers(self) -> None:
         require_count("tracers", self.tracers)
-        require_choice("training", self.training, TRAININGS)
+        require_choice("training", self.training, ("same", "separate"))
         for name in ("duration", "dt", "tracer_noise"):
             require_positive(name, getattr(self, name))
         for name in ("fix_error", "fix_loss"):
@@ -162,7 +153,7 @@ class Problem:
         """The number of times at which fixes are taken."""
         return self.steps // self.scenario.stride + 1
 
-    @property
+    @cached_property
     def snapshots(self) -> np.ndarray:
         """The steps that are scored."""
         protocol = self.flow.protocol
@@ -177,17 +168,24 @@ class Problem:
             return np.zeros(0, int)
         return self.snapshots + self._count_steps("lead", self.lead)
 
-    @property
+    @cached_property
     def frames(self) -> np.ndarray:
         """The steps at which the truth is kept for figures."""
         return np.arange(0, self.steps + 1, max(round(self.flow.protocol.frame_interval / self.dt), 1))
 
-    @property
+    @cached_property
     def window(self) -> np.ndarray:
         """The steps, in the middle of the record, at which estimates are kept for figures."""
         interval = self.flow.protocol.window_interval
         frames = self.frames if interval is None else np.arange(0, self.steps + 1, max(round(interval / self.dt), 1))
         return frames[np.abs(frames * self.dt - self.duration / 2) <= self.flow.protocol.window / 2 + self.dt / 2]
+
+
+def protocol_settings(flow: object) -> dict[str, float | None]:
+    """Give the settings of a run that a flow's protocol has defaults for."""
+    protocol = as_flow(flow).protocol._asdict()
+    settings = {key: protocol[key] for key in ("duration", "tracer_noise", "fix_interval", "fix_error")}
+    return settings | {"dt": protocol["dt"] or _USUAL_DT}
 
 
 def _checked_flow(given: object, dt: float) -> Flow:

@@ -1,7 +1,6 @@
 """The loop of every experiment: build the flow and the filters, simulate each batch of seeds, and run each filter."""
 
 import logging
-import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -104,9 +103,8 @@ class Setup:
                 raise
             log.error("%s failed: %s", name, describe(error), exc_info=error)
             self.errors[name] = error
-            where = (self.runtime.backend, str(self.runtime.device))
             truths = zip(twin.seeds, twin.fingerprints, strict=True)
-            return [Outcome(seed, "failed", truth, math.nan, *where, error=describe(error)) for seed, truth in truths]
+            return [Outcome(seed, "failed", truth, error=describe(error)) for seed, truth in truths]
         place = f"{outcomes[0].device}, {outcomes[0].backend}"
         log.info("%s: %s in %.1f s (%s)", name, _summary(outcomes), time.perf_counter() - start, place)
         return outcomes

@@ -35,6 +35,16 @@ def model_series(model: LinearModel) -> dict[str, np.ndarray]:
     return arrays | {f"model_{name}": array for name, array in model.basis.to_arrays().items()}
 
 
+def energy_series(basis: Basis, equilibrium: Estimate) -> dict[str, np.ndarray]:
+    """Give each mode's energy under one run's equilibrium law."""
+    spread = equilibrium.spread
+    if spread is None:
+        return {}
+    variances = spread.diagonal() if spread.ndim == 2 else spread
+    by_mode = variances[len(basis.mean_axes) :].reshape(-1, 2).sum(1)
+    return {"energy": by_mode.numpy() * basis.squared_speeds}
+
+
 def truth_series(twin: Twin) -> dict[str, np.ndarray]:
     """Gather the truth of the twin's first seed for figures.
 
@@ -61,23 +71,21 @@ def truth_series(twin: Twin) -> dict[str, np.ndarray]:
 
 
 class WindowSeries:
-    """Collects one run's means at the `count` frames of the window, and its spread at the truth's probes."""
+    """Collects one run's means at the `steps` of the window, and its spread at the truth's probes."""
 
-    def __init__(self, truth_basis: Basis, basis: Basis, count: int) -> None:
+    def __init__(self, truth_basis: Basis, basis: Basis, steps: np.ndarray) -> None:
         self._basis = basis
         self._readout = torch.from_numpy(projection(basis, truth_basis)[probes(truth_basis)].toarray())
-        self._means = torch.zeros(count, basis.size, dtype=torch.float64)
+        self._frames = {step: frame for frame, step in enumerate(steps)}
+        self._means = torch.zeros(len(steps), basis.size, dtype=torch.float64)
         self._variances: dict[int, Tensor] = {}
 
-    def add(self, index: int, estimate: Estimate | Ensemble) -> None:
-        """Take the run's estimate for the frame `index`, in float64 on the CPU and without a batch axis."""
-        self._means[index] = estimate.mean
-        if isinstance(estimate, Ensemble):
-            self._variances[index] = (estimate.members @ self._readout.T).var(0)
-        elif estimate.covariance is not None:
-            self._variances[index] = (self._readout @ estimate.covariance * self._readout).sum(-1)
-        elif estimate.variance is not None:
-            self._variances[index] = self._readout.square() @ estimate.variance
+    def add(self, step: int, estimate: Estimate | Ensemble) -> None:
+        """Take the run's estimate at a step, in float64 on the CPU and without a batch axis, if it is in the window."""
+        if (frame := self._frames.get(step)) is not None:
+            self._means[frame] = estimate.mean
+            if (variances := estimate.covariance_of(self._readout[:, None])) is not None:
+                self._variances[frame] = variances.flatten()
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays to store. A probe that the filter's basis lacks is NaN."""

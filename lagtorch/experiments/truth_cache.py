@@ -1,8 +1,6 @@
 """Costly truths on disk, so that the jobs of a sweep make each one once."""
 
 import hashlib
-import io
-import time
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,13 +9,10 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from lagtorch.flows.base import Flow
 from lagtorch.kernels.jit import working_clock
 from lagtorch.parallel import Progress, silent
 from lagtorch.results.atomic import write_atomically
-from lagtorch.tracers.simulate import Scenario, Truth, simulate_seed
-
-Arrays = dict[str, np.ndarray]
+from lagtorch.results.store import Arrays, pack_arrays
 
 _VERSION = 1  # part of each file's name, so files of another version are never read
 _FEWEST_SECONDS = 2.0
@@ -39,29 +34,6 @@ class TruthCache:
         self.folder = Path(folder)
         self.identity = identity
 
-    def simulate_seed(
-        self,
-        flow: Flow,
-        scenario: Scenario,
-        seed: int,
-        record: str,
-        fixes: np.ndarray,
-        kept: np.ndarray,
-        progress: Progress,
-    ) -> Truth:
-        """Do as `tracers.simulate.simulate_seed` does, unless another job has done it already."""
-
-        def make() -> Arrays:
-            truth = simulate_seed(flow, scenario, seed, record, fixes, kept, progress)
-            return {"fixes": fixes} | {name: array for name, array in truth._asdict().items() if array is not None}
-
-        release = scenario.release
-        places = release.pattern if release.table is None else release.table.tolist()
-        settings = vars(scenario) | {"release": (release.tracers, places)}
-        arrays = self.fetch(repr((seed, record, settings, flow.protocol, kept.tolist())), make, progress)
-        fixes[:] = arrays["fixes"]
-        return Truth(arrays["states"], arrays["positions"], arrays.get("identities"))
-
     def fetch(self, name: str, make: Callable[[], Arrays], waiting: Progress = silent) -> Arrays:
         """Read a record, or make it and keep it. While one process makes it, the others wait.
 
@@ -81,8 +53,10 @@ class TruthCache:
                 return dict(np.load(file))
             started = working_clock()
             arrays = make()
-            if _is_worth_keeping(arrays, working_clock() - started):
-                _keep(path, arrays)
+            size = sum(array.nbytes for array in arrays.values())
+            if working_clock() - started >= max(_FEWEST_SECONDS, size / _MOST_BYTES_FOR_A_SECOND):
+                with suppress(OSError):  # a full disk costs only the time of making the record again
+                    write_atomically(path, pack_arrays(arrays))
             return arrays
 
 
@@ -93,23 +67,10 @@ def _only_one(path: Path, waiting: Progress) -> Iterator[None]:
     with suppress(OSError, NotImplementedError):
         while not lock.is_locked:
             try:
-                lock.acquire(blocking=False)
+                lock.acquire(timeout=_SECONDS_BETWEEN_TRIES)
             except Timeout:
                 waiting(0.0)
-                time.sleep(_SECONDS_BETWEEN_TRIES)
     try:
         yield
     finally:
         lock.release()
-
-
-def _is_worth_keeping(arrays: Arrays, seconds: float) -> bool:
-    size = sum(array.nbytes for array in arrays.values())
-    return seconds >= max(_FEWEST_SECONDS, size / _MOST_BYTES_FOR_A_SECOND)
-
-
-def _keep(path: Path, arrays: Arrays) -> None:
-    content = io.BytesIO()
-    np.savez(content, **arrays)  # type: ignore[arg-type]
-    with suppress(OSError):  # a full disk costs only the time of making the record again
-        write_atomically(path, content.getvalue())

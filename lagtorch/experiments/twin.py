@@ -12,16 +12,16 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.problem import Problem
-from lagtorch.experiments.truth_cache import TruthCache
+from lagtorch.experiments.truth_cache import Arrays, TruthCache
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.links import LONGEST_GAP
-from lagtorch.tracers.simulate import Truth, simulate_seed
+from lagtorch.tracers.simulate import simulate_seed
 from lagtorch.tracers.tracks import Tracks, warn_of_waste
 
-TRAINING_RECORD = "training/"
+_TRAINING_RECORD = "training/"
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,8 @@ class Twin:
         """Give each seed's second record, which has a truth of its own. It is simulated when it is first asked for."""
         missing = [seed for seed in self.seeds if seed not in self._training]
         if missing:
-            tracks, _ = _simulate_record(
-                self.problem, missing, TRAINING_RECORD, self.steps[-1:], runtime, None, self._cache
-            )
+            record = _Record(self.problem, _TRAINING_RECORD, self.steps[-1:], self._cache)
+            tracks, _ = record.simulate(missing, runtime)
             for run, seed in enumerate(missing):
                 self._training[seed] = tracks.select(slice(run, run + 1))
         return Tracks.join([self._training[seed] for seed in self.seeds])
@@ -135,44 +134,61 @@ def simulate_twin(
     """
     kept = np.unique(np.concatenate([problem.frames, problem.snapshots, problem.window]))
     wanted = np.union1d(kept, problem.forecast_steps)
-    tracks, truths = _simulate_record(problem, seeds, "", wanted, runtime, progress, cache)
+    tracks, truths = _Record(problem, "", wanted, cache).simulate(seeds, runtime, progress)
     warn_of_waste(tracks)
     rows = np.searchsorted(wanted, kept)
     later_rows = np.searchsorted(wanted, problem.forecast_steps)
-    states = torch.from_numpy(np.stack([truth.states[rows] for truth in truths]))
-    positions = torch.from_numpy(np.stack([truth.positions[rows] for truth in truths]))
-    later_states = torch.from_numpy(np.stack([truth.states[later_rows] for truth in truths]))
+    states = torch.from_numpy(np.stack([truth["states"][rows] for truth in truths]))
+    positions = torch.from_numpy(np.stack([truth["positions"][rows] for truth in truths]))
+    later_states = torch.from_numpy(np.stack([truth["states"][later_rows] for truth in truths]))
     fingerprints = [_fingerprint(states[run].numpy(), positions[run].numpy()) for run in range(len(seeds))]
     return Twin(problem, list(seeds), fingerprints, tracks, kept, states, positions, later_states, _cache=cache)
 
 
-def _simulate_record(
-    problem: Problem,
-    seeds: Sequence[int],
-    record: str,
-    kept: np.ndarray,
-    runtime: Runtime,
-    progress: Progress | None,
-    cache: TruthCache | None,
-) -> tuple[Tracks, list[Truth]]:
-    fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
+@dataclass
+class _Record:
+    """One record of a problem. Each `name` has a truth of its own, of which the steps `kept` are wanted."""
 
-    def simulate(run: int, report: Progress) -> Truth:
-        truth = (simulate_seed if cache is None else cache.simulate_seed)(
-            problem.flow, problem.scenario, seeds[run], record, fixes[run], kept, report
-        )
-        is_finite = np.isfinite(truth.states).all(1)
+    problem: Problem
+    name: str
+    kept: np.ndarray
+    cache: TruthCache | None
+
+    def simulate(
+        self, seeds: Sequence[int], runtime: Runtime, progress: Progress | None = None
+    ) -> tuple[Tracks, list[Arrays]]:
+        """Give the tracks of all the seeds, and for each seed the fields of its `Truth`."""
+        problem = self.problem
+        fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
+        threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel or problem.flow.has_fused_carry else 1
+        truths = map_in_threads(self._fetch, list(zip(seeds, fixes, strict=True)), threads, progress)
+        identities = [truth["identities"] for truth in truths if "identities" in truth]
+        return tracks_of(problem, fixes, np.stack(identities) if identities else None), truths
+
+    def _fetch(self, run: tuple[int, np.ndarray], report: Progress) -> Arrays:
+        """Simulate one seed, unless the cache has it, and fill in its fixes."""
+        seed, fixes = run
+        problem = self.problem
+
+        def make() -> Arrays:
+            truth = simulate_seed(problem.flow, problem.scenario, seed, self.name, fixes, self.kept, report)
+            return {"fixes": fixes} | {name: array for name, array in truth._asdict().items() if array is not None}
+
+        truth = make() if self.cache is None else self.cache.fetch(self._describe(seed), make, report)
+        fixes[:] = truth.pop("fixes")
+        is_finite = np.isfinite(truth["states"]).all(1)
         if not is_finite.all():
-            when = kept[~is_finite][0] * problem.dt
+            when = self.kept[~is_finite][0] * problem.dt
             raise LagtorchError(
-                f"The truth of seed {seeds[run]} blew up by t = {when:g}. Use a smaller dt than {problem.dt:g}."
+                f"The truth of seed {seed} blew up by t = {when:g}. Use a smaller dt than {problem.dt:g}."
             )
         return truth
 
-    threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel or problem.flow.has_fused_carry else 1
-    truths = map_in_threads(simulate, range(len(seeds)), threads, progress)
-    identities = [truth.identities for truth in truths if truth.identities is not None]
-    return tracks_of(problem, fixes, np.stack(identities) if identities else None), truths
+    def _describe(self, seed: int) -> str:
+        release = self.problem.scenario.release
+        places = release.pattern if release.table is None else release.table.tolist()
+        settings = vars(self.problem.scenario) | {"release": (release.tracers, places)}
+        return repr((seed, self.name, settings, self.problem.flow.protocol, self.kept.tolist()))
 
 
 def tracks_of(problem: Problem, fixes: np.ndarray, identities: np.ndarray | None = None) -> Tracks:

@@ -133,7 +133,7 @@ class Store:
 
     def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Store the series of a truth under its fingerprint."""
-        write_atomically(self._truth_path(truth), _pack({**arrays, "format_version": np.array(_TRUTH_VERSION)}))
+        write_atomically(self._truth_path(truth), pack_arrays({**arrays, "format_version": np.array(_TRUTH_VERSION)}))
 
     def has_truth(self, record: Record) -> bool:
         """Tell whether the series of a result's truth were kept."""
@@ -180,7 +180,7 @@ class Store:
         previous = self._read(path)
         if arrays:
             # The arrays go first and under a new name, so that a record never points to a file that is not its own.
-            data = _pack(arrays)
+            data = pack_arrays(arrays)
             arrays_name = f"{path.stem}.{_digest(data)}.npz"
             write_atomically(path.with_name(arrays_name), data)
         write_atomically(path, _encode(replace(record, arrays=arrays_name)))
@@ -278,8 +278,8 @@ def _decode(data: bytes) -> Record:
     return Record(**content)
 
 
-def _pack(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """Do as `np.savez` does, but refuse an array that would need a pickle."""
+def pack_arrays(arrays: Mapping[str, np.ndarray]) -> bytes:
+    """Give the content of an .npz file. Unlike `np.savez`, this refuses an array that would need a pickle."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():

@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import metadata
 
 from lagtorch.cli.arguments import Parser
 from lagtorch.cli.catalogue import listing
@@ -14,6 +13,7 @@ from lagtorch.config.composer import CONFIG_NAME, Composer
 from lagtorch.config.overrides import as_typed
 from lagtorch.config.private import COMPLETION_PARSER, Hydra
 from lagtorch.errors import LagtorchError, nearest_hint, unknown_name
+from lagtorch.machine import package_version
 
 _INFORMATION = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
@@ -51,7 +51,7 @@ def show_information(arguments: argparse.Namespace, composer: Composer) -> bool:
     hydra = Hydra("lagtorch", composer.loader)
     with composer.explained(overrides):
         if arguments.version:
-            print(f"lagtorch {metadata.version('lagtorch')}")
+            print(f"lagtorch {package_version('lagtorch')}")
         elif arguments.help:
             hydra.app_help(CONFIG_NAME, _parser(), arguments)
         elif arguments.hydra_help:

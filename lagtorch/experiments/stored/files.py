@@ -19,7 +19,8 @@ from pathlib import Path
 from types import FrameType
 
 from lagtorch.config.composer import CONF_DIR
-from lagtorch.config.overrides import is_file
+from lagtorch.config.overrides import expand_home, is_file
+from lagtorch.config.targets import leaves
 from lagtorch.results.fingerprint import parse_module
 
 MISSING = "missing"
@@ -72,14 +73,11 @@ def changed_files(digests: Mapping[str, str]) -> list[str]:
     return [path for path, digest in digests.items() if digest_of(path) != digest]
 
 
-def _texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+def _texts(settings: Mapping[str, object]) -> Iterator[tuple[str, str]]:
     """Yield the settings that might be paths, with their dotted keys."""
-    if isinstance(value, str) and value and not key.endswith("_target_"):
-        yield key, os.path.expanduser(value)  # noqa: PTH111 (Path raises for an unknown user)
-    elif isinstance(value, Mapping | list):
-        for name, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
-            if key or name in ("flow", "filter", "assumed", "release"):
-                yield from _texts(entry, f"{key}.{name}" if key else str(name))
+    for key, value in leaves({key: settings.get(key) for key in ("flow", "filter", "assumed", "release")}):
+        if isinstance(value, str) and value and not key.endswith("_target_"):
+            yield key, expand_home(value)
 
 
 class Reads:

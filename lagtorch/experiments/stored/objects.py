@@ -59,15 +59,16 @@ class _Describer(pickle.Pickler):
     def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
         super().__init__(file)
         self._modules = modules
-        self._torch = sys.modules["torch"]
 
     def persistent_id(self, value: object) -> bytes | None:
         # A pickle would tell equal texts apart by whether they are one object.
         return value.encode(errors="replace") if isinstance(value, str) else None
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
+        from torch import Tensor  # the command plans its jobs without torch
+
         content: object
-        if isinstance(value, self._torch.Tensor):
+        if isinstance(value, Tensor):
             content = [str(value.dtype), value.shape, value.numpy(force=True).tobytes()]
         elif isinstance(value, ModuleType):
             self._is_users(value.__name__)

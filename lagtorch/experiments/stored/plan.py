@@ -2,12 +2,12 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from lagtorch.catalog import without_protocol
 from lagtorch.config.composer import Composer, Values
-from lagtorch.config.targets import OBJECT, targets_in
+from lagtorch.config.targets import OBJECT, leaves
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.progress import plural
@@ -50,7 +50,7 @@ class Job:
     @property
     def has_plugins(self) -> bool:
         """Whether the job runs any code that is not lagtorch's."""
-        return any(_has_plugins(row.settings) for row in self.rows.values())
+        return any(has_plugins(row.settings) for row in self.rows.values())
 
     def describe(self) -> str:
         """Say in a line what the job runs."""
@@ -131,14 +131,15 @@ def announce(jobs: Sequence[Job], work: Sequence[Work]) -> None:
     log.info("%s: %d already stored, %d to compute.%s", plural(total, "result"), total - needed, needed, hint)
 
 
-def targets(settings: Mapping[str, object]) -> list[str]:
+def targets(settings: Values) -> list[str]:
     """List the code that a result's settings name: each `_target_`, and the modules behind objects."""
-    modules = settings.get("modules", [])
-    return [*targets_in(settings), *(modules if isinstance(modules, list) else [])]
+    named = [str(value) for key, value in leaves(settings) if key.endswith("._target_")]
+    return named + settings.get("modules", [])
 
 
-def _has_plugins(settings: Values) -> bool:
-    is_object = OBJECT in settings["flow"] or OBJECT in settings["filter"]
+def has_plugins(settings: Values) -> bool:
+    """Tell whether a result's settings, or some of them, name any code that is not lagtorch's."""
+    is_object = any(key.endswith(f".{OBJECT}") for key, _ in leaves(settings))
     return is_object or not all(target.startswith("lagtorch.") for target in targets(settings))
 
 

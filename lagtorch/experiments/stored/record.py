@@ -6,7 +6,6 @@ import logging
 import platform
 from dataclasses import replace
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 
 from lagtorch.config.composer import Values
@@ -14,9 +13,10 @@ from lagtorch.experiments.experiment import Work
 from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.run import Setup
 from lagtorch.experiments.series import truth_series
-from lagtorch.experiments.stored.plan import Job, targets
+from lagtorch.experiments.stored.plan import Job, has_plugins, targets
 from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.experiments.twin import Twin
+from lagtorch.machine import package_version
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.rows import DEFAULT
 from lagtorch.results.store import Record, safe_name
@@ -29,6 +29,7 @@ def run_and_record(job: Job, work: Work, setup: Setup) -> None:
     user_code = job.command.user_code
     modules = {name: user_code.modules(targets(job.rows[name].settings)) for name in work}
     suspects = {name: user_code.reads.suspects(job.rows[name].settings, modules[name]) for name in work}
+    runtime = {"dtype": job.experiment.dtype, "threads": setup.runtime.threads}
     needs_truth = True
 
     def keep(name: str, twin: Twin, outcomes: list[Outcome]) -> None:
@@ -40,7 +41,7 @@ def run_and_record(job: Job, work: Work, setup: Setup) -> None:
             job.rows[name],
             knows=setup.filters[name].knows,
             causal=bool(setup.filters[name].causal),
-            provenance=_software() | job.command.place | setup.runtime.describe(),
+            provenance=_software() | job.command.place | runtime,
             reads=user_code.reads.of(modules[name], suspects[name]) if job.has_plugins else {},
         )
         _store_outcomes(job, row, outcomes)
@@ -84,20 +85,14 @@ def _truth_cache(job: Job) -> TruthCache | None:
     """Let jobs share the truths of a built-in flow. A user's flow may depend on files that it has not read yet."""
     settings = next(iter(job.rows.values())).settings
     flow = {"flow": settings["flow"]}
-    names = targets(flow)
-    if not names or not all(name.startswith("lagtorch.") for name in names):
+    if has_plugins(flow):
         return None
     files = {key: digest for key, digest in settings["files"].items() if key.startswith(("flow", "release"))}
-    identity = [flow, files, job.command.user_code.fingerprint(names)]
+    identity = [flow, files, job.command.user_code.fingerprint(targets(flow))]
     return TruthCache(job.store.results_dir / "cache", json.dumps(identity, sort_keys=True))
 
 
 @cache
 def _software() -> Values:
-    versions = {"python": platform.python_version()}
-    for name in ("lagtorch", "torch", "numpy", "scipy", "numba"):
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:  # run from a checkout that was never installed
-            versions[name] = "unknown"
-    return {"versions": versions, "machine": platform.machine()}
+    versions = {name: package_version(name) for name in ("lagtorch", "torch", "numpy", "scipy", "numba")}
+    return {"versions": {"python": platform.python_version(), **versions}, "machine": platform.machine()}
