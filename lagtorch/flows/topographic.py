@@ -14,7 +14,7 @@ from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.options import FlowWithOptions
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
-from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, WAVE
+from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, SWEEP, WAVE
 
 INITIAL_SPREAD = 0.1
 
@@ -75,6 +75,7 @@ class TopographicModel(FlowWithOptions):
         self.table[DAMPING] = self.damping
         self.table[SIGMA] = [self.noise_u, *np.repeat(sigma / math.sqrt(2), 2)]
         self.table[WAVE, 1::2] = self.beta / k
+        self.table[SWEEP, 1::2] = k
         self.table[PUSH, 1:] = (1j * h / k).view(float)
         self.table[DRAG, 1:] = (-2j * k * h).view(float)
         self._placed: dict[tuple[torch.dtype, torch.device], _Terms] = {}

@@ -1,17 +1,36 @@
 """Small dense linear algebra on padded arrays: rows in fours, columns in whole vectors."""
 
 import math
+from collections.abc import Callable
 
+from numba.cpython.unsafe.tuple import tuple_setitem
 from numpy import ndarray
 from numpy import uint64 as unsigned  # numba tests a signed index for being negative
 
 from lagtorch.kernels.jit import piece
-from lagtorch.kernels.simd import LANES, Lanes, load, load_two_columns, rint, store, total, zeros
+from lagtorch.kernels.simd import (
+    LANES,
+    STRIPS,
+    Lanes,
+    load,
+    product_tiles,
+    rint,
+    store,
+    total,
+    totals,
+    transposed,
+    zeros,
+)
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
+# The rows of a tile, for which the registers have room.
+_TALLEST = 6 * STRIPS
+_GRAM_HEIGHT = 4 * STRIPS  # a tile must be of this height to be transposed
+
 Tile = tuple[Lanes, ...]  # the same columns of several rows
+_with_row: Callable[..., Tile] = tuple_setitem
 
 
 @piece
@@ -44,7 +63,7 @@ def dot(a: ndarray, b: ndarray) -> float:
 
 
 @piece
-def four_dots(rows: ndarray, first: int, vector: ndarray) -> tuple[float, ...]:
+def four_dots(rows: ndarray, first: int, vector: ndarray) -> Lanes:
     """Return `rows[first : first + 4] @ vector`. One sum at a time would keep the processor waiting for each term."""
     a0 = a1 = a2 = a3 = zeros(vector)
     for j in range(0, len(vector), LANES):
@@ -53,7 +72,7 @@ def four_dots(rows: ndarray, first: int, vector: ndarray) -> tuple[float, ...]:
         a1 += load(rows, (first + 1, j)) * entries
         a2 += load(rows, (first + 2, j)) * entries
         a3 += load(rows, (first + 3, j)) * entries
-    return total(a0), total(a1), total(a2), total(a3)
+    return totals((a0, a1, a2, a3))
 
 
 @piece
@@ -71,37 +90,34 @@ def set_scaled(out: ndarray, scale: float, a: ndarray) -> None:
 
 
 @piece
-def _four_rows(left: ndarray, right: ndarray, i: int, j: int) -> Tile:
-    """Return four rows of `left @ right` from row i, for one vector of columns from column j."""
-    a0 = a1 = a2 = a3 = zeros(right)
-    for k in range(len(right)):
-        entries = load(right, (k, j))
-        a0 += left[unsigned(i), k] * entries
-        a1 += left[unsigned(i + 1), k] * entries
-        a2 += left[unsigned(i + 2), k] * entries
-        a3 += left[unsigned(i + 3), k] * entries
-    return a0, a1, a2, a3
+def load_four_rows(matrix: ndarray, i: int, j: int) -> Tile:
+    """Return four rows from row i, for one vector of columns from column j."""
+    return load(matrix, (i, j)), load(matrix, (i + 1, j)), load(matrix, (i + 2, j)), load(matrix, (i + 3, j))
 
 
 @piece
-def _six_rows(left: ndarray, right: ndarray, i: int, j: int) -> Tile:
-    """Return six such rows. Their sums fill 12 of AVX2's 16 registers, and keep both multiply-add units busy."""
-    a0 = a1 = a2 = a3 = a4 = a5 = zeros(right)
-    for k in range(len(right)):
-        entries = load(right, (k, j))
-        a0 += left[unsigned(i), k] * entries
-        a1 += left[unsigned(i + 1), k] * entries
-        a2 += left[unsigned(i + 2), k] * entries
-        a3 += left[unsigned(i + 3), k] * entries
-        a4 += left[unsigned(i + 4), k] * entries
-        a5 += left[unsigned(i + 5), k] * entries
-    return a0, a1, a2, a3, a4, a5
+def store_transposed(out: ndarray, i: int, j: int, tile: Tile) -> None:
+    """Write the columns of a tile as rows of `out`, from row i and column j."""
+    columns = transposed(tile)
+    for k in range(LANES):
+        store(out, (i + k, j), columns[k])
 
 
 @piece
-def _write_tile(out: ndarray, i: int, j: int, tile: Tile, scale: float, add: bool) -> None:
+def _write_tile(out: ndarray, i: int, j: int, tile: Tile, scale: float, add: bool) -> Tile:
+    """Write `scale tile` to `out` from row i and column j, or add it. Returns what now stands there."""
     for k in range(len(tile)):
-        store(out, (i + k, j), load(out, (i + k, j)) + scale * tile[k] if add else scale * tile[k])
+        rows = load(out, (i + k, j)) + scale * tile[k] if add else scale * tile[k]
+        store(out, (i + k, j), rows)
+        tile = _with_row(tile, k, rows)
+    return tile
+
+
+@piece
+def _write_tiles(out: ndarray, i: int, j: int, tiles: tuple[Tile, ...], scale: float, add: bool) -> None:
+    _write_tile(out, i, j, tiles[0], scale, add)
+    if STRIPS > 1 and j + LANES < out.shape[1]:
+        _write_tile(out, i, j + LANES, tiles[-1], scale, add)
 
 
 @piece
@@ -111,41 +127,47 @@ def multiply(out: ndarray, left: ndarray, right: ndarray, scale: float, add: boo
     `out` has an even number of rows, and at least four. `left` may be transposed, and `right` sets the inner size.
     """
     in_fours = 4 * (len(out) % 3)  # which leaves a multiple of six
-    for j in range(0, out.shape[1], LANES):
+    for j in range(0, out.shape[1], STRIPS * LANES):
         for i in range(0, in_fours, 4):
-            _write_tile(out, i, j, _four_rows(left, right, i, j), scale, add)
+            _write_tiles(out, i, j, product_tiles(left, right, (i, j), 4), scale, add)
         for i in range(in_fours, len(out), 6):
-            _write_tile(out, i, j, _six_rows(left, right, i, j), scale, add)
+            _write_tiles(out, i, j, product_tiles(left, right, (i, j), 6), scale, add)
+
+
+@piece
+def multiply_twelve_rows(out: ndarray, left: ndarray, right: ndarray) -> None:
+    """Set `out = left @ right`, in the tallest tiles that fit in the registers. A large `right` is read less often."""
+    for j in range(0, out.shape[1], STRIPS * LANES):
+        for i in range(0, 12, _TALLEST):
+            _write_tiles(out, i, j, product_tiles(left, right, (i, j), _TALLEST), 1.0, False)
 
 
 @piece
 def add_to_four_rows(out: ndarray, first: int, left: ndarray, right: ndarray, scale: float) -> None:
     """Add `scale left[:4] @ right` to `out[first : first + 4]`."""
-    for j in range(0, out.shape[1], LANES):
-        _write_tile(out, first, j, _four_rows(left, right, 0, j), scale, True)
+    for j in range(0, out.shape[1], STRIPS * LANES):
+        _write_tiles(out, first, j, product_tiles(left, right, (0, j), 4), scale, True)
 
 
 @piece
-def _mirror_square(matrix: ndarray, i: int, j: int) -> None:
-    """Copy the square of `LANES` rows and columns from (i, j) to (j, i), transposed."""
-    for k in range(0, LANES, 2):
-        first, second = load_two_columns(matrix, (i, j + k))
-        store(matrix, (j + k, i), first)
-        store(matrix, (j + k + 1, i), second)
+def _write_mirrored(out: ndarray, i: int, j: int, tile: Tile, scale: float, add: bool) -> None:
+    written = _write_tile(out, i, j, tile, scale, add)
+    if j + LANES <= i:
+        store_transposed(out, j, i, written)
 
 
 @piece
-def subtract_gram(out: ndarray, rows: ndarray) -> None:
-    """Subtract `rows' rows` from a symmetric `out`.
+def gram(out: ndarray, rows: ndarray, size: int, scale: float, add: bool) -> None:
+    """Set the first `size` rows and columns of a symmetric `out` to `scale rows' rows`, or add that to them.
 
     The squares above the diagonal are copied from those below, which halves the work.
     """
-    for i in range(0, len(out), LANES):
-        for j in range(0, i + 1, LANES):
-            for half in range(i, i + LANES, 4):
-                _write_tile(out, half, j, _four_rows(rows.T, rows, half, j), -1.0, True)
-        for j in range(0, i, LANES):
-            _mirror_square(out, i, j)
+    for i in range(0, size, _GRAM_HEIGHT):
+        for j in range(0, i + 1, STRIPS * LANES):
+            tiles = product_tiles(rows.T, rows, (i, j), _GRAM_HEIGHT)
+            _write_mirrored(out, i, j, tiles[0], scale, add)
+            if STRIPS > 1 and j + LANES <= i:
+                _write_mirrored(out, i, j + LANES, tiles[-1], scale, add)
 
 
 @piece

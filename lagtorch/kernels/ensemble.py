@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from numpy import uint64 as unsigned
 
-from lagtorch.kernels.algebra import four_dots, multiply
+from lagtorch.kernels.algebra import four_dots, gram, load_four_rows, multiply, set_scaled, store_transposed
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
 from lagtorch.kernels.observe import Chunk, Observer, whiten
-from lagtorch.kernels.simd import LANES, load, store
+from lagtorch.kernels.simd import LANES, lane, store
 from lagtorch.kernels.update import Analysis, update
 
 
@@ -24,10 +23,11 @@ class Ensemble(NamedTuple):
     members: ndarray  # [width, padded count]
     is_member: ndarray  # [padded count]: 0 for padding, and otherwise 1
     mean: ndarray  # [width]
-    anomalies: ndarray  # [width, padded count]: each member less the mean
+    anomalies: ndarray  # [1 + width, padded count]: a row of ones, and then each member less the mean
+    by_member: ndarray  # [padded count, width]: the anomalies, transposed
     covariance: ndarray  # [width, width]
     gain: ndarray  # [observations, width]: K'
-    contraction: ndarray  # [width, width]: turns the anomalies into their change
+    weights: ndarray  # [1 + width, width]: what each row of `anomalies` adds to the updated members
     scratch: ndarray  # two arrays like `members`
     noise: ndarray
     perturbations: ndarray  # [observations, padded count], or no rows
@@ -41,16 +41,20 @@ def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ense
     columns = round_up(count, LANES)
     is_member = zeros(columns)
     is_member[:count] = 1
+    # The flow's step works in the memory of the anomalies, so that all of a small ensemble fits in the nearest cache.
+    shared = zeros(1 + 2 * width, columns)
+    shared[0] = 1
     return Ensemble(
         population=count,
         members=zeros(width, columns),
         is_member=is_member,
         mean=zeros(width),
-        anomalies=zeros(width, columns),
+        anomalies=shared[: 1 + width],
+        by_member=shared[1 + width :].reshape(columns, width),
         covariance=zeros(width, width),
         gain=zeros(observations, width),
-        contraction=zeros(width, width),
-        scratch=zeros(2, width, columns),
+        weights=zeros(1 + width, width),
+        scratch=shared[1:].reshape(2, width, columns),
         noise=noise_buffer((size + perturbed_rows) * columns),
         perturbations=zeros(perturbed_rows, columns),
     )
@@ -58,40 +62,37 @@ def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ense
 
 @piece
 def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
-    """Compute the mean, the anomalies, which are inflated by `growth`, and their covariance."""
+    """Compute the mean, the anomalies, and the covariance that they have when they are inflated by `growth`."""
     members = ensemble.members
-    anomalies = ensemble.anomalies
+    anomalies = ensemble.anomalies[1:]
     per_member = 1.0 / ensemble.population
-    for first in range(0, size, 4):
-        sums = four_dots(members, first, ensemble.is_member)
-        for i in range(4):
-            ensemble.mean[first + i] = sums[i] * per_member
-    for i in range(size):
-        mean = ensemble.mean[i]
+    for i in range(0, len(members), 4):
+        means = four_dots(members, i, ensemble.is_member) * per_member
+        store(ensemble.mean, i, means)
         for j in range(0, members.shape[1], LANES):
-            store(anomalies, (i, j), (load(members, (i, j)) - mean) * (growth * load(ensemble.is_member, j)))
-    per_freedom = 1.0 / (ensemble.population - 1)
-    for first in range(0, size, 4):
-        for j in range(min(first + 4, size)):
-            sums = four_dots(anomalies, first, anomalies[j])
-            for i in range(4):
-                ensemble.covariance[unsigned(first + i), unsigned(j)] = sums[i] * per_freedom
-                ensemble.covariance[unsigned(j), unsigned(first + i)] = sums[i] * per_freedom
+            a, b, c, d = load_four_rows(members, i, j)
+            tile = a - lane(means, 0), b - lane(means, 1), c - lane(means, 2), d - lane(means, 3)
+            for k in range(4):
+                store(anomalies, (i + k, j), tile[k])
+            store_transposed(ensemble.by_member, j, i, tile)
+    scale = growth**2 / (ensemble.population - 1)
+    gram(ensemble.covariance, ensemble.by_member[: ensemble.population], size, scale, False)
 
 
 @piece
-def _move_members(ensemble: Ensemble, rows: ndarray, size: int) -> None:
+def _move_members(ensemble: Ensemble, rows: ndarray, size: int, growth: float) -> None:
     """Rebuild the members about the updated mean. With P the updated covariance, the gain is K = P H'."""
     members = ensemble.members
     perturbations = ensemble.perturbations
     columns = members.shape[1]
     used = max(size, 4)
     multiply(ensemble.gain, rows, ensemble.covariance[:size], 1.0, False)
-    multiply(ensemble.contraction[:used], ensemble.gain.T, rows, -1.0 if len(perturbations) else -0.5, False)
+    contraction = ensemble.weights[1:]  # the transpose of I - K H / 2, or of I - K H, times the growth
+    multiply(contraction[:used], rows.T, ensemble.gain, -growth if len(perturbations) else -growth / 2, False)
     for i in range(size):
-        for j in range(0, columns, LANES):
-            store(members, (i, j), load(ensemble.anomalies, (i, j)) + ensemble.mean[i])
-    multiply(members[:used], ensemble.contraction, ensemble.anomalies[:size], 1.0, True)
+        contraction[i, i] += growth
+    set_scaled(ensemble.weights[0], 1.0, ensemble.mean)
+    multiply(members[:used], ensemble.weights.T, ensemble.anomalies[: 1 + size], 1.0, False)
     if len(perturbations):
         for i in range(len(perturbations)):
             for j in range(columns):
@@ -115,7 +116,8 @@ def ensemble_steps(
         fill_normal(ensemble.noise, key, chunk.first + step)
         count = whiten(observer, chunk, step, analysis.rows, analysis.values)
         if count or inflation:
-            _take_moments(ensemble, dynamics.size, math.exp(inflation * dt) if inflation else 1.0)
+            growth = math.exp(inflation * dt) if inflation else 1.0
+            _take_moments(ensemble, dynamics.size, growth)
             update(ensemble.mean, ensemble.covariance, analysis, 0)
-            _move_members(ensemble, analysis.rows, dynamics.size)
+            _move_members(ensemble, analysis.rows, dynamics.size, growth)
         step_members(ensemble.members, dynamics, step, dt, ensemble.noise, ensemble.scratch)

@@ -5,7 +5,7 @@ from numpy import ndarray
 from lagtorch.kernels.algebra import multiply, set_scaled
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.observe import Chunk, Observer, whiten
-from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, WAVE, U, runge_kutta
+from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, SIGMA, SWEEP, WAVE, U, runge_kutta
 from lagtorch.kernels.update import Analysis, update
 
 
@@ -15,7 +15,7 @@ def _transposed_jacobian(out: ndarray, state: ndarray, model: ndarray, size: int
     for i in range(U, size):
         out[i, i] = -model[DAMPING, i] * dt
     for i in range(2, size, 2):
-        k = i // 2
+        k = model[SWEEP, i]
         turn = (model[WAVE, i] - k * state[U]) * dt
         out[i + 1, i] = -turn
         out[i, i + 1] = turn

@@ -80,16 +80,20 @@ def leave_frame(covariance: ndarray, frame: Frame) -> None:
 
 @piece
 def update_in_frame(mean: ndarray, covariance: ndarray, frame: Frame, analysis: Analysis, slot: int) -> float:
-    """Do `update`, where `covariance` is C. The mean and `analysis` stay in the state's own coordinates."""
+    """Do `update`, where `covariance` is C. The factors U are left in the frame's coordinates."""
     for i in range(len(frame.rows)):
         apply_matrix(frame.rows[i], frame.transposed, analysis.rows[i])
     apply_matrix(mean, frame.inverse, mean)
     log_density = update(mean, covariance, with_observations(analysis, frame.rows, analysis.values), slot)
     apply_matrix(mean, frame.forward, mean)
-    for i in range(len(frame.rows)):
-        factor = analysis.factors[slot, i]
-        apply_matrix(factor, frame.forward, factor)
     return log_density
+
+
+@piece
+def take_out_of_frame(factors: ndarray, frame: Frame) -> None:
+    """Turn the factors U of `update_in_frame` into the state's own coordinates."""
+    for i in range(len(factors)):
+        apply_matrix(factors[i], frame.forward, factors[i])
 
 
 @piece

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import os
 import re
 import tempfile
@@ -127,7 +128,7 @@ def round_up(size: int, multiple: int) -> int:
 
 def workspace(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Make zeros that start on a cache line, so that no vector straddles two lines."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

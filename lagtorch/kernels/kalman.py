@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from lagtorch.kernels.frame import Frame, leave_frame, predict_in_frame, update_in_frame
+from lagtorch.kernels.frame import Frame, leave_frame, predict_in_frame, take_out_of_frame, update_in_frame
 from lagtorch.kernels.jit import kernel, piece
 from lagtorch.kernels.linear import (
     MATRIX,
@@ -61,8 +61,11 @@ def filter_steps(
             for i in range(2 * len(observer.chosen)):
                 analysis.values[i] += noise[len(mean) + i]
         if count:
-            log_likelihood += update_in_frame(mean, covariance, frame, analysis, min(step, len(analysis.factors) - 1))
+            slot = min(step, len(analysis.factors) - 1)
+            log_likelihood += update_in_frame(mean, covariance, frame, analysis, slot)
             log_likelihood += _log_density_constant(chunk, step, count)
+            if slot == step:
+                take_out_of_frame(analysis.factors[slot], frame)
         predict_mean(mean, table)
         predict_in_frame(covariance, frame, table)
         if len(noise):

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import kernel, piece, round_up, workspace
-from lagtorch.kernels.simd import LANES, Lanes, convert, count_to_16, load, reinterpret, sqrt, store
+from lagtorch.kernels.simd import Lanes, convert, count_to_16, load_sixteen, reinterpret, sqrt, store
 
 _BLOCK = 32
 _HALF = _BLOCK // 2
@@ -51,14 +51,12 @@ def fill_normal(out: ndarray, key: np.uint64, step: int) -> None:
         store(out, j, (convert(convert(bits >> 33, np.int32), np.float32) + 0.5) * 2.0**-31)
         store(out, j + _HALF, convert(convert(bits, np.int32), np.float32) * 2.0**-32)
     for j in range(0, len(out), _BLOCK):
-        for half in range(j, j + _HALF, LANES):
-            store(out, half, sqrt(-2.0 * _log(load(out, half))))
+        store(out, j, sqrt(-2.0 * _log(load_sixteen(out, j))))
     for j in range(0, len(out), _BLOCK):
-        for half in range(j, j + _HALF, LANES):
-            radius = load(out, half)
-            cos, sin = cos_sin_of_turns(load(out, half + _HALF), 5)
-            store(out, half, radius * cos)
-            store(out, half + _HALF, radius * sin)
+        radius = load_sixteen(out, j)
+        cos, sin = cos_sin_of_turns(load_sixteen(out, j + _HALF), 5)
+        store(out, j, radius * cos)
+        store(out, j + _HALF, radius * sin)
 
 
 @kernel

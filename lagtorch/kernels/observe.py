@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from numpy import uint64 as unsigned
 
 from lagtorch.kernels.algebra import cos_sin_of_turns
 from lagtorch.kernels.jit import piece, round_up, workspace
@@ -168,13 +169,14 @@ def whiten(observer: Observer, chunk: Chunk, step: int, rows: ndarray, values: n
             values[2 * slot + axis] = observer.moves[axis, slot] * observer.weights[slot] * per_move
         for component in range(len(observer.mean_axes)):
             rows[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
-        for mode in range(len(observer.vectors)):
-            cos = scale * observer.phases[mode, 0, lane]
-            sin = scale * observer.phases[mode, 1, lane]
-            column = np.uint64(observer.first_mode + 2 * mode)  # unsigned: numba then skips its negative-index check
+        # Numba tests a signed index for being negative, which here would cost as much as the arithmetic.
+        for mode in range(unsigned(len(observer.vectors))):
+            cos = scale * observer.phases[mode, 0, unsigned(lane)]
+            sin = scale * observer.phases[mode, 1, unsigned(lane)]
+            column = unsigned(observer.first_mode) + unsigned(2) * mode
             for axis in range(2):
                 real = observer.vectors[mode, axis, 0]
                 imaginary = observer.vectors[mode, axis, 1]
-                rows[2 * slot + axis, column] = real * cos - imaginary * sin
-                rows[2 * slot + axis, column + np.uint64(1)] = -real * sin - imaginary * cos
+                rows[unsigned(2 * slot + axis), column] = real * cos - imaginary * sin
+                rows[unsigned(2 * slot + axis), column + unsigned(1)] = -real * sin - imaginary * cos
     return 2 * count

@@ -10,14 +10,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.codegen import get_host_cpu_features
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.extending import models, overload, register_model
 
 LANES = 8
+# How many vectors of columns a product takes at once. AVX-512's registers hold four times as much as AVX2's or NEON's.
+STRIPS = 2 if "+avx512f" in (cast(Any, config).CPU_FEATURES or get_host_cpu_features()) else 1
 Lanes: TypeAlias = Any  # a vector inside a kernel, where numba and not Python knows its type
 Intrinsic = tuple[Signature, Callable[..., ir.Value]] | None  # None refuses the arguments' types
 Values = Sequence[ir.Value]
@@ -43,13 +46,6 @@ def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: li
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
 
 
-def _concatenate(builder: ir.IRBuilder, parts: Values) -> ir.Value:
-    while len(parts) > 1:
-        order = list(range(2 * parts[0].type.count))
-        parts = [_shuffle(builder, parts[k], parts[k + 1], order) for k in range(0, len(parts), 2)]
-    return parts[0]
-
-
 def _as_vector(
     context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: Vector
 ) -> ir.Value:
@@ -64,14 +60,31 @@ def _address(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values, vector: Vector
 ) -> ir.Value:
     array, index = signature.args[:2]
+    view = context.make_array(array)(context, builder, arguments[0])
     if isinstance(index, types.BaseTuple):
         pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), list(signature.args[1]), strict=True)
+        indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
+        pointer = cgutils.get_item_pointer(context, builder, array, view, indices)
     else:
-        pairs = zip([arguments[1]], [index], strict=True)
-    indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
-    view = context.make_array(array)(context, builder, arguments[0])
-    pointer = cgutils.get_item_pointer(context, builder, array, view, indices)
+        pointer = builder.gep(view.data, [arguments[1]], inbounds=True)
     return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
+
+
+def _transpose(builder: ir.IRBuilder, rows: Values) -> list[ir.Value]:
+    """Transpose each square that these vectors hold side by side. Their number is a power of two."""
+    values = list(rows)
+    lanes = values[0].type.count
+    for span in (1, 2, 4)[: len(values).bit_length() - 1]:  # swap the off-diagonal blocks of this size
+        upper = [lanes + lane - span if lane & span else lane for lane in range(lanes)]
+        orders = [[lane + shift for lane in upper] for shift in (0, span)]
+        for i in (i for i in range(len(values)) if not i & span):
+            values[i], values[i + span] = [_shuffle(builder, values[i], values[i + span], each) for each in orders]
+    return values
+
+
+def _halves(builder: ir.IRBuilder, value: ir.Value) -> list[ir.Value]:
+    half = value.type.count // 2
+    return [_shuffle(builder, value, value, list(range(start, start + half))) for start in (0, half)]
 
 
 def _call_llvm(
@@ -82,15 +95,34 @@ def _call_llvm(
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), arguments, **flags)
 
 
-@intrinsic
-def load(_: object, array: types.Array, index: types.Type) -> Intrinsic:
-    """`LANES` entries of a C-ordered array, from `index` (an integer or a tuple) along the last axis."""
-    vector = Vector(array.dtype)
+def _keep_loop_rolled(builder: ir.IRBuilder) -> None:
+    """Stop LLVM from unrolling the loop around this point, unless it knows the loop's length.
 
-    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-        return builder.load(_address(context, builder, signature, arguments, vector), align=4)
+    It would add a second loop for the odd turns, which costs a short loop more than unrolling saves. It may not do
+    that around a "convergent" call, and this one compiles to nothing.
+    """
+    nothing = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), "llvm.sideeffect")
+    builder.call(nothing, [], attrs=("convergent",))
 
-    return (vector(array, index), code) if array.layout == "C" else None
+
+def _loader(lanes: int) -> Callable[..., Lanes]:
+    @intrinsic
+    def load(_: object, array: types.Array, index: types.Type) -> Intrinsic:
+        vector = Vector(array.dtype, lanes)
+
+        def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+            _keep_loop_rolled(builder)
+            return builder.load(_address(context, builder, signature, arguments, vector), align=4)
+
+        return (vector(array, index), code) if array.layout == "C" else None
+
+    return load
+
+
+# These read along the last axis of a C-ordered array. The index is a tuple, or one integer that counts all the entries.
+load = _loader(LANES)
+load_four = _loader(4)
+load_sixteen = _loader(16)
 
 
 @intrinsic
@@ -134,40 +166,79 @@ def swap_pairs(_: object, value: Vector) -> Intrinsic:
 
 
 @intrinsic
-def load_two_columns(_: object, matrix: types.Array, index: types.Type) -> Intrinsic:
-    """For an `index` of (i, j): columns j and j + 1 of a C-ordered matrix, in the `LANES` rows from i."""
-    vector = Vector(matrix.dtype)
-    result = types.UniTuple(vector, 2)
-
-    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-        pairs = []
-        for row in range(LANES):
-            first = builder.extract_value(arguments[1], 0)
-            moved = builder.insert_value(arguments[1], builder.add(first, first.type(row)), 0)
-            address = _address(context, builder, signature, (arguments[0], moved), Vector(matrix.dtype, 2))
-            pairs.append(builder.load(address, align=4))
-        even = _concatenate(builder, pairs[0::2])
-        odd = _concatenate(builder, pairs[1::2])
-        orders = ([lane // 2 * 2 + lane % 2 * LANES + column for lane in range(LANES)] for column in range(2))
-        return context.make_tuple(builder, result, [_shuffle(builder, even, odd, order) for order in orders])
-
-    return (result(matrix, index), code) if matrix.layout == "C" else None
+def lane(_: object, value: Vector, index: types.Integer) -> Intrinsic:
+    """One entry of a vector."""
+    return value.dtype(value, index), lambda _, builder, __, arguments: builder.extract_element(*arguments)
 
 
 @intrinsic
 def transposed(_: object, rows: types.UniTuple) -> Intrinsic:
-    """A tuple of `LANES` vectors, read as a square, transposed."""
+    """The columns of a tuple of vectors. Four rows give `LANES` vectors of four lanes."""
+    result = types.UniTuple(Vector(cast(Vector, rows.dtype).dtype, rows.count), LANES)
 
     def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
-        values = list(cgutils.unpack_tuple(builder, arguments[0]))
-        for span in (1, 2, 4):  # swap the off-diagonal blocks of this size
-            upper = [LANES + lane - span if lane & span else lane for lane in range(LANES)]
-            orders = [[lane + shift for lane in upper] for shift in (0, span)]
-            for i in (i for i in range(LANES) if not i & span):
-                values[i], values[i + span] = [_shuffle(builder, values[i], values[i + span], each) for each in orders]
-        return context.make_tuple(builder, rows, values)
+        columns = _transpose(builder, cgutils.unpack_tuple(builder, arguments[0]))
+        if len(columns) < LANES:
+            left, right = zip(*(_halves(builder, column) for column in columns), strict=True)
+            columns = [*left, *right]
+        return context.make_tuple(builder, result, columns)
 
-    return rows(rows), code
+    return result(rows), code
+
+
+@intrinsic
+def totals(_: object, rows: types.UniTuple) -> Intrinsic:
+    """The `total` of each of four vectors, as a vector of four lanes."""
+
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        folded = [builder.fadd(*_halves(builder, row)) for row in cgutils.unpack_tuple(builder, arguments[0])]
+        a, b, c, d = _transpose(builder, folded)
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+    return Vector(cast(Vector, rows.dtype).dtype, 4)(rows), code
+
+
+@intrinsic
+def product_tiles(
+    _: object, left: types.Array, right: types.Array, corner: types.Type, height: types.IntegerLiteral
+) -> Intrinsic:
+    """`STRIPS` tiles of `left @ right` side by side, from the corner (i, j). Each is a tuple of `height` vectors.
+
+    `height` is a constant, so that every sum stays in a register. `left` may be transposed. A tile that would lie
+    beyond the last column repeats the one before it.
+    """
+    if not isinstance(height, types.IntegerLiteral) or right.layout != "C":
+        return None
+    vector = Vector(right.dtype)
+    tile = types.UniTuple(vector, height.literal_value)
+    result = types.UniTuple(tile, STRIPS)
+
+    def code(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values) -> ir.Value:
+        left_view = context.make_array(left)(context, builder, arguments[0])
+        right_view = context.make_array(right)(context, builder, arguments[1])
+        i, j = cgutils.unpack_tuple(builder, arguments[2])
+        count, width = cgutils.unpack_tuple(builder, right_view.shape)
+        columns = [j]
+        for _ in range(1, STRIPS):
+            beside = builder.add(columns[-1], j.type(LANES))
+            columns.append(builder.select(builder.icmp_signed("<", beside, width), beside, columns[-1]))
+        kind = context.get_value_type(vector)
+        sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in tile] for _ in columns]
+        with cgutils.for_range(builder, count) as loop:
+            _keep_loop_rolled(builder)
+            places = [cgutils.get_item_pointer(context, builder, right, right_view, [loop.index, c]) for c in columns]
+            entries = [builder.load(builder.bitcast(place, kind.as_pointer()), align=4) for place in places]
+            for row, partials in enumerate(zip(*sums, strict=True)):
+                index = [builder.add(i, i.type(row)), loop.index]
+                weight = builder.load(cgutils.get_item_pointer(context, builder, left, left_view, index))
+                weights = _as_vector(context, builder, weight, left.dtype, vector)
+                for partial, entry in zip(partials, entries, strict=True):
+                    term = builder.fmul(weights, entry, flags=("contract",))
+                    builder.store(builder.fadd(builder.load(partial), term, flags=("contract",)), partial)
+        tiles = [context.make_tuple(builder, tile, list(map(builder.load, strip))) for strip in sums]
+        return context.make_tuple(builder, result, tiles)
+
+    return result(left, right, types.UniTuple(types.intp, 2), height), code
 
 
 @intrinsic

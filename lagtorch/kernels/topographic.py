@@ -1,14 +1,16 @@
 """The topographic model's drift, for many states at once: one state to a column, padded as in `observe`."""
 
 from numpy import ndarray
+from numpy import uint64 as unsigned
 
 from lagtorch.kernels.jit import piece
 from lagtorch.kernels.simd import LANES, load, store
 
 U = 1  # the row of u; Re psi_k is row 2k
 # The model is a table with a column for each row of the state. DAMPING is d; SIGMA is the noise of that component.
-# At Re psi_k, WAVE is beta / k. PUSH is i h_k / k, by which u forces psi_k, and DRAG is du/dt per unit of psi.
-DAMPING, SIGMA, WAVE, PUSH, DRAG = range(5)
+# At Re psi_k, WAVE is beta / k and SWEEP is k.
+# PUSH is i h_k / k, by which u forces psi_k, and DRAG is du/dt per unit of psi.
+DAMPING, SIGMA, WAVE, PUSH, DRAG, SWEEP = range(6)
 ROWS = 7  # as many as a linear model's table, so that one loop takes either
 
 
@@ -25,22 +27,29 @@ def _stage(
 ) -> None:
     """With f the drift at `at`, set `out = state + ahead f` and `into = total + share f`."""
     ahead, share = weights
-    for j in range(0, state.shape[1], LANES):
-        u = load(at, (U, j))
+    columns = state.shape[1]
+    for j in range(0, columns, LANES):
+        # One running index serves all five arrays, which leaves the processor's registers for the arithmetic.
+        flow = U * columns + j
+        u = load(at, flow)
         du = -model[DAMPING, U] * u
-        for i in range(2, size, 2):
-            a = load(at, (i, j))
-            b = load(at, (i + 1, j))
-            turn = model[WAVE, i] - (i // 2) * u
+        for mode in range(1, size // 2):
+            i = unsigned(2 * mode)
+            i_next = i + unsigned(1)
+            real = 2 * mode * columns + j
+            imaginary = real + columns
+            a = load(at, real)
+            b = load(at, imaginary)
+            turn = model[WAVE, i] - model[SWEEP, i] * u
             da = model[PUSH, i] * u - model[DAMPING, i] * a - turn * b
-            db = model[PUSH, i + 1] * u - model[DAMPING, i] * b + turn * a
-            du += model[DRAG, i] * a + model[DRAG, i + 1] * b
-            store(out, (i, j), load(state, (i, j)) + ahead * da)
-            store(out, (i + 1, j), load(state, (i + 1, j)) + ahead * db)
-            store(into, (i, j), load(total, (i, j)) + share * da)
-            store(into, (i + 1, j), load(total, (i + 1, j)) + share * db)
-        store(out, (U, j), load(state, (U, j)) + ahead * du)
-        store(into, (U, j), load(total, (U, j)) + share * du)
+            db = model[PUSH, i_next] * u - model[DAMPING, i] * b + turn * a
+            du += model[DRAG, i] * a + model[DRAG, i_next] * b
+            store(out, real, load(state, real) + ahead * da)
+            store(out, imaginary, load(state, imaginary) + ahead * db)
+            store(into, real, load(total, real) + share * da)
+            store(into, imaginary, load(total, imaginary) + share * db)
+        store(out, flow, load(state, flow) + ahead * du)
+        store(into, flow, load(total, flow) + share * du)
 
 
 @piece

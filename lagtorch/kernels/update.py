@@ -6,7 +6,7 @@ one such block, with P the covariance and m the mean,
     L L' = I + H P H',    U = L^-1 H P,    z = L^-1 (y - H m),    m += U' z,    P -= U' U.
 
 Row i of U and of z is what observation i adds to those before it, so the smoother can undo them one by one. The
-Cholesky factor L is formed four rows at a time, in loops short enough for the compiler to write out.
+Cholesky factor L is formed four rows at a time, in the processor's registers.
 """
 
 import math
@@ -17,17 +17,21 @@ from numpy import ndarray
 from numpy.typing import DTypeLike
 
 from lagtorch.kernels.algebra import (
+    Tile,
     add_scaled,
     add_to_four_rows,
     dot,
     four_dots,
+    gram,
+    load_four_rows,
     multiply,
+    multiply_twelve_rows,
     set_scaled,
-    subtract_gram,
     symmetrise,
 )
 from lagtorch.kernels.jit import piece, round_up, workspace
-from lagtorch.kernels.simd import LANES, load, store
+from lagtorch.kernels.observe import Layout
+from lagtorch.kernels.simd import LANES, lane, load, load_four, store
 
 BLOCK = 12  # observations for each pass over the covariance
 
@@ -40,81 +44,85 @@ class Analysis(NamedTuple):
     factors: ndarray  # [slots, m, width]: U
     scales: ndarray  # [slots, m]: the reciprocals of L's diagonal
     innovations: ndarray  # [slots, m]: z
-    root: ndarray  # [4, BLOCK]: room for L
+    overlaps: ndarray  # [BLOCK, 4]: room for four rows of L, transposed
+    size: int  # of the state's entries, with the padding before them
 
 
-def make_analysis(tracers: int, width: int, dtype: DTypeLike, slots: int = 1) -> Analysis:
+def make_analysis(tracers: int, layout: Layout, dtype: DTypeLike, slots: int = 1) -> Analysis:
     """Make room for the observations of this many tracers, and for the updates of `slots` steps."""
     m = round_up(2 * tracers, 4)
-    shapes = [(m, width), (m,), (slots, m, width), (slots, m), (slots, m), (4, BLOCK)]
-    return Analysis(*(workspace(*shape, dtype=dtype) for shape in shapes))
+    shapes = [(m, layout.width), (m,), (slots, m, layout.width), (slots, m), (slots, m), (BLOCK, 4)]
+    return Analysis._make([*(workspace(*shape, dtype=dtype) for shape in shapes), layout.used.stop])
 
 
 @njit(inline="always")  # without reference counting, only inlined code may return a view
 def with_observations(analysis: Analysis, rows: ndarray, values: ndarray) -> Analysis:
     """Return the same room with other observations."""
-    return Analysis(rows, values, analysis.factors, analysis.scales, analysis.innovations, analysis.root)
+    _, _, factors, scales, innovations, overlaps, size = analysis
+    return Analysis(rows, values, factors, scales, innovations, overlaps, size)
 
 
 @piece
 def _subtract_earlier(factors: ndarray, rows: ndarray, first: int, overlaps: ndarray) -> None:
     """Turn four rows of H P into those of `H (P - U' U)`, where U is the rows of `factors` before them."""
     for k in range(first):
-        overlap = four_dots(rows, first, factors[k])
-        for i in range(4):
-            overlaps[i, k] = overlap[i]
-    add_to_four_rows(factors, first, overlaps, factors[:first], -1.0)
+        store(overlaps, (k, 0), four_dots(rows, first, factors[k]))
+    add_to_four_rows(factors, first, overlaps.T, factors[:first], -1.0)
 
 
 @piece
-def _factorise(root: ndarray, scales: ndarray, innovations: ndarray) -> float:
-    """Turn the lower triangle of H P H' into L, and y - H m into z. Returns the determinant of L L'."""
-    determinant = 1.0
-    for i in range(4):
-        variance = 1.0 + root[i, i]
-        determinant *= variance
-        scale = 1.0 / math.sqrt(variance)
-        scales[i] = scale
-        innovations[i] *= scale
-        for j in range(i + 1, 4):
-            root[j, i] *= scale
-            innovations[j] -= root[j, i] * innovations[i]
-            for k in range(i + 1, j + 1):
-                root[j, k] -= root[j, i] * root[k, i]
-    return determinant
-
-
-@piece
-def _solve_and_shift(mean: ndarray, factors: ndarray, root: ndarray, scales: ndarray, z: ndarray) -> None:
-    """Turn H P into U by forward substitution, and add U' z to the mean."""
-    for j in range(0, len(mean), LANES):
-        u0 = scales[0] * load(factors, (0, j))
-        u1 = scales[1] * (load(factors, (1, j)) - root[1, 0] * u0)
-        u2 = scales[2] * (load(factors, (2, j)) - root[2, 0] * u0 - root[2, 1] * u1)
-        u3 = scales[3] * (load(factors, (3, j)) - root[3, 0] * u0 - root[3, 1] * u1 - root[3, 2] * u2)
-        store(factors, (0, j), u0)
-        store(factors, (1, j), u1)
-        store(factors, (2, j), u2)
-        store(factors, (3, j), u3)
-        store(mean, j, load(mean, j) + z[0] * u0 + z[1] * u1 + z[2] * u2 + z[3] * u3)
+def _substitute(columns: Tile, right: Tile) -> Tile:
+    """Solve `E x = right` for four numbers or four vectors, given the first three columns of E."""
+    e0, e1, e2 = columns
+    x0 = right[0]
+    x1 = right[1] - lane(e0, 1) * x0
+    x2 = right[2] - lane(e0, 2) * x0 - lane(e1, 2) * x1
+    x3 = right[3] - lane(e0, 3) * x0 - lane(e1, 3) * x1 - lane(e2, 3) * x2
+    return x0, x1, x2, x3
 
 
 @piece
 def _condition_on_four(mean: ndarray, analysis: Analysis, slot: int, first: int) -> float:
-    """Update the mean on four observations, whose `factors` hold H P. Returns the determinant of I + H P H'."""
-    root = analysis.root
+    """Update the mean on four observations, whose `factors` hold H P. Returns the determinant of I + H P H'.
+
+    That matrix is factorised as `E D E'`, where E has ones on its diagonal, so that no step waits for a square root.
+    """
+    rows = analysis.rows
     factors = analysis.factors[slot][first:]
     scales = analysis.scales[slot][first:]
-    innovations = analysis.innovations[slot][first:]
-    predicted = four_dots(analysis.rows, first, mean)
-    for j in range(4):
-        innovations[j] = analysis.values[first + j] - predicted[j]
-        column = four_dots(analysis.rows, first, factors[j])
-        for i in range(j, 4):
-            root[i, j] = column[i]
-    determinant = _factorise(root, scales, innovations)
-    _solve_and_shift(mean, factors, root, scales, innovations)
-    return determinant
+    z = analysis.innovations[slot][first:]
+
+    # Column j of H P H' becomes that of E D, which gives the pivot d and then the column e of E.
+    c0 = four_dots(rows, first, factors[0])
+    c1 = four_dots(rows, first, factors[1])
+    c2 = four_dots(rows, first, factors[2])
+    c3 = four_dots(rows, first, factors[3])
+    d0 = 1.0 + lane(c0, 0)
+    e0 = c0 / d0
+    c1 -= lane(c0, 1) * e0
+    d1 = 1.0 + lane(c1, 1)
+    e1 = c1 / d1
+    c2 = c2 - lane(c0, 2) * e0 - lane(c1, 2) * e1
+    d2 = 1.0 + lane(c2, 2)
+    e2 = c2 / d2
+    c3 = c3 - lane(c0, 3) * e0 - lane(c1, 3) * e1 - lane(c2, 3) * e2
+    d3 = 1.0 + lane(c3, 3)
+
+    misfit = load_four(analysis.values, first) - four_dots(rows, first, mean)
+    innovations = _substitute((e0, e1, e2), (lane(misfit, 0), lane(misfit, 1), lane(misfit, 2), lane(misfit, 3)))
+    pivots = d0, d1, d2, d3
+    for i in range(4):
+        scales[i] = 1.0 / math.sqrt(pivots[i])
+        z[i] = scales[i] * innovations[i]
+    for j in range(0, len(mean), LANES):
+        solved = _substitute((e0, e1, e2), load_four_rows(factors, 0, j))
+        shifted = load(mean, j)
+        for i in range(4):
+            factor = scales[i] * solved[i]
+            store(factors, (i, j), factor)
+            shifted += z[i] * factor
+        store(mean, j, shifted)
+    return d0 * d1 * d2 * d3
 
 
 @piece
@@ -124,13 +132,16 @@ def update(mean: ndarray, covariance: ndarray, analysis: Analysis, slot: int) ->
     for start in range(0, len(analysis.rows), BLOCK):
         rows = analysis.rows[start : start + BLOCK]
         factors = analysis.factors[slot][start : start + BLOCK]
-        multiply(factors, rows, covariance, 1.0, False)
+        if len(rows) == 12:
+            multiply_twelve_rows(factors, rows, covariance[: analysis.size])
+        else:
+            multiply(factors, rows, covariance[: analysis.size], 1.0, False)
         determinant = 1.0
         for first in range(0, len(rows), 4):
             if first:
-                _subtract_earlier(factors, rows, first, analysis.root)
+                _subtract_earlier(factors, rows, first, analysis.overlaps)
             determinant *= _condition_on_four(mean, analysis, slot, start + first)
-        subtract_gram(covariance, factors)
+        gram(covariance, factors, analysis.size, -1.0, True)
         misfit += math.log(determinant)
     for innovation in analysis.innovations[slot]:
         misfit += innovation * innovation
