@@ -20,8 +20,8 @@ _CACHED_LENGTHS = 16
 
 def as_chunk(steps: Steps) -> Chunk:
     """Give the first run of these steps as kernels take it."""
-    tensors = steps.places, steps.moves, steps.weights, steps.log_jacobian
-    places, moves, weights, log_jacobian = (np.ascontiguousarray(tensor.numpy()[0]) for tensor in tensors)
+    arrays = steps.places, steps.moves, steps.weights, steps.log_jacobian
+    places, moves, weights, log_jacobian = (np.ascontiguousarray(array[0]) for array in arrays)
     return Chunk(steps.first, steps.lengths, places, moves, weights, steps.noise, log_jacobian)
 
 
@@ -40,7 +40,7 @@ class KernelArrays:
         self.dtype = np.dtype(np.float32 if context.dtype == torch.float32 else np.float64)
         self.layout = Layout(basis.size)
         self.observer = basis.observer(tracers)
-        self.analysis = make_analysis(tracers, self.layout.width, self.dtype, slots)
+        self.analysis = make_analysis(tracers, self.layout, self.dtype, slots)
         self.frame = make_frame(self.layout, self.analysis.rows)
         self.key = context.streams.keys(STEP_NOISE)[0]
         self._even_dynamics: dict[float, Dynamics] = {}

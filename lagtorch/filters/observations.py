@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,8 +94,8 @@ class Block:
     def __init__(
         self, context: Context, basis: Basis, steps: Steps, noise_shape: Sequence[int] | None, purpose: str = STEP_NOISE
     ) -> None:
-        def placed(tensor: Tensor, dtype: torch.dtype = context.dtype) -> Tensor:
-            return tensor.transpose(0, 1).contiguous().to(context.device, dtype)
+        def placed(array: np.ndarray, dtype: torch.dtype = context.dtype) -> Tensor:
+            return torch.from_numpy(array).transpose(0, 1).contiguous().to(context.device, dtype)
 
         self._basis = basis
         self.positions = placed(steps.places % math.tau)

@@ -9,10 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from lagtorch.tracers.tracks import SLACK, Tracks, equalise
+from lagtorch.tracers.tracks import SLACK, Tracks, equalise, to_nearest_image
 
 
 def equal_steps(duration: float, longest: float) -> tuple[int, float]:
@@ -22,7 +20,7 @@ def equal_steps(duration: float, longest: float) -> tuple[int, float]:
 
 
 class Steps(NamedTuple):
-    """S consecutive steps, on the CPU in float64. Whatever belongs to a tracer with no observation is zero.
+    """S consecutive steps, in float64. Whatever belongs to a tracer with no observation is zero.
 
     In a step of length dt, `moves = velocity(places) dt + noise sqrt(dt) / weights * (a standard normal)`.
 
@@ -39,11 +37,11 @@ class Steps(NamedTuple):
 
     first: int
     lengths: np.ndarray
-    places: Tensor
-    moves: Tensor
-    weights: Tensor
+    places: np.ndarray
+    moves: np.ndarray
+    weights: np.ndarray
     noise: float
-    log_jacobian: Tensor
+    log_jacobian: np.ndarray
 
     @property
     def stop(self) -> int:
@@ -53,8 +51,8 @@ class Steps(NamedTuple):
     def part(self, start: int, stop: int) -> "Steps":
         """Take the steps from `start` to `stop`, counted from the first of these."""
         some = slice(start, stop)
-        tensors = self.places[:, some], self.moves[:, some], self.weights[:, some]
-        return Steps(self.first + start, self.lengths[some], *tensors, self.noise, self.log_jacobian[:, some])
+        arrays = self.places[:, some], self.moves[:, some], self.weights[:, some]
+        return Steps(self.first + start, self.lengths[some], *arrays, self.noise, self.log_jacobian[:, some])
 
 
 class Schedule:
@@ -136,23 +134,29 @@ class Schedule:
 
     def _empty(self, first: int, lengths: np.ndarray) -> Steps:
         shape = self.tracks.batch, len(lengths), self.tracks.tracers
-        places, moves, weights, log_jacobian = (
-            torch.zeros(size, dtype=torch.float64) for size in ((*shape, 2), (*shape, 2), shape, shape[:2])
-        )
+        places, moves, weights, log_jacobian = map(np.zeros, [(*shape, 2), (*shape, 2), shape, shape[:2]])
         return Steps(first, lengths, places, moves, weights, self.tracks.noise, log_jacobian)
 
     def steps(self, start: int, stop: int) -> Steps:
         """Make the steps from `start` to `stop`."""
         lengths = self._lengths[self._edges_before(start, stop)]
         if self._is_plain:
-            places, moves, present = self.tracks.moves(start, stop)
-            log_jacobian = moves.new_zeros(moves.shape[:2])
-            return Steps(start, lengths, places, moves, present.double(), self.tracks.noise, log_jacobian)
+            return self._plain_steps(start, lengths)
         steps = self._empty(start, lengths)
         first = int(np.searchsorted(self._firsts, start, side="right")) - 1
         last = min(int(np.searchsorted(self._firsts, stop)), len(self._intervals))
         self._fill(steps, np.arange(first, last))
         return steps
+
+    def _plain_steps(self, first: int, lengths: np.ndarray) -> Steps:
+        tracks = self.tracks
+        fixes = tracks.positions.numpy()[:, first : first + len(lengths) + 1]
+        origins = fixes[:, :-1]
+        moves = fixes[:, 1:] - origins
+        if tracks.wrapped:
+            moves = to_nearest_image(moves)
+        places = origins + moves / 2 if tracks.midpoint or tracks.sparse else origins
+        return Steps(first, lengths, places, moves, np.ones(moves.shape[:3]), tracks.noise, np.zeros(moves.shape[:2]))
 
     def _fill(self, steps: Steps, intervals: np.ndarray) -> None:
         """Put the displacements that end with these intervals into the steps that carry them."""
@@ -171,7 +175,7 @@ class Schedule:
         offsets = carrier[found] - steps.first
         dt = steps.lengths[offsets]
         relative_variance = variance[found] / (tracks.noise**2 * dt)
-        steps.places.numpy()[runs, offsets, tracers] = places[found]
-        steps.moves.numpy()[runs, offsets, tracers] = moves[found] * (dt / spans[found])[:, None]
-        steps.weights.numpy()[runs, offsets, tracers] = spans[found] / dt / np.sqrt(relative_variance)
-        np.subtract.at(steps.log_jacobian.numpy(), (runs, offsets), np.log(relative_variance))
+        steps.places[runs, offsets, tracers] = places[found]
+        steps.moves[runs, offsets, tracers] = moves[found] * (dt / spans[found])[:, None]
+        steps.weights[runs, offsets, tracers] = spans[found] / dt / np.sqrt(relative_variance)
+        np.subtract.at(steps.log_jacobian, (runs, offsets), np.log(relative_variance))

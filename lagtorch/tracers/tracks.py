@@ -40,6 +40,11 @@ def equalise(lengths: np.ndarray) -> np.ndarray:
     return np.full(len(lengths), float(f"{lengths.mean():.14g}"))
 
 
+def to_nearest_image(moves: np.ndarray) -> np.ndarray:
+    """Shorten moves on the periodic square by whole sides, as far as that is possible."""
+    return moves - math.tau * np.rint(moves / math.tau)
+
+
 class Displacements(NamedTuple):
     """How each tracer moved since its previous fix, for S times. Everything is zero where there is no displacement.
 
@@ -241,7 +246,7 @@ class Tracks:
             origins = np.where(joined[..., None], np.take_along_axis(positions, earlier[..., None], 1), 0)
             moves = np.where(joined[..., None], ends - origins, 0)
         if self.wrapped:
-            moves -= math.tau * np.rint(moves / math.tau)
+            moves = to_nearest_image(moves)
         variance = self.noise**2 * spans + 2 * self.error**2 * (spans > 0)
         return Displacements(*map(torch.from_numpy, (origins, moves, spans, variance)))
 

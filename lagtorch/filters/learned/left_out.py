@@ -118,14 +118,14 @@ class _NoisierSchedule(Schedule):
 
     def __init__(self, tracks: Tracks, variance: Tensor) -> None:
         super().__init__(tracks)
-        self.variance = variance
+        self.variance = variance.numpy()
 
     def steps(self, start: int, stop: int) -> Steps:
         steps = super().steps(start, stop)
-        precision = steps.weights.square() * torch.from_numpy(steps.lengths)[:, None] / steps.noise**2
+        precision = steps.weights**2 * steps.lengths[:, None] / steps.noise**2
         growth = 1 + self.variance[:, None, None] * precision
-        log_jacobian = steps.log_jacobian - growth.log().sum(-1)
-        return steps._replace(weights=steps.weights * growth.rsqrt(), log_jacobian=log_jacobian)
+        log_jacobian = steps.log_jacobian - np.log(growth).sum(-1)
+        return steps._replace(weights=steps.weights / np.sqrt(growth), log_jacobian=log_jacobian)
 
 
 class LargeScaleFilter(ExactFilter):

@@ -41,14 +41,14 @@ class _BlurredSchedule(Schedule):
 
     def __init__(self, tracks: Tracks, longest_step: float, share: Tensor, streams: Streams) -> None:
         super().__init__(tracks, longest_step)
-        self.share = share[:, None, None]
+        self.share = share.numpy()[:, None, None]
         self.streams = replace(streams, device=torch.device("cpu"), dtype=torch.float64)
 
     def steps(self, start: int, stop: int) -> Steps:
         steps = super().steps(start, stop)
-        draws = self.streams.by_step("learning/blur", steps.moves.shape[2:], start, stop).transpose(0, 1)
-        own = steps.noise * torch.from_numpy(np.sqrt(steps.lengths))[:, None] / steps.weights
-        added = (own * (self.share**-2 - 1).sqrt()).where(steps.weights > 0, 0)
+        draws = self.streams.by_step("learning/blur", steps.moves.shape[2:], start, stop).numpy().swapaxes(0, 1)
+        own = steps.noise * np.sqrt(steps.lengths)[:, None] / np.where(steps.weights > 0, steps.weights, np.inf)
+        added = own * np.sqrt(self.share**-2 - 1)
         return steps._replace(moves=steps.moves + added[..., None] * draws, weights=steps.weights * self.share)
 
 
@@ -61,9 +61,8 @@ def learning_schedule(context: Context, interval: float, longest_step: float = m
         longest_step: No step is longer than this.
     """
     tracks = context.tracks
-    between_fixes = float(np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])))
-    noise = math.sqrt(tracks.noise**2 + 2 * tracks.error**2 / between_fixes)
-    share = noise / _noise_floor(tracks, max(interval, between_fixes))
+    noise = math.sqrt(tracks.noise**2 + 2 * tracks.error**2 / tracks.fix_interval)
+    share = noise / _noise_floor(tracks, max(interval, tracks.fix_interval))
     is_precise = share < _NEAR_ENOUGH
     if not is_precise.any():
         return Schedule(tracks, longest_step)

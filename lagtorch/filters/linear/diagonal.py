@@ -87,6 +87,5 @@ class ConstantFilter(DiagonalFilter):
         noises = model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2
         damping = self.context.batched(torch.cat(dampings, -1), 1)
         noise = self.context.batched(torch.cat(noises, -1), 1)
-        interval = float(np.median(np.diff(tracks.times.numpy()[tracks.fix_rows])))
-        information = tracks.tracers * self.visibility / (tracks.noise**2 + 2 * tracks.error**2 / interval)
+        information = tracks.tracers * self.visibility / (tracks.noise**2 + 2 * tracks.error**2 / tracks.fix_interval)
         return noise / (damping + (damping**2 + information * noise).sqrt())

@@ -28,7 +28,7 @@ def whiten(basis: Basis, steps: Steps, like: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         H `[S, B, 2L, n]` and y `[S, B, 2L]`, with the device and dtype of `like`.
     """
-    places, moves, weights = (part.numpy().swapaxes(0, 1) for part in (steps.places, steps.moves, steps.weights))
+    places, moves, weights = (part.swapaxes(0, 1) for part in (steps.places, steps.moves, steps.weights))
     lengths = steps.lengths[:, None, None]
     per_move = np.repeat(weights / (steps.noise * np.sqrt(lengths)), 2, -1)
     rows = basis.matrix(like.new_tensor(places % math.tau)) * like.new_tensor(per_move * lengths)[..., None]
@@ -70,8 +70,8 @@ def filter_windows(
     Returns:
         The law after the steps, and their log-likelihood `[B]` in float64.
     """
-    counts = (steps.weights.numpy() > 0).sum(-1)
-    constant = steps.log_jacobian.numpy().sum(1) - counts @ np.log(math.tau * steps.noise**2 * steps.lengths)
+    counts = (steps.weights > 0).sum(-1)
+    constant = steps.log_jacobian.sum(1) - counts @ np.log(math.tau * steps.noise**2 * steps.lengths)
     log_likelihood = torch.as_tensor(constant, device=law.mean.device)
     for window, part in windows(steps, basis.size, law.mean.device):
         rows, values = whiten(basis, part, law.mean)

@@ -46,8 +46,8 @@ def test_the_left_out_velocity_is_added_to_each_runs_noise():
 
     own = (0.1**2 * 0.5 + 2 * 0.02**2) / 0.5**2
     variance = steps.noise**2 / (steps.lengths[0] * steps.weights[:, 0, 0] ** 2)
-    torch.testing.assert_close(variance, own + left / 2)
-    torch.testing.assert_close((plain.log_jacobian - steps.log_jacobian)[:, 0], 4 * (variance / own).log())
+    torch.testing.assert_close(variance, own + left.numpy() / 2)
+    torch.testing.assert_close((plain.log_jacobian - steps.log_jacobian)[:, 0], 4 * np.log(variance / own))
 
 
 def test_pairs_of_tracers_measure_how_much_variance_some_modes_hold():

@@ -51,7 +51,7 @@ class FusedPasses:
         self.history.rows[:, :n, used] = summary.rows.numpy()
         self.history.values[:, :n] = summary.values.numpy()
         self.stages = make_stages(width, np.dtype(np.float64))
-        self.analysis = make_analysis(width // 2, width, np.float64)
+        self.analysis = make_analysis(width // 2, self.layout, np.float64)
 
     def log_likelihood(self, step: Step) -> float:
         self.sweep = make_sweep(step, self.layout)

@@ -62,13 +62,13 @@ def _unswept_chunks(intervals: Intervals, axes: tuple[int, ...]) -> Iterator[Ste
     time = np.zeros(intervals.number)
     for steps in _chunks(intervals.schedule) if axes else ():
         index = intervals.of_step[steps.first : steps.stop]
-        np.add.at(distance, index, np.einsum("sla->sa", steps.moves[0].numpy()))
-        np.add.at(time, index, (steps.weights[0].numpy() > 0).sum(1) * steps.lengths)
+        np.add.at(distance, index, np.einsum("sla->sa", steps.moves[0]))
+        np.add.at(time, index, (steps.weights[0] > 0).sum(1) * steps.lengths)
     drift = np.isin([0, 1], axes) * distance / np.where(time > 0, time, 1.0)[:, None]
     for steps in _chunks(intervals.schedule):
         some = slice(steps.first, steps.stop)
         offsets = drift[intervals.of_step[some]] * intervals.delays[some, None]
-        yield steps._replace(places=steps.places - torch.from_numpy(offsets[:, None]))
+        yield steps._replace(places=steps.places - offsets[:, None])
 
 
 def _torch_sums(basis: Basis, intervals: Intervals, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -89,7 +89,7 @@ def _fused_sums(basis: Basis, intervals: Intervals) -> tuple[Tensor, Tensor]:
     tracers = intervals.schedule.tracks.tracers
     information = workspace(intervals.number, layout.width, layout.width)
     pull = workspace(intervals.number, layout.width)
-    room = basis.observer(tracers), make_analysis(tracers, layout.width, np.float64)
+    room = basis.observer(tracers), make_analysis(tracers, layout, np.float64)
     for steps in _unswept_chunks(intervals, basis.mean_axes):
         summarise_steps(information, pull, intervals.of_step[steps.first : steps.stop], *room, as_chunk(steps))
     return torch.from_numpy(information[:, layout.used, layout.used]), torch.from_numpy(pull[:, layout.used])
