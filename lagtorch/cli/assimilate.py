@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lagtorch import catalog
-from lagtorch.cli.single import Settings, require_given, require_writable_folder, run_command, users_entry
+from lagtorch.cli.single import Settings, require_given, run_command, users_entry
 from lagtorch.config.composer import Composer
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.progress import Display
+from lagtorch.results.atomic import require_writable
 
 if TYPE_CHECKING:
     from lagtorch.drifters.summary import Summary
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _assimilate(settings: Settings, composer: Composer, display: Display) -> None:
     tracks = require_given(settings, "tracks", "drifters.csv")
     out = require_given(settings, "out", "flow/")
-    require_writable_folder(out)
+    require_writable(out, "out")
     _protect_inputs(settings, Path(out))
     _build_users_own(settings, composer)
     from lagtorch.drifters.assimilate import estimate_field, measure_skill

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lagtorch import catalog
-from lagtorch.cli.single import Settings, require_given, require_writable_folder, run_command, users_entry
+from lagtorch.cli.single import Settings, require_given, run_command, users_entry
 from lagtorch.config.composer import Composer
 from lagtorch.errors import LagtorchError, require_count, require_flag
 from lagtorch.experiments.progress import Display
+from lagtorch.results.atomic import require_writable
 
 _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and score that tool's estimate.
 
@@ -47,7 +48,7 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     require_flag("wrap", settings["wrap"])
     if not isinstance(settings["flow_options"], dict):
         raise LagtorchError("flow_options holds named options, as in flow_options.damping=0.02.")
-    require_writable_folder(out)
+    require_writable(out, "out")
     if Path(out, "tracks.csv").exists() and not Path(out, "truth.nc").exists():
         raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
     flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]

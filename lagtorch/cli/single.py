@@ -12,7 +12,6 @@ from lagtorch.config.composer import CONF_DIR, Composer, Values
 from lagtorch.errors import LagtorchError, describe, missing_extra
 from lagtorch.experiments.progress import Display
 from lagtorch.experiments.stored.user_code import Command
-from lagtorch.results.atomic import require_writable
 
 Settings = Values
 
@@ -88,8 +87,3 @@ def require_given(settings: Settings, key: str, example: str) -> str:
     if not settings[key]:
         raise LagtorchError(f"{key} is missing: add {key}={example}. See --help.")
     return settings[key]
-
-
-def require_writable_folder(out: str) -> None:
-    """Refuse, before the work, a folder `out` that cannot be written."""
-    require_writable(out, "out")

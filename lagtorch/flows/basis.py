@@ -86,6 +86,11 @@ class Basis:
         """|r_k|^2, which turns a mode's variance into its energy: `[K]`."""
         return (np.abs(self.vectors) ** 2).sum(1)
 
+    @property
+    def energy_weights(self) -> np.ndarray:
+        """What each coefficient's square adds to the mean square velocity of its layer: `[n]`."""
+        return np.concatenate([np.ones(len(self.mean_axes)), np.repeat(2 * self.squared_speeds, 2)])
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Basis):
             return NotImplemented

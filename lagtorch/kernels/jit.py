@@ -18,6 +18,7 @@ import numpy as np
 from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numpy.typing import DTypeLike
 
 _FOLDER = Path(__file__).parent
 _LOCK_PATIENCE = 60.0  # seconds
@@ -126,7 +127,7 @@ def round_up(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple
 
 
-def workspace(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+def workspace(*shape: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Make zeros that start on a cache line, so that no vector straddles two lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)

@@ -6,11 +6,12 @@ those carries the displacement, as the mean velocity that it measures, and the o
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lagtorch.tracers.tracks import SLACK, Tracks, equalise, to_nearest_image
+from lagtorch.tracers.tracks import SLACK, Tracks, equalise, nearest_image
 
 
 def equal_steps(duration: float, longest: float) -> tuple[int, float]:
@@ -72,6 +73,7 @@ class Schedule:
 
     def __init__(self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True) -> None:
         self.tracks = tracks
+        self._adjustments: list[Callable[[Steps], Steps]] = []
         self.fix_times = tracks.fix_times
         self._intervals = equalise(np.diff(self.fix_times))
         fewest = 2 if halve and tracks.sparse else 1
@@ -93,6 +95,10 @@ class Schedule:
         self.count = int(self._offsets[-1])
         self.even = bool(np.ptp(self._lengths) == 0)
         self.dt = float(self._lengths[0] if self.even else np.median(self._lengths))
+
+    def adjust(self, adjustment: Callable[[Steps], Steps]) -> None:
+        """Pass all observed steps through this function, which may give their observations another noise."""
+        self._adjustments.append(adjustment)
 
     def add_stops(self, stops: np.ndarray) -> None:
         """End a step at these times too. Only a smoother may, since a step can then carry a later displacement."""
@@ -140,12 +146,9 @@ class Schedule:
     def steps(self, start: int, stop: int) -> Steps:
         """Make the steps from `start` to `stop`."""
         lengths = self._lengths[self._edges_before(start, stop)]
-        if self._is_plain:
-            return self._plain_steps(start, lengths)
-        steps = self._empty(start, lengths)
-        first = int(np.searchsorted(self._firsts, start, side="right")) - 1
-        last = min(int(np.searchsorted(self._firsts, stop)), len(self._intervals))
-        self._fill(steps, np.arange(first, last))
+        steps = self._plain_steps(start, lengths) if self._is_plain else self._general_steps(start, lengths)
+        for adjustment in self._adjustments:
+            steps = adjustment(steps)
         return steps
 
     def _plain_steps(self, first: int, lengths: np.ndarray) -> Steps:
@@ -154,12 +157,15 @@ class Schedule:
         origins = fixes[:, :-1]
         moves = fixes[:, 1:] - origins
         if tracks.wrapped:
-            moves = to_nearest_image(moves)
+            moves = nearest_image(moves)
         places = origins + moves / 2 if tracks.midpoint or tracks.sparse else origins
         return Steps(first, lengths, places, moves, np.ones(moves.shape[:3]), tracks.noise, np.zeros(moves.shape[:2]))
 
-    def _fill(self, steps: Steps, intervals: np.ndarray) -> None:
-        """Put the displacements that end with these intervals into the steps that carry them."""
+    def _general_steps(self, first: int, lengths: np.ndarray) -> Steps:
+        """Put each displacement that ends in the intervals of these steps into the step that carries it."""
+        steps = self._empty(first, lengths)
+        earliest = int(np.searchsorted(self._firsts, first, side="right")) - 1
+        intervals = np.arange(earliest, min(int(np.searchsorted(self._firsts, steps.stop)), len(self._intervals)))
         tracks = self.tracks
         origins, moves, spans, variance = (
             tensor.numpy() for tensor in tracks.displacements_at(tracks.fix_rows[intervals + 1])
@@ -179,3 +185,4 @@ class Schedule:
         steps.moves[runs, offsets, tracers] = moves[found] * (dt / spans[found])[:, None]
         steps.weights[runs, offsets, tracers] = spans[found] / dt / np.sqrt(relative_variance)
         np.subtract.at(steps.log_jacobian, (runs, offsets), np.log(relative_variance))
+        return steps

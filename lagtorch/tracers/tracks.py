@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from lagtorch.errors import LagtorchError, require_count, require_positive
 from lagtorch.tracers.links import TOO_FAR, link_fixes
 
 Numbers = ArrayLike | Tensor
+Offsets = TypeVar("Offsets", np.ndarray, Tensor)
 
 SLACK = 1e-6  # of a step: times that differ by less are the same
 _SHARED_ERROR_MATTERS = 4  # a warning names a better interval between fixes if that is this many times longer
@@ -40,9 +41,9 @@ def equalise(lengths: np.ndarray) -> np.ndarray:
     return np.full(len(lengths), float(f"{lengths.mean():.14g}"))
 
 
-def to_nearest_image(moves: np.ndarray) -> np.ndarray:
-    """Shorten moves on the periodic square by whole sides, as far as that is possible."""
-    return moves - math.tau * np.rint(moves / math.tau)
+def nearest_image(offsets: Offsets) -> Offsets:
+    """Give the shortest of the offsets that are the same on the periodic square."""
+    return offsets - math.tau * (offsets / math.tau).round()
 
 
 class Displacements(NamedTuple):
@@ -246,7 +247,7 @@ class Tracks:
             origins = np.where(joined[..., None], np.take_along_axis(positions, earlier[..., None], 1), 0)
             moves = np.where(joined[..., None], ends - origins, 0)
         if self.wrapped:
-            moves = to_nearest_image(moves)
+            moves = nearest_image(moves)
         variance = self.noise**2 * spans + 2 * self.error**2 * (spans > 0)
         return Displacements(*map(torch.from_numpy, (origins, moves, spans, variance)))
 

@@ -17,12 +17,12 @@ from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.fixes import Fixes, first_positions, later_fixes
 from lagtorch.filters.ensemble.forecast import Forecaster
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
-from lagtorch.filters.ensemble.localisation import Localisation, nearest_image
+from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import sheared_covariance
 from lagtorch.filters.estimates import describe_value
 from lagtorch.tracers.steps import equal_steps
-from lagtorch.tracers.tracks import SLACK
+from lagtorch.tracers.tracks import SLACK, nearest_image
 
 if TYPE_CHECKING:
     from lagtorch.filters.ensemble.base import EnsembleFilter

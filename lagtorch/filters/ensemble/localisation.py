@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from lagtorch.tracers.tracks import nearest_image
+
 
 def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
     """Compute the fifth-order taper of Gaspari and Cohn (1999, equation 4.10).
@@ -26,11 +28,6 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
     # Their outer polynomial is written in factors, so that rounding cannot make it negative.
     far = (2 - r_far).square().square() * (r_far / 12 + 1 / 6 - 1 / (24 * r_far))
     return torch.where(r < 1, near, far)
-
-
-def nearest_image(offset: Tensor) -> Tensor:
-    """Give the shortest of the offsets that are the same on the periodic square."""
-    return torch.remainder(offset + math.pi, math.tau) - math.pi
 
 
 class Sites:

@@ -5,6 +5,7 @@ it with the modes that it has, and is sure of a wrong answer.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -90,7 +91,10 @@ class LeftOut(NamedTuple):
         """
         wavenumber = np.abs(self.basis.wavenumbers[self.kept]).max() + 1
         rho = torch.exp(-tracks.fix_interval * wavenumber * (self.eddy_variance / 2).sqrt())
-        return _NoisierSchedule(tracks, self.left_variance / 2 * (1 + rho) / (1 - rho))
+        variance = self.left_variance / 2 * (1 + rho) / (1 - rho)
+        schedule = Schedule(tracks)
+        schedule.adjust(partial(_add_variance, variance.numpy()))
+        return schedule
 
     def complete(self, estimate: Estimate) -> Estimate:
         """Extend an estimate of the filtered modes to all modes. It keeps variances, and no covariance."""
@@ -113,19 +117,12 @@ def _velocity_variance(basis: Basis, mode_variance: Tensor) -> Tensor:
     return 2 * mode_variance @ torch.from_numpy(basis.squared_speeds * (basis.layers == 0))
 
 
-class _NoisierSchedule(Schedule):
-    """Adds each run's `variance` `[B]` to that of every component of a measured velocity."""
-
-    def __init__(self, tracks: Tracks, variance: Tensor) -> None:
-        super().__init__(tracks)
-        self.variance = variance.numpy()
-
-    def steps(self, start: int, stop: int) -> Steps:
-        steps = super().steps(start, stop)
-        precision = steps.weights**2 * steps.lengths[:, None] / steps.noise**2
-        growth = 1 + self.variance[:, None, None] * precision
-        log_jacobian = steps.log_jacobian - np.log(growth).sum(-1)
-        return steps._replace(weights=steps.weights / np.sqrt(growth), log_jacobian=log_jacobian)
+def _add_variance(variance: np.ndarray, steps: Steps) -> Steps:
+    """Add each run's `variance` `[B]` to that of every component of a measured velocity."""
+    precision = steps.weights**2 * steps.lengths[:, None] / steps.noise**2
+    growth = 1 + variance[:, None, None] * precision
+    log_jacobian = steps.log_jacobian - np.log(growth).sum(-1)
+    return steps._replace(weights=steps.weights / np.sqrt(growth), log_jacobian=log_jacobian)
 
 
 class LargeScaleFilter(ExactFilter):

@@ -4,11 +4,12 @@ from collections.abc import Hashable
 
 import torch
 
-from lagtorch.errors import LagtorchError, require_count, require_flag, require_number, require_positive
-from lagtorch.filters.base import Given, ModelFile, basis_of
+from lagtorch.errors import require_flag, require_number, require_positive
+from lagtorch.filters.base import Given, ModelFile
 from lagtorch.filters.context import Context
 from lagtorch.filters.learned.first_guess import velocity_statistics
 from lagtorch.filters.learned.left_out import LargeScaleFilter, LeftOut, largest_modes
+from lagtorch.filters.learned.options import check_options, check_saved_modes
 from lagtorch.filters.learned.sampling import learn_by_sampling
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
@@ -43,10 +44,7 @@ class LearnedLSM(LargeScaleFilter):
         midpoint: bool = False,
         model: str | None = None,
     ) -> None:
-        if max_wavenumber is not None:
-            require_count("max_wavenumber", max_wavenumber)
-        require_positive("interval", interval)
-        require_count("rounds", rounds, 0)
+        check_options(max_wavenumber, interval, rounds)
         require_flag("midpoint", midpoint)
         self.max_wavenumber = max_wavenumber
         self.interval = interval
@@ -66,11 +64,8 @@ class LearnedLSM(LargeScaleFilter):
 
     def check(self, flow: Given) -> None:
         """Refuse a saved model that has other modes."""
-        basis = basis_of(flow)
-        if self.saved and basis is not None and self.saved.basis != self.modes(basis):
-            raise LagtorchError(
-                "its saved model has other modes: it was learned on another flow, or by another filter."
-            )
+        if self.saved:
+            check_saved_modes(self.saved.basis, self, flow)
 
     def modes(self, basis: Basis) -> Basis:
         """Choose the modes to learn."""

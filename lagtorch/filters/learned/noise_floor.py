@@ -7,6 +7,7 @@ from with noise added, up to the level that hides it again. The filter itself st
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -36,20 +37,12 @@ def _noise_floor(tracks: Tracks, interval: float) -> Tensor:
     return (_FLOOR * interval * speed).clamp(max=_HIGHEST_FLOOR)
 
 
-class _BlurredSchedule(Schedule):
-    """Adds noise to every displacement, until what it had makes up the `share` `[B]` of its standard deviation."""
-
-    def __init__(self, tracks: Tracks, longest_step: float, share: Tensor, streams: Streams) -> None:
-        super().__init__(tracks, longest_step)
-        self.share = share.numpy()[:, None, None]
-        self.streams = replace(streams, device=torch.device("cpu"), dtype=torch.float64)
-
-    def steps(self, start: int, stop: int) -> Steps:
-        steps = super().steps(start, stop)
-        draws = self.streams.by_step("learning/blur", steps.moves.shape[2:], start, stop).numpy().swapaxes(0, 1)
-        own = steps.noise * np.sqrt(steps.lengths)[:, None] / np.where(steps.weights > 0, steps.weights, np.inf)
-        added = own * np.sqrt(self.share**-2 - 1)
-        return steps._replace(moves=steps.moves + added[..., None] * draws, weights=steps.weights * self.share)
+def _blur(share: np.ndarray, streams: Streams, steps: Steps) -> Steps:
+    """Add noise to every displacement, until what it had makes up the `share` `[B, 1, 1]` of its standard deviation."""
+    draws = streams.by_step("learning/blur", steps.moves.shape[2:], steps.first, steps.stop).numpy().swapaxes(0, 1)
+    own = steps.noise * np.sqrt(steps.lengths)[:, None] / np.where(steps.weights > 0, steps.weights, np.inf)
+    added = own * np.sqrt(share**-2 - 1)
+    return steps._replace(moves=steps.moves + added[..., None] * draws, weights=steps.weights * share)
 
 
 def learning_schedule(context: Context, interval: float, longest_step: float = math.inf) -> Schedule:
@@ -64,6 +57,8 @@ def learning_schedule(context: Context, interval: float, longest_step: float = m
     noise = math.sqrt(tracks.noise**2 + 2 * tracks.error**2 / tracks.fix_interval)
     share = noise / _noise_floor(tracks, max(interval, tracks.fix_interval))
     is_precise = share < _NEAR_ENOUGH
-    if not is_precise.any():
-        return Schedule(tracks, longest_step)
-    return _BlurredSchedule(tracks, longest_step, share.where(is_precise, 1), context.streams)
+    schedule = Schedule(tracks, longest_step)
+    if is_precise.any():
+        streams = replace(context.streams, device=torch.device("cpu"), dtype=torch.float64)
+        schedule.adjust(partial(_blur, share.where(is_precise, 1).numpy()[:, None, None], streams))
+    return schedule

@@ -1,6 +1,5 @@
 """The filters with a diagonal covariance (the paper's approximations I and II). A step costs O(n L)."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +33,7 @@ class DiagonalFilter(LinearFilter):
         """Start from the equilibrium mean and `first_variance`."""
         self.bind(context)
         # One tracer's information on each real component, averaged over where it may be.
-        visibility = np.concatenate([np.ones(len(self.basis.mean_axes)), np.repeat(2 * self.basis.squared_speeds, 2)])
-        self.visibility = context.batched(torch.from_numpy(visibility), 1)
+        self.visibility = context.batched(torch.from_numpy(self.basis.energy_weights), 1)
         return Estimate(self.equilibrium.mean, variance=self.first_variance())
 
     def first_variance(self) -> Tensor:

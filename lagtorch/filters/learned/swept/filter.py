@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.errors import LagtorchError, require_count, require_positive
-from lagtorch.filters.base import Filter, Given, ModelFile, basis_of
+from lagtorch.errors import require_positive
+from lagtorch.filters.base import Filter, Given, ModelFile
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.learned.options import check_options, check_saved_modes
 from lagtorch.filters.learned.swept.dynamics import Step, discretise, forecast, turning_rates
 from lagtorch.filters.learned.swept.fused import make_stages, make_sweep
 from lagtorch.filters.learned.swept.iterated import filter_swept
@@ -53,10 +54,7 @@ class SweptLSM(Filter[Estimate]):
         penalty: float = 1.0,
         model: str | None = None,
     ) -> None:
-        if max_wavenumber is not None:
-            require_count("max_wavenumber", max_wavenumber)
-        require_positive("interval", interval)
-        require_count("rounds", rounds, 0)
+        check_options(max_wavenumber, interval, rounds)
         require_positive("penalty", penalty, or_zero=True)
         self.max_wavenumber = max_wavenumber
         self.interval = interval
@@ -72,9 +70,8 @@ class SweptLSM(Filter[Estimate]):
 
     def check(self, flow: Given) -> None:
         """Refuse a saved model that has other modes."""
-        basis = basis_of(flow)
-        if self.saved and basis is not None and self.saved.basis != self.modes(basis):
-            raise LagtorchError("its saved model has other modes than this flow and max_wavenumber give.")
+        if self.saved:
+            check_saved_modes(self.saved.basis, self, flow)
 
     def has_kernel(self, flow: Given) -> bool:
         """Say yes, since the kernel needs only the modes."""

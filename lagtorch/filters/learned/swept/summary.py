@@ -16,7 +16,6 @@ from torch import Tensor
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.fused import as_chunk
 from lagtorch.filters.learned.swept.passes import Summary
-from lagtorch.filters.learned.swept.terms import energy_scales
 from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.jit import workspace
@@ -115,7 +114,7 @@ def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: b
         shares = information.flatten(1).any(1).double().numpy(force=True)
     else:  # neighbouring innovations say nearly the same about the parameters
         shares = _CURVATURE_STRIDE * (np.arange(intervals.number) % _CURVATURE_STRIDE == 0).astype(float)
-    scales = torch.as_tensor(energy_scales(basis), device=device)
+    scales = torch.as_tensor(np.sqrt(basis.energy_weights), device=device)
     information += torch.diag(_JITTER * intervals.length * (scales / intervals.schedule.tracks.noise) ** 2)
     mean, covariance = _first_law(information, pull, scales, len(basis.mean_axes))
     size = max(1, _CHUNK // basis.size**2)

@@ -45,11 +45,6 @@ def _own_terms(row: int, components: int, size: int) -> Iterator[tuple[bool, lis
     yield False, [_place(block, row, size) for block in _TIMES_REAL]
 
 
-def energy_scales(basis: Basis) -> ndarray:
-    """Give the scales `[n]` for which the domain's mean square velocity is `|scales x|^2`."""
-    return np.concatenate([np.ones(len(basis.mean_axes)), np.repeat(np.sqrt(2 * basis.squared_speeds), 2)])
-
-
 class Terms:
     """Turns a vector of parameters into a model on this basis.
 
@@ -60,7 +55,7 @@ class Terms:
         n = basis.size
         components = len(basis.mean_axes)
         self.size = n
-        self.scales = energy_scales(basis)
+        self.scales = np.sqrt(basis.energy_weights)
         starts = [*range(components), *range(components, n, 2)]
         terms = [term for row in starts for term in _own_terms(row, components, n)]
         for index, row in enumerate(starts):
