@@ -11,13 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 from lagtorch.drifters.io.read import read_fixes
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import why_not_held_out
 from lagtorch.drifters.settings import read_settings
 from lagtorch.errors import LagtorchError
 
 
-def score_splits(record: Record, seeds: range) -> pd.DataFrame:
+def score_splits(record: DrifterRecord, seeds: range) -> pd.DataFrame:
     """One row for each split, and their means."""
     splits = {seed: record.hold_out(seed).describe() for seed in seeds}
     rows = {seed: skill["rmse"] | {"coverage_90": skill["coverage_90"]} for seed, skill in splits.items()}
@@ -36,7 +36,7 @@ def main() -> None:
     _, settings = read_settings({"estimate": arguments.estimate})
     for path in arguments.tracks:
         try:
-            record = Record.of(read_fixes(path), settings)
+            record = DrifterRecord.of(read_fixes(path), settings)
         except LagtorchError as error:
             parser.exit(2, f"Error: {error}\n")
         print(f"\n{Path(path).name}: RMS error of held-out velocities")

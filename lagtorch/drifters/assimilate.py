@@ -13,7 +13,7 @@ from lagtorch.drifters.land import why_no_land
 from lagtorch.drifters.model.field import Prediction
 from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.model.plane import Plane, to_compass
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.skill import why_not_held_out
 from lagtorch.drifters.result import Assimilation, Drawing
@@ -49,7 +49,7 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     named = None if settings.flow is None else NamedFlow(settings)
     fixes = read_fixes(tracks, replace(reading, clean=False) if named else reading)
     wanted = None if points is None else read_points(points, reading, like=fixes)
-    record = Record.of(fixes, settings, named)
+    record = DrifterRecord.of(fixes, settings, named)
     grid = choose_grid(record)
     dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in fixes.dropped.items())
     log.info("Read %s fixes of %s track(s). Dropped: %s.", f"{len(fixes.table):,}", len(record.ids), dropped or "none")

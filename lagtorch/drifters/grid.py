@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagtorch.drifters.model.plane import Plane, longitudes_around
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.settings import in_time_unit
 from lagtorch.errors import LagtorchError
 
@@ -52,7 +52,7 @@ class Grid:
         return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
 
 
-def choose_grid(record: Record) -> Grid:
+def choose_grid(record: DrifterRecord) -> Grid:
     """Choose the times and places at which the field is written, by the record's settings."""
     side = record.settings.grid
     times = _choose_times(record)
@@ -91,7 +91,7 @@ def _box_around(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (low + high) / 2 - half, (low + high) / 2 + half
 
 
-def _choose_times(record: Record) -> np.ndarray:
+def _choose_times(record: DrifterRecord) -> np.ndarray:
     """Choose times within the record, `time_step` apart. By default they are round, and no denser than the fixes."""
     fixes = record.fixes
     side = record.settings.grid

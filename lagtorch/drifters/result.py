@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from lagtorch.drifters.grid import Grid
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import HeldOut
 from lagtorch.drifters.summary import Summary
 from lagtorch.drifters.velocity_file import netcdf_bytes
@@ -22,7 +22,7 @@ from lagtorch.tables.write import csv_bytes
 class Drawing:
     """What the report draws beyond the public results, in the plane and the time unit of the estimate."""
 
-    record: Record
+    record: DrifterRecord
     grid: Grid
     velocity: np.ndarray  # [T, Y, X] as complex numbers, along the plane's axes
     unexplained: np.ndarray  # [T, Y, X] the share of the flow's variance that the tracks leave; NaN if not known

@@ -7,7 +7,7 @@ import numpy as np
 
 from lagtorch.drifters.io.fixes import iso_times
 from lagtorch.drifters.model.field import Description
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import HeldOut, Skill, why_not_held_out
 from lagtorch.drifters.velocity_file import units_of
 
@@ -45,7 +45,7 @@ class Summary(TypedDict):
     notes: list[str]
 
 
-def summarise(record: Record, model: Description | None, notes: list[str]) -> Summary:
+def summarise(record: DrifterRecord, model: Description | None, notes: list[str]) -> Summary:
     """Describe the record and the model, before any skill is measured. `notes` join those of the record."""
     fixes = record.fixes
     centre = record.plane.centre
@@ -72,7 +72,7 @@ def summarise(record: Record, model: Description | None, notes: list[str]) -> Su
     )
 
 
-def add_skill(summary: Summary, record: Record, held_out: HeldOut) -> Summary:
+def add_skill(summary: Summary, record: DrifterRecord, held_out: HeldOut) -> Summary:
     """Return a copy of the summary with the skill on these held-out tracks."""
     ids = [record.ids[number] for number in held_out.tracks]
     skill = SkillSummary(**held_out.describe(), seed=record.settings.seed, ids=ids)
@@ -84,7 +84,7 @@ def add_skill(summary: Summary, record: Record, held_out: HeldOut) -> Summary:
     return {**summary, "skill": skill, "notes": notes}
 
 
-def _cautions(record: Record) -> list[str]:
+def _cautions(record: DrifterRecord) -> list[str]:
     notes = []
     steps = record.steps
     if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.at_a_time < 2:

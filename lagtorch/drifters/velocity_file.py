@@ -12,7 +12,7 @@ from lagtorch.drifters.grid import Grid
 from lagtorch.drifters.io.fixes import Fixes
 from lagtorch.drifters.io.units import SECONDS
 from lagtorch.drifters.land import is_land
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 
 FORMAT_VERSION = 2  # adds `land`, `history`, and grids in longitude and latitude
 VARIABLES = ("u", "v", "u_std", "v_std")
@@ -33,7 +33,7 @@ def units_of(fixes: Fixes) -> dict[str, str]:
     return {"length": length, "time": time, "velocity": velocity}
 
 
-def field_dataset(record: Record, grid: Grid, values: np.ndarray, with_land: bool) -> xr.Dataset:
+def field_dataset(record: DrifterRecord, grid: Grid, values: np.ndarray, with_land: bool) -> xr.Dataset:
     """Label a field.
 
     Args:

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Entry:
+class IndexEntry:
     """What the index knows of a sheet that was drawn. `stamp` is a digest of all that it was drawn from."""
 
     stamp: str
@@ -56,7 +56,7 @@ class Gallery:
 
     def draw(self, sheet: Sheet, formats: Sequence[str]) -> None:
         """Draw the figures of a sheet. One that fails is logged and noted, and the others are drawn all the same."""
-        entry = Entry(self._stamp(sheet), list(formats))
+        entry = IndexEntry(self._stamp(sheet), list(formats))
         with theme(self.width, self.titles):
             for painter in sheet.painters:
                 try:
@@ -77,7 +77,7 @@ class Gallery:
         listed = self.entries[sheet.key].pictures
         return [Picture(title, caption, (self.folder / name).read_bytes()) for title, caption, name in listed]
 
-    def _write(self, sheet: Sheet, chart: Chart, entry: Entry) -> None:
+    def _write(self, sheet: Sheet, chart: Chart, entry: IndexEntry) -> None:
         stem = Path(sheet.folder, safe_name(chart.name) + sheet.suffix).as_posix()
         if isinstance(chart.content, bytes):
             files = {f"{stem}.gif": chart.content}
@@ -91,7 +91,7 @@ class Gallery:
             entry.files[name] = _digest(data)
         entry.pictures.append([chart.title, chart.caption, list(files)[-1]])
 
-    def _replace(self, key: str, entry: Entry | None) -> None:
+    def _replace(self, key: str, entry: IndexEntry | None) -> None:
         """Update the index. Files that were not drawn again show old results, so they go, unless they were edited."""
         old = self.entries.pop(key, None)
         if entry:
@@ -110,11 +110,11 @@ class Gallery:
         except (OSError, ValueError):
             return False
 
-    def _read_index(self) -> dict[str, Entry]:
+    def _read_index(self) -> dict[str, IndexEntry]:
         """Read the index. If it is missing, damaged or of another version, everything is just drawn again."""
         try:
             content = json.loads(self._index.read_bytes())
-            entries = {key: Entry(**entry) for key, entry in content["sheets"].items()}
+            entries = {key: IndexEntry(**entry) for key, entry in content["sheets"].items()}
             listed = all(name in entry.files for entry in entries.values() for _, _, name in entry.pictures)
             return entries if content["version"] == INDEX_VERSION and listed else {}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):

@@ -13,7 +13,7 @@ from lagtorch.figures.learning import convergence, parameters
 from lagtorch.figures.scores import calibration, over_time, standings, sweeps
 from lagtorch.figures.stored import StoredTable, stored_tables
 from lagtorch.results.labels import TRACERS
-from lagtorch.results.rows import DEFAULT, TUNING, Problem
+from lagtorch.results.rows import DEFAULT, TUNING, ProblemKey
 from lagtorch.results.store import Record, Store, safe_name
 
 ANIMATION = "animation"
@@ -123,7 +123,7 @@ def _line_up(tables: Sequence[StoredTable]) -> frozenset[str]:
 
 def _sheet(
     kind: str,
-    problem: Problem,
+    problem: ProblemKey,
     tables: Sequence[StoredTable],
     painters: Sequence[Callable[[Subject], Iterator[Chart]]],
     subject: Subject,
@@ -132,7 +132,7 @@ def _sheet(
     return Sheet(kind, problem.title, safe_name(problem.experiment), _suffix(problem), tables, bound)
 
 
-def _suffix(problem: Problem) -> str:
+def _suffix(problem: ProblemKey) -> str:
     tracers = f"_L{problem.tracers}" if problem.tracers else ""
     setting = "" if problem.setting == DEFAULT else _slug(problem.setting.replace("=", "-"))
     return tracers + setting + ("_tuning" if problem.split == TUNING else "")

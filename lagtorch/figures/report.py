@@ -8,10 +8,10 @@ from typing import NamedTuple
 from lagtorch import catalog
 from lagtorch.figures.glossary import readings
 from lagtorch.figures.page import Picture, installed_versions, render_page
-from lagtorch.results.display.layout import Table, is_numeric
+from lagtorch.results.display.layout import TextTable, is_numeric
 from lagtorch.results.display.ranked import ranked_table
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import Problem, Row, RowKey, records_by_row, rows_of
+from lagtorch.results.rows import ProblemKey, Row, RowKey, records_by_row, rows_of
 from lagtorch.results.scores import family_and_part
 from lagtorch.results.store import Record
 
@@ -31,15 +31,15 @@ class Section(NamedTuple):
 
 
 class _Board(NamedTuple):
-    main: Table
-    further: Table | None
+    main: TextTable
+    further: TextTable | None
     sentences: list[str]
     errors: list[str]
     folded: bool
 
 
 def render_report(
-    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[Problem]
+    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[ProblemKey]
 ) -> bytes:
     """Write the report as HTML.
 

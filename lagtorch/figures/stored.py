@@ -19,7 +19,7 @@ from lagtorch.figures.looks import Look, assign_looks
 from lagtorch.figures.style import plain
 from lagtorch.results.display.ranked import DAGGER
 from lagtorch.results.ranking import can_lead, ranked_tables
-from lagtorch.results.rows import DEFAULT, Problem, Row, RowKey, records_by_row, rows_of
+from lagtorch.results.rows import DEFAULT, ProblemKey, Row, RowKey, records_by_row, rows_of
 from lagtorch.results.store import Arrays, Record, Store
 
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -137,7 +137,7 @@ class StoredTable:
     """The rows of one problem, from best to worst."""
 
     store: Store
-    problem: Problem
+    problem: ProblemKey
     rows: list[StoredRow]
 
     @property

@@ -16,7 +16,7 @@ from lagtorch.kernels.simd import LANES, lane, store
 from lagtorch.kernels.update import Analysis, update
 
 
-class Ensemble(NamedTuple):
+class EnsembleArrays(NamedTuple):
     """The members, and room for a step's work. Padding fills each row of members up to whole vectors."""
 
     population: int
@@ -33,7 +33,7 @@ class Ensemble(NamedTuple):
     perturbations: ndarray  # [observations, padded count], or no rows
 
 
-def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ensemble:
+def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> EnsembleArrays:
     """Make room for `count` members that use `size` rows of the padded state, and for observations like `rows`."""
     zeros = partial(workspace, dtype=rows.dtype)
     observations, width = rows.shape
@@ -44,7 +44,7 @@ def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ense
     # The flow's step works in the memory of the anomalies, so that all of a small ensemble fits in the nearest cache.
     shared = zeros(1 + 2 * width, columns)
     shared[0] = 1
-    return Ensemble(
+    return EnsembleArrays(
         population=count,
         members=zeros(width, columns),
         is_member=is_member,
@@ -61,7 +61,7 @@ def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ense
 
 
 @piece
-def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
+def _take_moments(ensemble: EnsembleArrays, size: int, growth: float) -> None:
     """Compute the mean, the anomalies, and the covariance that they have when they are inflated by `growth`."""
     members = ensemble.members
     anomalies = ensemble.anomalies[1:]
@@ -80,7 +80,7 @@ def _take_moments(ensemble: Ensemble, size: int, growth: float) -> None:
 
 
 @piece
-def _move_members(ensemble: Ensemble, rows: ndarray, size: int, growth: float) -> None:
+def _move_members(ensemble: EnsembleArrays, rows: ndarray, size: int, growth: float) -> None:
     """Rebuild the members about the updated mean. With P the updated covariance, the gain is K = P H'."""
     members = ensemble.members
     perturbations = ensemble.perturbations
@@ -102,7 +102,7 @@ def _move_members(ensemble: Ensemble, rows: ndarray, size: int, growth: float) -
 
 @kernel
 def ensemble_steps(
-    ensemble: Ensemble,
+    ensemble: EnsembleArrays,
     dynamics: Dynamics,
     observer: Observer,
     analysis: Analysis,

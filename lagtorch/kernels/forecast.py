@@ -14,7 +14,7 @@ from lagtorch.kernels.observe import Layout, Observer, mean_slot
 from lagtorch.kernels.simd import LANES, Lanes, load, store, zeros
 
 
-class Forecast(NamedTuple):
+class ForecastArrays(NamedTuple):
     """A basis, and room for the members and their tracers."""
 
     basis: Observer  # only its tables are used, as `compute_phases` works in float64 and along both axes
@@ -26,11 +26,11 @@ class Forecast(NamedTuple):
     speeds: ndarray  # like `places`: the velocities at the start of the step
 
 
-def make_forecast(basis: Observer, layout: Layout, members: int, tracers: int, dtype: np.dtype) -> Forecast:
+def make_forecast(basis: Observer, layout: Layout, members: int, tracers: int, dtype: np.dtype) -> ForecastArrays:
     """Allocate all that `forecast_steps` needs."""
     columns = round_up(members, LANES)
     largest = np.abs(basis.wavenumbers).max(0, initial=0)
-    return Forecast(
+    return ForecastArrays(
         basis._replace(vectors=basis.vectors.astype(dtype)),
         tuple(workspace(k + 1, 2, LANES, dtype=dtype) for k in largest),
         workspace(layout.width, columns, dtype=dtype),
@@ -60,7 +60,7 @@ def _power(powers: ndarray, k: int) -> tuple[Lanes, Lanes]:
 
 
 @piece
-def _velocity(forecast: Forecast, j: int, row: int) -> tuple[Lanes, Lanes]:
+def _velocity(forecast: ForecastArrays, j: int, row: int) -> tuple[Lanes, Lanes]:
     """The velocity of the members from `j` on, each at its own copy of the tracer whose x is in this `row`."""
     basis = forecast.basis
     members = forecast.members
@@ -87,7 +87,7 @@ def _velocity(forecast: Forecast, j: int, row: int) -> tuple[Lanes, Lanes]:
 
 
 @piece
-def _move_tracers(forecast: Forecast, dt: float, correct: bool) -> None:
+def _move_tracers(forecast: ForecastArrays, dt: float, correct: bool) -> None:
     """Heun's rule has two stages: an Euler step in the old flow, and then its correction in the new one."""
     places = forecast.places
     speeds = forecast.speeds
@@ -102,7 +102,9 @@ def _move_tracers(forecast: Forecast, dt: float, correct: bool) -> None:
 
 
 @kernel
-def forecast_steps(forecast: Forecast, dynamics: Dynamics, dt: float, start: int, stop: int, key: np.uint64) -> None:
+def forecast_steps(
+    forecast: ForecastArrays, dynamics: Dynamics, dt: float, start: int, stop: int, key: np.uint64
+) -> None:
     """Step the members and their tracers in place, with the noise of the steps from `start` to `stop`."""
     for step in range(start, stop):
         for stage in range(2):

@@ -11,7 +11,7 @@ from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.update import Analysis, update
 
 
-class Sweep(NamedTuple):
+class StepArrays(NamedTuple):
     """One step of the model, in the padded layout."""
 
     matrix: ndarray  # [width, width]
@@ -60,7 +60,7 @@ def _set_entry(jacobian: ndarray, i: int, j: int, value: float) -> None:
 
 
 @subroutine
-def turn_mean(out: ndarray, jacobian: ndarray, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
+def turn_mean(out: ndarray, jacobian: ndarray, mean: ndarray, covariance: ndarray, sweep: StepArrays) -> None:
     """Write the mean after half a turn, and the turn's Jacobian."""
     components = sweep.angles.shape[1]
     flow = sweep.first_mode - components
@@ -88,7 +88,7 @@ def turn_mean(out: ndarray, jacobian: ndarray, mean: ndarray, covariance: ndarra
 
 
 @piece
-def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: int, sweep: Sweep) -> None:
+def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: int, sweep: StepArrays) -> None:
     if sweep.angles.shape[1]:
         congruence(out, covariance, stages.jacobians[half, 1], stages.scratch)
     else:
@@ -96,7 +96,7 @@ def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: in
 
 
 @subroutine
-def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: Sweep) -> None:
+def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: StepArrays) -> None:
     """Carry a law through a step, up to the covariance's second half turn."""
     means, covariances, jacobians, scratch = stages
     turn_mean(means[0], jacobians[0], mean, covariance, sweep)
@@ -109,7 +109,7 @@ def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: Sweep
 
 
 @piece
-def predict(mean: ndarray, covariance: ndarray, sweep: Sweep, stages: Stages) -> None:
+def predict(mean: ndarray, covariance: ndarray, sweep: StepArrays, stages: Stages) -> None:
     """Carry a law through a step, in place."""
     fill_stages(stages, mean, covariance, sweep)
     set_scaled(mean, 1.0, stages.means[2])
@@ -120,7 +120,7 @@ def predict(mean: ndarray, covariance: ndarray, sweep: Sweep, stages: Stages) ->
 def swept_steps(
     mean: ndarray,
     covariance: ndarray,
-    sweep: Sweep,
+    sweep: StepArrays,
     before: int,
     after: int,
     stages: Stages,

@@ -12,7 +12,7 @@ from lagtorch.kernels.jit import kernel, piece, subroutine
 from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.swept import (
     Stages,
-    Sweep,
+    StepArrays,
     congruence,
     copy,
     fill_stages,
@@ -60,7 +60,7 @@ def summarise_steps(
 
 @kernel
 def filter_intervals(
-    mean: ndarray, covariance: ndarray, sweep: Sweep, stages: Stages, analysis: Analysis, history: History
+    mean: ndarray, covariance: ndarray, sweep: StepArrays, stages: Stages, analysis: Analysis, history: History
 ) -> float:
     """Fill `history` and return the log-likelihood, up to a constant."""
     log_likelihood = 0.0
@@ -94,7 +94,7 @@ def _pull_back_turn(
     covariance: ndarray,
     turned: ndarray,
     jacobian: ndarray,
-    sweep: Sweep,
+    sweep: StepArrays,
     squares: ndarray,
 ) -> None:
     """Carry the gradients back through a half turn, which started at `covariance` and ended at the mean `turned`."""
@@ -163,9 +163,9 @@ def _pull_back_update(
 
 @kernel
 def differentiate_intervals(
-    gradient: Sweep,
+    gradient: StepArrays,
     sources: ndarray,
-    sweep: Sweep,
+    sweep: StepArrays,
     stages: Stages,
     history: History,
     squares: ndarray,
@@ -205,7 +205,7 @@ def accumulate_curvature(
     sources: ndarray,
     drives: Drives,
     shares: ndarray,
-    sweep: Sweep,
+    sweep: StepArrays,
     stages: Stages,
     history: History,
     squares: ndarray,

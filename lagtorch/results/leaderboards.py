@@ -8,13 +8,23 @@ import pandas as pd
 
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import Problem, Row, rows_of
+from lagtorch.results.rows import ProblemKey, Row, rows_of
 from lagtorch.results.scores import score_columns
 from lagtorch.results.store import Record, Store, safe_name
 from lagtorch.tables.write import csv_bytes
 
-_SEEDS_LABELS = (*Problem._fields, "filter", "options", "seed", "status", "truth", "code")
-_SUMMARY_LABELS = (*Problem._fields, "rank", "filter", "options", "knows", "causal", "looks_ahead", "seeds", "diverged")
+_SEEDS_LABELS = (*ProblemKey._fields, "filter", "options", "seed", "status", "truth", "code")
+_SUMMARY_LABELS = (
+    *ProblemKey._fields,
+    "rank",
+    "filter",
+    "options",
+    "knows",
+    "causal",
+    "looks_ahead",
+    "seeds",
+    "diverged",
+)
 _FLOAT_FORMAT = "%.10g"
 
 

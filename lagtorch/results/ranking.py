@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
 
-from lagtorch.results.rows import Problem, Row
+from lagtorch.results.rows import ProblemKey, Row
 
 RANKED_BY = "rmse"
 
 
-def ranked_tables(rows: Iterable[Row]) -> dict[Problem, list[Row]]:
+def ranked_tables(rows: Iterable[Row]) -> dict[ProblemKey, list[Row]]:
     """Rank rows by their `rmse` on the seeds that they share.
 
     A row with a diverged or failed seed comes after those that finished. A row that is not causal, or has no finished

@@ -28,7 +28,7 @@ def split_of(seed: int) -> str:
     return TUNING if seed >= FIRST_TUNING_SEED else TEST
 
 
-class Problem(NamedTuple):
+class ProblemKey(NamedTuple):
     """What the rows of one table have in common. `tracers` is 0 for a table that spans several counts."""
 
     experiment: str
@@ -59,8 +59,8 @@ class RowKey(NamedTuple):
     split: str = TEST
 
     @property
-    def problem(self) -> Problem:
-        return Problem(self.experiment, self.setting, self.tracers, self.split)
+    def problem(self) -> ProblemKey:
+        return ProblemKey(self.experiment, self.setting, self.tracers, self.split)
 
     @property
     def label(self) -> str:

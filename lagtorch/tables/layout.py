@@ -20,7 +20,7 @@ _USUAL_NAMES = 3  # a line with this many known names is almost surely a header
 _VALUE = re.compile(r"[-+NSEW]? ?\.?\d")
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Where a table starts, and how its lines are split."""
 
     separator: str
@@ -47,7 +47,7 @@ def header_names(row: list[str]) -> list[str]:
     return names[: _width(names)]
 
 
-def find_layout(text: str, known: Callable[[str], bool], chosen: str | None) -> Layout | None:
+def find_layout(text: str, known: Callable[[str], bool], chosen: str | None) -> TextLayout | None:
     """Try each early line as the header under each separator, and return the likeliest.
 
     Args:
@@ -71,7 +71,7 @@ def find_layout(text: str, known: Callable[[str], bool], chosen: str | None) -> 
 
 def _candidates(
     lines: list[str], separator: str, known: Callable[[str], bool]
-) -> Iterator[tuple[tuple[int, ...], Layout]]:
+) -> Iterator[tuple[tuple[int, ...], TextLayout]]:
     """Give the layout that each line would make as the start of the table, with its merit. The highest wins."""
     rows = [(number, row) for number, line in enumerate(lines, 1) if _width(row := _split_alone(line, separator))]
     widths = [0 if _is_comment(lines[number - 1]) else _width(row) for number, row in rows]
@@ -89,9 +89,9 @@ def _candidates(
             upper = header_names(rows[index - 1][1]) + [""] * len(names)
             names = [name or (above if known(above) else "") for name, above in zip(names, upper, strict=False)]
             hits = len(set(filter(known, names)))
-        layout = Layout(separator, number, names, hits)
+        layout = TextLayout(separator, number, names, hits)
         if not hits and _are_values(names):
-            layout = Layout(separator, number - 1, [""] * max(len(names), *below, 0), hits)
+            layout = TextLayout(separator, number - 1, [""] * max(len(names), *below, 0), hits)
         merit = (  # the weightiest reason comes first
             min(hits, _USUAL_NAMES),
             has_columns,

@@ -11,7 +11,15 @@ import pandas as pd
 
 from lagtorch.errors import LagtorchError, require_choice
 from lagtorch.tables.files import File, Format
-from lagtorch.tables.layout import BLANKS, COMMENT_MARKS, Layout, find_layout, header_names, iterate_lines, split_lines
+from lagtorch.tables.layout import (
+    BLANKS,
+    COMMENT_MARKS,
+    TextLayout,
+    find_layout,
+    header_names,
+    iterate_lines,
+    split_lines,
+)
 from lagtorch.tables.table import Table
 from lagtorch.tables.write import unguard
 
@@ -117,7 +125,7 @@ def _unguarded(column: list[str]) -> list[str]:
 
 
 def _data_rows(
-    text: str, layout: Layout, source: str, remarks: dict[int, str], is_sheet: bool
+    text: str, layout: TextLayout, source: str, remarks: dict[int, str], is_sheet: bool
 ) -> Iterator[tuple[int, list[str]]]:
     """Give each row of values with its line number, at least as wide as the header. Single cells go into `remarks`."""
     width = len(layout.header)
@@ -150,7 +158,7 @@ def _is_comment(row: list[str], width: int) -> bool:
     return len(row) != width or row[0].strip().lstrip("#%/")[:1] in ("", " ")
 
 
-def _rows(text: str, layout: Layout, source: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, layout: TextLayout, source: str) -> Iterator[tuple[int, list[str]]]:
     """Give the rows below the header, each with the line that it starts on."""
     last_line = text.count("\n") + (not text.endswith("\n"))
     # A quote that is never closed swallows the extra line, so that its row ends beyond the last.
@@ -167,7 +175,7 @@ def _rows(text: str, layout: Layout, source: str) -> Iterator[tuple[int, list[st
         raise LagtorchError(f"{source}, line {start}: a quote is never closed. Is the file truncated?")
 
 
-def _narrowed(row: list[str], layout: Layout, where: str) -> list[str]:
+def _narrowed(row: list[str], layout: TextLayout, where: str) -> list[str]:
     """Fit a row that has more cells than the header, or refuse it."""
     width = len(layout.header)
     if layout.separator == BLANKS:  # splitting at blanks tears each date from its clock time

@@ -54,7 +54,7 @@ def test_ctrl_c_in_the_hold_out_loses_only_the_skill(tmp_path, monkeypatch):
         assert xr.load_dataset(tmp_path / "flow" / "velocity.nc").u.notnull().all()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lagtorch.drifters.model.record.Record.hold_out", interrupted)
+    monkeypatch.setattr("lagtorch.drifters.model.record.DrifterRecord.hold_out", interrupted)
     assert assimilate.main(["tracks=tracks.csv", "out=flow", "grid=4", "time_step=5"]) == 130
     assert json.loads((tmp_path / "flow" / "summary.json").read_text())["skill"] is None
     assert "the run ended before that" in (tmp_path / "flow" / "report.html").read_text()

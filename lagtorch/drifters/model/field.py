@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagtorch.drifters.model.sites import Sites
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.parallel import Progress, silent
 
 Description = dict[str, object]  # a model as summary.json holds it; docs/drifters.md lists the keys
@@ -28,7 +28,7 @@ class Field(ABC):
         """Predict the flow at these sites, and tell `progress` the share of the work that is done."""
 
     @abstractmethod
-    def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:
+    def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray | None]:
         """Predict the mean and, if it is known, the variance `[S, 2]` of other tracers' steps, with their noise."""
 
     @abstractmethod

@@ -14,7 +14,7 @@ from lagtorch.drifters.model.periodic.field import NamedFlow, PeriodicField
 from lagtorch.drifters.model.periodic.tracks import unwrap
 from lagtorch.drifters.model.plane import LocalPlane, Plane
 from lagtorch.drifters.model.skill import HeldOut, hold_out
-from lagtorch.drifters.model.steps import Paths, Steps, find_links
+from lagtorch.drifters.model.steps import DrifterSteps, Paths, find_links
 from lagtorch.drifters.model.thinning import make_steps
 from lagtorch.drifters.settings import FieldSettings, in_time_unit
 from lagtorch.errors import LagtorchError
@@ -22,7 +22,7 @@ from lagtorch.runtime import Runtime
 
 
 @dataclass(frozen=True)
-class Record:
+class DrifterRecord:
     """The tracks in the form that estimates are made from, with the settings of those estimates."""
 
     fixes: Fixes
@@ -32,10 +32,10 @@ class Record:
     plane: Plane
     paths: Paths
     links: np.ndarray  # [N - 1] whether each fix is joined to the next
-    steps: Steps
+    steps: DrifterSteps
 
     @classmethod
-    def of(cls, fixes: Fixes, settings: FieldSettings, named: NamedFlow | None = None) -> "Record":
+    def of(cls, fixes: Fixes, settings: FieldSettings, named: NamedFlow | None = None) -> "DrifterRecord":
         """Project the fixes, and join them into steps."""
         if named and (fixes.geographic or fixes.dated or {fixes.given.seconds, fixes.given.metres} - {None, 1.0}):
             raise LagtorchError(

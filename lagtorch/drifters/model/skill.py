@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from lagtorch.drifters.model.learned.calibration import INTERVAL
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 FEWEST_TRACKS = 3
 _MOST_TIMES = 500  # a long record is scored on a sample of its times
@@ -17,7 +17,7 @@ _SMALLEST_GROUP = 20
 
 Predictions = dict[str, np.ndarray]  # the velocities [S, 2] by each method
 # Given the numbers of the hidden tracks and some of their steps: the mean and variance [S, 2] of those velocities.
-Predictor = Callable[[np.ndarray, Steps], tuple[np.ndarray, np.ndarray | None]]
+Predictor = Callable[[np.ndarray, DrifterSteps], tuple[np.ndarray, np.ndarray | None]]
 
 
 class Scores(TypedDict):
@@ -47,7 +47,7 @@ class HeldOut:
     """The predictions for S steps of the tracks that were hidden."""
 
     tracks: np.ndarray  # the numbers of the hidden tracks
-    steps: Steps
+    steps: DrifterSteps
     predictions: Predictions
     variance: np.ndarray | None  # [S, 2] of the model's prediction, with the tracer noise
     distance: np.ndarray  # [S] to the nearest other track at that time; infinite if none reported
@@ -77,7 +77,7 @@ class HeldOut:
         return Scores(steps=len(rows), rmse=rmse, coverage_90=coverage)
 
 
-def why_not_held_out(steps: Steps, share: float) -> str | None:
+def why_not_held_out(steps: DrifterSteps, share: float) -> str | None:
     """Say why this share of the tracks cannot be held out, or return None if it can."""
     if share == 0:
         return "Skill was not measured, because holdout is 0."
@@ -87,7 +87,9 @@ def why_not_held_out(steps: Steps, share: float) -> str | None:
     return None
 
 
-def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period: float | None = None) -> HeldOut:
+def hold_out(
+    steps: DrifterSteps, share: float, seed: int, predictor: Predictor, period: float | None = None
+) -> HeldOut:
     """Hide a share of the tracks, and predict their steps from the rest.
 
     Args:
@@ -110,7 +112,7 @@ def hold_out(steps: Steps, share: float, seed: int, predictor: Predictor, period
     return HeldOut(hidden, scored, simple | {"model": mean}, variance, distance)
 
 
-def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple[Predictions, np.ndarray]:
+def baselines(given: DrifterSteps, wanted: DrifterSteps, period: float | None = None) -> tuple[Predictions, np.ndarray]:
     """Predict zero, and two means of the given steps that are under way at the middle of each wanted step.
 
     One mean is plain, and the other is weighted by 1 / distance^2. Where no step is under way, both are zero.
@@ -139,7 +141,7 @@ def baselines(given: Steps, wanted: Steps, period: float | None = None) -> tuple
     return {"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, nearest
 
 
-def _sample(steps: Steps, random: np.random.Generator) -> Steps:
+def _sample(steps: DrifterSteps, random: np.random.Generator) -> DrifterSteps:
     times = np.unique(steps.time)
     count = min(_MOST_TIMES, max(1, len(times) * _MOST_STEPS // len(steps)))
     return steps.select(np.isin(steps.time, random.permutation(times)[:count]))

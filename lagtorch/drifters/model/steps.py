@@ -26,7 +26,7 @@ class Paths:
 
 
 @dataclass(frozen=True)
-class Steps:
+class DrifterSteps:
     """S steps. Each is the mean velocity between two fixes of one track, and stands halfway between them."""
 
     track: np.ndarray  # [S]
@@ -70,9 +70,11 @@ class Steps:
         started = np.searchsorted(np.sort(self.start), self.time, side="right")
         return float(np.median(started - np.searchsorted(np.sort(self.end), self.time, side="right")))
 
-    def select(self, which: np.ndarray) -> "Steps":
+    def select(self, which: np.ndarray) -> "DrifterSteps":
         """Take some steps, by their indices or by a mask."""
-        return Steps(self.track[which], self.start[which], self.end[which], self.position[which], self.velocity[which])
+        return DrifterSteps(
+            self.track[which], self.start[which], self.end[which], self.position[which], self.velocity[which]
+        )
 
     def followed(self) -> np.ndarray:
         """List the indices i of the steps that step i + 1 continues."""
@@ -96,7 +98,7 @@ def find_links(paths: Paths, max_gap: float | None = None) -> np.ndarray:
     return intervals <= GAP_FACTOR * np.fmax(own, np.nanquantile(intervals, 0.5, method="lower"))
 
 
-def join_fixes(paths: Paths, links: np.ndarray, length: float = 0.0) -> Steps:
+def join_fixes(paths: Paths, links: np.ndarray, length: float = 0.0) -> DrifterSteps:
     """Make the steps along the linked stretches of the paths, skipping fixes so that steps last about `length`."""
     stretch = np.concatenate([[0], np.cumsum(~links)])
     kept = np.arange(len(stretch))
@@ -109,4 +111,4 @@ def join_fixes(paths: Paths, links: np.ndarray, length: float = 0.0) -> Steps:
     last = kept[1:][joined]
     middle = (paths.position[first] + paths.position[last]) / 2
     velocity = (paths.position[last] - paths.position[first]) / (paths.time[last] - paths.time[first])[:, None]
-    return Steps(paths.track[first], paths.time[first], paths.time[last], middle, velocity)
+    return DrifterSteps(paths.track[first], paths.time[first], paths.time[last], middle, velocity)

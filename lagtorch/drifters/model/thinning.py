@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagtorch.drifters.model.steps import Paths, Steps, join_fixes
+from lagtorch.drifters.model.steps import DrifterSteps, Paths, join_fixes
 from lagtorch.drifters.model.turning import find_turning
 from lagtorch.errors import LagtorchError
 
@@ -14,7 +14,9 @@ _FEWEST_TURNS = 100
 _LONGEST_PERIOD = 24  # in steps; a slower current hardly turns from one to the next
 
 
-def make_steps(paths: Paths, links: np.ndarray, min_step: float | None = None, expected: Sequence[float] = ()) -> Steps:
+def make_steps(
+    paths: Paths, links: np.ndarray, min_step: float | None = None, expected: Sequence[float] = ()
+) -> DrifterSteps:
     """Join fixes into steps.
 
     Args:
@@ -48,7 +50,7 @@ def make_steps(paths: Paths, links: np.ndarray, min_step: float | None = None, e
     return best
 
 
-def _steadiness(steps: Steps, expected: Sequence[float]) -> float:
+def _steadiness(steps: DrifterSteps, expected: Sequence[float]) -> float:
     """The mean cosine of the turn from one step to the next, plus what currents that turn steadily take from it.
 
     It is 0 for a random walk, and about 1 for any motion without noise.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks
 
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 RESOLUTION = 0.04  # two frequencies that differ by less than this share look alike
 _PERIODS = 16  # in each window of the spectrum
@@ -32,7 +32,7 @@ class Turning(NamedTuple):
     share: float  # of the steps' mean square velocity
 
 
-def find_turning(steps: Steps, expected: Sequence[float] = (), longest_period: float = 1000) -> list[Turning]:
+def find_turning(steps: DrifterSteps, expected: Sequence[float] = (), longest_period: float = 1000) -> list[Turning]:
     """Find the rates at which the tracers turn steadily.
 
     Args:
@@ -77,7 +77,7 @@ def find_turning(steps: Steps, expected: Sequence[float] = (), longest_period: f
     return _without_aliases(peaks, expected, duration)[:_MOST_PEAKS]
 
 
-def _sample(steps: Steps) -> Steps:
+def _sample(steps: DrifterSteps) -> DrifterSteps:
     """Keep evenly spread runs of successive steps."""
     run = np.arange(len(steps)) // (_MOST_STEPS // 4)
     return steps.select(run % math.ceil(len(steps) / _MOST_STEPS) == 0)

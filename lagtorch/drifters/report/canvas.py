@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from lagtorch.drifters import land
 from lagtorch.drifters.model.plane import longitudes_around
 from lagtorch.drifters.report.graticule import draw_graticule, draw_scale_bar
-from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.report.units import ReportUnits
 from lagtorch.drifters.result import Drawing
 from lagtorch.figures.drawing import draw_arrows
 from lagtorch.figures.style import INK
@@ -34,7 +34,7 @@ class Canvas:
         with_land: Whether land is drawn.
     """
 
-    def __init__(self, drawing: Drawing, units: Units, with_land: bool) -> None:
+    def __init__(self, drawing: Drawing, units: ReportUnits, with_land: bool) -> None:
         self.units = units
         self.is_periodic = drawing.record.named is not None
         self._grid = drawing.grid

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 
 from lagtorch.drifters.io.fixes import iso_times
 from lagtorch.drifters.report.canvas import LAND, UNKNOWN, Canvas
-from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.report.units import ReportUnits
 from lagtorch.drifters.result import Assimilation
 from lagtorch.errors import LagtorchError
 from lagtorch.figures.drawing import legend_below, legend_entry
@@ -38,7 +38,7 @@ class Charts:
             raise LagtorchError("A dry run has no field to draw. Run again without dry_run.")
         self.field = result.velocity
         self.drawing = result.drawing
-        self.units = Units.of(result.summary["units"])
+        self.units = ReportUnits.of(result.summary["units"])
         self._canvas = Canvas(self.drawing, self.units, with_land="land" in self.field)
         self._paths = self.drawing.record.paths
         self._times = self.drawing.grid.times

@@ -12,7 +12,7 @@ from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.report import plots
 from lagtorch.drifters.report.charts import Charts
-from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.report.units import ReportUnits
 from lagtorch.drifters.result import Assimilation
 from lagtorch.drifters.summary import Summary
 from lagtorch.errors import LagtorchError, require_choice
@@ -146,7 +146,7 @@ def _facts(summary: Summary, named: NamedFlow | None, source: str) -> dict[str, 
     return facts
 
 
-def _band_row(band: Band, units: Units) -> list[str]:
+def _band_row(band: Band, units: ReportUnits) -> list[str]:
     period = math.tau / abs(band["frequency"]) / units.time_size if band["frequency"] else None
     return [
         _rounded(math.pi * band["length"] / units.length_size),

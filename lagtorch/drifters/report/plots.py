@@ -10,7 +10,7 @@ from scipy.stats import norm
 from lagtorch.drifters.model.learned.bands import Band, band_spectrum
 from lagtorch.drifters.model.learned.calibration import INTERVAL
 from lagtorch.drifters.model.skill import HeldOut
-from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.report.units import ReportUnits
 from lagtorch.figures.drawing import log_axis
 from lagtorch.figures.style import BLUE, GREY, GUIDE, INK, ORANGE, RED, new_figure, plain
 
@@ -18,7 +18,7 @@ METHODS = {"zero": "zero", "mean": "mean of the others", "inverse_distance": "in
 _MOST_DOTS = 2000
 
 
-def skill_figure(held_out: HeldOut, units: Units) -> Figure:
+def skill_figure(held_out: HeldOut, units: ReportUnits) -> Figure:
     """Draw the errors of all methods, the model's predictions, and how often its intervals held."""
     figure = new_figure(2.9)
     bars, dots, curve = figure.subplots(1, 3)
@@ -46,7 +46,7 @@ def skill_figure(held_out: HeldOut, units: Units) -> Figure:
     return figure
 
 
-def distance_figure(held_out: HeldOut, units: Units) -> Figure:
+def distance_figure(held_out: HeldOut, units: ReportUnits) -> Figure:
     """Draw the errors, and how often the intervals held, against the distance to the nearest other track."""
     groups = held_out.describe()["by_distance"]
     distance = np.array([group["distance"] for group in groups]) / units.length_size
@@ -70,7 +70,7 @@ def distance_figure(held_out: HeldOut, units: Units) -> Figure:
     return figure
 
 
-def track_figure(held_out: HeldOut, ids: list[str], units: Units) -> Figure:
+def track_figure(held_out: HeldOut, ids: list[str], units: ReportUnits) -> Figure:
     """Draw the held-out track with the most scored steps. `ids` are the names of the held-out tracks."""
     number = np.bincount(held_out.steps.track).argmax()
     own = held_out.steps.track == number
@@ -98,7 +98,7 @@ def track_figure(held_out: HeldOut, ids: list[str], units: Units) -> Figure:
     return figure
 
 
-def model_spectrum_figure(bands: list[Band], units: Units) -> Figure:
+def model_spectrum_figure(bands: list[Band], units: ReportUnits) -> Figure:
     """Draw the learned energy against wavelength, and each band's time scale."""
     lengths = np.array([band["length"] for band in bands])
     wavenumbers = np.geomspace(0.5 / lengths.max(), 3 / lengths.min(), 300)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Units(NamedTuple):
+class ReportUnits(NamedTuple):
     """What follows the name of a quantity in a label, and how many of the estimate's units make one of the report's."""
 
     length: str
@@ -14,7 +14,7 @@ class Units(NamedTuple):
     rate: str
 
     @classmethod
-    def of(cls, names: dict[str, str]) -> "Units":
+    def of(cls, names: dict[str, str]) -> "ReportUnits":
         """Choose kilometres, days and m/s, as far as the tracks have units."""
         length = (" (km)", 1e3) if names["length"] == "m" else ("", 1.0)
         time = (" (days)", 86400.0) if names["time"] == "s" else ("", 1.0)

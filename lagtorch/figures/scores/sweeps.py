@@ -14,7 +14,7 @@ from lagtorch.figures.scores.curves import Curve, Panel, draw_grid, legend_entri
 from lagtorch.figures.stored import StoredRow, StoredTable, listing_order, row_name
 from lagtorch.figures.style import GUIDE, plain
 from lagtorch.results.labels import TRACERS, labelled_names, number_or_text, stored_number, take_out
-from lagtorch.results.rows import DEFAULT, Problem, RowKey
+from lagtorch.results.rows import DEFAULT, ProblemKey, RowKey
 
 _AXIS_LABELS = {
     TRACERS: "Number of tracers L",
@@ -34,7 +34,7 @@ class Sweep(NamedTuple):
     """Rows that differ only in their filter and in the number `name`. `problem` is what they share."""
 
     name: str
-    problem: Problem
+    problem: ProblemKey
     points: Points
     tables: list[StoredTable]
 
@@ -68,7 +68,7 @@ def find_sweeps(tables: Sequence[StoredTable]) -> Iterator[Sweep]:
     """Find every number of which some filter was run with two values or more, all else being equal."""
     rows = [row for table in tables for row in table.rows]
     for name in labelled_names(row.key for row in rows):
-        groups: dict[Problem, Points] = defaultdict(lambda: defaultdict(dict))
+        groups: dict[ProblemKey, Points] = defaultdict(lambda: defaultdict(dict))
         for row in rows:
             rest, text = take_out(row.key, name)
             value = stored_number(row.records[0], name) if text == DEFAULT else number_or_text(text)

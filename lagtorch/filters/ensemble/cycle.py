@@ -14,7 +14,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.algebra import half_gain_update
 from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
-from lagtorch.filters.ensemble.fixes import Fixes, first_positions, later_fixes
+from lagtorch.filters.ensemble.fixes import FixesAtTime, first_positions, later_fixes
 from lagtorch.filters.ensemble.forecast import Forecaster
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
 from lagtorch.filters.ensemble.localisation import Localisation
@@ -105,7 +105,7 @@ class Cycle:
         last = range(self.steps, self.steps + 1)
         return self.forecaster.advance(self.members, self.places, (steps - whole) * dt, last, "forecast")[0]
 
-    def _assimilate(self, fixes: Fixes) -> None:
+    def _assimilate(self, fixes: FixesAtTime) -> None:
         """Inflate the forecast, analyse it, and start the tracers that have a fix afresh from there."""
         covariance = None
         if self.filter.shear:
@@ -126,12 +126,12 @@ class Cycle:
             self._rotate()
         self.time = fixes.time
 
-    def _unfolded(self, fixes: Fixes) -> Fixes:
+    def _unfolded(self, fixes: FixesAtTime) -> FixesAtTime:
         """Folded tracks do not tell how often a tracer went round, so take the image nearest to the forecast."""
         expected = self.places.mean(1, keepdim=True) - self.origins
         return fixes._replace(moves=(expected + nearest_image(fixes.moves - expected)) * fixes.usable)
 
-    def _measure(self, fixes: Fixes, covariance: Tensor | None) -> MeasuredDisplacements:
+    def _measure(self, fixes: FixesAtTime, covariance: Tensor | None) -> MeasuredDisplacements:
         draw = partial(self._draw, "analysis", self.steps)
         return MeasuredDisplacements(self.places, self.origins, fixes, covariance, self.localisation, draw)
 
@@ -149,7 +149,7 @@ class Cycle:
             analysis = relax(analysis, forecast, relaxation)
         return basis.from_grid(analysis) if self.localisation else analysis
 
-    def _restart_tracers(self, fixes: Fixes, measurements: MeasuredDisplacements) -> None:
+    def _restart_tracers(self, fixes: FixesAtTime, measurements: MeasuredDisplacements) -> None:
         if not fixes.complete:
             # A tracer with no fix now travels on, and the flow that has carried it so far was just corrected.
             update = self.filter.analyse if self.filter.analyses_tracers else half_gain_update

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lagtorch.filters.ensemble.fixes import Fixes
-from lagtorch.filters.ensemble.localisation import Localisation, Sites
+from lagtorch.filters.ensemble.fixes import FixesAtTime
+from lagtorch.filters.ensemble.localisation import AnalysisSites, Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import decorrelate
 
@@ -28,7 +28,7 @@ class MeasuredDisplacements(Measurements):
         self,
         places: Tensor,
         origins: Tensor,
-        fixes: Fixes,
+        fixes: FixesAtTime,
         covariance: Tensor | None,
         localisation: Localisation | None,
         draw: Callable[..., Tensor],
@@ -63,7 +63,7 @@ class MeasuredDisplacements(Measurements):
     def noise(self) -> Tensor:
         return self._draw(*self.predicted.shape[1:])
 
-    def sites(self) -> tuple[Sites, Tensor]:
+    def sites(self) -> tuple[AnalysisSites, Tensor]:
         if self._localisation is None:
             return super().sites()
         return self._localisation.sites, self._localisation.site_taper(self._midpoints)

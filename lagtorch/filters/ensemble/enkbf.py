@@ -18,7 +18,7 @@ from lagtorch.filters.kalman import kalman_gain
 from lagtorch.filters.observations import Observation
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.kernels.ensemble import Ensemble, ensemble_steps, make_ensemble
+from lagtorch.kernels.ensemble import EnsembleArrays, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
@@ -113,7 +113,7 @@ class EnKBF(EquationFilter[Members]):
         return estimates.Ensemble(state.states.mT).moments()
 
     @cached_property
-    def _arrays(self) -> tuple[KernelArrays, Ensemble]:
+    def _arrays(self) -> tuple[KernelArrays, EnsembleArrays]:
         arrays = KernelArrays(self.context, self.basis)
         return arrays, make_ensemble(self.members, self.used.stop, arrays.analysis.rows, self.perturbed)
 

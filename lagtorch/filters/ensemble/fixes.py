@@ -12,7 +12,7 @@ from lagtorch.filters.context import Context
 _BLOCK_FIXES = 20_000  # prepared and moved to the device at once
 
 
-class Fixes(NamedTuple):
+class FixesAtTime(NamedTuple):
     """The fixes of one time. The last axis of size 2L holds x and y of each tracer in turn."""
 
     time: float
@@ -31,7 +31,7 @@ def first_positions(context: Context) -> Tensor:
     return _in_square(context.tracks.positions[:, :1]).flatten(2).to(context.device, context.dtype)
 
 
-def later_fixes(context: Context) -> Iterator[Fixes]:
+def later_fixes(context: Context) -> Iterator[FixesAtTime]:
     """Yield the fixes of each later time at which any may arrive, and of the record's last time."""
     tracks = context.tracks
     length = max(_BLOCK_FIXES // (tracks.batch * tracks.tracers), 1)
@@ -39,7 +39,7 @@ def later_fixes(context: Context) -> Iterator[Fixes]:
         yield from _prepare(context, tracks.fix_rows[start : start + length])
 
 
-def _prepare(context: Context, rows: np.ndarray) -> Iterator[Fixes]:
+def _prepare(context: Context, rows: np.ndarray) -> Iterator[FixesAtTime]:
     tracks = context.tracks
     _, moves, spans, variance = tracks.displacements_at(rows)
     positions = tracks.positions[:, rows]
@@ -52,7 +52,7 @@ def _prepare(context: Context, rows: np.ndarray) -> Iterator[Fixes]:
 
     usable = by_time(spans[..., None] > 0)
     return map(
-        Fixes,
+        FixesAtTime,
         tracks.times[rows].tolist(),
         arrived.transpose(0, 1).flatten(1).all(1).tolist(),
         by_time(arrived).bool(),

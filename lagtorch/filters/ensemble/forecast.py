@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.context import Context
-from lagtorch.kernels.forecast import Forecast, forecast_steps, make_forecast
+from lagtorch.kernels.forecast import ForecastArrays, forecast_steps, make_forecast
 from lagtorch.kernels.jit import round_up
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
@@ -67,7 +67,7 @@ class Forecaster:
         return states.transpose(0, 1), places.flatten(-2).transpose(0, 1)
 
     @functools.cached_property
-    def _work(self) -> Forecast:
+    def _work(self) -> ForecastArrays:
         basis = self.context.flow.basis.observer(0)
         return make_forecast(basis, self.layout, self.members, self.context.tracks.tracers, self.dtype)
 

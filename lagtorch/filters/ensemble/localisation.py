@@ -30,7 +30,7 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
     return torch.where(r < 1, near, far)
 
 
-class Sites:
+class AnalysisSites:
     """The P places at which local analyses are made. Each analyses Q of the state's G entries: here, one each."""
 
     def gather(self, values: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ class Sites:
         return results[..., 0].mT
 
 
-class GridSites(Sites):
+class GridSites(AnalysisSites):
     """Sites on a coarser grid. A grid value is analysed at the corners of its cell, and blended bilinearly from them.
 
     Args:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.ensemble.localisation import Sites
+from lagtorch.filters.ensemble.localisation import AnalysisSites
 
 
 class Measurements:
@@ -74,7 +74,7 @@ class Measurements:
         scale = (self.variance[:, None] * (self.predicted.shape[1] - 1)).rsqrt()
         return (self.predicted - mean) * scale, (self.observed[:, None] - mean) * scale
 
-    def sites(self) -> tuple[Sites, Tensor]:
+    def sites(self) -> tuple[AnalysisSites, Tensor]:
         """Give the P places at which `letkf` makes its local analyses, and their taper.
 
         In a run they lie on a grid that may be coarser than the state's, and the taper is `[B, P, L]`, with a column
@@ -82,7 +82,7 @@ class Measurements:
         """
         if self.state_taper is None:
             raise LagtorchError("A local analysis needs measurements with a state_taper.")
-        return Sites(), self.state_taper
+        return AnalysisSites(), self.state_taper
 
 
 def _require_shape(name: str, tensor: Tensor, batch: int, *sizes: int | str) -> None:

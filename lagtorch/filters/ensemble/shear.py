@@ -13,13 +13,13 @@ The first term is the plain variance. The others matter once the entries of G ne
 import torch
 from torch import Tensor
 
-from lagtorch.filters.ensemble.fixes import Fixes
+from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.flows.basis import Basis
 
 _OFFSET = 1e-3  # of the finite differences
 
 
-def sheared_covariance(basis: Basis, members: Tensor, fixes: Fixes, error: float) -> Tensor:
+def sheared_covariance(basis: Basis, members: Tensor, fixes: FixesAtTime, error: float) -> Tensor:
     """Compute the covariance of each displacement's error, as a mean over the members' gradients at the new fix.
 
     Args:

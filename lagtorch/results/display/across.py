@@ -8,11 +8,11 @@ from statistics import fmean
 
 from lagtorch.errors import LagtorchError
 from lagtorch.results.digits import with_interval
-from lagtorch.results.display.layout import Layout, Table
+from lagtorch.results.display.layout import TableLayout, TextTable
 from lagtorch.results.display.ranked import DAGGER, INTERVAL_LEGEND, best_lines, describe_seeds, fairness_legend
 from lagtorch.results.labels import labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import DEFAULT, Problem, Row, counted, records_by_row
+from lagtorch.results.rows import DEFAULT, ProblemKey, Row, counted, records_by_row
 from lagtorch.results.store import Record
 
 # For each filter's label, its row at each value of the swept key.
@@ -20,7 +20,7 @@ Sweep = dict[str, dict[str, Row]]
 
 
 def render_across(
-    rows: Sequence[Row], name: str, layout: Layout, scores: Sequence[str], records: Iterable[Record] = ()
+    rows: Sequence[Row], name: str, layout: TableLayout, scores: Sequence[str], records: Iterable[Record] = ()
 ) -> str:
     """Write a table for each of `scores` and each group of rows that differ only in their filter and in `name`.
 
@@ -48,10 +48,10 @@ def render_across(
     return layout.page(tables)
 
 
-def group_sweeps(rows: Sequence[Row], name: str, records: Iterable[Record] = ()) -> dict[Problem, Sweep]:
+def group_sweeps(rows: Sequence[Row], name: str, records: Iterable[Record] = ()) -> dict[ProblemKey, Sweep]:
     """Group rows by all that they share apart from `name`, and keep the groups in which it varies, if any does."""
     stored = records_by_row(records)
-    sweeps: dict[Problem, Sweep] = defaultdict(lambda: defaultdict(dict))
+    sweeps: dict[ProblemKey, Sweep] = defaultdict(lambda: defaultdict(dict))
     for row in (row for table in ranked_tables(rows).values() for row in table):
         rest, value = take_out(row.key, name)
         if value == DEFAULT and row.key in stored and (number := stored_number(stored[row.key][0], name)) is not None:
@@ -60,7 +60,7 @@ def group_sweeps(rows: Sequence[Row], name: str, records: Iterable[Record] = ())
     return {problem: sweep for problem, sweep in sweeps.items() if len(_values(sweep)) > 1} or sweeps
 
 
-def sweep_table(problem: Problem, sweep: Sweep, name: str, score: str) -> Table:
+def sweep_table(problem: ProblemKey, sweep: Sweep, name: str, score: str) -> TextTable:
     """Format one sweep, with the filters in order of their mean rank."""
     labels = sorted(sweep, key=lambda label: fmean(row.rank or math.inf for row in sweep[label].values()))
     marked = {label for label in labels if any(row.looks_ahead for row in sweep[label].values())}
@@ -77,7 +77,7 @@ def sweep_table(problem: Problem, sweep: Sweep, name: str, score: str) -> Table:
     legend = ["Cells are means over seeds.", INTERVAL_LEGEND, *fairness_legend(rows)]
     if DEFAULT in columns:
         legend.append(f"Rows under {DEFAULT} were not given a value of {name}, or have no such option.")
-    return Table(f"{problem.title}, {seeds}: {score} across {name}", columns, bold, legend)
+    return TextTable(f"{problem.title}, {seeds}: {score} across {name}", columns, bold, legend)
 
 
 def _values(sweep: Mapping[str, Mapping[str, Row]]) -> list[str]:

@@ -5,7 +5,7 @@ from itertools import groupby
 from lagtorch.results.change import NO_INTERVAL, PAIRED, WELCH
 from lagtorch.results.compare import BETTER, NO_EVIDENCE, WORSE, Comparison, RowComparison
 from lagtorch.results.digits import significant
-from lagtorch.results.display.layout import Layout, Table
+from lagtorch.results.display.layout import TableLayout, TextTable
 from lagtorch.results.scores import Kind, kind
 
 _COLUMNS = ("filter", "old", "new", "change", "95% interval", "p", "test", "verdict")
@@ -22,7 +22,7 @@ _TESTS = {
 }
 
 
-def render_comparison(comparison: Comparison, layout: Layout) -> str:
+def render_comparison(comparison: Comparison, layout: TableLayout) -> str:
     """Write a table for each problem, the rows that only one side has, a legend, and the count of each verdict."""
     blocks = []
     for _, group in groupby(comparison.rows, key=lambda row: row.key.problem):
@@ -39,11 +39,11 @@ def render_comparison(comparison: Comparison, layout: Layout) -> str:
     return "\n\n".join(filter(None, blocks))
 
 
-def _table(rows: list[RowComparison], metric: str, width: int | None) -> Table:
+def _table(rows: list[RowComparison], metric: str, width: int | None) -> TextTable:
     cells = [_cells(row, metric) for row in rows]
     columns = {name: [line.get(name, "") for line in cells] for name in _COLUMNS}
     bold = {(name, line) for name in _COLUMNS for line, row in enumerate(rows) if row.verdict != NO_EVIDENCE}
-    table = Table(rows[0].key.problem.title, columns, bold)
+    table = TextTable(rows[0].key.problem.title, columns, bold)
     # A narrow terminal loses the means before it loses anything that the verdict rests on.
     for dropped in (("old", "new"), ("p",)):
         if width and table.width(_ROOM_FOR_NAMES) > width:

@@ -24,7 +24,7 @@ _LATEX_SPECIAL = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """A table of plain text.
 
     Attributes:
@@ -38,7 +38,7 @@ class Table:
     bold: Collection[tuple[str, int]] = ()
     legend: list[str] = field(default_factory=list)
 
-    def select(self, names: Iterable[str]) -> "Table":
+    def select(self, names: Iterable[str]) -> "TextTable":
         return replace(self, columns={name: self.columns[name] for name in names if name in self.columns})
 
     def lines(self) -> list[list[tuple[str, str, bool]]]:
@@ -59,7 +59,7 @@ def is_numeric(column: str) -> bool:
     return column not in _TEXT_COLUMNS
 
 
-class Layout(ABC):
+class TableLayout(ABC):
     """A way to write tables.
 
     Attributes:
@@ -73,20 +73,20 @@ class Layout(ABC):
     is_for_paper = False
 
     @abstractmethod
-    def table(self, table: Table) -> str:
+    def table(self, table: TextTable) -> str:
         """Write a table under its title, without its legend."""
 
     @abstractmethod
     def notes(self, sentences: Iterable[str]) -> str:
         """Write a list of remarks."""
 
-    def page(self, tables: list[Table]) -> str:
+    def page(self, tables: list[TextTable]) -> str:
         """Write tables, and then one legend for them all."""
         legend = dict.fromkeys(sentence for table in tables for sentence in table.legend)
         return "\n\n".join([*map(self.table, tables), self.notes(legend)])
 
 
-class Terminal(Layout):
+class Terminal(TableLayout):
     """Aligned columns, in which the names of filters fold if the table would be too wide."""
 
     width: int
@@ -95,7 +95,7 @@ class Terminal(Layout):
     def __init__(self, width: int | None = None) -> None:
         self.width = width or shutil.get_terminal_size(fallback=(100, 24)).columns
 
-    def table(self, table: Table) -> str:
+    def table(self, table: TextTable) -> str:
         columns = _aligned(table.columns)
         widths = {name: max(map(len, cells)) for name, cells in columns.items()}
         room_for_names = widths["filter"] - (table.width() - self.width)
@@ -120,10 +120,10 @@ class Terminal(Layout):
         return "\n".join(wrapper.fill(_printable(sentence)) for sentence in sentences)
 
 
-class Markdown(Layout):
+class Markdown(TableLayout):
     """Tables as GitHub and MkDocs read them."""
 
-    def table(self, table: Table) -> str:
+    def table(self, table: TextTable) -> str:
         header = [self._escape(name) for name in table.columns]
         rule = ["---:" if is_numeric(name) else ":---" for name in table.columns]
         body = [[self._escape(text, bold) for _, text, bold in line] for line in table.lines()]
@@ -139,13 +139,13 @@ class Markdown(Layout):
         return f"**{text}**" if bold and text else text
 
 
-class Latex(Layout):
+class Latex(TableLayout):
     """A `tabular` for each table, with the rules of the booktabs package. Titles and remarks are comments."""
 
     width = 72  # about what a page holds
     is_for_paper = True
 
-    def table(self, table: Table) -> str:
+    def table(self, table: TextTable) -> str:
         alignment = "".join("r" if is_numeric(name) else "l" for name in table.columns)
         header = " & ".join(map(self._escape, table.columns))
         body = [" & ".join(self._escape(text, bold) for _, text, bold in line) + r" \\" for line in table.lines()]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lagtorch.results.change import NO_INTERVAL, WELCH, Change, measure_change
 from lagtorch.results.digits import significant, with_interval
-from lagtorch.results.display.layout import Layout, Markdown, Table, Terminal
+from lagtorch.results.display.layout import Markdown, TableLayout, Terminal, TextTable
 from lagtorch.results.ranking import RANKED_BY, can_lead, ranked_tables, shared_seeds
 from lagtorch.results.rows import FIRST_TUNING_SEED, TUNING, Row, counted, rows_of
 from lagtorch.results.scores import badness, in_order, is_score, kind
@@ -25,7 +25,7 @@ def render(records: Iterable[Record], markdown: bool = False, width: int | None 
     return render_ranked(rows_of(records), Markdown() if markdown else Terminal(width))
 
 
-def render_ranked(rows: Iterable[Row], layout: Layout, scores: Sequence[str] = ()) -> str:
+def render_ranked(rows: Iterable[Row], layout: TableLayout, scores: Sequence[str] = ()) -> str:
     """Write a ranked table for each problem, and one legend.
 
     Args:
@@ -47,7 +47,7 @@ def render_ranked(rows: Iterable[Row], layout: Layout, scores: Sequence[str] = (
     return layout.page(tables)
 
 
-def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> Table:
+def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
     """Format the ranked rows of one problem. The best row, and those that cannot be told from it, are bold."""
     gaps = [measure_change(rows[0], row, RANKED_BY) if can_lead(row) else None for row in rows]
     leading = [line for line, gap in enumerate(gaps) if gap and gap.difference.p >= LEVEL]
@@ -66,7 +66,7 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> Table:
     columns["seconds"] = [significant(row.seconds, 2) for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     bold = {(name, line) for name in columns for line in leading}
-    return Table(title, columns, bold, _legend(rows, gaps))
+    return TextTable(title, columns, bold, _legend(rows, gaps))
 
 
 def best_lines(rows: Sequence[Row | None], score: str) -> list[int]:
@@ -114,7 +114,7 @@ def _legend(rows: list[Row], gaps: list[Change | None]) -> list[str]:
     return legend + fairness_legend(rows)
 
 
-def _fit(table: Table, rows: list[Row], width: int) -> Table:
+def _fit(table: TextTable, rows: list[Row], width: int) -> TextTable:
     """Drop the intervals of the lesser scores, and then as many columns as need be."""
     if table.width(_ROOM_FOR_NAMES) <= width:
         return table

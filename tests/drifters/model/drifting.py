@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 
 def eddies(x, y, time):
@@ -58,4 +58,6 @@ def scattered_steps(tracks, count, seed=0):
     random = np.random.default_rng(seed)
     times = np.cumsum(random.uniform(0.3, 0.7, (tracks, count + 1)), axis=1)
     position, velocity = random.uniform(0, 4, (tracks * count, 2)), random.normal(size=(tracks * count, 2))
-    return Steps(np.repeat(np.arange(tracks), count), times[:, :-1].ravel(), times[:, 1:].ravel(), position, velocity)
+    return DrifterSteps(
+        np.repeat(np.arange(tracks), count), times[:, :-1].ravel(), times[:, 1:].ravel(), position, velocity
+    )

@@ -10,7 +10,7 @@ import xarray as xr
 from lagtorch import LagtorchError, assimilate_tracks, write_drifter_chart
 from lagtorch.drifters.report.canvas import Canvas
 from lagtorch.drifters.report.charts import Charts
-from lagtorch.drifters.report.units import Units
+from lagtorch.drifters.report.units import ReportUnits
 from tests.drifters.model.drifting import drift, eddies
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -137,7 +137,7 @@ def test_land_is_marked_unless_the_drifters_are_on_it():
 
 def test_the_chart_has_the_vorticity_of_the_field_up_to_its_edges(result):
     x, y = result.drawing.grid.positions().T
-    canvas = Canvas(result.drawing, Units.of(result.summary["units"]), with_land=False)
+    canvas = Canvas(result.drawing, ReportUnits.of(result.summary["units"]), with_land=False)
     rotation = canvas.resample((1j * (x + 1j * y)).reshape(12, 12))
     np.testing.assert_allclose(canvas.vorticity(rotation), 2, rtol=0.01)
 

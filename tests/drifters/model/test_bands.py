@@ -6,7 +6,7 @@ from scipy.stats import multivariate_t
 
 from lagtorch.drifters.model.learned.bands import band_spectrum
 from lagtorch.drifters.model.learned.likelihood import learn_model, student_misfit
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 from tests.drifters.model.drifting import band_model, dense_covariance, flow_covariance, scattered_steps
 
 
@@ -74,7 +74,7 @@ def test_learning_recovers_the_noise_and_the_kind_of_flow():
     truth = band_model(variance=[1.0, 1e-9, 1e-9], length=[1.0] * 3, divergent_share=[0, 0, 0.5], slip=0.0)
     factor = torch.linalg.cholesky(dense_covariance(truth, steps)).numpy()
     velocity = (factor @ np.random.default_rng(1).normal(size=len(factor))).reshape(-1, 2)
-    model = learn_model(Steps(steps.track, steps.start, steps.end, steps.position, velocity))
+    model = learn_model(DrifterSteps(steps.track, steps.start, steps.end, steps.position, velocity))
     strongest = max(model.bands(), key=lambda band: band["std"])
     assert strongest["length"] == pytest.approx(1.0, rel=0.2)
     assert strongest["time_scale"] == pytest.approx(1.5, rel=0.4)

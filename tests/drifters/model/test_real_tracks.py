@@ -8,7 +8,7 @@ import pytest
 from benchmarks.drifters import score_splits
 from lagtorch import assimilate_tracks
 from lagtorch.drifters.io.read import read_fixes
-from lagtorch.drifters.model.record import Record
+from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.report.page import write_drifter_report
 from lagtorch.drifters.settings import read_settings
 
@@ -26,6 +26,6 @@ def test_runs_with_no_setting(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["mosaic", "floes_2020.csv"])
 def test_skill_and_coverage_over_five_splits(name):
-    mean = score_splits(Record.of(read_fixes(DATA / name), read_settings({})[1]), range(5)).loc["mean"]
+    mean = score_splits(DrifterRecord.of(read_fixes(DATA / name), read_settings({})[1]), range(5)).loc["mean"]
     assert mean["model"] < min(mean["zero"], mean["mean"], mean["inverse_distance"])
     assert 0.85 <= mean["coverage_90"] <= 0.95

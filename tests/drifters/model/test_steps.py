@@ -4,7 +4,7 @@ import pytest
 
 from lagtorch.drifters.model.plane import LocalPlane, to_compass
 from lagtorch.drifters.model.skill import HeldOut, baselines, hold_out
-from lagtorch.drifters.model.steps import Paths, Steps, find_links
+from lagtorch.drifters.model.steps import DrifterSteps, Paths, find_links
 from lagtorch.drifters.model.thinning import make_steps
 from lagtorch.drifters.model.turning import find_turning
 from lagtorch.errors import LagtorchError
@@ -100,7 +100,7 @@ def test_tracks_too_far_apart_are_refused(lon, lat):
 def steps_of(*rows):
     """From rows of track, start, end, x, y, u, v."""
     table = np.array(rows, float)
-    return Steps(table[:, 0].astype(int), table[:, 1], table[:, 2], table[:, 3:5], table[:, 5:])
+    return DrifterSteps(table[:, 0].astype(int), table[:, 1], table[:, 2], table[:, 3:5], table[:, 5:])
 
 
 def test_baselines_by_hand():

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from lagtorch import Basis, Measurements
-from lagtorch.filters.ensemble.fixes import Fixes
+from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
 from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn
 from lagtorch.filters.ensemble.shear import decorrelate, sheared_covariance
@@ -103,7 +103,7 @@ def test_the_sheared_covariance_is_that_of_noisy_tracers():
         misses = places + error * kicks[1]
 
         nowhere = torch.zeros(1, 1, 2, dtype=torch.float64)
-        fixes = Fixes._make([None] * len(Fixes._fields))._replace(
+        fixes = FixesAtTime._make([None] * len(FixesAtTime._fields))._replace(
             positions=nowhere, spans=nowhere[0] + span, variance=nowhere[0] + noise**2 * span + 2 * error**2
         )
         covariance = sheared_covariance(basis, state.expand(1, 3, -1), fixes, error)

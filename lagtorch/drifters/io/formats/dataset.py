@@ -10,7 +10,7 @@ from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.flags import is_flag
 from lagtorch.drifters.io.columns.positions import position_names
 from lagtorch.drifters.io.columns.table import DECLARED_ID_RANK, TrackTable
-from lagtorch.drifters.io.formats.layouts import Indices, Layout, Variables, find_indices, is_absent, spread
+from lagtorch.drifters.io.formats.layouts import DatasetLayout, Indices, Variables, find_indices, is_absent, spread
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.raw import as_labels
@@ -77,7 +77,7 @@ def _decoded_variables(dataset: "xarray.Dataset") -> Variables:
     return variables
 
 
-def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) -> Layout:
+def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) -> DatasetLayout:
     """Find the position, then the dimensions that are tied to it, and then the time along those."""
     found = position_names(replace(table, header=_without_small_positions(table, variables)), options)
     x = found.x[0]
@@ -86,7 +86,7 @@ def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) 
     beside_x = [name for name, variable in variables.items() if variable.dims == variables[x].dims]
     is_split = y not in beside_x or set(beside_x).isdisjoint(table.time_names())
     indices = find_indices(variables, x, is_split, table.name)
-    layout = Layout(variables, indices, x, y, _time_name(table, variables, indices, x, options))
+    layout = DatasetLayout(variables, indices, x, y, _time_name(table, variables, indices, x, options))
     fit_together = {y, layout.time} <= set(layout.along) and variables[y].size == variables[x].size
     if not fit_together or variables[x].ndim > 2 or not variables[layout.time].ndim:
         shapes = ", ".join(f"{name}{variables[name].dims}" for name in (x, y, layout.time))
@@ -138,7 +138,7 @@ def _time_name(table: TrackTable, variables: Variables, indices: Indices, x: str
     return name
 
 
-def _other_names(table: TrackTable, layout: Layout, options: ReadOptions) -> list[str]:
+def _other_names(table: TrackTable, layout: DatasetLayout, options: ReadOptions) -> list[str]:
     """List the flags, any other time that may be the fix's own, and the variables that the settings name."""
     beside_time = [name for name in layout.along if layout.variables[name].dims == layout.variables[layout.time].dims]
     others = [name for name in beside_time if names.is_time_of_fix(name) and table.time_rank(name) is not None]
@@ -153,7 +153,7 @@ def _other_names(table: TrackTable, layout: Layout, options: ReadOptions) -> lis
     return others
 
 
-def _id_name(table: TrackTable, layout: Layout, options: ReadOptions) -> str | None:
+def _id_name(table: TrackTable, layout: DatasetLayout, options: ReadOptions) -> str | None:
     """Find the variable that names the trajectories, if there is one."""
     if "id" in options.columns:
         return next(iter(table.lookup(str(options.columns["id"])) or []), None)
@@ -174,7 +174,7 @@ def _id_name(table: TrackTable, layout: Layout, options: ReadOptions) -> str | N
     return table.best(rank, "id", layout.along)
 
 
-def _is_used(layout: Layout, is_opendrift: bool) -> np.ndarray:
+def _is_used(layout: DatasetLayout, is_opendrift: bool) -> np.ndarray:
     """Mark the elements that are not padding. If tracks share their times, padding lies before and after each."""
     is_placed = ~(is_absent(layout.values(layout.x)) & is_absent(layout.values(layout.y)))
     if is_opendrift and "status" in layout.along:  # it is negative before a particle's release

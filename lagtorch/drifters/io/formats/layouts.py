@@ -28,7 +28,7 @@ _COUNT_NAMES = ("rowsize", "count", "counts", "particlecount")
 
 
 @dataclass(frozen=True)
-class Layout:
+class DatasetLayout:
     """A dataset's variables, the `indices` of its elements, and the names of its position and time."""
 
     variables: Variables

@@ -24,7 +24,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _JITTER = 1e-8  # share of the variance added to each step, for tracks with no noise at all
 _SMALLEST_EXPONENT = {torch.float64: -50.0, torch.float32: -20.0}
@@ -67,7 +67,7 @@ class StepPairs(NamedTuple):
     touching: Tensor  # whether one step ends with the fix that starts the other
 
     @classmethod
-    def of(cls, steps: Steps, first: np.ndarray, second: np.ndarray) -> "StepPairs":
+    def of(cls, steps: DrifterSteps, first: np.ndarray, second: np.ndarray) -> "StepPairs":
         """Pair the steps at these indices of their last axis. The indices broadcast against each other."""
         sites = [torch.from_numpy(steps.sites.take(rows, axis=-2)) for rows in (first, second)]
         same_track = steps.track.take(first, axis=-1) == steps.track.take(second, axis=-1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _BLOCK_SIZE = 64
 _MOST_BLOCKS = 160
@@ -16,7 +16,7 @@ _THINNINGS = 5
 _SPEED_FACTORS = (300.0, 10.0, 0.3)
 
 
-def draw_blocks(steps: Steps) -> np.ndarray:
+def draw_blocks(steps: DrifterSteps) -> np.ndarray:
     """Draw the indices `[K, M]` of K blocks of M steps.
 
     Half of the blocks come from ever thinner samples of the steps, and so show the long scales.

@@ -13,12 +13,12 @@ from torch import Tensor
 from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
 from lagtorch.drifters.model.learned.covariances import PAIRS_AT_ONCE, batches, covariances, known_by, weighted_sum
 from lagtorch.drifters.model.sites import Sites
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _SINGLE_PRECISION_NOISE = 1e-4  # of the flow's variance
 
 
-def lower_covariance(model: BandModel, steps: Steps) -> np.ndarray:
+def lower_covariance(model: BandModel, steps: DrifterSteps) -> np.ndarray:
     """Return the covariance `[2 M, 2 M]` of the steps' velocities. Only its lower triangle is complete."""
     matrix = np.zeros((2 * len(steps), 2 * len(steps)))
     every = np.arange(len(steps))
@@ -44,7 +44,7 @@ class Conditioned:
             order of their ends, so that a leading block of the Cholesky factor belongs to each such past.
     """
 
-    def __init__(self, model: BandModel, steps: Steps, excess: np.ndarray, causal: bool) -> None:
+    def __init__(self, model: BandModel, steps: DrifterSteps, excess: np.ndarray, causal: bool) -> None:
         self._model = model
         self._steps = steps
         self._causal = causal

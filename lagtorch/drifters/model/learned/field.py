@@ -14,7 +14,7 @@ from lagtorch.drifters.model.learned.merging import merge_steps
 from lagtorch.drifters.model.learned.screening import Screening, path_parts, screen
 from lagtorch.drifters.model.learned.selection import Selector
 from lagtorch.drifters.model.sites import Sites
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.parallel import Progress, map_in_threads, portion, silent
 
 EXACT_STEPS = 5000  # up to this many steps, the mean is conditioned on all of them at once
@@ -48,7 +48,7 @@ class LearnedField(Field):
         threads: How many cells are worked on at once.
     """
 
-    def __init__(self, model: BandModel, steps: Steps, causal: bool = False, threads: int = 1) -> None:
+    def __init__(self, model: BandModel, steps: DrifterSteps, causal: bool = False, threads: int = 1) -> None:
         self.model = model
         self._usual_duration = steps.usual_duration
         self._causal = causal
@@ -74,7 +74,7 @@ class LearnedField(Field):
         """Predict the flow, with calibrated covariances."""
         return self._predict(sites, progress)[0]
 
-    def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray]:
         """Predict the mean and the variance `[S, 2]` of the velocities of other tracers' steps, with their noise."""
         prediction, level = self._predict(Sites(steps.sites), silent)
         return prediction.mean, self._step_variance(prediction.covariance, level, steps) + self._usual_blur
@@ -166,7 +166,7 @@ class LearnedField(Field):
         map_in_threads(in_cell, self._small_cells, min(self._threads, len(self._small_cells)))
         return verdict
 
-    def _step_variance(self, covariance: np.ndarray, level: np.ndarray, steps: Steps) -> np.ndarray:
+    def _step_variance(self, covariance: np.ndarray, level: np.ndarray, steps: DrifterSteps) -> np.ndarray:
         noise = self.model.noise_variance(torch.from_numpy(steps.duration)).numpy()
         return covariance.diagonal(axis1=1, axis2=2) + (level * noise)[:, None]
 

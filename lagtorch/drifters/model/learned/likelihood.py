@@ -21,7 +21,7 @@ from torch import Tensor
 
 from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
 from lagtorch.drifters.model.learned.blocks import draw_blocks
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.drifters.model.turning import RESOLUTION, find_turning
 from lagtorch.errors import LagtorchError
 from lagtorch.parallel import map_in_threads
@@ -62,7 +62,7 @@ class _Prior:
         return BandModel(variance, length, time_scale, share, frequency, *tracer.exp())
 
 
-def learn_model(steps: Steps, expected: Sequence[float] = (), threads: int = 1) -> BandModel:
+def learn_model(steps: DrifterSteps, expected: Sequence[float] = (), threads: int = 1) -> BandModel:
     """Find the most probable model of the flow that made these steps.
 
     Args:
@@ -135,7 +135,7 @@ def student_misfit(covariance: Tensor, values: Tensor) -> tuple[float, Tensor]:
     return float(misfit), (precision - trust[:, None, None] * weighted * weighted.mT) / 2
 
 
-def _first_guess(steps: Steps, blocks: np.ndarray, expected: Sequence[float]) -> _Prior:
+def _first_guess(steps: DrifterSteps, blocks: np.ndarray, expected: Sequence[float]) -> _Prior:
     """Space the lengths evenly in their logarithm, from the tracers' spacing to the size of the region."""
     duration = steps.usual_duration
     speed = steps.speed
@@ -159,7 +159,7 @@ def _first_guess(steps: Steps, blocks: np.ndarray, expected: Sequence[float]) ->
     )
 
 
-def _turning_bands(steps: Steps, expected: Sequence[float], record: float) -> list[tuple[float, float, float]]:
+def _turning_bands(steps: DrifterSteps, expected: Sequence[float], record: float) -> list[tuple[float, float, float]]:
     """List the frequency, its prior spread and the share of the energy of each band that turns: at least one."""
     duration = steps.usual_duration
     bands: list[tuple[float, float, float]] = []
@@ -174,7 +174,7 @@ def _turning_bands(steps: Steps, expected: Sequence[float], record: float) -> li
     return bands or [(0.0, 0.2 / duration, 0.03)]
 
 
-def _spacing(blocks: Steps) -> float:
+def _spacing(blocks: DrifterSteps) -> float:
     """The lower quartile of the distance to the nearest step of another track in the block; infinite for one track."""
     distance = np.linalg.norm(blocks.position[:, :, None] - blocks.position[:, None], axis=-1)
     distance[blocks.track[:, :, None] == blocks.track[:, None]] = np.inf

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from lagtorch.drifters.model.learned.bands import BandModel
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _OF_THE_NOISE = 0.25  # a variance is negligible below this share of a step's noise,
 _OF_THE_FLOW = 3e-5  # plus this share of the flow's variance
 _WORTHWHILE = 0.05  # the share of the steps that must go, for another round to be made
 
 
-def merge_steps(model: BandModel, steps: Steps, enough: int) -> Steps:
+def merge_steps(model: BandModel, steps: DrifterSteps, enough: int) -> DrifterSteps:
     """Join pairs of successive steps, again and again, wherever the flow hardly changes over them.
 
     The joined step is the one that their outer fixes would have made, so it keeps all their averaging of noise.

@@ -19,7 +19,7 @@ from lagtorch.drifters.model.learned.bands import BandModel
 from lagtorch.drifters.model.learned.conditioning import factorise, lower_covariance
 from lagtorch.drifters.model.learned.covariances import weighted_sum
 from lagtorch.drifters.model.sites import Sites
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _REWEIGHTINGS = 2
 _BELIEVABLE = 2.0  # squared error, in variances
@@ -35,7 +35,7 @@ class Screening(NamedTuple):
     blur: np.ndarray  # [M, 2] the mean of the flow along its path, less the flow at its site
 
 
-def path_parts(steps: Steps) -> np.ndarray:
+def path_parts(steps: DrifterSteps) -> np.ndarray:
     """Return sites `[S, 3, 4]` for the thirds of each step, on a parabola through its fixes.
 
     The parabola bends as the track does from the step before to the step after.
@@ -55,7 +55,7 @@ def path_parts(steps: Steps) -> np.ndarray:
     return np.concatenate([places, steps.time[:, None, None] + lag, np.broadcast_to(span / _PARTS, lag.shape)], axis=-1)
 
 
-def screen(model: BandModel, steps: Steps, judged: np.ndarray, parts: np.ndarray | None) -> Screening:
+def screen(model: BandModel, steps: DrifterSteps, judged: np.ndarray, parts: np.ndarray | None) -> Screening:
     """Predict some of the steps from the others.
 
     Args:

@@ -12,7 +12,7 @@ from scipy.linalg.blas import dger
 from lagtorch.drifters.model.learned.bands import BandModel
 from lagtorch.drifters.model.learned.cells import Cell
 from lagtorch.drifters.model.learned.covariances import batches
-from lagtorch.drifters.model.steps import Steps
+from lagtorch.drifters.model.steps import DrifterSteps
 
 _RECENT = 16  # greedy selection ends when this many steps together have lowered the variances by less than _WORTHWHILE
 _WORTHWHILE = 0.02
@@ -24,7 +24,7 @@ _FINEST = 0.05  # in units of a band's length and time scale
 class Selector:
     """Chooses among the steps of one record, for one model."""
 
-    def __init__(self, model: BandModel, steps: Steps) -> None:
+    def __init__(self, model: BandModel, steps: DrifterSteps) -> None:
         self._model = model
         self._sites = steps.sites
         self._by_time = np.argsort(steps.time, kind="stable")

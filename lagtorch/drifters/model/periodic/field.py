@@ -10,7 +10,7 @@ from lagtorch import catalog
 from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.periodic.tracks import make_clock, on_clock, share_columns
 from lagtorch.drifters.model.sites import Sites
-from lagtorch.drifters.model.steps import Paths, Steps
+from lagtorch.drifters.model.steps import DrifterSteps, Paths
 from lagtorch.drifters.settings import FieldSettings, Options
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter
@@ -127,7 +127,7 @@ class PeriodicField(Field):
         self._model = run.filter.linear_model()
         return Prediction(mean, covariance, np.full(len(sites), np.nan))
 
-    def predict_steps(self, steps: Steps) -> tuple[np.ndarray, np.ndarray | None]:
+    def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray | None]:
         prediction = self.predict(Sites(steps.sites))
         noise = self._named.noise**2 / steps.duration + 2 * (self._named.error / steps.duration) ** 2
         variance = prediction.covariance.diagonal(axis1=1, axis2=2) + noise[:, None]

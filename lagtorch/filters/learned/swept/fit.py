@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 
 from lagtorch.filters.learned.swept.dynamics import discretise
-from lagtorch.filters.learned.swept.passes import Gradient, Passes
+from lagtorch.filters.learned.swept.passes import FitPasses, Gradient
 from lagtorch.filters.learned.swept.selection import select
 from lagtorch.filters.learned.swept.terms import Terms
 from lagtorch.kernels.swept_learning import Drives
@@ -56,7 +56,7 @@ class Fit:
     """
 
     def __init__(
-        self, passes: Passes, terms: Terms, rates: torch.Tensor, interval: float, guess: ndarray, penalty: float
+        self, passes: FitPasses, terms: Terms, rates: torch.Tensor, interval: float, guess: ndarray, penalty: float
     ) -> None:
         self.passes = passes
         self.terms = terms

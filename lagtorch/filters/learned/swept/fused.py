@@ -5,11 +5,11 @@ import torch
 from numpy import ndarray
 
 from lagtorch.filters.learned.swept.dynamics import Step
-from lagtorch.filters.learned.swept.passes import Gradient, Summary, record_moments
+from lagtorch.filters.learned.swept.passes import Gradient, PooledTracks, record_moments
 from lagtorch.kernels.jit import round_up, workspace
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
-from lagtorch.kernels.swept import Stages, Sweep
+from lagtorch.kernels.swept import Stages, StepArrays
 from lagtorch.kernels.swept_learning import (
     Drives,
     History,
@@ -20,12 +20,12 @@ from lagtorch.kernels.swept_learning import (
 from lagtorch.kernels.update import make_analysis
 
 
-def make_sweep(step: Step, layout: Layout) -> Sweep:
+def make_sweep(step: Step, layout: Layout) -> StepArrays:
     """Copy one run's step into the kernels' layout."""
     matrix, shift, noise, angles = (part.detach().numpy() for part in step)
     matrices = layout.pad_square(matrix), layout.pad_square(matrix.T)
     first_mode = round_up(angles.shape[1], 2)
-    return Sweep(*matrices, layout.pad(shift), layout.pad_square(noise), np.array(angles, order="C"), first_mode)
+    return StepArrays(*matrices, layout.pad(shift), layout.pad_square(noise), np.array(angles, order="C"), first_mode)
 
 
 def make_stages(width: int, dtype: np.dtype) -> Stages:
@@ -36,10 +36,10 @@ def make_stages(width: int, dtype: np.dtype) -> Stages:
     return stages
 
 
-class FusedPasses:
-    """The `Passes` in kernels."""
+class FusedFitPasses:
+    """The `FitPasses` in kernels."""
 
-    def __init__(self, summary: Summary) -> None:
+    def __init__(self, summary: PooledTracks) -> None:
         count, n = summary.values.shape
         self.layout = Layout(n)
         self.shares = summary.shares

@@ -11,9 +11,9 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.learned.noise_floor import learning_schedule
 from lagtorch.filters.learned.swept.dynamics import turning_rates
 from lagtorch.filters.learned.swept.fit import Fit
-from lagtorch.filters.learned.swept.fused import FusedPasses
+from lagtorch.filters.learned.swept.fused import FusedFitPasses
 from lagtorch.filters.learned.swept.model import SweptModel
-from lagtorch.filters.learned.swept.passes import TorchPasses
+from lagtorch.filters.learned.swept.passes import TorchFitPasses
 from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.filters.learned.swept.terms import Terms
 from lagtorch.flows.basis import Basis
@@ -45,7 +45,9 @@ def _start(basis: Basis, context: Context, interval: float, penalty: float) -> F
     energy = float(summary.covariance[0, 0]) * terms.scales[0] ** 2
     guess = terms.relaxing(_FIRST_DAMPING, summary.mean.numpy(force=True), energy)
     rates = torch.as_tensor(turning_rates(basis), device=context.device)
-    return Fit(FusedPasses(summary) if fused else TorchPasses(summary), terms, rates, intervals.length, guess, penalty)
+    return Fit(
+        FusedFitPasses(summary) if fused else TorchFitPasses(summary), terms, rates, intervals.length, guess, penalty
+    )
 
 
 def learn_swept(basis: Basis, context: Context, interval: float, rounds: int, penalty: float) -> SweptModel:

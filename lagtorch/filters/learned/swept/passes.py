@@ -14,7 +14,7 @@ from lagtorch.filters.scan import Law, carry_columns, carry_squares, carry_vecto
 from lagtorch.kernels.swept_learning import Drives
 
 
-class Summary(NamedTuple):
+class PooledTracks(NamedTuple):
     """One seed's tracks as one observation an interval: `values = rows @ state + unit noise`."""
 
     rows: Tensor  # [T, n, n]
@@ -32,7 +32,7 @@ class Gradient(NamedTuple):
     scores: ndarray  # [T, n]: the gradient by the mean there
 
 
-class Passes(Protocol):
+class FitPasses(Protocol):
     """What fitting needs of a summarised record. All methods refer to the latest call of `log_likelihood`."""
 
     def log_likelihood(self, step: Step) -> float:
@@ -54,12 +54,12 @@ def record_moments(means: ndarray, mean_covariance: ndarray) -> tuple[ndarray, n
     return means.mean(0), centred.T @ centred / len(means) + mean_covariance
 
 
-class TorchPasses:
+class TorchFitPasses:
     """Each pass works on a window of intervals at a time, by scans."""
 
     step: Step
 
-    def __init__(self, summary: Summary) -> None:
+    def __init__(self, summary: PooledTracks) -> None:
         self.summary = summary
         square = summary.covariance
         length = window_length(square.numel(), square.device) if scan_pays(square) else 1

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.fused import as_chunk
-from lagtorch.filters.learned.swept.passes import Summary
+from lagtorch.filters.learned.swept.passes import PooledTracks
 from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.jit import workspace
@@ -105,7 +105,7 @@ def _first_law(information: Tensor, pull: Tensor, scales: Tensor, components: in
     return mean, torch.diag(torch.maximum(excess, 1e-3 * trace) / square / scales**2)
 
 
-def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: bool) -> Summary:
+def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: bool) -> PooledTracks:
     """Turn each interval's sums into one observation of n rows, by a Cholesky factorisation."""
     information, pull = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
     if not information.any():
@@ -122,4 +122,4 @@ def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: b
         root, _ = torch.linalg.cholesky_ex(square)
         square[:] = root.mT
         vector[:] = torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
-    return Summary(information, pull, shares, mean, covariance)
+    return PooledTracks(information, pull, shares, mean, covariance)

@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal
 from lagtorch.filters.learned.swept import iterated
 from lagtorch.filters.learned.swept import passes as passes_module
 from lagtorch.filters.learned.swept.dynamics import discretise, turning_rates
-from lagtorch.filters.learned.swept.fused import FusedPasses
-from lagtorch.filters.learned.swept.passes import TorchPasses
+from lagtorch.filters.learned.swept.fused import FusedFitPasses
+from lagtorch.filters.learned.swept.passes import TorchFitPasses
 from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.flows.basis import Basis
 from lagtorch.kernels.swept_learning import Drives
@@ -67,7 +67,7 @@ def test_likelihood_without_a_mean_flow_is_the_joint_gaussian():
         )
 
     step = random_step(basis)
-    assert FusedPasses(summary).log_likelihood(step) == pytest.approx(dense(step), rel=1e-9)
+    assert FusedFitPasses(summary).log_likelihood(step) == pytest.approx(dense(step), rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
     drives = Drives(*(random.integers(high, size=30) for high in (n, 5, 11)), random.normal(size=30))
     fused, plain = (
         [each.log_likelihood(step), *each.gradient(), each.curvature(sources, drives, 11), *each.moments()]
-        for each in (FusedPasses(summary), TorchPasses(summary))
+        for each in (FusedFitPasses(summary), TorchFitPasses(summary))
     )
     torch.testing.assert_close(fused, plain, rtol=1e-8, atol=1e-9)
 
@@ -91,7 +91,7 @@ def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
 @pytest.mark.parametrize("index, part", [(0, "matrix"), (1, "shift"), (2, "noise")])
 def test_gradient_matches_finite_differences(mean_axes, index, part):
     basis = small_basis(mean_axes)
-    passes, step = FusedPasses(summary_of(basis, ragged_tracks())), random_step(basis)
+    passes, step = FusedFitPasses(summary_of(basis, ragged_tracks())), random_step(basis)
     change = 1e-5 * (random_step(basis, seed=1)[index] - step[index])
     above, below = (passes.log_likelihood(step._replace(**{part: step[index] + sign * change})) for sign in (1, -1))
     passes.log_likelihood(step)
