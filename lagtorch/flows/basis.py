@@ -49,6 +49,8 @@ class Basis:
             raise LagtorchError(
                 f"A basis needs wavenumbers and vectors of shape [K, 2], not {given.shape} and {self.vectors.shape}."
             )
+        if not (np.isfinite(given).all() and np.isfinite(self.vectors).all()):
+            raise LagtorchError("A basis needs wavenumbers and vectors that are finite numbers.")
         if (given != np.round(given)).any() or not given.any(1).all():
             raise LagtorchError("A basis needs whole wavenumbers, and none of (0, 0): use mean_axes for a mean flow.")
         self.wavenumbers = given.astype(np.int64)

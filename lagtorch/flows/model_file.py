@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lagtorch.errors import LagtorchError
+from lagtorch.errors import LagtorchError, require_count
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 
@@ -69,6 +69,7 @@ def read_model_file(path: str | PathLike[str], kind: str, version: int, build: C
     if not isinstance(content, dict) or content.get("format") != kind:
         raise LagtorchError(f"{path} does not hold a {kind}.")
     try:
+        require_count("its version", content["version"])
         if content["version"] > version:
             raise LagtorchError(f"its format, version {content['version']}, needs a newer lagtorch.")
         return build(content)

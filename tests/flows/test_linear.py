@@ -79,6 +79,11 @@ def test_version_1_models_open():
     ("change", "message"),
     [
         ({"version": 2}, "newer lagtorch"),
+        ({"version": "1"}, "version must be a whole number"),
+        (
+            {"basis": {"wavenumbers": [[1, 0]], "vectors": [[[None, 0], [0, 1]]], "kinds": ["a"], "mean_axes": [0]}},
+            "finite",
+        ),
         ({"format": "other"}, "does not hold"),
         ({"damping": [-1]}, "positive damping"),
         ({"sigma": [1, 2]}, "sigma must be"),
