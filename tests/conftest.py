@@ -1,6 +1,14 @@
+import gc
+import os
 from contextlib import nullcontext
 
 import pytest
+
+# Tests run side by side, so a library's idle threads must not spin on the core that another test needs.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Hydra and numba make millions of small objects, and Python would look for garbage after every 700.
+gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):
