@@ -73,7 +73,15 @@ class _Affine(NamedTuple):
     offset: Tensor
 
 
+class _Value(NamedTuple):
+    """What an `_Affine` acts on."""
+
+    value: Tensor
+
+
 Element = TypeVar("Element", _Span, _Affine)
+State = TypeVar("State", Law, _Value)
+Series = TypeVar("Series", _Span, _Affine, Law, _Value)
 
 
 def window_length(numbers_per_step: int, device: torch.device) -> int:
@@ -118,7 +126,17 @@ def _join(first: _Span, second: _Span) -> _Span:
     )
 
 
-def _take(elements: Element, index: int | slice) -> Element:
+def _cross(law: Law, span: _Span) -> Law:
+    """Carry a law through a span. This is `_join` for a first span that forgets its start, and costs half as much."""
+    size = span.matrix.shape[-1]
+    mean = law.mean[..., None] + law.covariance @ span.pull
+    unconditioned = torch.cat([mean.mT, law.covariance.mT], -2).mT
+    conditioned, _ = solve_plus_identity(law.covariance @ span.precision, unconditioned)
+    mean, covariance = (span.matrix @ conditioned).split([1, size], -1)
+    return Law((mean + span.shift)[..., 0], covariance @ span.matrix.mT + span.noise)
+
+
+def _take(elements: Series, index: int | slice) -> Series:
     return type(elements)._make(part[index] for part in elements)
 
 
@@ -131,17 +149,20 @@ def _combine_pairs(combine: Callable[[Element, Element], Element], elements: Ele
     return combine(_take(elements, slice(0, -1, 2)), _take(elements, slice(1, None, 2)))
 
 
-def _accumulate(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
-    """Combine each element with all those before it."""
+def _accumulate(
+    combine: Callable[[Element, Element], Element],
+    apply: Callable[[State, Element], State],
+    first: State,
+    elements: Element,
+) -> State:
+    """Apply S elements in turn to the state `first` `[1, ...]`, and return it with each result: `[S + 1, ...]`.
+
+    The pairs of elements give every other state, and one more element leads from each of those to the next.
+    """
     count = len(elements.matrix)
-    if count == 1:
-        return elements
-    odd = _accumulate(combine, _combine_pairs(combine, elements))
-    even = _take(elements, slice(1))
-    if count > 2:
-        later = combine(_take(odd, slice((count - 1) // 2)), _take(elements, slice(2, None, 2)))
-        even = _concatenate(even, later)
-    return type(elements)._make(map(_interleave, even, odd))
+    even = first if count == 1 else _accumulate(combine, apply, first, _combine_pairs(combine, elements))
+    odd = apply(_take(even, slice((count + 1) // 2)), _take(elements, slice(0, None, 2)))
+    return type(first)._make(map(_interleave, even, odd))
 
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
@@ -151,15 +172,10 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return both
 
 
-def _as_spans(law: Law, steps: LinearSteps) -> _Span:
-    """Write the first law, as a span that forgets its start, and then each step."""
-    zero = torch.zeros_like(law.covariance[None])
-    start = _Span(zero, law.mean[None, ..., None], law.covariance[None], zero, zero[..., :1], zero[..., 0, 0])
+def _as_spans(steps: LinearSteps) -> _Span:
     rows, values, matrix, shift, noise = steps
     log_weight = values.square().sum(-1) / -2
-    return _concatenate(
-        start, _Span(matrix, shift[..., None], noise, rows.mT @ rows, rows.mT @ values[..., None], log_weight)
-    )
+    return _Span(matrix, shift[..., None], noise, rows.mT @ rows, rows.mT @ values[..., None], log_weight)
 
 
 def _filter_in_turn(law: Law, steps: LinearSteps) -> tuple[list[Law], Tensor]:
@@ -186,7 +202,10 @@ def filter_to_end(law: Law, steps: LinearSteps) -> tuple[Law, Tensor]:
     if not scan_pays(law.covariance):
         laws, log_density = _filter_in_turn(law, steps)
         return laws[-1], log_density
-    spans = _as_spans(law, steps)
+    # The first law is a span that forgets its start.
+    zero = torch.zeros_like(law.covariance[None])
+    start = _Span(zero, law.mean[None, ..., None], law.covariance[None], zero, zero[..., :1], zero[..., 0, 0])
+    spans = _concatenate(start, _as_spans(steps))
     while (count := len(spans.matrix)) > 1:
         pairs = _combine_pairs(_join, spans)
         spans = _concatenate(pairs, _take(spans, slice(-1, None))) if count % 2 else pairs
@@ -198,8 +217,8 @@ def filter_each(law: Law, steps: LinearSteps) -> Law:
     if not scan_pays(law.covariance):
         laws, _ = _filter_in_turn(law, steps)
         return Law(*map(torch.stack, zip(*laws, strict=True)))
-    spans = _accumulate(_join, _as_spans(law, steps))
-    return Law(spans.shift[..., 0], symmetrised(spans.noise))
+    means, covariances = _accumulate(_join, _cross, Law(law.mean[None], law.covariance[None]), _as_spans(steps))
+    return Law(means, symmetrised(covariances))
 
 
 def _carry(apply: Callable[[Tensor, _Affine], Tensor], first: Tensor, maps: _Affine) -> Tensor:
@@ -210,8 +229,7 @@ def _carry(apply: Callable[[Tensor, _Affine], Tensor], first: Tensor, maps: _Aff
     def compose(earlier: _Affine, later: _Affine) -> _Affine:
         return _Affine(later.matrix @ earlier.matrix, apply(earlier.offset, later))
 
-    start = _Affine(torch.zeros_like(maps.matrix[:1]), first[None])
-    return _accumulate(compose, _concatenate(start, maps)).offset
+    return _accumulate(compose, lambda state, step: _Value(apply(state.value, step)), _Value(first[None]), maps).value
 
 
 def carry_columns(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 Its forecast is linearised about its own latest law, so it is not one scan. But given a guess of the law at every step,
 all the forecasts can be linearised at once, and a scan of that linear model gives a better guess. The plain filter is
 the one fixed point of this iteration: after k rounds at least the first k steps are its own. In practice all agree
-to rounding after ten to forty, and after about a hundred under the poor model from which learning starts.
+to rounding after ten to forty, and after hundreds under a poor model, such as learning may try.
 """
 
 import math
@@ -17,7 +17,7 @@ from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.learned.swept.dynamics import Forecast, Step, forecast
 from lagtorch.filters.scan import Law, LinearSteps, filter_each
 
-_MOST_ROUNDS = 300
+_MOST_ROUNDS = 1000
 
 
 class Cycles(NamedTuple):
