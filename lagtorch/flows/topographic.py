@@ -126,7 +126,8 @@ class TopographicModel(FlowWithOptions):
         """Compute the rate of change of states `[..., n]`, without the noise."""
         # An ensemble that lies along the last axis in memory keeps that layout, and is not copied.
         if state.ndim > 1 and state.mT.is_contiguous():
-            products = (self._terms(state).matrices.mT @ state.mT).mT
+            # In a compiled loop, `matrices.mT` would become a second input, and torch refuses two on one memory.
+            products = (self._terms(state).matrices.t() @ state.mT).mT
         else:
             products = state @ self._terms(state).matrices
         linear, swept = products.chunk(2, -1)
@@ -153,7 +154,7 @@ class TopographicModel(FlowWithOptions):
         if not self.has_kernel:
             return super().linearise(state, dt)
         matrices, sigma = self._terms(state)
-        linear, swept = matrices.mT.chunk(2)
+        linear, swept = matrices.t().chunk(2)
         identity = torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)
         after = self.runge_kutta(state, dt)
         middle = (state + after)[..., None] / 2
