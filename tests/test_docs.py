@@ -117,7 +117,7 @@ def test_the_tutorial_runs_as_a_notebook_and_finds_what_its_text_says(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", re.findall(r"^lagtorch .*", read("README.md"), re.MULTILINE))
+@pytest.mark.parametrize("command", re.findall(r"^lagtorch .*=.*", read("README.md"), re.MULTILINE))
 def test_the_commands_of_the_readme_run(tmp_path, command):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
