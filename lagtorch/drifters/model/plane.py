@@ -18,11 +18,13 @@ class Plane:
         centre: The longitude and the latitude of the origin, if the plane is a map of the Earth.
         grid_mapping: The attributes with which a file in the CF conventions describes that map.
         expected_frequencies: The rates at which currents are apt to turn there, in radians a second and anticlockwise.
+        least_error: The share of a speed that is in doubt from the way in which places become lengths.
     """
 
     centre: tuple[float, float] | None = None
     grid_mapping: dict[str, object] | None = None
     expected_frequencies: tuple[float, ...] = ()
+    least_error = 0.0
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the positions `[P, 2]` in the plane of places given as the tracks give theirs."""
@@ -48,6 +50,8 @@ class LocalPlane(Plane):
         lon: The longitudes `[N]` of the fixes on which it is centred. They may span at most MAX_SPAN.
         lat: Their latitudes.
     """
+
+    least_error = 0.003  # a sphere's and an ellipsoid's metres differ by about this much
 
     def __init__(self, lon: np.ndarray, lat: np.ndarray) -> None:
         points = _unit_vectors(lon, lat)

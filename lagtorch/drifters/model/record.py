@@ -66,7 +66,7 @@ class DrifterRecord:
         steps = self.steps.select(np.isin(self.steps.track, numbers))
         threads = Runtime("cpu", threads=self.settings.threads).threads
         model = learn_model(steps, self.plane.expected_frequencies, threads)
-        return LearnedField(model, steps, self.settings.estimate == "filter", threads)
+        return LearnedField(model, steps, self.settings.estimate == "filter", threads, self.plane.least_error)
 
     def hold_out(self, seed: int) -> HeldOut:
         """Estimate the field without some of the tracks, which `seed` chooses, and predict those."""

@@ -62,6 +62,7 @@ def test_frames_and_scattered_sites_get_gaussian_conditioning(causal, noise):
     sites = Sites(instants(PLACES, TIMES[::-1]).scattered, (PLACES, TIMES[:2]))
     conditioned = Conditioned(model, steps, np.zeros(len(steps)), causal)
     covariances, _ = conditioned.spread(sites, np.ones(len(steps)))
+    np.testing.assert_allclose(conditioned.variance(sites.table()), covariances.diagonal(0, 1, 2), atol=1e-5)
     for site, mean, covariance in zip(sites.table(), conditioned.mean(sites), covariances, strict=True):
         expected = dense_posterior(model, steps.select((steps.end <= site[2]) | (not causal)), site)
         np.testing.assert_allclose(mean, expected[0], atol=1e-4 if noise == 0.1 else 1e-7)  # single or double
@@ -158,9 +159,33 @@ def test_the_blur_of_a_long_step_is_taken_out():
     assert np.linalg.norm(error - blur) < 0.4 * np.linalg.norm(error)
 
 
-def test_calibration_finds_the_factors_near_and_far():
+def test_error_bars_are_those_of_all_the_steps_that_the_mean_uses(monkeypatch):
+    monkeypatch.setattr(learned, "_SMALL_DRAW", 40)
+    monkeypatch.setattr(learned, "_TRIAL_PAIRS", 1)
+    model = band_model(length=[2, 9, 9], time_scale=[50, 50, 50], slip=0.001)
+    steps = in_eddies(scattered_steps(20, 20))
+    field = LearnedField(model, steps)
+    random = np.random.default_rng(1)
+    sites = instants(random.uniform(0, 4, (100, 2)), random.uniform(1, 9, 100))
+    exact = Conditioned(model, steps, np.zeros(len(steps)), False).variance(sites.table()).sum(axis=1)
+
+    def ratio(tightening):
+        field.calibration = Calibration(tightening=tightening)
+        _, level, _ = field._spread(sites, np.ones(len(steps), bool))
+        return np.median(np.trace(field.predict(sites).covariance, axis1=1, axis2=2) / level / exact) ** 0.5
+
+    # They stay a little wide, as the tightening is measured with a fifth of the tracks hidden.
+    assert 1 < ratio(field.calibration.tightening) < 1.35
+    assert ratio(1.0) > 2
+
+
+@pytest.mark.parametrize(("near", "tightening"), [(0.5, 0.6), (1.0, 0.8), (1.4, 1.0)])
+def test_calibration_finds_the_factors_and_gives_up_the_tightening_before_it_blames_the_noise(near, tightening):
     random = np.random.default_rng(0)
-    unexplained = random.uniform(0, 0.5, 5000)
-    sizes = np.abs(random.normal(size=(5000, 2))) * Calibration(0.5, 1.5).factor(unexplained)[:, None]
-    found = Calibration.fit([Errors(sizes, unexplained, np.ones(5000))], speeds=np.full((10, 2), 1.5 * INTERVAL))
-    assert (found.near, found.far) == pytest.approx((0.5, 1.5), rel=0.05)
+    unexplained = random.uniform(0, 0.5, 50_000)
+    true = Calibration(near, 1.5, tightening=tightening)
+    spread = np.hypot(2 * true.flow_factor(unexplained), true.factor(unexplained))[:, None]
+    ones = np.ones((50_000, 2))
+    errors = Errors(np.abs(random.normal(size=ones.shape)) * spread, 4 * ones, ones[:, :1], unexplained, ones[:, 0])
+    found = Calibration.fit([errors], speeds=np.full((10, 2), 1.5 * INTERVAL), tightest=0.6)
+    assert (found.near, found.far, found.tightening) == pytest.approx((near, 1.5, tightening), rel=0.05)

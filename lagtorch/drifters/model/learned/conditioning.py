@@ -69,6 +69,16 @@ class Conditioned:
 
         return weighted_sum(self._model, self._steps.sites, sites, weights_by, self._dtype)
 
+    def variance(self, sites: np.ndarray) -> np.ndarray:
+        """Return the variances `[N, 2]` of the flow at a few sites `[N, 4]`. For many, `spread` is faster."""
+        steps = self._steps
+        cross = self._model.flow_covariance(torch.from_numpy(steps.sites)[:, None], torch.from_numpy(sites))
+        explained = (self._solve(cross.matrix().numpy(), "N") ** 2).reshape(len(steps), 2, -1, 2).sum(axis=1)
+        if self._causal:
+            explained *= (steps.end[:, None] <= known_by(sites))[..., None]
+        prior = self._model.flow_variance(torch.from_numpy(sites[:, 3])).numpy()
+        return prior[:, None] - explained.sum(axis=0)
+
     def spread(self, sites: Sites, surprise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the flow's covariance `[N, 2, 2]`, and a mean `[N]` of the `surprise` `[M]` of the steps nearby."""
         model = self._model

@@ -7,7 +7,7 @@ import torch
 
 from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.learned.bands import BandModel
-from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors
+from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors, find_tightening
 from lagtorch.drifters.model.learned.cells import Cell, blend, make_cells
 from lagtorch.drifters.model.learned.conditioning import Conditioned
 from lagtorch.drifters.model.learned.merging import merge_steps
@@ -28,7 +28,6 @@ _TARGETS = 64  # on the tracks, and as many off them
 _TIME_FIRST = 2.0  # how much sooner than space the cells are cut in time
 _LOCAL_SHARE = 0.9  # the most say that nearby steps have in the local error level
 _BLUR_DOUBT = 0.5  # the share of a step's squared blur that stays as noise once the blur is taken out
-_LEAST_ERROR = 0.003  # of the speed; a sphere's and an ellipsoid's metres already differ by about this much
 _FOLDS = 5
 _TRIAL_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
 
@@ -46,10 +45,14 @@ class LearnedField(Field):
         steps: The whole record, in the order of its tracks and times.
         causal: Whether the estimate at a time uses only the steps that have ended by then.
         threads: How many cells are worked on at once.
+        least_error: No standard deviation is less than this share of the speed.
     """
 
-    def __init__(self, model: BandModel, steps: DrifterSteps, causal: bool = False, threads: int = 1) -> None:
+    def __init__(
+        self, model: BandModel, steps: DrifterSteps, causal: bool = False, threads: int = 1, least_error: float = 0.0
+    ) -> None:
         self.model = model
+        self._least_error = least_error
         self._usual_duration = steps.usual_duration
         self._causal = causal
         self._threads = threads
@@ -77,7 +80,8 @@ class LearnedField(Field):
     def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray]:
         """Predict the mean and the variance `[S, 2]` of the velocities of other tracers' steps, with their noise."""
         prediction, level = self._predict(Sites(steps.sites), silent)
-        return prediction.mean, self._step_variance(prediction.covariance, level, steps) + self._usual_blur
+        variance = prediction.covariance.diagonal(axis1=1, axis2=2) + self._step_noise(level, steps)
+        return prediction.mean, variance + self._usual_blur
 
     def describe(self) -> Description:
         """Give the model as summary.json holds it."""
@@ -99,18 +103,19 @@ class LearnedField(Field):
     def _predict(self, sites: Sites, progress: Progress) -> tuple[Prediction, np.ndarray]:
         """The prediction, and the factor `[N]` on the model's variances that it includes."""
         everything = np.ones(len(self._steps), bool)
-        mean = self._mean(self._large_cells, sites, everything, portion(progress, 0, 0.5))
+        mean = self._mean(sites, portion(progress, 0, 0.5))
         covariance, level, unexplained = self._spread(sites, everything, portion(progress, 0.5, 1))
-        factor = self.calibration.factor(unexplained) ** 2
-        covariance *= factor[:, None, None]
-        covariance[:, [0, 1], [0, 1]] += _LEAST_ERROR**2 * np.sum(mean**2, axis=1, keepdims=True)
-        return Prediction(mean, covariance, unexplained), level * factor
+        covariance *= self.calibration.flow_factor(unexplained)[:, None, None] ** 2
+        covariance[:, [0, 1], [0, 1]] += self._least_error**2 * np.sum(mean**2, axis=1, keepdims=True)
+        return Prediction(mean, covariance, unexplained), level * self.calibration.factor(unexplained) ** 2
 
-    def _mean(self, cells: list[Cell], sites: Sites, allowed: np.ndarray, progress: Progress = silent) -> np.ndarray:
+    def _mean(self, sites: Sites, progress: Progress) -> np.ndarray:
+        everything = np.ones(len(self._steps), bool)
+
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
-            return self._condition(self._draw(cell, self._large_draw, allowed)).mean(inside)
+            return self._condition(self._draw(cell, self._large_draw, everything)).mean(inside)
 
-        return blend(cells, sites, in_cell, 2, self._threads, progress)
+        return blend(self._large_cells, sites, in_cell, 2, self._threads, progress)
 
     def _spread(
         self, sites: Sites, allowed: np.ndarray, progress: Progress = silent
@@ -166,26 +171,36 @@ class LearnedField(Field):
         map_in_threads(in_cell, self._small_cells, min(self._threads, len(self._small_cells)))
         return verdict
 
-    def _step_variance(self, covariance: np.ndarray, level: np.ndarray, steps: DrifterSteps) -> np.ndarray:
-        noise = self.model.noise_variance(torch.from_numpy(steps.duration)).numpy()
-        return covariance.diagonal(axis1=1, axis2=2) + (level * noise)[:, None]
+    def _step_noise(self, level: np.ndarray, steps: DrifterSteps) -> np.ndarray:
+        return (level * self.model.noise_variance(torch.from_numpy(steps.duration)).numpy())[:, None]
 
     def _calibrate(self) -> Calibration:
         """Hide a fifth of the tracks and predict their steps, in a sample of the large cells."""
         steps = self._steps
         random = np.random.default_rng(0)
         fold = (random.permutation(steps.track.max() + 1) % _FOLDS)[steps.track]
+        if not np.ptp(fold):
+            return Calibration()
         trials = [(cell, number) for cell in self._large_cells for number in np.unique(fold[cell.steps])]
-        count = max(_TRIAL_PAIRS // self._large_draw**2, 1) if np.ptp(fold) else 0
-        errors = []
-        for index in random.permutation(len(trials))[:count]:
-            cell, number = trials[index]
-            hidden = steps.select(cell.steps[fold[cell.steps] == number])
-            sites = Sites(hidden.sites)
-            mean = self._mean([cell], sites, fold != number)
-            covariance, level, unexplained = self._spread(sites, fold != number)
-            size = np.abs(hidden.velocity - mean) / np.sqrt(self._step_variance(covariance, level, hidden))
-            errors.append(Errors(size, unexplained, level))
+        count = max(_TRIAL_PAIRS // self._large_draw**2, 1)
+        chosen = [trials[index] for index in random.permutation(len(trials))[:count]]
+        errors, tightenings = zip(*(self._try_without(fold == number, cell) for cell, number in chosen), strict=True)
         duration = torch.from_numpy(steps.duration)
         prior = (self.model.flow_variance(duration) + self.model.noise_variance(duration)).sqrt().numpy()
-        return Calibration.fit(errors, np.abs(steps.velocity) / prior[:, None])
+        return Calibration.fit(errors, np.abs(steps.velocity) / prior[:, None], float(np.median(tightenings)))
+
+    def _try_without(self, is_hidden: np.ndarray, cell: Cell) -> tuple[Errors, float]:
+        """Predict the hidden steps of a large cell from the others, and find the tightening there."""
+        hidden = self._steps.select(cell.steps[is_hidden[cell.steps]])
+        given_many = self._condition(self._draw(cell, self._large_draw, ~is_hidden))
+        probes = self._targets(cell)
+        spread = self._spread(Sites(np.concatenate([probes, hidden.sites])), ~is_hidden)
+
+        covariance, level, unexplained = (part[: len(probes)] for part in spread)
+        given_few = np.trace(covariance, axis1=1, axis2=2) / level
+        tightening = find_tightening(given_many.variance(probes).sum(axis=1) / given_few, unexplained)
+
+        covariance, level, unexplained = (part[len(probes) :] for part in spread)
+        size = np.abs(hidden.velocity - given_many.mean(Sites(hidden.sites)))
+        flow_variance = covariance.diagonal(axis1=1, axis2=2)
+        return Errors(size, flow_variance, self._step_noise(level, hidden), unexplained, level), tightening
