@@ -2,8 +2,8 @@
 
 Its forecast is linearised about its own latest law, so it is not one scan. But given a guess of the law at every step,
 all the forecasts can be linearised at once, and a scan of that linear model gives a better guess. The plain filter is
-the one fixed point of this iteration: after k rounds at least the first k steps are its own. In practice all agree
-to rounding after ten to forty, and after hundreds under a poor model, such as learning may try.
+the one fixed point of this iteration: after k rounds at least the first k steps are its own. Over a time unit or so,
+all agree to rounding after about ten.
 """
 
 import math
@@ -17,7 +17,7 @@ from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.learned.swept.dynamics import Forecast, Step, forecast
 from lagtorch.filters.scan import Law, LinearSteps, filter_each
 
-_MOST_ROUNDS = 1000
+_MOST_ROUNDS = 60
 
 
 class Cycles(NamedTuple):
@@ -67,7 +67,7 @@ def iterate(improve: Callable[[Law], Law], guess: Law, enough: int) -> Law | Non
     return None
 
 
-def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law | None = None) -> Law:
+def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step) -> Law:
     """Run the swept filter over S steps, each of which updates and then forecasts.
 
     Args:
@@ -75,7 +75,6 @@ def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law 
         rows: `[S, ..., m, n]`.
         values: `[S, ..., m]`.
         step: Each step's own, `[S, ...]`.
-        guess: Laws like the result, such as those under a similar model.
 
     Returns:
         The law before each step and after the last, `[S + 1, ...]`.
@@ -88,9 +87,7 @@ def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law 
         return filter_each(law, LinearSteps(rows, values, jacobian, shift, noise))
 
     count = len(rows)
-    steady = Law(*(part.expand(count + 1, *part.shape) for part in law))
-    first = steady if guess is None else join_series(steady.at(slice(1)), guess.at(slice(1, None)))
-    laws = iterate(improve, first, enough=count if step.angles.shape[-1] else 1)
+    laws = iterate(improve, steady(law, count), enough=count if step.angles.shape[-1] else 1)
     if laws is not None:
         return laws
     # A guess that is far off spoils a long window. Shorter ones settle sooner.
@@ -98,6 +95,11 @@ def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law 
     before = filter_swept(law, rows[:half], values[:half], step.at(slice(half)))
     after = filter_swept(before.at(-1), rows[half:], values[half:], step.at(slice(half, None)))
     return join_series(before.at(slice(-1)), after)
+
+
+def steady(law: Law, count: int) -> Law:
+    """Repeat a law, as a first guess of the series over `count` steps."""
+    return Law._make(part.expand(count + 1, *part.shape) for part in law)
 
 
 def join_series(*series: Law) -> Law:

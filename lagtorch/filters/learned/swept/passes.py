@@ -1,5 +1,6 @@
 """The likelihood of a summarised record under the swept model, with its gradient and curvature, in torch."""
 
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,9 +9,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from lagtorch.filters.kalman import matvec, symmetrised
+from lagtorch.filters.learned.swept.blocks import BLOCK, differentiate_record, filter_record
 from lagtorch.filters.learned.swept.dynamics import Step
-from lagtorch.filters.learned.swept.iterated import Cycles, filter_swept, iterate, join_series, take_cycles
-from lagtorch.filters.scan import Law, carry_columns, carry_squares, carry_vectors, scan_pays, window_length
+from lagtorch.filters.learned.swept.iterated import Cycles, join_series, take_cycles
+from lagtorch.filters.scan import Law, carry_columns, scan_pays, window_length
 from lagtorch.kernels.swept_learning import Drives
 
 
@@ -55,7 +57,7 @@ def record_moments(means: ndarray, mean_covariance: ndarray) -> tuple[ndarray, n
 
 
 class TorchFitPasses:
-    """Each pass works on a window of intervals at a time, by scans."""
+    """Each pass works on a window of intervals at a time, parallel in time."""
 
     step: Step
 
@@ -64,7 +66,9 @@ class TorchFitPasses:
         square = summary.covariance
         length = window_length(square.numel(), square.device) if scan_pays(square) else 1
         count = len(summary.rows)
-        self.windows = [slice(start, min(start + length, count)) for start in range(0, count, length)]
+        length = length // BLOCK * BLOCK or length
+        bounds = sorted({*range(0, count, length), count - count % BLOCK, count})
+        self.windows = [slice(*ends) for ends in pairwise(bounds)]
         self.laws: Law | None = None  # before each interval, and after the last
 
     def _priors(self, window: slice) -> Law:
@@ -92,61 +96,30 @@ class TorchFitPasses:
         for window in self.windows:
             guess = None if self.laws is None else self.laws.at(slice(window.start, window.stop + 1))
             inputs = summary.rows[window], summary.values[window], self._steps(window)
-            series.append(filter_swept(series[-1].at(-1), *inputs, guess).at(slice(1, None)))
+            series.append(filter_record(series[-1].at(-1), *inputs, guess, BLOCK).at(slice(1, None)))
         self.laws = join_series(*series)
         return float(torch.cat([self._cycles(window).log_density for window in self.windows]).sum())
 
     def gradient(self) -> Gradient:
         by_law = Law(torch.zeros_like(self.summary.mean), torch.zeros_like(self.summary.covariance))
         found = []
-        waiting = list(self.windows)
-        while waiting:
-            window = waiting.pop()
-            if result := self._pull_back(window, by_law):
-                by_law, part = result
-                found.append(part)
-            else:
-                middle = (window.start + window.stop) // 2
-                waiting += [slice(window.start, middle), slice(middle, window.stop)]
+        for window in reversed(self.windows):
+            by_law, part = self._pull_back(window, by_law)
+            found.append(part)
         by_steps, states, scores = zip(*reversed(found), strict=True)
         by_matrix, by_shift, by_noise = (torch.stack(parts).sum(0) for parts in zip(*by_steps, strict=True))
         return Gradient((by_matrix, by_shift, symmetrised(by_noise)), np.concatenate(states), np.concatenate(scores))
 
     @torch.enable_grad()
-    def _pull_back(self, window: slice, by_last: Law) -> tuple[Law, Gradient] | None:
-        """From the gradient by the law after a window, find that by the law before it, or None if it does not settle.
-
-        Autograd takes a guess of the gradient by every law one step back, all at once. What that changes is carried
-        further back as a linear filter would carry it, which leaves only the effects of the turns for the next round.
-        """
-        priors = Law._make(part.detach().requires_grad_() for part in self._priors(window))
-        *linear, angles = self._steps(window)
-        leaves = [part.clone().requires_grad_() for part in linear]
-        cycles = take_cycles(
-            priors, self.summary.rows[window], self.summary.values[window], Step._make([*leaves, angles])
-        )
-        turned, stepped, last, _, _ = cycles.forecast
-        backward = (cycles.jacobian.detach() @ self._kept_share(window, cycles)).mT.flip(0)
-
-        def differentiate(by_laws: Law, inputs: list[Tensor]) -> tuple[Tensor, ...]:
-            weights = torch.ones_like(cycles.log_density), *by_laws.at(slice(1, None))
-            return torch.autograd.grad([cycles.log_density, *last], inputs, weights, retain_graph=True)
-
-        def improve(by_laws: Law) -> Law:
-            by_mean, by_covariance = differentiate(by_laws, list(priors))
-            mean_defect = (by_mean - by_laws.mean[:-1]).flip(0)
-            covariance_defect = (by_covariance - by_laws.covariance[:-1]).flip(0)
-            mean_change = carry_vectors(torch.zeros_like(by_mean[0]), backward, mean_defect).flip(0)
-            covariance_change = carry_squares(torch.zeros_like(backward[0]), backward, covariance_defect).flip(0)
-            # Nothing would correct an asymmetry, so that of rounding would grow.
-            return Law(by_laws.mean + mean_change, symmetrised(by_laws.covariance + covariance_change))
-
-        count = len(backward)
-        by_laws = iterate(improve, Law._make(part.expand(count + 1, *part.shape) for part in by_last), enough=count)
-        if by_laws is None:
-            return None
-        by_matrix, scores, by_noise = differentiate(by_laws, leaves)
-        before = turned.mean + matvec(turned.covariance, matvec(linear[0].mT, scores))
+    def _pull_back(self, window: slice, by_last: Law) -> tuple[Law, Gradient]:
+        """From the gradient by the law after a window, find that by the law before it, and that by its steps."""
+        inputs = self._priors(window), self.summary.rows[window], self.summary.values[window]
+        steps = self._steps(window)
+        by_laws = differentiate_record(*inputs, steps, by_last, BLOCK)
+        leaves = [part.clone().requires_grad_() for part in steps[:3]]
+        turned, stepped, last, _, _ = take_cycles(*inputs, Step._make([*leaves, steps.angles])).forecast
+        by_matrix, scores, by_noise = torch.autograd.grad(last, leaves, by_laws.at(slice(1, None)))
+        before = turned.mean + matvec(turned.covariance, matvec(steps.matrix.mT, scores))
         after = stepped.mean + matvec(stepped.covariance, scores)
         by_step = by_matrix.sum(0), scores.sum(0), by_noise.sum(0)
         return by_laws.at(0), Gradient(by_step, ((before + after) / 2).numpy(force=True), scores.numpy(force=True))

@@ -75,6 +75,7 @@ def test_likelihood_without_a_mean_flow_is_the_joint_gaussian():
 )
 def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
     monkeypatch.setattr(passes_module, "window_length", lambda *_: window)
+    monkeypatch.setattr(passes_module, "BLOCK", 2)
     monkeypatch.setattr(iterated, "_MOST_ROUNDS", most_rounds)
     basis, random = small_basis(mean_axes), np.random.default_rng(2)
     summary, step, n = summary_of(basis, ragged_tracks()), random_step(basis), basis.size
