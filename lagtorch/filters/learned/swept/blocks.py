@@ -2,7 +2,7 @@
 
 Repeated scans would need hundreds of rounds to settle there. But a record is much longer than the filter's memory. So
 it is cut into blocks, which take plain steps side by side, each from where its neighbour ended in the round before. The
-result is exact after as many rounds as there are blocks, and right to rounding after about ten.
+result is exact after as many rounds as there are blocks, and right to nine digits after ten to fifteen.
 
 A record has S steps, which is a whole number of blocks or else less than one. The arguments are those of
 `filter_swept`.
@@ -19,6 +19,7 @@ from lagtorch.filters.learned.swept.iterated import filter_swept, iterate, join_
 from lagtorch.filters.scan import Law
 
 BLOCK = 128  # steps; shorter blocks need more rounds, and so more arithmetic
+_DIGITS = 0.55  # that is nine digits, which is far more than the optimiser needs
 
 
 def _take_blocks(starts: Law, rows: Tensor, values: Tensor, step: Step) -> tuple[list[Law], Tensor]:
@@ -52,7 +53,7 @@ def filter_record(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law
         reached, _ = _take_blocks(starts, rows, values, step)
         return join_series(first, Law._make(map(_in_order, zip(*reached[1:], strict=True))))
 
-    settled = iterate(improve, guess or steady(law, count), enough=count // block)
+    settled = iterate(improve, guess or steady(law, count), count // block, _DIGITS)
     return settled or filter_record(law, rows, values, step, None, block=count)
 
 
@@ -73,5 +74,5 @@ def differentiate_record(laws: Law, rows: Tensor, values: Tensor, step: Step, by
         found = torch.autograd.grad([log_density, *ends], inputs, weights, retain_graph=True)
         return join_series(Law(_in_order(found[0::2]), symmetrised(_in_order(found[1::2]))), steady(by_last, 0))
 
-    settled = iterate(improve, steady(by_last, count), enough=count // block)
+    settled = iterate(improve, steady(by_last, count), count // block, _DIGITS)
     return settled or differentiate_record(laws, rows, values, step, by_last, block=count)

@@ -41,6 +41,10 @@ class Forecast(NamedTuple):
     first_jacobian: Tensor
     last_jacobian: Tensor
 
+    def jacobian(self, step: Step) -> Tensor:
+        """Compute the Jacobian of the whole forecast by this step."""
+        return self.last_jacobian @ step.matrix @ self.first_jacobian
+
 
 def turning_rates(basis: Basis) -> np.ndarray:
     """Give each mode's wavenumber along the mean flow's axes, `[K, mean components]`."""
@@ -68,9 +72,11 @@ def discretise(generator: Tensor, forcing: Tensor, diffusion: Tensor, rates: Ten
     return Step(matrix, top[..., -1], symmetrised(top[..., n:-1] @ matrix.mT), rates * (dt / 2))
 
 
-def _times_minus_i(modes: Tensor) -> Tensor:
-    """Multiply each mode by -i. The modes lie along the second last axis of `[..., 2K, m]`."""
-    return torch.stack([modes[..., 1::2, :], -modes[..., 0::2, :]], -2).flatten(-3, -2)
+def _minus_i(identity: Tensor, first: int) -> Tensor:
+    """Make the matrix that multiplies each mode by -i, and the `first` entries, which are the mean flow, by zero."""
+    upper = torch.zeros_like(identity)
+    upper[first::2] = identity[first + 1 :: 2]
+    return upper - upper.T
 
 
 def turn(law: Law, angles: Tensor) -> tuple[Law, Tensor]:
@@ -84,15 +90,15 @@ def turn(law: Law, angles: Tensor) -> tuple[Law, Tensor]:
     identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
     if first == 0:
         return law, identity.expand_as(covariance)
-    by_row = angles.repeat_interleave(2, -2)
-    angle = matvec(by_row, mean[..., :first])[..., None]
-    unit = identity[first:, first:]
-    rotation = angle.cos() * unit + angle.sin() * _times_minus_i(unit)
-    correlated = (by_row * covariance[..., first:, :first]).sum(-1, keepdim=True)
-    modes = rotation @ (mean[..., first:, None] + _times_minus_i(correlated))
-    mode_rows = torch.cat([by_row * _times_minus_i(modes), rotation], -1)
-    jacobian = torch.cat([identity[:first].expand_as(covariance[..., :first, :]), mode_rows], -2)
-    return Law(torch.cat([mean[..., :first], modes[..., 0]], -1), jacobian @ covariance @ jacobian.mT), jacobian
+    minus_i = _minus_i(identity, first)
+    # This matrix gives each entry of the state its angle, which is zero for the mean flow.
+    by_entry = torch.nn.functional.pad(angles.repeat_interleave(2, -2), (0, len(identity) - first, first, 0))
+    angle = by_entry @ mean[..., None]
+    rotation = torch.addcmul(angle.cos() * identity, angle.sin(), minus_i)
+    correlated = (by_entry * covariance).sum(-1, keepdim=True)
+    turned = rotation @ (mean[..., None] + minus_i @ correlated)
+    jacobian = torch.addcmul(rotation, by_entry, minus_i @ turned)
+    return Law(turned[..., 0], jacobian @ covariance @ jacobian.mT), jacobian
 
 
 def forecast(law: Law, step: Step) -> Forecast:

@@ -26,15 +26,13 @@ class Cycles(NamedTuple):
     analysis: Law
     log_density: Tensor  # of each innovation
     forecast: Forecast
-    jacobian: Tensor  # of the whole forecast
 
 
 def take_cycles(laws: Law, rows: Tensor, values: Tensor, step: Step) -> Cycles:
     """Update each law on `values = rows @ x + unit noise`, and forecast it by `step`."""
     update = kalman_update(laws.covariance, rows, values - matvec(rows, laws.mean))
     analysis = Law(laws.mean + update.shift, update.covariance)
-    after = forecast(analysis, step)
-    return Cycles(analysis, update.log_density, after, after.last_jacobian @ step.matrix @ after.first_jacobian)
+    return Cycles(analysis, update.log_density, forecast(analysis, step))
 
 
 def _relative_change(new: Law, old: Law) -> float:
@@ -46,10 +44,11 @@ def _relative_change(new: Law, old: Law) -> float:
     return float(torch.maximum(*changes).where(old.mean[0].isfinite().all(-1), 0).max())
 
 
-def iterate(improve: Callable[[Law], Law], guess: Law, enough: int) -> Law | None:
+def iterate(improve: Callable[[Law], Law], guess: Law, enough: int, digits: float = 0.7) -> Law | None:
     """Improve a series of laws until only rounding changes it, or `enough` times, which is known to suffice.
 
-    Each round waits once for the device. Returns None if the series does not settle.
+    It has settled when a round leaves this share of the precision's `digits` unchanged. Each round waits once for the
+    device. Returns None if the series does not settle.
     """
     rounding = torch.finfo(guess.mean.dtype).eps
     previous = math.inf
@@ -58,7 +57,7 @@ def iterate(improve: Callable[[Law], Law], guess: Law, enough: int) -> Law | Non
         if number == enough:
             return better
         change = _relative_change(better, guess)
-        if change < rounding**0.7 or previous <= change < rounding**0.5:
+        if change < rounding**digits or previous <= change < rounding**0.5:
             return better
         if not math.isfinite(change):
             break
@@ -81,7 +80,8 @@ def filter_swept(law: Law, rows: Tensor, values: Tensor, step: Step) -> Law:
     """
 
     def improve(laws: Law) -> Law:
-        analysis, _, after, jacobian = take_cycles(laws.at(slice(-1)), rows, values, step)
+        analysis, _, after = take_cycles(laws.at(slice(-1)), rows, values, step)
+        jacobian = after.jacobian(step)
         shift = after.last.mean - matvec(jacobian, analysis.mean)
         noise = after.last_jacobian @ step.noise @ after.last_jacobian.mT
         return filter_each(law, LinearSteps(rows, values, jacobian, shift, noise))

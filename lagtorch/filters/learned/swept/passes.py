@@ -136,7 +136,8 @@ class TorchFitPasses:
             forcing = (
                 like.new_zeros(len(kept), len(like) * count).index_add(1, entries, pushes).unflatten(1, (-1, count))
             )
-            tangents = carry_columns(tangent, cycles.jacobian @ kept, cycles.forecast.last_jacobian @ forcing)
+            jacobian = cycles.forecast.jacobian(self._steps(window))
+            tangents = carry_columns(tangent, jacobian @ kept, cycles.forecast.last_jacobian @ forcing)
             tangent = tangents[-1]
             shares = self.summary.shares[window]
             some = torch.as_tensor(np.flatnonzero(shares), device=like.device)
