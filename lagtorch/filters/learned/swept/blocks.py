@@ -53,7 +53,8 @@ def filter_record(law: Law, rows: Tensor, values: Tensor, step: Step, guess: Law
         reached, _ = _take_blocks(starts, rows, values, step)
         return join_series(first, Law._make(map(_in_order, zip(*reached[1:], strict=True))))
 
-    settled = iterate(improve, guess or steady(law, count), count // block, _DIGITS)
+    guess = steady(law, count) if guess is None else join_series(first, guess.at(slice(1, None)))
+    settled = iterate(improve, guess, count // block, _DIGITS)
     return settled or filter_record(law, rows, values, step, None, block=count)
 
 

@@ -88,6 +88,17 @@ def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
     torch.testing.assert_close(fused, plain, rtol=1e-8, atol=1e-9)
 
 
+def test_a_trial_that_blew_up_does_not_spoil_the_next(monkeypatch):
+    monkeypatch.setattr(passes_module, "window_length", lambda *_: 4)
+    monkeypatch.setattr(passes_module, "BLOCK", 2)
+    basis = small_basis((0,))
+    summary, step = summary_of(basis, ragged_tracks()), random_step(basis)
+    passes = TorchFitPasses(summary)
+    assert len(passes.windows) > 2
+    assert np.isnan(passes.log_likelihood(step._replace(shift=step.shift * np.nan)))
+    assert passes.log_likelihood(step) == pytest.approx(FusedFitPasses(summary).log_likelihood(step), rel=1e-9)
+
+
 @pytest.mark.parametrize("mean_axes", MEAN_AXES)
 @pytest.mark.parametrize("index, part", [(0, "matrix"), (1, "shift"), (2, "noise")])
 def test_gradient_matches_finite_differences(mean_axes, index, part):
