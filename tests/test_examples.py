@@ -15,6 +15,7 @@ def rmse_by_filter(folder, experiment, *overrides):
     return pd.read_csv(folder / "results" / "leaderboards" / f"{experiment}.csv", index_col="filter").rmse
 
 
+@pytest.mark.slow
 def test_a_custom_filter_takes_its_place_on_the_leaderboard(tmp_path):
     rmse = rmse_by_filter(tmp_path, "gb", "filters=[exact,nudging,climatology]", "duration=20", "dt=0.01")
     assert rmse["exact"] < rmse["nudging"] < 0.7 * rmse["climatology"]

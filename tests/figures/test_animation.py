@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pytest
 from PIL import Image, ImageChops
 
 from lagtorch.figures import plan
@@ -10,6 +11,7 @@ from lagtorch.results.store import Store
 from tests.figures.invented import FRAMES, put
 
 
+@pytest.mark.slow
 def test_the_animation_is_made_on_request_moves_and_goes_when_out_of_date(tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "_CLOSE_UPS", ())
     store, path = Store(tmp_path), tmp_path / "figures" / "toy" / "animation_L6.gif"

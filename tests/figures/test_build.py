@@ -201,6 +201,7 @@ def test_one_row_with_no_stored_series_still_gets_a_report(store, caplog, status
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_drawing_needs_neither_torch_nor_a_screen(store):
     put(store, "enkbf", 0.3, statuses=("failed",))
     script = (

@@ -53,6 +53,7 @@ def test_topographic_linearisation_equals_autograd_to_third_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_particle_filter_is_calibrated_and_beats_a_learned_model():
     table = lagtorch.run_benchmark("regime2", ["particle", "lsm"], seeds=2, duration=100).groupby("filter")
     assert 0.8 < table.nees.mean()["particle"] < 1.3

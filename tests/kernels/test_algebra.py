@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PRODUCTS_IN_THE_OTHER_WIDTH = """
 import numba
 import numpy as np
@@ -32,6 +34,7 @@ for size, width, height in [(2, 8, 4), (14, 16, 6), (18, 24, 8), (40, 40, 10), (
 """
 
 
+@pytest.mark.slow
 def test_products_in_tiles_of_the_other_width_are_those_of_numpy():
     result = subprocess.run(
         [sys.executable, "-c", PRODUCTS_IN_THE_OTHER_WIDTH], capture_output=True, text=True, check=False

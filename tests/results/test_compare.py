@@ -172,10 +172,12 @@ def simulated_rate(case, size, trials):
 
 
 @pytest.mark.parametrize("case", [case for case in simulation.CASES if "other seeds" in case])
+@pytest.mark.slow
 def test_other_seeds_raise_few_false_alarms(case):
     assert simulated_rate(case, 9, 1500) <= 0.05
 
 
+@pytest.mark.slow
 def test_weighting_rows_adds_no_false_alarms():
     """This test is exact, so its rate is close to 5%, and the bound allows three standard errors of the count."""
     trials = 1500

@@ -20,6 +20,7 @@ def test_hydras_private_modules_are_imported_in_one_place():
     assert private == {"Callbacks", "ConfigLoaderImpl", "Hydra", "create_config_search_path"}
 
 
+@pytest.mark.slow
 def test_the_mode_makes_a_sweep_and_a_job_knows_its_number(project):
     sweep = ["hydra.mode=MULTIRUN", "filters=zero", "seeds=1", "seed=${hydra:job.num}"]
     project.run(*sweep, "tracers=3")
@@ -28,6 +29,7 @@ def test_the_mode_makes_a_sweep_and_a_job_knows_its_number(project):
     assert sorted(path.parent.name for path in project.results.glob("logs/*/*/lagtorch.log")) == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_each_job_may_have_a_results_folder_of_its_own(project):
     ran = project.run("-m", "filters=zero", "seeds=1", "seed=0,0", "results_dir=runs/${hydra:job.num}")
     assert ran.code == 0

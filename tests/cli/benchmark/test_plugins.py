@@ -98,6 +98,7 @@ def test_a_filter_that_crashes_as_it_is_built_fails_alone(project, monkeypatch):
     assert project.rows("filter", "status", name="tiny.seeds") == [("badconstructor", "failed"), ("zero", "ok")]
 
 
+@pytest.mark.slow
 def test_an_experiments_own_sweep_is_run_or_named(mistakes):
     ran = mistakes.run("-m", "+experiment=own_sweep,gb")
     assert ran.code == 2 and "hydra.sweeper.params" in ran.err

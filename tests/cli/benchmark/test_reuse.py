@@ -128,6 +128,7 @@ def test_a_file_named_by_an_option_counts_by_its_content(project):
     assert project.rmse().keys() == before.keys() and project.rmse() != before
 
 
+@pytest.mark.slow
 def test_an_edit_during_a_sweep_is_not_credited_with_its_scores(project, monkeypatch):
     simulate = run.simulate_twin
 

@@ -140,6 +140,7 @@ def test_other_filters_recover_the_flow(twin, name, options, estimate):
     assert "crps" in scores
 
 
+@pytest.mark.slow
 def test_on_a_layered_flow_the_smoother_allows_for_the_modes_that_the_filter_leaves_out():
     small = {"max_wavenumber": 5, "viscosity": 1e-5, "spin_up": 1}
     table = tracks_table(lagtorch.simulate(lagtorch.make_flow("qg", **small), 8, duration=4))
