@@ -83,10 +83,11 @@ class Calibration:
             return cls()
         errors = Errors._make(np.concatenate(column) for column in zip(*trials, strict=True))
         far = max(float(np.quantile(speeds, COVERAGE)) / INTERVAL, 1.0)
+        usual_level = float(np.median(errors.level))
 
         def with_flow_factor(on_tracks: float) -> "Calibration":
             tightening = float(np.clip(on_tracks, tightest, 1))
-            return cls(on_tracks / tightening, far, float(np.median(errors.level)), tightening)
+            return cls(on_tracks / tightening, far, usual_level, tightening)
 
         def surplus(on_tracks: float) -> float:
             trial = with_flow_factor(on_tracks)

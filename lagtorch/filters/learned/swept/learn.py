@@ -45,9 +45,8 @@ def _start(basis: Basis, context: Context, interval: float, penalty: float) -> F
     energy = float(summary.covariance[0, 0]) * terms.scales[0] ** 2
     guess = terms.relaxing(_FIRST_DAMPING, summary.mean.numpy(force=True), energy)
     rates = torch.as_tensor(turning_rates(basis), device=context.device)
-    return Fit(
-        FusedFitPasses(summary) if fused else TorchFitPasses(summary), terms, rates, intervals.length, guess, penalty
-    )
+    passes = FusedFitPasses(summary) if fused else TorchFitPasses(summary)
+    return Fit(passes, terms, rates, intervals.length, guess, penalty)
 
 
 def learn_swept(basis: Basis, context: Context, interval: float, rounds: int, penalty: float) -> SweptModel:
