@@ -64,7 +64,7 @@ class HeldOut:
 
     def distance_groups(self) -> list[np.ndarray]:
         """Sort the steps that had company by their distance from it, into groups of equal size."""
-        order = np.argsort(self.distance)[: np.isfinite(self.distance).sum()]
+        order = np.argsort(self.distance, kind="stable")[: np.isfinite(self.distance).sum()]
         count = min(len(order) // _SMALLEST_GROUP, _DISTANCE_GROUPS)
         return np.array_split(order, count) if count else []
 
@@ -120,7 +120,7 @@ def baselines(given: DrifterSteps, wanted: DrifterSteps, period: float | None = 
     Returns:
         The predictions, and the distance `[S]` to the nearest step that they used.
     """
-    given = given.select(np.argsort(given.start))
+    given = given.select(np.argsort(given.start, kind="stable"))
     mean, weighted = np.zeros((2, len(wanted), 2))
     nearest = np.full(len(wanted), np.inf)
     first = np.searchsorted(given.start, wanted.time - given.duration.max())

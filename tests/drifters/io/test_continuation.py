@@ -82,7 +82,7 @@ def test_row_sizes_are_known_by_their_sum(name):
 
 
 def test_a_run_that_is_ragged_by_time_under_other_names():
-    rows = FLEET.drop([0, 71]).sort_values("time")
+    rows = FLEET.drop([0, 71]).sort_values("time", kind="stable")
     counts = rows.groupby("time").size()
     variables = {name: ("n", rows[column]) for name, column in (("pid", "id"), ("lon", "lon"), ("lat", "lat"))}
     dataset = xr.Dataset(variables | {"alive": ("time", counts)}, {"time": counts.index})

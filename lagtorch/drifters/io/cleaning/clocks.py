@@ -63,7 +63,7 @@ def _out_of_turn(time: np.ndarray, place: np.ndarray, row: np.ndarray, error: fl
 
     A report that merely arrived late is out of turn too, but its position fits its time, and it stays.
     """
-    order = np.argsort(row)
+    order = np.argsort(row, kind="stable")
     if (np.abs(np.diff(order)) == 1).all():
         return np.zeros(len(time), dtype=bool)
     expected = np.empty_like(time)

@@ -99,7 +99,8 @@ def _next_fix(
     apart = number * 10 * (np.ptp(place) + speed * np.ptp(time) + 1)
     ends = np.column_stack([apart, speed * (time[tail] + span), place[tail] + last_step])[ended]
     starts = np.column_stack([apart, speed * time[head], place[head]])
-    near = ended[KDTree(ends).query(starts, k=list(range(1, min(4, len(ended)) + 1)))[1]]
+    distance, found = KDTree(ends).query(starts, k=list(range(1, min(4, len(ended)) + 1)))
+    near = ended[np.take_along_axis(found, np.lexsort((found, distance)), axis=1)]  # of equally near ends, the first
     steps = (time[head, None] - time[tail[near]]) / span[near]
     pace = np.maximum(length[near], np.linalg.norm(place[following] - place[head], axis=-1)[:, None])
     miss = np.linalg.norm(place[head, None] - place[tail[near]], axis=-1)

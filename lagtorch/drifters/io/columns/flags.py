@@ -1,6 +1,7 @@
 """Columns that mark a fix as bad, or its drifter as no longer adrift."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ def flagged_rows(table: TrackTable, options: ReadOptions) -> np.ndarray:
         return flagged
     for name in filter(is_flag, table.cells) if wanted is None else table.named(str(wanted), "flag"):
         labels = pd.Series(as_labels(table.cells[name]), dtype=object).str.lower().str.replace(r"\.0+$", "", regex=True)
-        values = [value for value in labels.value_counts().index if value]
+        values = [value for value, _ in Counter(labels.tolist()).most_common() if value]
         if options.good_flags is not None:
             bad = set(labels) - {label.lower() for label in as_labels(np.array(options.good_flags, dtype=object))}
         elif meanings := _declared_meanings(table, name):

@@ -14,6 +14,9 @@ _THINNINGS = 5
 # Large eddies come and go quickly for their size and small ones linger, so no one exchange rate between time and
 # distance suits all bands. Neighbours are taken in turn at each of these multiples of the tracers' speed.
 _SPEED_FACTORS = (300.0, 10.0, 0.3)
+# Tracers on a lattice have neighbours at equal distances. A fixed jitter of this share of their extent ranks those,
+# which rounding and the tree's own order would otherwise do.
+_JITTER = 1e-10
 
 
 def draw_blocks(steps: DrifterSteps) -> np.ndarray:
@@ -31,6 +34,7 @@ def draw_blocks(steps: DrifterSteps) -> np.ndarray:
         sample = random.permutation(len(steps))[:size]
         thinned = steps.select(sample)
         points = np.column_stack([thinned.position, (thinned.time - thinned.time.min()) * thinned.speed])
+        points += _JITTER * np.ptp(thinned.position, axis=0).max() * np.random.default_rng(1).random(points.shape)
         trees = [KDTree(points * [1, 1, factor]) for factor in _SPEED_FACTORS]
         for centre in range(math.ceil(count / 2 ** min(level + 1, len(sizes) - 1))):
             simultaneous = _nearest(trees[0], np.array([centre]), 2 * _BLOCK_SIZE)[0]

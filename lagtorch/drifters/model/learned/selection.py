@@ -19,6 +19,7 @@ _WORTHWHILE = 0.02
 _FEWEST_STEPS = 96
 _NEAR_IN_TIME = 5000  # further than this many steps from a cell in time, a long record is thinned
 _FINEST = 0.05  # in units of a band's length and time scale
+_TIE = 1e-9  # gains that differ by less than this share are equal, since rounding differs between processors
 
 
 class Selector:
@@ -60,7 +61,8 @@ class Selector:
         is_outside = outside2.any(axis=1)
         share = model.variance.numpy() ** 0.5 / (is_outside @ nearness + nearness.max(axis=0))
         priority = np.where(is_outside, nearness @ share / self._luck[rows] ** 0.5, np.inf)
-        return rows[np.argpartition(-priority, count)[:count]]
+        # The steps in the cell all tie. Luck decides among them, so that a crowded cell is sampled evenly.
+        return rows[np.lexsort((self._luck[rows], -priority))[:count]]
 
     def choose(self, candidates: np.ndarray, targets: np.ndarray, count: int) -> np.ndarray:
         r"""Take candidates one by one, each time the one that adds most to those already taken.
@@ -106,7 +108,7 @@ def _take_greedily(covariance: np.ndarray, variance: np.ndarray, noise: np.ndarr
     for taken in range(len(factor)):
         gain = np.square(with_targets) @ (1 / (variance[count:] + usual_noise)) / (variance[:count] + noise)
         gain[order] = -1
-        best = int(gain.argmax())
+        best = int(np.argmax(gain >= (1 - _TIE) * gain.max()))  # the first of the best
         row = (covariance[best] - factor[:taken, best] @ factor[:taken]) / np.sqrt(variance[best] + noise[best])
         factor[taken] = row
         variance = np.maximum(variance - row**2, 0)
