@@ -24,7 +24,14 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.learned.lsm import LearnedLSM
 from lagtorch.filters.linear.smoother import Smoother, sample_path
 from lagtorch.filters.plugins import as_filter
-from lagtorch.filters.posterior import Posterior, check_tracks, choose_times, compute_posterior, flow_for
+from lagtorch.filters.posterior import (
+    Posterior,
+    check_tracks,
+    choose_times,
+    compute_posterior,
+    estimate_to_score,
+    flow_for,
+)
 from lagtorch.filters.runner import as_given, make_context, map_runs
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
@@ -236,8 +243,9 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     for row, seed in enumerate(twin.seeds):
         judge = Judge(twin, row, posterior.basis, posterior.equilibrium, posterior.members, "The posterior")
         for step in twin.problem.snapshots:
-            judge.add(step, posterior.at(int(np.searchsorted(steps, step))))
-        rows.append({"seed": seed, "status": judge.status, "rmse": math.nan} | judge.scores())
+            judge.add(step, estimate_to_score(posterior, int(np.searchsorted(steps, step))))
+        scores = judge.finish()
+        rows.append({"seed": seed, "status": judge.status, "rmse": math.nan} | scores)
     return pd.DataFrame(rows)
 
 

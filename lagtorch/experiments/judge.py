@@ -10,7 +10,7 @@ from torch import Tensor
 from lagtorch.experiments.series import WindowSeries, energy_series, model_series
 from lagtorch.experiments.twin import Twin
 from lagtorch.filters.base import ModelFile
-from lagtorch.filters.estimates import Ensemble, Estimate, check_spread
+from lagtorch.filters.estimates import Ensemble, Estimate, check_spread, ensemble_behind
 from lagtorch.filters.plugins import is_built_in
 from lagtorch.filters.runner import Run
 from lagtorch.flows.basis import Basis
@@ -74,7 +74,7 @@ class Judge:
         self._author = author
         self._prior = None if equilibrium is None else equilibrium.select(row)
         self._scored = {step: index for index, step in enumerate(problem.snapshots)}
-        self._window = WindowSeries(twin.basis, basis, problem.window)
+        self._window = WindowSeries(twin.basis, basis, problem.window, members)
         truth = twin.states_at(problem.snapshots)[row]
         self._scorer = Scorer(
             truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[row]
@@ -83,7 +83,7 @@ class Judge:
 
     def add(self, step: int, batch: Estimate | Ensemble, forecast: Tensor | None = None) -> None:
         """Take the batch's estimate at one of the model's steps, and the mean `[B, n]` that was forecast from it."""
-        estimate = batch.select(self._row)
+        estimate = (ensemble_behind(batch) or batch).select(self._row)
         if self.status != "ok" or has_diverged(estimate):
             self.status = "diverged"
             return
@@ -95,17 +95,20 @@ class Judge:
             if forecast is not None:
                 self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._row).mean)
 
-    def scores(self) -> dict[str, float]:
-        """Give the scores after the last estimate. A seed that has diverged has none."""
+    def finish(self) -> dict[str, float]:
+        """Settle the status after the last estimate, and give the scores. A seed that has diverged has none."""
+        if self.status == "ok" and self._scorer.has_run_away():
+            self.status = "diverged"
         return self._scorer.scores() if self.status == "ok" else {}
 
     def outcome(self, run: Run, seconds: float, looks_ahead: bool) -> Outcome:
         """Gather the scores, the series for figures, and what the filter of this run has learned."""
+        scores = self.finish()
         seed = self._twin.seeds[self._row]
         truth = self._twin.fingerprints[self._row]
         outcome = Outcome(seed, self.status, truth, seconds, run.context.backend, str(run.context.device), looks_ahead)
         if self.status == "ok":
-            outcome.scores = self.scores()
+            outcome.scores = scores
             outcome.series = self._scorer.series() | {"scored_times": self._twin.scored_times.float().numpy()}
             outcome.detail = self._window.arrays()
             outcome.model = run.filter.learned(self._row)

@@ -11,6 +11,7 @@ from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.projection import projection
+from lagtorch.scores.finite import error_factor
 
 _LEADING = ((1, 0), (2, 0), (2, 2))
 
@@ -71,9 +72,13 @@ def truth_series(twin: Twin) -> dict[str, np.ndarray]:
 
 
 class WindowSeries:
-    """Collects one run's means at the `steps` of the window, and its spread at the truth's probes."""
+    """Collects one run's means at the `steps` of the window, and its spread at the truth's probes.
 
-    def __init__(self, truth_basis: Basis, basis: Basis, steps: np.ndarray) -> None:
+    The spread of a finite number of `members` is widened to the error that it claims for their mean.
+    """
+
+    def __init__(self, truth_basis: Basis, basis: Basis, steps: np.ndarray, members: float = math.inf) -> None:
+        self._members = members if members > 1 else math.inf
         self._basis = basis
         self._readout = torch.from_numpy(projection(basis, truth_basis)[probes(truth_basis)].toarray())
         self._frames = {step: frame for frame, step in enumerate(steps)}
@@ -85,7 +90,8 @@ class WindowSeries:
         if (frame := self._frames.get(step)) is not None:
             self._means[frame] = estimate.mean
             if (variances := estimate.covariance_of(self._readout[:, None])) is not None:
-                self._variances[frame] = variances.flatten()
+                members = len(estimate.members) if isinstance(estimate, Ensemble) else self._members
+                self._variances[frame] = variances.flatten() * error_factor(members) ** 2
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The arrays to store. A probe that the filter's basis lacks is NaN."""

@@ -85,6 +85,24 @@ class Ensemble(NamedTuple):
         return Ensemble(_copy_to_cpu(self.members[runs]))
 
 
+class SampleMoments(Estimate):
+    """The mean and covariance of an ensemble, which remember it for the scores. A changed copy forgets it."""
+
+    ensemble: Ensemble | None = None
+
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> "SampleMoments":
+        """Compute the moments of this ensemble."""
+        moments = cls(*ensemble.moments())
+        moments.ensemble = ensemble
+        return moments
+
+
+def ensemble_behind(estimate: Estimate | Ensemble) -> Ensemble | None:
+    """Give the members that a mean and a covariance were computed from, if they are known."""
+    return estimate.ensemble if isinstance(estimate, SampleMoments) else None
+
+
 class Snapshot(NamedTuple):
     """A filter's answer for one of the times that it was asked about.
 

@@ -1,7 +1,7 @@
 """A filter's estimates at chosen times, kept in memory."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter, Given
-from lagtorch.filters.estimates import Ensemble, Estimate, map_fields, stack
+from lagtorch.filters.estimates import Ensemble, Estimate, ensemble_behind, map_fields, stack
 from lagtorch.filters.plugins import name_of
 from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
 from lagtorch.flows.base import Flow
@@ -48,6 +48,8 @@ class Posterior:
     equilibrium: Estimate | None = None
     members: float = math.inf
     ensemble: Tensor | None = None
+    # The members behind a `SampleMoments`. `dataclasses.replace` leaves them out, as they may not fit the new values.
+    _sample: Tensor | None = field(default=None, init=False, compare=False)
 
     def __repr__(self) -> str:
         return f"Posterior({self.basis}, batch={len(self.mean)}, times={len(self.times)})"
@@ -57,7 +59,7 @@ class Posterior:
         if self.ensemble is not None:
             return Ensemble(torch.as_tensor(self.ensemble[:, index]))
         estimates = Estimate(self.mean, self.covariance, self.variance)
-        return map_fields(lambda field: torch.as_tensor(field[:, index]), estimates)
+        return map_fields(lambda values: torch.as_tensor(values[:, index]), estimates)
 
     def velocity(self, positions: Numbers) -> tuple[Tensor, Tensor | None]:
         """Evaluate the estimated velocity.
@@ -76,6 +78,11 @@ class Posterior:
         covariances = (self.at(index).covariance_of(matrices) for index in range(len(self.times)))
         variances = [covariance.diagonal(0, -2, -1) for covariance in covariances if covariance is not None]
         return mean, torch.stack(variances, 1).clamp(min=0).sqrt() if variances else None
+
+
+def estimate_to_score(posterior: Posterior, index: int) -> Estimate | Ensemble:
+    """Give the estimate at one of the times, as members wherever the posterior has them."""
+    return posterior.at(index) if posterior._sample is None else Ensemble(posterior._sample[:, index])
 
 
 def choose_times(tracks: Tracks, at: Numbers | None) -> np.ndarray:
@@ -140,15 +147,22 @@ def compute_posterior(
     seeds = range(seed, seed + tracks.batch)
     with_gradients = torch.is_grad_enabled()
 
-    def work(runs: slice, report: Progress) -> tuple[Run, Estimate | Ensemble]:
+    def work(runs: slice, report: Progress) -> tuple[Run, Estimate | Ensemble, Tensor | None]:
         context = make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report)
         with torch.set_grad_enabled(with_gradients):
             run = Run(filter, context)
-            # Each is copied, as a filter may write its next state over it.
-            found = {index: map_fields(torch.clone, estimate) for index, estimate, _ in run.snapshots(times)}
-            return run, stack([found[index] for index in range(len(times))], 1)
+            found = {}
+            samples = {}
+            for index, estimate, _ in run.snapshots(times):
+                # Each is copied, as a filter may write its next state over it.
+                found[index] = map_fields(torch.clone, estimate)
+                if (behind := ensemble_behind(estimate)) is not None:
+                    samples[index] = behind.members.detach().clone()
+            order = range(len(times))
+            sample = torch.stack([samples[index] for index in order], 1) if len(samples) == len(times) else None
+            return run, stack([found[index] for index in order], 1), sample
 
-    runs, parts = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
+    runs, parts, samples = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
     priors = [run.filter.equilibrium for run in runs if run.filter.equilibrium is not None]
     equilibrium = map_fields(_join_runs, *priors) if priors else None
     basis = runs[0].basis
@@ -161,4 +175,9 @@ def compute_posterior(
         members = ensemble.shape[-2]
         estimate = estimate.moments(diagonal=basis.size > _LARGEST_COVARIANCE)
     fields = estimate._asdict()
-    return Posterior(basis, torch.tensor(times), **fields, equilibrium=equilibrium, members=members, ensemble=ensemble)
+    posterior = Posterior(
+        basis, torch.tensor(times), **fields, equilibrium=equilibrium, members=members, ensemble=ensemble
+    )
+    if samples[0] is not None:
+        object.__setattr__(posterior, "_sample", _join_runs(*samples))  # the class is frozen
+    return posterior

@@ -6,19 +6,24 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from lagtorch.scores.finite import bin_edges, ensemble_crps, error_factor, spread_bias
+
 PIT_BINS = 20
 _TINY = 1e-300
 
 
-def gaussian_crps(error: Tensor, spread: Tensor) -> Tensor:
+def gaussian_crps(error: Tensor, spread: Tensor, members: float = math.inf) -> Tensor:
     """The continuous ranked probability score of N(0, spread^2) for the outcome `error`.
 
     With `z = error / spread` it is `error erf(z / sqrt 2) + spread (2 phi(z) - 1 / sqrt pi)`, where phi is the
-    standard normal density (Gneiting and Raftery, 2007).
+    standard normal density (Gneiting and Raftery, 2007). If the spread is that of some `members`, which are not at
+    hand, this approximates their `ensemble_crps`.
     """
-    z = error / spread.clamp(min=_TINY)
+    scatter = spread * math.sqrt(1 - 1 / members)  # of one member about the mean of all
+    z = error / scatter.clamp(min=_TINY)
     density = torch.exp(-z.square() / 2) / math.sqrt(math.tau)
-    return error * torch.erf(z / math.sqrt(2)) + spread * (2 * density - 1 / math.sqrt(math.pi))
+    distance = error * torch.erf(z / math.sqrt(2)) + 2 * scatter * density
+    return distance - spread / (spread_bias(members) * math.sqrt(math.pi))
 
 
 class FieldScores:
@@ -33,13 +38,16 @@ class FieldScores:
         self._sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
         self._first: dict[str, Tensor] = {}
 
-    def add(self, truth: Tensor, mean: Tensor, spread: Tensor | None = None) -> None:
+    def add(
+        self, truth: Tensor, mean: Tensor, spread: Tensor | None = None, members: Tensor | float = math.inf
+    ) -> None:
         """Take in some more times.
 
         Args:
             truth: The true field, `[times, components]`.
             mean: The estimate, of the same shape.
             spread: The standard deviation that the estimate claims, if it claims one.
+            members: The ensemble that the spread comes from, `[times, E, components]`, or else its size.
         """
         error = truth - mean
         # Sums of changes since the first time lose no digits to a large mean.
@@ -54,17 +62,19 @@ class FieldScores:
             "product": true_change * mean_change,
         }
         if spread is not None:
-            terms["variance"] = spread.square()
-            terms["crps"] = gaussian_crps(error, spread)
-            quantiles = torch.special.ndtr(error / spread.clamp(min=_TINY))
-            self._count("pit", (quantiles * PIT_BINS).long().clamp(0, PIT_BINS - 1), PIT_BINS)
+            if isinstance(members, Tensor):
+                misses = members - truth[:, None]
+                members = misses.shape[1]
+                terms["crps"] = ensemble_crps(misses.mT)
+                self._count("rank_histogram", (misses < 0).sum(1), members + 1)
+            else:
+                terms["crps"] = gaussian_crps(error, spread, members)
+            terms["variance"] = (spread * error_factor(members)).square()
+            standardised = (error / spread.clamp(min=_TINY)).contiguous()
+            self._count("pit", torch.bucketize(standardised, bin_edges(members, PIT_BINS), right=True), PIT_BINS)
         for name, term in terms.items():
             self._sums[name] = self._sums[name] + term.sum(0)
         self._times += len(truth)
-
-    def add_ranks(self, truth: Tensor, members: Tensor) -> None:
-        """Count how many of the `members` `[times, E, components]` lie below the `truth` `[times, components]`."""
-        self._count("rank_histogram", (members < truth[:, None]).sum(1), members.shape[1] + 1)
 
     def _count(self, name: str, bins: Tensor, count: int) -> None:
         if name not in self._sums:
@@ -84,6 +94,15 @@ class FieldScores:
     def typical_deviation(self) -> float:
         """The root mean square, over the components, of the truth's standard deviation."""
         return float(self._deviation("truth").square().mean().sqrt())
+
+    @property
+    def relative_error(self) -> float:
+        """The RMS error over the RMS of the truth itself, which a short record does not shrink. 0 if there is none."""
+        if not self._times:
+            return 0.0
+        first = self._first["truth"]
+        size = (self._average("squared truth") + 2 * first * self._average("truth") + first.square()).mean()
+        return float((self._average("squared error").mean() / size).sqrt()) if size > 0 else 0.0
 
     def scores(self) -> dict[str, float]:
         """Those of `rmse`, `corr`, `crps` and `spread_skill` that apply."""
@@ -110,8 +129,8 @@ class FieldScores:
     def histograms(self) -> dict[str, Tensor]:
         """How often the truth fell in each of the estimate's equally likely bins. Honest estimates give flat ones.
 
-        `pit` (the probability integral transform) takes the estimate as Gaussian. `rank_histogram` has a bin between
-        each two members of an ensemble.
+        `pit` (the probability integral transform) takes the estimate as Gaussian, or as a sample of a Gaussian.
+        `rank_histogram` has a bin between each two members of an ensemble.
         """
         varies = self._deviation("truth") > 0
         names = [name for name in ("pit", "rank_histogram") if name in self._sums and varies.any()]

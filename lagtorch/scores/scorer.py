@@ -12,11 +12,14 @@ from lagtorch.filters.estimates import Ensemble, Estimate, stack
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.projection import project
 from lagtorch.scores.fields import FieldScores
+from lagtorch.scores.finite import SPARE_MEMBERS, error_factor, honest_nees
 from lagtorch.scores.grid import score_grid
 from lagtorch.scores.information import dispersion, marginal, squared_distance
 
 _WAITING_NUMBERS = 200_000  # estimates are scored together until they hold this many numbers, grids included
 _BLOWN_UP = 1e8
+# An estimate of zero has a relative error of 1, and an unrelated flow of the right strength has 1.4.
+_RUNAWAY_ERROR = 10
 
 
 def has_diverged(estimate: Estimate | Ensemble) -> bool:
@@ -47,7 +50,7 @@ class Scorer:
         parts: The parts of the flow that are also scored on their own.
         basis: The basis of the estimates.
         equilibrium: The long-run law of the filter's own model, for `signal` and `dispersion`.
-        members: How many states a covariance was computed from. It has no inverse unless they outnumber its rows.
+        members: How many states a covariance was computed from. An `Ensemble` tells that by itself.
         later_truth: The true states one lead time after the scored times, `[T, n]`, for `rmse_forecast`.
     """
 
@@ -67,7 +70,7 @@ class Scorer:
         self._basis = basis
         self._projected_truth = project(truth, truth_basis, basis)
         self._equilibrium = self._moments(equilibrium) if isinstance(equilibrium, Ensemble) else equilibrium
-        self._members = members
+        self._members = members if members > 1 else math.inf
         self._grid = score_grid(truth_basis, basis)
         self._parts = [_PartScores(name, part, truth_basis, basis) for name, part in parts.items()]
         self._waiting: dict[int, Estimate | Ensemble] = {}
@@ -75,7 +78,8 @@ class Scorer:
         self._forecast = FieldScores()
         self._lower = FieldScores()
         self._by_time: dict[str, list[float]] = defaultdict(list)  # each is averaged into a score
-        self._squares: dict[str, list[float]] = defaultdict(list)  # means over the grid, for `series`
+        # Means over the grid, for `series`. Estimates may come in any order, so each has the index of its time.
+        self._squares: dict[str, dict[int, float]] = defaultdict(dict)
 
     def add(self, index: int, estimate: Estimate | Ensemble) -> None:
         """Take the estimate for the scored time `index`."""
@@ -89,6 +93,11 @@ class Scorer:
         assert self._later_truth is not None
         truth = self._velocity(self._truth_basis, self._later_truth[index, None])
         self._forecast.add(truth, self._velocity(self._basis, mean[None]))
+
+    def has_run_away(self) -> bool:
+        """Whether the velocity's error over the whole record is far larger than the flow itself, though finite."""
+        self._score_waiting()
+        return max(self._whole.relative_error, self._lower.relative_error) > _RUNAWAY_ERROR
 
     def scores(self) -> dict[str, float]:
         """The scores that apply to the estimates, by name."""
@@ -107,12 +116,14 @@ class Scorer:
 
         Returns:
             The histograms of `FieldScores`. Also `error_by_time` and `spread_by_time`, `[T]`: root mean squares over
-            the grid, in units of the truth's typical standard deviation.
+            the grid, in units of the truth's typical standard deviation. The spread is that of `spread_skill`.
         """
         self._score_waiting()
         series = {name: shares.numpy() for name, shares in self._whole.histograms().items()}
         if scale := self._whole.typical_deviation:
-            series |= {name: (np.sqrt(values) / scale).astype(np.float32) for name, values in self._squares.items()}
+            for name, squares in self._squares.items():
+                in_order = [squares[index] for index in sorted(squares)]
+                series[name] = (np.sqrt(in_order) / scale).astype(np.float32)
         return series
 
     def _score_waiting(self) -> None:
@@ -123,17 +134,17 @@ class Scorer:
         self._waiting = {}
         truth = self._truth[indices]
         true_velocity = self._velocity(self._truth_basis, truth)
+        velocities = None
         if isinstance(waiting, Ensemble):
             self._members = waiting.members.shape[1]
             velocities = self._velocity(self._basis, waiting.members)
-            self._whole.add_ranks(true_velocity, velocities)
             estimate = self._moments(waiting)
             variance: Tensor | None = velocities.var(1)
         else:
             estimate = waiting
             spread = estimate.spread
             variance = None if spread is None else self._basis.grid_variance(spread, self._grid).flatten(1)
-        self._score_velocity(true_velocity, self._velocity(self._basis, estimate.mean), variance)
+        self._score_velocity(indices, true_velocity, self._velocity(self._basis, estimate.mean), variance, velocities)
         for part in self._parts:
             true_part = self._velocity(self._truth_basis, truth * part.true_mask)
             part.field.add(true_part, self._velocity(self._basis, estimate.mean * part.mask))
@@ -149,11 +160,16 @@ class Scorer:
     def _velocity(self, basis: Basis, states: Tensor, layer: int = 0) -> Tensor:
         return basis.grid_velocity(states, self._grid, layer).flatten(-3)
 
-    def _score_velocity(self, truth: Tensor, mean: Tensor, variance: Tensor | None) -> None:
-        self._whole.add(truth, mean, None if variance is None else variance.sqrt())
-        self._squares["error_by_time"] += (mean - truth).square().mean(1).tolist()
+    def _score_velocity(
+        self, indices: list[int], truth: Tensor, mean: Tensor, variance: Tensor | None, members: Tensor | None
+    ) -> None:
+        spread = None if variance is None else variance.sqrt()
+        self._whole.add(truth, mean, spread, self._members if members is None else members)
+        squares = {"error_by_time": (mean - truth).square()}
         if variance is not None:
-            self._squares["spread_by_time"] += variance.mean(1).tolist()
+            squares["spread_by_time"] = variance * error_factor(self._members) ** 2
+        for name, values in squares.items():
+            self._squares[name].update(zip(indices, values.mean(1).tolist(), strict=True))
 
     def _score_layers(self, truth: Tensor, mean: Tensor) -> None:
         bottom = self._basis.layer_count - 1
@@ -164,9 +180,12 @@ class Scorer:
     def _score_information(self, truth: Tensor, estimate: Estimate) -> None:
         if estimate.spread is None:
             return
-        if self._members > self._basis.size:
+        size = self._basis.size
+        if self._members >= size + SPARE_MEMBERS:
+            # Variances are inverted one by one, each as a covariance with one row.
+            honest = honest_nees(self._members, 1 if estimate.covariance is None else size)
             distance = squared_distance(estimate.mean - truth, estimate.spread)
-            self._by_time["nees"] += (distance / self._basis.size).tolist()
+            self._by_time["nees"] += (distance / (size * honest)).tolist()
         if self._equilibrium is None or self._equilibrium.spread is None:
             return
         whole = (estimate.mean - self._equilibrium.mean, estimate.spread, self._equilibrium.spread[None])

@@ -92,7 +92,9 @@ def test_an_ensemble_scores_as_its_mean_and_covariance(members):
     ensembles = [Ensemble(state[1:]) for state in states]
     scorer = score_all(states[:, 0], basis, ensembles)
     dense = score_all(states[:, 0], basis, [ensemble.moments() for ensemble in ensembles], members=members)
-    assert scorer.scores() == pytest.approx(dense.scores())
+    # Only the members themselves give the crps exactly.
+    assert scorer.scores() == pytest.approx(dense.scores() | {"crps": scorer.scores()["crps"]})
+    assert scorer.scores()["crps"] == pytest.approx(dense.scores()["crps"], rel=0.04)
     assert ("nees" in scorer.scores()) == (members > basis.size)
     # The truth is one more draw of the members' law, so each of its ranks is equally likely.
     np.testing.assert_allclose(scorer.series()["rank_histogram"], 1 / (members + 1), rtol=0.2)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import require_count, require_flag, require_positive
-from lagtorch.filters import estimates
 from lagtorch.filters.base import Given
 from lagtorch.filters.context import Context
 from lagtorch.filters.equations import EquationFilter
-from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.estimates import Ensemble, Estimate, SampleMoments
 from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_gain
 from lagtorch.filters.observations import Observation
@@ -110,7 +109,7 @@ class EnKBF(EquationFilter[Members]):
 
     def estimate(self, state: Members) -> Estimate:
         """Compute the members' mean and covariance."""
-        return estimates.Ensemble(state.states.mT).moments()
+        return SampleMoments.of(Ensemble(state.states.mT))
 
     @cached_property
     def _arrays(self) -> tuple[KernelArrays, EnsembleArrays]:
