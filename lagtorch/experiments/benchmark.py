@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from numbers import Real
 from typing import Literal
@@ -26,12 +26,12 @@ from lagtorch.experiments.stored.plan import announce, plan
 from lagtorch.experiments.stored.record import run_and_record
 from lagtorch.experiments.stored.user_code import Command
 from lagtorch.results.leaderboards import write_leaderboards
+from lagtorch.results.scores import score_columns
 from lagtorch.results.store import Record, safe_name
 from lagtorch.tracers.release import ReleaseSetting
 
 # Each result, after the caller's name for its filter.
 Results = Sequence[tuple[str, Outcome | Record]]
-Errors = dict[str, BaseException]
 
 # The keys of conf/config.yaml that are no plain settings of an `Experiment`.
 _OTHER_KEYS = ("flow", "filters", "figures", "figure_formats", "figure_width", "figure_titles", "animation")
@@ -100,7 +100,8 @@ def run_benchmark(
 
     Returns:
         A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, the scores and
-        `looks_ahead`. If a filter failed, a column `error` says why.
+        `looks_ahead`. If a row diverged or failed, the table has every score of the flow's leaderboard, with NaN where
+        there is no value. If a filter failed, a column `error` says why.
 
     Raises:
         LagtorchError: A setting cannot work. This is found before any filter has run.
@@ -115,27 +116,28 @@ def run_benchmark(
     imports = nullcontext() if results_dir is None and config_dir is None else call.running()
     with _choose_display(progress).attached() as display, imports:
         if results_dir is None:
-            results, errors = _run(chosen, display)
+            results, setup = _run(chosen, display)
         else:
-            results, errors = _run_and_store(chosen, composer, call, display)
+            results, setup = _run_and_store(chosen, composer, call, display)
+    errors = setup.errors
     if errors and all(result.status == "failed" for _, result in results):
         raise next(iter(errors.values()))
     for name, error in errors.items():
         warnings.warn(f"The filter {name} failed.\n{''.join(traceback.format_exception(error))}", stacklevel=3)
-    return _table(chosen.tracers, results)
+    return _table(chosen.tracers, results, setup.problem.flow.parts)
 
 
-def _run(experiment: Experiment, display: Display) -> tuple[Results, Errors]:
+def _run(experiment: Experiment, display: Display) -> tuple[Results, Setup]:
     setup = Setup(experiment, display)
     setup.check()
     outcomes: dict[str, list[Outcome]] = {name: [] for name in experiment.filters}
     setup.run(dict.fromkeys(outcomes, experiment.seed_list), lambda name, twin, new: outcomes[name].extend(new))
-    return [(name, outcome) for name in outcomes for outcome in outcomes[name]], setup.errors
+    return [(name, outcome) for name in outcomes for outcome in outcomes[name]], setup
 
 
 def _run_and_store(
     experiment: Experiment, composer: Composer, command: Command, display: Display
-) -> tuple[Results, Errors]:
+) -> tuple[Results, Setup]:
     (job,) = plan([experiment], composer, command)
     setup = Setup(experiment, display)
     setup.check()
@@ -146,15 +148,19 @@ def _run_and_store(
         run_and_record(job, work, setup)
     finally:
         write_leaderboards(job.store)
-    return [(name, record) for name in job.rows for record in job.results(name) if record], setup.errors
+    return [(name, record) for name in job.rows for record in job.results(name) if record], setup
 
 
-def _table(tracers: int, results: Results) -> pd.DataFrame:
+def _table(tracers: int, results: Results, parts: Iterable[str]) -> pd.DataFrame:
     rows = []
     for name, result in results:
         row = {"tracers": tracers, "filter": name, "seed": result.seed, "status": result.status, "truth": result.truth}
         rows.append(row | {"seconds": result.seconds} | result.scores)
     table = pd.DataFrame(rows)
+    # A row that did not finish has no scores, and the caller's code must still find their columns.
+    if any(result.status != "ok" for _, result in results):
+        usual = score_columns(f"rmse_{part}" for part in parts)
+        table = table.reindex(columns=[*table, *(name for name in usual if name not in table)])
     table["looks_ahead"] = [result.looks_ahead for _, result in results]
     if any(result.error for _, result in results):
         table["error"] = [result.error for _, result in results]

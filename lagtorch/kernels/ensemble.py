@@ -12,7 +12,7 @@ from lagtorch.kernels.jit import kernel, piece, round_up, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.noise import fill_normal, noise_buffer
 from lagtorch.kernels.observe import Chunk, Observer, whiten
-from lagtorch.kernels.simd import LANES, lane, store
+from lagtorch.kernels.simd import LANES, lane, load, store
 from lagtorch.kernels.update import Analysis, update
 
 
@@ -62,7 +62,10 @@ def make_ensemble(count: int, size: int, rows: ndarray, perturbed: bool) -> Ense
 
 @piece
 def _take_moments(ensemble: EnsembleArrays, size: int, growth: float) -> None:
-    """Compute the mean, the anomalies, and the covariance that they have when they are inflated by `growth`."""
+    """Compute the mean, the anomalies, and the covariance that they have when they are inflated by `growth`.
+
+    The padding gets no anomaly. It is no part of the covariance, so no gain would hold back its inflation.
+    """
     members = ensemble.members
     anomalies = ensemble.anomalies[1:]
     per_member = 1.0 / ensemble.population
@@ -71,7 +74,9 @@ def _take_moments(ensemble: EnsembleArrays, size: int, growth: float) -> None:
         store(ensemble.mean, i, means)
         for j in range(0, members.shape[1], LANES):
             a, b, c, d = load_four_rows(members, i, j)
-            tile = a - lane(means, 0), b - lane(means, 1), c - lane(means, 2), d - lane(means, 3)
+            kept = load(ensemble.is_member, j)
+            a, b, c, d = a - lane(means, 0), b - lane(means, 1), c - lane(means, 2), d - lane(means, 3)
+            tile = a * kept, b * kept, c * kept, d * kept
             for k in range(4):
                 store(anomalies, (i + k, j), tile[k])
             store_transposed(ensemble.by_member, j, i, tile)
@@ -109,15 +114,22 @@ def ensemble_steps(
     chunk: Chunk,
     key: np.uint64,
     inflation: float,
-) -> None:
-    """Take the steps of `EnKBF` in place."""
+    reach: float,
+    time_left: float,
+) -> float:
+    """Take the steps of `EnKBF` in place, and return the `time_left` to inflate. An observation sets it to `reach`."""
     for step in range(len(chunk.lengths)):
         dt = chunk.lengths[step]
         fill_normal(ensemble.noise, key, chunk.first + step)
         count = whiten(observer, chunk, step, analysis.rows, analysis.values)
-        if count or inflation:
-            growth = math.exp(inflation * dt) if inflation else 1.0
+        if count:
+            time_left = max(reach, dt)
+        inflated = min(time_left, dt) if inflation else 0.0
+        time_left -= inflated
+        if count or inflated:
+            growth = math.exp(inflation * inflated) if inflated else 1.0
             _take_moments(ensemble, dynamics.size, growth)
             update(ensemble.mean, ensemble.covariance, analysis, 0)
             _move_members(ensemble, analysis.rows, dynamics.size, growth)
         step_members(ensemble.members, dynamics, step, dt, ensemble.noise, ensemble.scratch)
+    return time_left

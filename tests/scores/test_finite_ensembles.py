@@ -8,7 +8,6 @@ import lagtorch
 from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.scores.finite import ensemble_crps
 from lagtorch.scores.scorer import Scorer
-from tests.models import small_model
 
 
 def score_all(truth, basis, estimates, **options):
@@ -21,7 +20,9 @@ def score_all(truth, basis, estimates, **options):
 @pytest.fixture(scope="module")
 def exact():
     """The truth at about a thousand times, and the exact filter's law at each."""
-    model = small_model()
+    # Nothing varies with y, so one row of the grid is scored.
+    basis = lagtorch.Basis([(k, 0) for k in range(1, 6)], [(0, 1j)] * 5)
+    model = lagtorch.LinearModel(basis, damping=[1.0] * 5, sigma=[0.5] * 5)
     twin = lagtorch.simulate(model, 3, duration=1000, dt=0.1)
     posterior = lagtorch.run_filter("exact", twin.tracks, model, at=twin.scored_times)
     truth = twin.states_at(twin.problem.snapshots)[0]

@@ -37,7 +37,8 @@ def error_over_time(table: StoredTable) -> Iterator[Chart]:
     caption = (
         "The velocity error over the grid, in units of the truth's typical standard deviation, pooled over the seeds "
         "and over neighbouring times. The score rmse normalises each point and component on its own, so its level can "
-        "differ. An error that grows while the spread over the error falls shows a filter that is losing the flow."
+        "differ. An ensemble's spread allows for its size, so an honest one lies along 1. An error that grows while "
+        "the spread over the error falls shows a filter that is losing the flow."
     )
     yield Chart("error", "Error and spread over time", caption, figure)
 

@@ -25,9 +25,15 @@ from lagtorch.tracers.steps import Steps
 
 
 class Members(NamedTuple):
-    """The filter's state, `[B, n, members]`. The members come last, so that compiled loops run along them."""
+    """The filter's state.
+
+    Attributes:
+        states: `[B, n, members]`. The members come last, so that compiled loops run along them.
+        time_left: For how long inflation goes on without another observation, `[B]`. None if there is no inflation.
+    """
 
     states: Tensor
+    time_left: Tensor | None = None
 
 
 class EnKBF(EquationFilter[Members]):
@@ -43,7 +49,8 @@ class EnKBF(EquationFilter[Members]):
 
     Args:
         members: The size of the ensemble.
-        inflation: The rate at which the spread is made to grow, per unit time.
+        inflation: The rate at which the spread is made to grow, per unit time. After an observation it acts for the
+            usual time between fixes, or until it has doubled the spread, and then waits for the next observation.
         perturbed: Gives each member the innovation $\Delta X + noise - A U_i \, dt$ instead.
         max_wavenumber: Cuts the flow's equations to the modes up to this.
     """
@@ -86,7 +93,12 @@ class EnKBF(EquationFilter[Members]):
         self.used = Layout(self.basis.size).used
         perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
         self.noise_shape = (self.used.stop + perturbed_rows, round_up(self.members, LANES))
-        return Members(self.flow.prior(context.streams, self.members).mT.contiguous())
+        states = self.flow.prior(context.streams, self.members).mT.contiguous()
+        if not self.inflation:
+            self._reach = 0.0
+            return Members(states)
+        self._reach = min(context.tracks.dt, math.log(2) / self.inflation)
+        return Members(states, context.zeros())
 
     def step(self, state: Members, observation: Observation) -> Members:
         """Update the members, and step each with the flow."""
@@ -95,8 +107,13 @@ class EnKBF(EquationFilter[Members]):
         rows, values = observation.whitened()
         members = state.states
         mean = members.mean(-1, keepdim=True)
+        time_left = state.time_left
         if self.inflation:
-            members = torch.lerp(mean, members, math.exp(self.inflation * observation.dt))
+            time_left = torch.zeros_like(mean[:, 0, 0]) if time_left is None else time_left
+            time_left = time_left.masked_fill(observation.mask.any(-1), max(self._reach, observation.dt))
+            inflated = time_left.clamp(max=observation.dt)
+            time_left = time_left - inflated
+            members = torch.lerp(mean, members, torch.exp(self.inflation * inflated)[:, None, None])
         anomalies = members - mean
         gain = kalman_gain(anomalies @ anomalies.mT / (self.members - 1), rows)
         if self.perturbed:
@@ -105,7 +122,7 @@ class EnKBF(EquationFilter[Members]):
         else:
             innovations = torch.baddbmm(values[..., None], rows, members + mean, alpha=-0.5)
         members = torch.baddbmm(members, gain, innovations)
-        return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous())
+        return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous(), time_left)
 
     def estimate(self, state: Members) -> Estimate:
         """Compute the members' mean and covariance."""
@@ -119,8 +136,13 @@ class EnKBF(EquationFilter[Members]):
     def advance_fused(self, state: Members, steps: Steps, context: Context) -> Members:
         """Take the steps in a kernel."""
         arrays, ensemble = self._arrays
+        # A forecast shares these arrays, and whatever it has left in the padding must not reach the run.
+        ensemble.members[:] = 0
         members = ensemble.members[self.used, : self.members]
         members[:] = state.states.numpy()[0]
         inputs = arrays.observer, arrays.analysis, as_chunk(steps)
-        ensemble_steps(ensemble, arrays.dynamics(self.flow, steps.lengths), *inputs, arrays.key, self.inflation)
-        return Members(torch.from_numpy(members[None].copy()))
+        dynamics = arrays.dynamics(self.flow, steps.lengths)
+        time_left = 0.0 if state.time_left is None else float(state.time_left)
+        time_left = ensemble_steps(ensemble, dynamics, *inputs, arrays.key, self.inflation, self._reach, time_left)
+        states = torch.from_numpy(members[None].copy())
+        return Members(states, states.new_tensor([time_left]) if self.inflation else None)
