@@ -8,3 +8,4 @@ enkf:
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
   shear: false  # allow for the stretching of the tracers' noise between fixes
+  local_inflation: false  # inflate only within the radius of the fixes

@@ -8,4 +8,5 @@ letkf:
   rotation: false  # mix the members at random after each analysis
   dt: null  # the members' longest step; null is the model's own
   shear: false  # allow for the stretching of the tracers' noise between fixes
+  local_inflation: false  # inflate only within the radius of the fixes
   weight_grid: 32  # transforms are computed on at most this many places a side, and interpolated

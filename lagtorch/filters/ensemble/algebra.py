@@ -1,6 +1,7 @@
 """The linear algebra that the analyses share. Members are rows, so an ensemble is `[..., E, n]`.
 
-Nothing here waits for a GPU or raises on NaN, so a run that diverges does not stop the others of its batch.
+Nothing here waits for a GPU or raises on NaN, so a run that diverges does not stop the others of its batch. A result
+that rounding has spoilt is made NaN, which marks its run as diverged.
 """
 
 import math
@@ -21,8 +22,22 @@ def _identity(square: Tensor) -> Tensor:
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
 
 
+def worst_condition(dtype: torch.dtype) -> float:
+    """Give the largest condition number that still leaves a third of this precision's digits."""
+    return torch.finfo(dtype).eps ** (-2 / 3)
+
+
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, right).result
+
+
+def _solve_covariance(covariance: Tensor, right: Tensor) -> Tensor:
+    """Solve with a unit diagonal, so that units do not matter and a small pivot means that digits were lost."""
+    scale = covariance.detach().diagonal(0, -2, -1).rsqrt()[..., None]
+    factors, pivoting, _ = torch.linalg.lu_factor_ex(covariance * (scale * scale.mT))
+    smallest = factors.detach().diagonal(0, -2, -1).abs().amin(-1)[..., None, None]
+    checked = scale.where(smallest > 1 / worst_condition(covariance.dtype), math.nan)
+    return checked * torch.linalg.lu_solve(factors, pivoting, scale * right)
 
 
 def apply_gain(innovations: Tensor, ensemble: Tensor, measurements: Measurements) -> Tensor:
@@ -47,14 +62,14 @@ def apply_gain(innovations: Tensor, ensemble: Tensor, measurements: Measurements
     if members < count and measurements.taper is None and measurements.state_taper is None:
         weighted = spread / error[:, None]
         gram = weighted @ spread.mT
-        return _solve(gram + _identity(gram), weighted @ innovations.mT).mT @ anomalies
+        return _solve_covariance(gram + _identity(gram), weighted @ innovations.mT).mT @ anomalies
     covariance = spread.mT @ spread
     cross = spread.mT @ anomalies
     if measurements.taper is not None:
         covariance = covariance * measurements.taper
     if measurements.state_taper is not None:
         cross = cross * measurements.state_taper.mT
-    return _solve(covariance + error.diag_embed(), innovations.mT).mT @ cross
+    return _solve_covariance(covariance + error.diag_embed(), innovations.mT).mT @ cross
 
 
 def half_gain_update(ensemble: Tensor, measurements: Measurements) -> Tensor:
@@ -102,14 +117,16 @@ def inverse_root(gram: Tensor) -> Tensor:
         gram: Symmetric matrices with no negative eigenvalue, `[..., k, k]`.
 
     Returns:
-        The symmetric roots, `[..., k, k]`.
+        The symmetric roots, `[..., k, k]`. They are NaN where `gram` is so large that rounding swamps the identity.
     """
     matrices = gram.flatten(0, -3)
     identity = _identity(gram).expand_as(matrices)
     bound = 1 + torch.linalg.matrix_norm(matrices.detach(), keepdim=True)
     precision = torch.finfo(gram.dtype).eps
+    worst = worst_condition(gram.dtype)
     # Reading the bound costs nothing on a CPU. Elsewhere, allow for the worst that this precision can hold.
-    condition = min(1 / precision, float(bound.max())) if gram.is_cpu else 1 / precision
+    condition = min(worst, float(bound.max())) if gram.is_cpu else worst
+    bound = bound.where(bound <= worst, math.nan)
     (constant, slope), *later = _newton_schulz_steps(condition, precision)
     root = (identity + matrices) / bound
     factor = inverse = torch.add(constant * identity[:1], root, alpha=slope)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -35,6 +35,7 @@ class EnsembleFilter(Filter[Tensor]):
         rotation: Whether to mix the members at random after each analysis, keeping their mean and covariance.
         dt: The members' longest step. None takes the model's own.
         shear: Whether the observations' variance allows for the flow's shear, which stretches the tracers' noise.
+        local_inflation: Whether to inflate only within the `radius` of the fixes, where the analysis takes it back.
 
     Attributes:
         analyses_tracers: Set this if `analyse` works on any kind of state, whatever the size of the last axis. When
@@ -49,6 +50,8 @@ class EnsembleFilter(Filter[Tensor]):
     rotation: bool = False
     dt: float | None = None
     shear: bool = False
+    _: KW_ONLY
+    local_inflation: bool = False
     # The cycle reads these too. They are options of `EnKS` and of `LETKF` alone.
     lag: float = field(default=0.0, init=False, repr=False)
     weight_grid: int | None = field(default=None, init=False, repr=False)
@@ -77,6 +80,7 @@ class EnsembleFilter(Filter[Tensor]):
             require_positive("radius", self.radius)
         require_flag("rotation", self.rotation)
         require_flag("shear", self.shear)
+        require_flag("local_inflation", self.local_inflation)
         if self.dt is not None:
             require_positive("dt", self.dt)
 
@@ -106,8 +110,12 @@ class EnsembleFilter(Filter[Tensor]):
             )
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
-        """Count a few dozen ensembles, and the matrices between the observations and the state."""
-        return (size + 2 * tracers) * (30 * self.members + (0 if self.radius is None else 8 * tracers))
+        """Count a few dozen ensembles, and the matrices among the observations, the state and the members."""
+        ensembles = 30 * self.members * (size + 2 * tracers)
+        tapers = 0 if self.radius is None else 8 * tracers * (size + 2 * tracers)
+        systems = 8 * min(self.members, 2 * tracers) ** 2
+        rotations = 6 * self.members**2 if self.rotation else 0
+        return ensembles + tapers + systems + rotations
 
     def has_kernel(self, flow: Given) -> bool:
         """Say whether the forecast can run in the fused kernel. `analyse` runs in torch on every back end."""

@@ -115,9 +115,7 @@ class Cycle:
         if self.filter.inflation == "adaptive":
             self.factor = adapt_inflation(self.factor, self._measure(fixes, covariance), fixes.total)
         if self.filter.inflation != 1:
-            factor = self.factor.where(fixes.total > 0, 1.0)
-            self.members = inflate(self.members, factor)
-            self.places = inflate(self.places, factor)
+            self._inflate(fixes)
         measurements = self._measure(fixes, covariance)
         self.stored = {index: self._analyse(past, measurements, 0.0) for index, past in self.stored.items()}
         self.members = self._analyse(self.members, measurements, self.filter.relaxation)
@@ -125,6 +123,17 @@ class Cycle:
         if self.filter.rotation:
             self._rotate()
         self.time = fixes.time
+
+    def _inflate(self, fixes: FixesAtTime) -> None:
+        factor = self.factor.where(fixes.total > 0, 1.0)
+        if self.filter.local_inflation and self.localisation:
+            basis = self.context.flow.basis
+            on_grid, on_tracers = self._measure(fixes, None).reach()
+            self.members = basis.from_grid(inflate(basis.to_grid(self.members), 1 + (factor - 1) * on_grid))
+            self.places = inflate(self.places, 1 + (factor - 1) * on_tracers)
+        else:
+            self.members = inflate(self.members, factor)
+            self.places = inflate(self.places, factor)
 
     def _unfolded(self, fixes: FixesAtTime) -> FixesAtTime:
         """Folded tracks do not tell how often a tracer went round, so take the image nearest to the forecast."""

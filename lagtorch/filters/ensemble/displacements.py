@@ -63,6 +63,12 @@ class MeasuredDisplacements(Measurements):
     def noise(self) -> Tensor:
         return self._draw(*self.predicted.shape[1:])
 
+    def reach(self) -> tuple[Tensor, Tensor]:
+        """Say how fully the fixes act, from 0 to 1, on each grid value `[B, 1, G]` and on each tracer `[B, 1, 2L]`."""
+        assert self.state_taper is not None and self.taper is not None
+        each_tracer_once = self._fixes.usable / 2
+        return (each_tracer_once @ self.state_taper.mT).clamp(max=1), (each_tracer_once @ self.taper).clamp(max=1)
+
     def sites(self) -> tuple[AnalysisSites, Tensor]:
         if self._localisation is None:
             return super().sites()

@@ -1,8 +1,11 @@
 """The serial ensemble adjustment Kalman filter."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from lagtorch.filters.ensemble.algebra import worst_condition
 from lagtorch.filters.ensemble.base import EnsembleFilter
 from lagtorch.filters.ensemble.measurements import Measurements
 
@@ -26,14 +29,19 @@ class EAKF(EnsembleFilter):
         mean = torch.cat([-innovation, centre], -1)
         anomalies = torch.cat([spread, ensemble - centre], -1)
         tapers = _joint_taper(ensemble, measurements)
+        totals = []
         for index in range(count):
             own = slice(index, index + 1)
             covariance = torch.bmm(anomalies[..., own].mT, anomalies)
             total = covariance[..., own] + 1
+            totals.append(total)
             gain = covariance / total if tapers is None else covariance / total * tapers[:, own]
             mean = torch.addcmul(mean, mean[..., own], gain, value=-1)
             anomalies = torch.addcmul(anomalies, anomalies[..., own] / (1 + total.rsqrt()), gain, value=-1)
-        return (mean + anomalies)[..., count:]
+        # If earlier observations cancelled nearly all of a prediction's spread, only rounding was left of it.
+        shrinkage = (spread.square().sum(1, keepdim=True) / torch.cat(totals, -1)).amax(-1, keepdim=True)
+        is_sound = shrinkage < worst_condition(ensemble.dtype) ** 2
+        return (mean + anomalies)[..., count:].where(is_sound, math.nan)
 
 
 def _joint_taper(ensemble: Tensor, measurements: Measurements) -> Tensor | None:

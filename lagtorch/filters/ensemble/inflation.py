@@ -10,7 +10,7 @@ _PRIOR_VARIANCE = 0.04**2  # of the adaptive factor on the covariance; it sets h
 
 
 def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
-    """Multiply the anomalies by `factor` [B, 1, 1], and keep the mean."""
+    """Multiply the anomalies by `factor`, `[B, 1, 1]` or `[B, 1, n]`, and keep the mean."""
     return torch.lerp(ensemble.mean(1, keepdim=True), ensemble, factor)
 
 
@@ -35,7 +35,7 @@ def adapt_inflation(factor: Tensor, measurements: Measurements, count: Tensor) -
     previous = factor.square()
     expected = previous * predicted + count
     weight = _PRIOR_VARIANCE * count * predicted
-    total = (weight * predicted + 2 * expected.square()).clamp(min=torch.finfo(factor.dtype).tiny)
+    total = (weight * predicted + 2 * expected.square()).where(count > 0, 1.0)
     return (previous + weight * (misfit - expected) / total).clamp(min=1).sqrt()
 
 

@@ -10,6 +10,7 @@ from lagtorch.errors import LagtorchError, require_count
 from lagtorch.filters.base import Given
 from lagtorch.filters.ensemble.algebra import transform, transform_members
 from lagtorch.filters.ensemble.base import EnsembleFilter
+from lagtorch.filters.ensemble.localisation import root_or_zero
 from lagtorch.filters.ensemble.measurements import Measurements
 
 # How many numbers the sites of one group may hold: a CPU wants them in its cache, and a GPU wants few calls.
@@ -66,7 +67,7 @@ def _local_transform(spread: Tensor, innovation: Tensor, sources: int) -> Callab
     members, count = spread.shape[1:]
 
     def with_few_observations(anomalies: Tensor, taper: Tensor) -> Tensor:
-        nearness = taper.sqrt().repeat_interleave(count // sources, -1)[:, :, None]
+        nearness = root_or_zero(taper).repeat_interleave(count // sources, -1)[:, :, None]
         return transform(anomalies, spread[:, None] * nearness, innovation[:, None] * nearness)
 
     if count < members:

@@ -4,12 +4,21 @@ A small ensemble finds correlations between distant places by chance. A taper, w
 distance, removes them.
 """
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
 from lagtorch.tracers.tracks import nearest_image
+
+# From this radius on, the taper on the square is within a percent of 1 everywhere, and is taken as 1.
+_ENDLESS_RADIUS = 2 * math.tau
+
+
+def root_or_zero(values: Tensor) -> Tensor:
+    """Take square roots whose gradient at zero is zero. That of `sqrt` is infinite, and would turn others to NaN."""
+    return values.clamp(min=torch.finfo(values.dtype).tiny).sqrt()
 
 
 def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
@@ -28,6 +37,41 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
     # Their outer polynomial is written in factors, so that rounding cannot make it negative.
     far = (2 - r_far).square().square() * (r_far / 12 + 1 / 6 - 1 / (24 * r_far))
     return torch.where(r < 1, near, far)
+
+
+def periodic_taper(along_x: Tensor, along_y: Tensor, radius: float) -> Tensor:
+    """Compute the taper on the periodic square.
+
+    A taper must be a correlation, or a tapered covariance may have negative variances. That of the shortest distance
+    is one only while the radius is at most pi. The sum over all the ways round the square always is.
+
+    Args:
+        along_x: Offsets in x, of any shape.
+        along_y: Offsets in y, of a shape that broadcasts with that.
+        radius: The distance at which `gaspari_cohn` reaches zero.
+
+    Returns:
+        Weights between 0 and 1, which are 1 at no offset.
+    """
+
+    def summed(x: Tensor, y: Tensor) -> Tensor:
+        images = itertools.product(_squared_images(x, radius), _squared_images(y, radius))
+        first, *others = (gaspari_cohn(root_or_zero(xx + yy), radius) for xx, yy in images)
+        return sum(others, first)
+
+    if radius >= _ENDLESS_RADIUS:
+        return torch.ones_like(along_x + along_y)
+    if radius <= math.tau:
+        return summed(along_x, along_y)
+    zero = along_x.new_zeros(())
+    return summed(along_x, along_y) / summed(zero, zero)
+
+
+def _squared_images(offsets: Tensor, radius: float) -> list[Tensor]:
+    """Square the offsets to each periodic image that can lie within the radius. Image j is at least j pi away."""
+    nearest = nearest_image(offsets).abs()
+    turns = [(j + 1) // 2 * (-1) ** j for j in range(math.ceil(radius / math.pi))]  # 0, -1, 1, -2
+    return [(nearest + turn * math.tau).square() for turn in turns]
 
 
 class AnalysisSites:
@@ -90,8 +134,7 @@ class Localisation:
 
     def taper(self, places: Tensor) -> Tensor:
         """Compute the taper between both coordinates of the tracers at `places` `[B, L, 2]`: `[B, 2L, 2L]`."""
-        offsets = nearest_image(places[:, :, None] - places[:, None])
-        taper = gaspari_cohn(offsets.square().sum(-1).sqrt(), self._radius)
+        taper = periodic_taper(*(places[:, :, None] - places[:, None]).unbind(-1), self._radius)
         return taper.repeat_interleave(2, 1).repeat_interleave(2, 2)
 
     def state_taper(self, places: Tensor) -> Tensor:
@@ -104,8 +147,8 @@ class Localisation:
         return self._taper_on_grid(places, self._site_axis).mT
 
     def _taper_on_grid(self, places: Tensor, axis: Tensor) -> Tensor:
-        along_x, along_y = nearest_image(places[..., None] - axis).square().unbind(-2)
-        return gaspari_cohn((along_y[..., :, None] + along_x[..., None, :]).flatten(-2).sqrt(), self._radius)
+        along_x, along_y = (places[..., None] - axis).unbind(-2)
+        return periodic_taper(along_x[..., None, :], along_y[..., :, None], self._radius).flatten(-2)
 
 
 def _axis(side: int) -> Tensor:

@@ -1,7 +1,9 @@
 """Each `analyse` against the Kalman update written out densely."""
 
 import math
+from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -167,6 +169,44 @@ def test_the_inverse_root_is_as_exact_as_its_argument_allows(dtype, largest):
     found = inverse_root((vectors * values @ vectors.mT).to(dtype))
     expected = vectors * (1 + values).rsqrt() @ vectors.mT
     assert_close(found.double(), expected, rtol=0, atol=torch.finfo(dtype).eps * (10 + largest))
+
+
+def exact_mean(case):
+    """The first run's Kalman mean in rational numbers, which have no rounding."""
+    members, predicted, observed, variance = (
+        np.vectorize(Fraction)(tensor[0].double().numpy())
+        for tensor in (case.ensemble, case.predicted, case.observed, case.variance)
+    )
+    spread = predicted - predicted.mean(0)
+    system = np.column_stack([spread.T @ spread + np.diag(variance) * (len(members) - 1), observed - predicted.mean(0)])
+    for index in range(len(system)):
+        pivot = system[index] / system[index, index]
+        system -= np.outer(system[:, index], pivot)
+        system[index] = pivot
+    return torch.tensor((members.mean(0) + (members - members.mean(0)).T @ spread @ system[:, -1]).astype(float))
+
+
+@SIZES
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("trouble", ["one prediction", "one member", "one precise observation", "other units"])
+def test_an_analysis_is_right_or_nan_whatever_the_scales(trouble, dtype, members, count):
+    for scale in (10, 1e3, 1e6, 1e8, 1e10, 1e19):
+        case = Case(members, count)
+        if trouble == "one prediction":
+            case.predicted[0, 1, 2] = scale
+        elif trouble == "one member":
+            case.predicted[0, 1] *= scale
+        else:
+            case.predicted[0, :, 2] *= scale
+            case.observed[0, 2] *= scale
+            case.variance[0, 2] *= min(scale, 1e18) ** 2 if trouble == "other units" else 1
+        vars(case).update({name: value.to(dtype) for name, value in vars(case).items()})
+        expected = exact_mean(case)
+        for name in NAMES:
+            found = case.analyse(name).double().mean(1)
+            assert found[1].isfinite().all()
+            if scale == 10 or (trouble == "other units" and scale <= 1e10) or not found[0].isnan().all():
+                assert_close(found[0], expected, rtol=0, atol=0.05 if dtype == torch.float32 else 1e-3)
 
 
 def test_measurements_of_the_wrong_shape_are_refused():

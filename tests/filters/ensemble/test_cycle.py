@@ -260,6 +260,43 @@ def test_gradients_reach_a_plug_in_through_the_forecast_on_the_fused_back_end():
     assert torch.autograd.gradcheck(error, torch.tensor(0.7, dtype=torch.float64, requires_grad=True))
 
 
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("members", [4, 12])
+def test_gradients_to_the_flow_are_right_with_every_option(name, members):
+    tracks = ragged_tracks(4)
+    options = {"inflation": "adaptive", "relaxation": 0.2, "rotation": True, "shear": True, "local_inflation": True}
+    filter = small_filter(name, members=members, dt=1, radius=None if name == "etkf" else 2.5, **options)
+
+    def size(damping):
+        return members_at(filter, small_model().replace(damping=damping), tracks, [tracks.times[-1]]).square().sum()
+
+    damping = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(size(damping), damping)
+    assert gradient.item() == pytest.approx((size(0.7 + 1e-5) - size(0.7 - 1e-5)).item() / 2e-5, rel=1e-4)
+
+
+def test_local_inflation_leaves_the_spread_far_from_the_fixes():
+    flow = make_flow("gb")
+    tracks = Tracks([0, 0.1], np.full((2, 1, 2), math.pi))
+
+    def grid_spread(**options):
+        watcher = Watcher()
+        vars(watcher).update(radius=2.0, **options)
+        members_at(watcher, flow, tracks, [0.1])
+        return watcher.seen[0][0].std(1).view(8, 8)
+
+    growth = grid_spread(inflation=1.5, local_inflation=True) / grid_spread()
+    assert growth[4, 4] == pytest.approx(1.5, abs=0.15)
+    assert growth[0, 0] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_local_inflation_keeps_a_filter_with_one_tracer_honest():
+    filter = make_filter("denkf", members=40, radius=1.8, inflation=1.018, shear=True, local_inflation=True)
+    scores = lagtorch.run_benchmark("qg", [filter], tracers=1, seeds=1, seed=1000)
+    assert 0.85 < scores.spread_skill.item() < 1.25
+
+
 @pytest.mark.parametrize(("parent", "option"), [(lagtorch.EnsembleFilter, "members"), (EnKS, "members"), (EnKS, "lag")])
 def test_an_option_that_is_set_in_a_plug_ins_class_is_not_ignored_in_silence(parent, option):
     with pytest.raises(LagtorchError, match=f"sets {option} in its class"):

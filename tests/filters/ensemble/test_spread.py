@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from lagtorch import Basis, Measurements
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
-from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn
+from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn, periodic_taper
 from lagtorch.filters.ensemble.shear import decorrelate, sheared_covariance
 
 DOUBLE = torch.zeros(0, dtype=torch.float64)
@@ -110,3 +110,15 @@ def test_the_sheared_covariance_is_that_of_noisy_tracers():
         assert_close(covariance[0, 0], misses.T.cov(), rtol=0.05, atol=0)
         independent, variance = decorrelate(misses[None], covariance)
         assert_close(independent[0].T.cov(), variance[0].diag(), rtol=0.05, atol=2e-5)
+
+
+@pytest.mark.parametrize("radius", [1, math.pi, 3.5, 4.5, 6, 8, 12, 100, math.inf])
+def test_the_taper_is_a_correlation_at_any_radius(radius):
+    x, y = torch.from_numpy(two_layers(16)[:256]).T
+    taper = periodic_taper(x[:, None] - x, y[:, None] - y, radius)
+    assert torch.linalg.eigvalsh(taper).min() > -1e-12
+    assert_close(taper.diagonal(), torch.ones_like(x))
+    if radius < 13:
+        turns = math.tau * torch.arange(-3, 4, dtype=torch.float64)
+        images = gaspari_cohn(torch.hypot(x[:, None, None] + turns[:, None], y[:, None, None] + turns), radius)
+        assert_close(taper[0], images.sum((1, 2)) / images[0].sum())
