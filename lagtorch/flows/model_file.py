@@ -1,6 +1,10 @@
-"""Models as JSON files."""
+"""Models as JSON files.
+
+Version 2 has the basis's layers, and a linear model's parts and protocol. Version 1 has none of these.
+"""
 
 import json
+import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -9,10 +13,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lagtorch.errors import LagtorchError, require_count
-from lagtorch.flows.basis import Basis
+from lagtorch.flows.base import Protocol
+from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 
-FORMAT, VERSION = "lagtorch linear model", 1
+FORMAT, VERSION = "lagtorch linear model", 2
 Model = TypeVar("Model")
 
 
@@ -31,13 +36,36 @@ def basis_to_json(basis: Basis) -> dict[str, Any]:
         "vectors": _pairs(basis.vectors),
         "kinds": list(basis.kinds),
         "mean_axes": list(basis.mean_axes),
+        "layers": basis.layers.tolist(),
     }
 
 
-def basis_from_json(content: dict[str, Any]) -> Basis:
-    """Undo `basis_to_json`."""
+def basis_from_json(content: dict[str, Any], version: int) -> Basis:
+    """Undo `basis_to_json`, for a file of this version."""
     vectors = _complex(content["vectors"]).reshape(-1, 2)
-    return Basis(content["wavenumbers"], vectors, content["kinds"], content["mean_axes"])
+    layers = content["layers"] if version > 1 and len(vectors) else None
+    basis = Basis(content["wavenumbers"], vectors, content["kinds"], content["mean_axes"], layers)
+    distinct_modes = np.unique(np.hstack([basis.wavenumbers, basis.vectors]), axis=0)
+    if version == 1 and len(distinct_modes) < len(vectors):
+        warnings.warn(
+            "This model file has some modes twice, as a model with layers does. Its format, version 1, has no layers, "
+            "so all modes are put into the top one. If the model had layers, save it again from its source.",
+            stacklevel=2,
+        )
+    return basis
+
+
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    """Turn the fields of a named tuple into Python's own numbers and lists, which JSON can hold."""
+    return {name: np.asarray(value).tolist() for name, value in fields.items()}
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def _part_from_json(content: dict[str, Any]) -> Part:
+    return Part._make(_as_tuples(content[name]) for name in Part._fields)
 
 
 def model_to_json(model: LinearModel) -> dict[str, Any]:
@@ -46,15 +74,25 @@ def model_to_json(model: LinearModel) -> dict[str, Any]:
         raise LagtorchError(f"A file holds one model, and this is a batch of {model.batch_shape[0]}: use .select(i).")
     values = {name: value.numpy(force=True) for name, value in model.select(0).parameters().items()}
     parameters = {name: _pairs(value) if name == "forcing" else value.tolist() for name, value in values.items()}
-    return {"format": FORMAT, "version": VERSION, "basis": basis_to_json(model.basis), **parameters}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "basis": basis_to_json(model.basis),
+        **parameters,
+        "parts": {name: _plain(part._asdict()) for name, part in model.parts.items()},
+        "protocol": _plain(model.protocol._asdict()),
+    }
 
 
 def _model_from_json(content: dict[str, Any]) -> LinearModel:
-    basis = basis_from_json(content["basis"])
+    basis = basis_from_json(content["basis"], content["version"])
     parameters = {name: content[name] for name in PARAMETERS if basis.mean_axes or not name.startswith("mean_")}
     parameters["forcing"] = _complex(content["forcing"])
     model = LinearModel(basis, **parameters)
     model.require_equilibrium()
+    if content["version"] > 1:
+        model.parts = {name: _part_from_json(part) for name, part in dict(content["parts"]).items()}
+        model.protocol = Protocol(**content["protocol"])
     return model
 
 
@@ -83,10 +121,10 @@ def save_model(model: LinearModel, path: str | PathLike[str]) -> None:
     """Write a linear model to a JSON file, which `load_model` and the option `model` of `lsm` read.
 
     Args:
-        model: One model. Take one from a batch with `model.select(run)`.
+        model: One model. Take one from a batch with `model.select(run)`. Its `parts` and `protocol` are saved too.
         path: The file to write. It is replaced if it exists.
     """
-    Path(path).write_text(json.dumps(model_to_json(model)), encoding="utf-8")
+    Path(path).expanduser().write_text(json.dumps(model_to_json(model)), encoding="utf-8")
 
 
 def load_model(path: str | PathLike[str]) -> LinearModel:

@@ -7,6 +7,8 @@ import scipy.linalg
 import torch
 
 import lagtorch
+from lagtorch.flows.base import Protocol
+from lagtorch.flows.basis import Part
 from lagtorch.flows.presets import balanced_basis
 from lagtorch.flows.projection import project
 from tests.models import continuous_form, small_model, velocity_matrix
@@ -59,13 +61,42 @@ def test_projection_keeps_a_velocity_that_the_target_can_hold():
         )
 
 
-@pytest.mark.parametrize("mean_axes", [(), (0, 1)])
-def test_a_saved_model_loads_unchanged(tmp_path, mean_axes):
-    model = small_model(mean_axes)
-    lagtorch.save_model(model, tmp_path / "model.json")
-    loaded = lagtorch.load_model(tmp_path / "model.json")
-    assert loaded.basis == model.basis
+def layered_model():
+    """The model of the version 2 sample."""
+    basis = lagtorch.Basis([(1, 0), (1, 0)], [(0, 1j), (0, 1j)], ["upper", "lower"], (0,), layers=[0, 1])
+    parts = {"u": Part((0,), ()), "upper": Part(kinds=("upper",)), "long": Part(wavenumbers=((1, 0),))}
+    model = lagtorch.LinearModel(basis, [0.5, 2], [0.75, 1], 2.0, 0.1 - 0.2j, -0.25, 0.3, 1.5, parts)
+    model.protocol = Protocol(dt=0.01, duration=20, fix_interval=0.1, tracer_scheme="heun")
+    return model
+
+
+def assert_same_model(loaded, model):
+    assert (loaded.basis, loaded.basis.labels) == (model.basis, model.basis.labels)
+    assert (loaded.parts, loaded.protocol) == (model.parts, model.protocol)
     torch.testing.assert_close(loaded.parameters(), model.parameters(), rtol=0, atol=0)
+    state = torch.linspace(-1, 2, model.basis.size, dtype=torch.float64)
+    assert torch.equal(loaded.basis.velocity(state, POINTS), model.basis.velocity(state, POINTS))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [small_model(()), small_model(), small_model(modes=0), layered_model(), lagtorch.make_flow("shallow_water")],
+)
+def test_a_saved_model_loads_unchanged(tmp_path, model):
+    lagtorch.save_model(model, tmp_path / "model.json")
+    assert_same_model(lagtorch.load_model(tmp_path / "model.json"), model)
+
+
+def test_version_2_models_open():
+    assert_same_model(lagtorch.load_model(FIXTURE.with_name("linear_model_v2.json")), layered_model())
+
+
+def test_a_version_1_model_that_has_lost_its_layers_says_so(tmp_path):
+    content = json.loads(FIXTURE.with_name("linear_model_v2.json").read_text())
+    del content["basis"]["layers"], content["parts"], content["protocol"]
+    (tmp_path / "model.json").write_text(json.dumps(content | {"version": 1}))
+    with pytest.warns(UserWarning, match="has no layers"):
+        assert lagtorch.load_model(tmp_path / "model.json").basis.layer_count == 1
 
 
 def test_version_1_models_open():
@@ -78,7 +109,8 @@ def test_version_1_models_open():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer lagtorch"),
+        ({"version": 3}, "newer lagtorch"),
+        ({"version": 2}, "lacks 'layers'"),
         ({"version": "1"}, "version must be a whole number"),
         (
             {"basis": {"wavenumbers": [[1, 0]], "vectors": [[[None, 0], [0, 1]]], "kinds": ["a"], "mean_axes": [0]}},

@@ -12,7 +12,7 @@ from lagtorch.flows.basis import Basis
 from lagtorch.flows.model_file import basis_from_json, basis_to_json, read_model_file
 
 FORMAT = "lagtorch swept model"
-VERSION = 1
+VERSION = 2
 _AXES = {"generator": 2, "forcing": 1, "diffusion": 1, "mean": 1, "covariance": 2}
 
 
@@ -37,7 +37,7 @@ class SweptModel(NamedTuple):
 
 
 def _from_json(content: dict) -> SweptModel:
-    basis = basis_from_json(content["basis"])
+    basis = basis_from_json(content["basis"], content["version"])
     arrays = {name: np.array(content[name], float) for name in _AXES}
     for name, array in arrays.items():
         if array.shape != (basis.size,) * _AXES[name] or not np.isfinite(array).all():

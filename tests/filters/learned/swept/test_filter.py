@@ -13,7 +13,7 @@ from lagtorch.filters.learned.swept.model import SweptModel, load_swept_model
 from lagtorch.flows.linear import LinearModel
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.tracks import Tracks
-from tests.filters.learned.small_problems import MEAN_AXES, ragged_tracks, small_basis
+from tests.filters.learned.small_problems import MEAN_AXES, context_for, ragged_tracks, small_basis
 
 SAMPLE = Path(__file__).parents[3] / "fixtures" / "swept_model_v1.json"
 
@@ -104,6 +104,18 @@ def test_torch_learns_what_the_kernels_learn():
     assert not torch.allclose(fused.mean, api.run_filter(SweptLSM(rounds=0), tracks, basis).mean, atol=1e-3)
 
 
+def test_on_three_displacements_the_back_ends_agree_until_a_covariance_blows_up():
+    """The next round starts from a model whose covariance reaches 1e6, and rounding then steers the search."""
+    twin = api.simulate("regime2", 1, seed=1, duration=8, fix_interval=0.2, fix_error=0.05, fix_loss=0.9)
+    record = twin.training_tracks(Runtime("cpu"))
+    learned = []
+    for backend in ("fused", "torch"):
+        filter = SweptLSM(rounds=1)
+        filter.init(context_for(record, backend, twin.basis))
+        learned.append(filter.models[0][1:4])
+    torch.testing.assert_close(*learned, rtol=1e-8, atol=1e-10)
+
+
 @pytest.mark.parametrize("name", [pytest.param("lsm_swept", marks=pytest.mark.slow), "lsm_ml"])
 def test_a_gpu_learns_what_the_cpu_learns(name, gpu):
     filter = catalog.make_filter(name, rounds=1)
@@ -116,14 +128,22 @@ def test_a_gpu_learns_what_the_cpu_learns(name, gpu):
 def test_the_first_file_format_still_opens():
     model = load_swept_model(SAMPLE)
     assert model.basis == catalog.make_flow("regime2").basis.truncated(2)
-    assert model.to_json() == json.loads(SAMPLE.read_text())
+    stored = json.loads(SAMPLE.read_text())
+    assert model.to_json() == stored | {"version": 2, "basis": stored["basis"] | {"layers": [0, 0]}}
+
+
+def test_the_second_file_format_opens_with_its_layers():
+    sample = SAMPLE.with_name("swept_model_v2.json")
+    model = load_swept_model(sample)
+    assert model.basis.layers.tolist() == [0, 1]
+    assert model.to_json() == json.loads(sample.read_text())
 
 
 @pytest.mark.parametrize(
     "change, message",
     [
         ({"format": "lagtorch linear model"}, "does not hold a lagtorch swept model"),
-        ({"version": 2}, "newer lagtorch"),
+        ({"version": 3}, "newer lagtorch"),
         ({"generator": [[1.0]]}, "generator must be 5 x 5 finite"),
         ({"forcing": [None] * 5}, "forcing must be 5 finite"),
         ({"diffusion": [-1] * 5}, "must not be negative"),
