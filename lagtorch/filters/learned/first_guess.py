@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.errors import LagtorchError
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.tracks import Tracks
@@ -59,7 +60,10 @@ def first_guess(basis: Basis, tracks: Tracks, is_turbulent: bool = False) -> Lin
 
 
 def velocity_statistics(basis: Basis, tracks: Tracks) -> VelocityStatistics:
-    """Measure the velocities' statistics, from a few thousand of the tracks' times."""
+    """Measure the velocities' statistics, from a few thousand of the tracks' times.
+
+    All learning starts with these, so this is where a run with no displacement is refused.
+    """
     runs = [_measure_run(basis, tracks.select(slice(run, run + 1))) for run in range(tracks.batch)]
     return VelocityStatistics._make(torch.stack(values) for values in zip(*runs, strict=True))
 
@@ -91,7 +95,12 @@ def _sample_velocities(tracks: Tracks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Places and velocities `[S, L, 2]`, 1 where they exist `[S, L, 1]`, and the mean variance of their noise."""
     rows = tracks.fix_rows[1:]
     chosen = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
-    places, moves, spans, variance = (tensor[0] for tensor in tracks.displacements_at(chosen))
+    found = tracks.displacements_at(chosen)
+    if not found.spans.any():  # the few that there are may lie between the chosen rows
+        found = tracks.displacements_at(rows)
+    if not found.spans.any():
+        raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
+    places, moves, spans, variance = (tensor[0] for tensor in found)
     if tracks.midpoint or tracks.sparse:
         places = places + moves / 2
     present = (spans > 0).double()

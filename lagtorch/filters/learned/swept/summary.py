@@ -13,7 +13,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lagtorch.errors import LagtorchError
 from lagtorch.filters.fused import as_chunk
 from lagtorch.filters.learned.swept.passes import PooledTracks
 from lagtorch.filters.linear.windows import whiten, windows
@@ -108,8 +107,6 @@ def _first_law(information: Tensor, pull: Tensor, scales: Tensor, components: in
 def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: bool) -> PooledTracks:
     """Turn each interval's sums into one observation of n rows, by a Cholesky factorisation."""
     information, pull = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
-    if not information.any():
-        raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
     if intervals.schedule.tracks.sparse:
         shares = information.flatten(1).any(1).double().numpy(force=True)
     else:  # neighbouring innovations say nearly the same about the parameters
