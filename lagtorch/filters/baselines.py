@@ -1,8 +1,10 @@
 """Baselines that any filter should beat: one ignores the tracks, and the other has no model."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
 from lagtorch.errors import require_positive
 from lagtorch.filters.base import Filter, Given
@@ -11,6 +13,15 @@ from lagtorch.filters.equations import long_run_law
 from lagtorch.filters.estimates import Estimate, Snapshot
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+
+
+def warn_of_cut_gradient(flow: Flow) -> None:
+    """Warn a user who wants a gradient by the flow's parameters from a filter that is made from a climate run."""
+    if flow.requires_grad and torch.is_grad_enabled():
+        warnings.warn(
+            "No gradient passes through a climate run, so none will reach the flow's parameters from this filter.",
+            stacklevel=2,
+        )
 
 
 class Climatology(Filter[Estimate]):
@@ -25,6 +36,8 @@ class Climatology(Filter[Estimate]):
         return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry) and flow.linear_model is None
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
+        if context.flow.linear_model is None:
+            warn_of_cut_gradient(context.flow)
         self.equilibrium = long_run_law(context.flow, context)
         for index in range(len(times)):
             yield Snapshot(index, self.equilibrium, None if lead is None else self.equilibrium.mean)

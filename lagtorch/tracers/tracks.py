@@ -25,6 +25,11 @@ _SHARED_ERROR_MATTERS = 4  # a warning names a better interval between fixes if 
 def as_numbers(name: str, values: Numbers) -> Tensor:
     """Convert to a float64 CPU tensor, on the same memory where that is possible. `name` is for the message."""
     if isinstance(values, Tensor):
+        if values.requires_grad and torch.is_grad_enabled():
+            warnings.warn(
+                f"No gradient reaches {name}, which lagtorch takes as data. Pass {name}.detach() to say so.",
+                stacklevel=2,
+            )
         return values.detach().to("cpu", torch.float64)
     try:
         if isinstance(values, np.ma.MaskedArray):
@@ -67,7 +72,8 @@ class Tracks:
 
     A known position is a *fix*. Filters use the displacement between each fix and the same tracer's previous one, so
     every tracer may have a clock of its own, with NaN between its fixes. Tracks stay on the CPU in float64, since
-    short steps are small differences of large positions.
+    short steps are small differences of large positions. They are data: no gradient reaches them, and a tensor that
+    asks for one gets a warning.
 
     Args:
         times: Increasing times, `[T]`.

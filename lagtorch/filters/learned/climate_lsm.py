@@ -4,6 +4,7 @@ import numpy as np
 
 from lagtorch.errors import require_count
 from lagtorch.filters.base import Given
+from lagtorch.filters.baselines import warn_of_cut_gradient
 from lagtorch.filters.context import Context
 from lagtorch.filters.equations import climate_paths
 from lagtorch.filters.learned.left_out import LargeScaleFilter, LeftOut, largest_modes
@@ -40,6 +41,7 @@ class ClimateLSM(LargeScaleFilter):
     def choose_model(self, context: Context) -> LinearModel:
         """Make the free run, and match each mode's mean, variance and autocorrelation."""
         basis = context.basis
+        warn_of_cut_gradient(context.flow)
         paths, spacing = climate_paths(context.flow, context)
         kept = largest_modes(basis, self.max_wavenumber)
         if not kept.all():
