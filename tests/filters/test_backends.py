@@ -5,6 +5,7 @@ import torch
 
 import lagtorch
 from lagtorch.filters.ensemble.enkbf import EnKBF
+from lagtorch.filters.equations import EquationFilter
 from lagtorch.filters.runner import Run, choose_runtime, make_context
 from lagtorch.runtime import Runtime
 from tests.models import assert_same_posterior, ragged_tracks, small_model
@@ -58,6 +59,47 @@ def test_fused_equals_torch_on_the_same_noise(flow, name, options):
         eager = lagtorch.run_filter(filter, tracks, flow, at=at, backend="torch")
     assert not kernels.called
     assert_same_posterior(fused, eager, 1e-5 if name.startswith("lsm") else 1e-9)
+
+
+def varied_tracks(tracers, kind):
+    """Each kind has lost fixes, and all but "even" have uneven steps."""
+    tracks = ragged_tracks(12, tracers, dt=0.02)
+    if kind == "even":
+        return lagtorch.Tracks(0.02 * torch.arange(13.0).double(), tracks.positions, tracks.noise, error=0.01)
+    if kind == "sparse":
+        return tracks.replace(sparse=True, error=0.02, model_dt=0.01)
+    return tracks.replace(midpoint=True)
+
+
+def ridge(modes):
+    return lagtorch.make_flow("regime2", modes=modes, phases=list(range(modes)))
+
+
+@pytest.mark.parametrize(("tracers", "kind"), [(1, "even"), (7, "sparse"), (13, "midpoint")])
+@pytest.mark.parametrize(
+    ("flow", "name", "options"),
+    [
+        (small_model((1,), 4), "exact", {}),
+        (small_model((), 9), "smoother", {}),
+        (small_model((0, 1), 0), "diagonal", {}),
+        (small_model((), 5), "constant", {}),
+        (small_model((0,), 7), "random", {"subset": 9, "rescale": True}),
+        (small_model((), 5), "enkbf", {"members": 3, "perturbed": True, "inflation": 0.3}),
+        (ridge(4), "enkbf", {"members": 17, "inflation": 0.3, "max_wavenumber": 3}),
+        (ridge(9), "ekf", {}),
+        (ridge(1), "particle", {"particles": 3, "interval": 0.03}),
+        (ridge(5), "particle", {"particles": 9}),
+        (small_model((1,), 5), "lsm", {"rounds": 1, "midpoint": True, "max_wavenumber": 2}),
+        (small_model((0, 1), 4), "lsm_ml", {"rounds": 1, "midpoint": True, "learn_noise": True}),
+        (small_model((1,), 4), "lsm_swept", {"rounds": 1, "penalty": 0.1, "interval": 0.02}),
+    ],
+)
+def test_no_kernel_feels_its_padding(flow, name, options, tracers, kind):
+    """Kernels pad every size to a multiple of eight, and none of these sizes is one."""
+    filter, tracks = lagtorch.make_filter(name, **options), varied_tracks(tracers, kind)
+    with mock.patch.object(EquationFilter, "equilibrium", None):  # which spares a climate run
+        found = [lagtorch.run_filter(filter, tracks, flow, backend=backend) for backend in ("fused", "torch")]
+    assert_same_posterior(*found, 1e-5 if name.startswith("lsm") else 1e-9)
 
 
 @CASES
