@@ -5,6 +5,7 @@ it with the modes that it has, and is sure of a wrong answer.
 """
 
 import math
+import warnings
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -12,12 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.errors import require_number, require_positive
+from lagtorch.filters.base import ModelFile
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
+from lagtorch.filters.learned.first_guess import velocity_statistics
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.flows.basis import Basis
 from lagtorch.tracers.steps import Schedule, Steps
-from lagtorch.tracers.tracks import Tracks
+
+_LEFT_OUT_SHARES = (0.01, 0.9)  # limits on the measured share of the variance that the filtered modes lack
 
 
 def largest_modes(basis: Basis, max_wavenumber: int | None) -> np.ndarray:
@@ -82,19 +87,26 @@ class LeftOut(NamedTuple):
         """The variance of u plus that of v that the tracers feel and the filter lacks, `[B]`."""
         return _velocity_variance(self.basis, self.remainder)
 
-    def schedule(self, tracks: Tracks) -> Schedule:
-        """Cut the record into steps whose observations have the left-out velocity as further noise.
+    def of_run(self, run: int) -> Self:
+        """Take one run of the batch."""
+        by_run = ("offset", "slope", "remainder", "eddy_variance")
+        return self._replace(**{name: getattr(self, name)[run : run + 1] for name in by_run})
+
+    def to_json(self, run: int) -> ModelFile:
+        """Give what a model file holds of one run, which `read_variances` reads."""
+        return {"left_out_variance": float(self.left_variance[run]), "eddy_variance": float(self.eddy_variance[run])}
+
+    def add_noise(self, schedule: Schedule) -> None:
+        """Give the observations of these steps the left-out velocity as further noise.
 
         That velocity stays alike while a tracer crosses one of its eddies, which takes about `tau = 1 / (k s)`, for
         its wavenumber k and the tracers' speed s. Fixes a time D apart then have errors that are correlated by
         `rho = exp(-D / tau)`. Those tell as much as independent errors with `(1 + rho) / (1 - rho)` times the variance.
         """
         wavenumber = np.abs(self.basis.wavenumbers[self.kept]).max() + 1
-        rho = torch.exp(-tracks.fix_interval * wavenumber * (self.eddy_variance / 2).sqrt())
+        rho = torch.exp(-schedule.tracks.fix_interval * wavenumber * (self.eddy_variance / 2).sqrt())
         variance = self.left_variance / 2 * (1 + rho) / (1 - rho)
-        schedule = Schedule(tracks)
         schedule.adjust(partial(_add_variance, variance.numpy()))
-        return schedule
 
     def complete(self, estimate: Estimate) -> Estimate:
         """Extend an estimate of the filtered modes to all modes. It keeps variances, and no covariance."""
@@ -111,6 +123,42 @@ class LeftOut(NamedTuple):
             variance=torch.cat([variance[:, :first], mode_variance.repeat_interleave(2, 1) / 2], 1),
             log_likelihood=estimate.log_likelihood,
         )
+
+
+def read_variances(content: ModelFile) -> list[float]:
+    """Read the left-out and the whole variance from a model file. Only a model of a layered flow has them."""
+    names = ("left_out_variance", "eddy_variance") if "left_out_variance" in content else ()
+    for name in names:
+        require_positive(f"its {name}", content[name], or_zero=name == "left_out_variance")
+    return [require_number(name, content[name]) for name in names]
+
+
+def find_left_out(context: Context, max_wavenumber: int | None, saved: list[float] | None) -> LeftOut | None:
+    """Find what a learned model of the top layer's largest modes leaves out. A flow with one layer gives None.
+
+    Args:
+        context: The runs.
+        max_wavenumber: The model has the modes up to this.
+        saved: What `read_variances` gave for a saved model. With None, the variances are measured on the tracks.
+    """
+    if context.basis.layer_count == 1:
+        return None
+    top = context.basis.select(context.basis.layers == 0)
+    kept = largest_modes(top, max_wavenumber)
+    if saved is None:
+        _, _, whole, by_mode = velocity_statistics(top.select(kept), context.tracks)
+        left = whole * (1 - by_mode.sum(1) / whole).clamp(*_LEFT_OUT_SHARES)
+    elif saved:
+        left, whole = torch.tensor([saved] * context.batch, dtype=torch.float64).T
+    else:
+        if not kept.all():
+            warnings.warn(
+                "The saved model has no left_out_variance, so the filter cannot allow for the modes that it lacks, and "
+                "will be overconfident. Use the file that a run on this flow has written.",
+                stacklevel=2,
+            )
+        return None
+    return LeftOut.spread_evenly(top, kept, left, whole)
 
 
 def _velocity_variance(basis: Basis, mode_variance: Tensor) -> Tensor:
@@ -139,7 +187,10 @@ class LargeScaleFilter(ExactFilter):
 
     def schedule(self, context: Context) -> Schedule:
         """Count the left-out velocity as noise in the observations."""
-        return super().schedule(context) if self.left_out is None else self.left_out.schedule(context.tracks)
+        schedule = super().schedule(context)
+        if self.left_out is not None:
+            self.left_out.add_noise(schedule)
+        return schedule
 
     def estimate(self, state: Estimate) -> Estimate:
         """Add the left-out modes to the filtered ones."""

@@ -2,21 +2,16 @@
 
 from collections.abc import Hashable
 
-import torch
-
-from lagtorch.errors import require_flag, require_number, require_positive
+from lagtorch.errors import require_flag
 from lagtorch.filters.base import Given, ModelFile
 from lagtorch.filters.context import Context
-from lagtorch.filters.learned.first_guess import velocity_statistics
-from lagtorch.filters.learned.left_out import LargeScaleFilter, LeftOut, largest_modes
+from lagtorch.filters.learned.left_out import LargeScaleFilter, find_left_out, largest_modes, read_variances
 from lagtorch.filters.learned.options import check_options, check_saved_modes
 from lagtorch.filters.learned.sampling import learn_by_sampling
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.model_file import FORMAT, VERSION, load_model, model_to_json, read_model_file
 from lagtorch.flows.presets import balanced_basis
-
-_LEFT_OUT_SHARES = (0.01, 0.9)  # limits on the measured share of the variance that the filtered modes lack
 
 
 class LearnedLSM(LargeScaleFilter):
@@ -51,7 +46,7 @@ class LearnedLSM(LargeScaleFilter):
         self.rounds = rounds
         self.midpoint = midpoint
         self.saved = None if model is None else load_model(model)
-        self._saved_variances = None if model is None else read_model_file(model, FORMAT, VERSION, _read_variances)
+        self._saved_variances = None if model is None else read_model_file(model, FORMAT, VERSION, read_variances)
         self.learning_share = 0.0 if self.saved else 0.6
         self.learns = self.saved is None
         self.history: list[LinearModel] = []
@@ -77,21 +72,9 @@ class LearnedLSM(LargeScaleFilter):
 
     def bind(self, context: Context) -> None:
         """Measure what the modes leave out of a layered flow, and then choose the model."""
-        if self.knows != "nothing" and context.basis.layer_count > 1:
-            self.left_out = self._measure_left_out(context)
+        if self.knows != "nothing":
+            self.left_out = find_left_out(context, self.max_wavenumber, self._saved_variances)
         super().bind(context)
-
-    def _measure_left_out(self, context: Context) -> LeftOut | None:
-        top = context.basis.select(context.basis.layers == 0)
-        kept = largest_modes(top, self.max_wavenumber)
-        if not self.saved:
-            _, _, whole, by_mode = velocity_statistics(top.select(kept), context.tracks)
-            left = whole * (1 - by_mode.sum(1) / whole).clamp(*_LEFT_OUT_SHARES)
-        elif self._saved_variances:
-            left, whole = torch.tensor([self._saved_variances] * context.batch, dtype=torch.float64).T
-        else:
-            return None
-        return LeftOut.spread_evenly(top, kept, left, whole)
 
     def choose_model(self, context: Context) -> LinearModel:
         """Learn one model for each run, unless one was saved."""
@@ -111,18 +94,7 @@ class LearnedLSM(LargeScaleFilter):
         if self.saved:
             return None
         content = model_to_json(self.model.select(run))
-        if self.left_out is not None:
-            content["left_out_variance"] = float(self.left_out.left_variance[run])
-            content["eddy_variance"] = float(self.left_out.eddy_variance[run])
-        return content
-
-
-def _read_variances(content: ModelFile) -> list[float]:
-    """Only a model of a layered flow has them."""
-    names = ("left_out_variance", "eddy_variance") if "left_out_variance" in content else ()
-    for name in names:
-        require_positive(f"its {name}", content[name], or_zero=name == "left_out_variance")
-    return [require_number(name, content[name]) for name in names]
+        return content if self.left_out is None else {**content, **self.left_out.to_json(run)}
 
 
 class DataDrivenLSM(LearnedLSM):

@@ -45,7 +45,9 @@ def learn_by_sampling(
     """
     tracks = context.tracks.thinned(interval, midpoint)
     context = replace(context, tracks=tracks)
-    schedule = Schedule(tracks) if left_out is None else left_out.schedule(tracks)
+    schedule = Schedule(tracks)
+    if left_out is not None:
+        left_out.add_noise(schedule)
     spacing = max(round(_SPACING / schedule.dt), 1) * schedule.dt
     even_steps = schedule.steps_at(np.arange(float(tracks.times[0]), float(tracks.times[-1]) + spacing / 2, spacing))
     history = [first_guess(basis, tracks, left_out is not None).to(context.device)]

@@ -42,7 +42,9 @@ def test_the_left_out_velocity_is_added_to_each_runs_noise():
     # Eddies this fast leave no correlation between the errors of successive fixes.
     left_out = LeftOut.spread_evenly(basis, largest_modes(basis, 1), left, 1e4 + 0 * left)
     plain = Schedule(tracks).steps(1, 2)
-    steps = left_out.schedule(tracks).steps(1, 2)
+    schedule = Schedule(tracks)
+    left_out.add_noise(schedule)
+    steps = schedule.steps(1, 2)
 
     own = (0.1**2 * 0.5 + 2 * 0.02**2) / 0.5**2
     variance = steps.noise**2 / (steps.lengths[0] * steps.weights[:, 0, 0] ** 2)
@@ -73,11 +75,40 @@ def twin():
     return lagtorch.simulate(flow, 24, duration=6, dt=0.02, tracer_noise=0.02, fix_interval=0.04)
 
 
-def test_lsm_on_a_layered_flow_stays_honest_and_its_saved_model_gives_the_same(twin, tmp_path):
-    runtime = Runtime("cpu", backend="torch")
-    (learned,) = evaluate(lagtorch.make_filter("lsm", max_wavenumber=2, rounds=1), twin, runtime)
-    assert learned.scores["nees"] == pytest.approx(1, abs=0.35)
+@pytest.mark.parametrize(
+    ("name", "rounds", "honest"), [("lsm", 1, (0.65, 1.35)), ("lsm_ml", 5, (0.5, 3)), ("lsm_swept", 5, (0.5, 3))]
+)
+def test_a_layered_flow_is_filtered_honestly_and_a_saved_model_gives_the_same(twin, tmp_path, name, rounds, honest):
+    """These modes forget faster than a tracer crosses them. So the noise is set too high, and fits come out quiet."""
+    runtime = Runtime("cpu")
+    (learned,) = evaluate(lagtorch.make_filter(name, max_wavenumber=2, rounds=rounds), twin, runtime)
+    assert honest[0] < learned.scores["nees"] < honest[1]
     assert "rmse_lower" not in learned.scores
     (tmp_path / "model.json").write_text(json.dumps(learned.model))
-    saved = lagtorch.make_filter("lsm", max_wavenumber=2, model=str(tmp_path / "model.json"))
+    saved = lagtorch.make_filter(name, max_wavenumber=2, model=str(tmp_path / "model.json"))
     assert evaluate(saved, twin, runtime)[0].scores == pytest.approx(learned.scores)
+
+
+def test_maximum_likelihood_does_not_give_its_modes_the_variance_of_the_others(twin):
+    (learned,) = evaluate(lagtorch.make_filter("lsm_ml", max_wavenumber=1), twin, Runtime("cpu"))
+    variance = np.square(learned.model["sigma"]) / (2 * np.array(learned.model["damping"]))
+    assert variance.mean() == pytest.approx(1 / 8, rel=0.4)
+
+
+def test_a_saved_model_that_lacks_the_left_out_variance_says_so(twin, tmp_path):
+    lagtorch.save_model(lagtorch.LinearModel(balanced_basis(1), 4.0, 1.0), tmp_path / "model.json")
+    saved = lagtorch.make_filter("lsm", max_wavenumber=1, model=str(tmp_path / "model.json"))
+    with pytest.warns(UserWarning, match="overconfident"):
+        lagtorch.run_filter(saved, twin.tracks, twin.basis, at=0.2)
+
+
+@pytest.mark.slow
+def test_maximum_likelihood_finds_the_variance_of_the_large_eddies_of_turbulence():
+    twin = lagtorch.simulate("qg", 128, seed=1000, duration=6)
+    (learned,) = evaluate(lagtorch.make_filter("lsm_ml", max_wavenumber=6), twin, Runtime("cpu"))
+    kept = largest_modes(twin.basis, 6)
+    true_variance = twin.basis.modes(twin.states)[0].numpy()[:, kept].var(0)
+    variance = np.square(learned.model["sigma"]) / (2 * np.array(learned.model["damping"]))
+    weights = twin.basis.squared_speeds[kept]
+    assert variance @ weights == pytest.approx(true_variance @ weights, rel=0.3)
+    assert learned.scores["nees"] == pytest.approx(1, abs=0.35)

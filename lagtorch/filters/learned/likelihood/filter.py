@@ -37,6 +37,8 @@ def _saved_noise(content: ModelFile) -> float:
 class LikelihoodLSM(LearnedLSM):
     """Fits a linear stochastic model by maximum likelihood, and then filters with it.
 
+    On a layered flow it allows for the modes that it leaves out, as `LearnedLSM` does.
+
     Args:
         max_wavenumber: Only the modes up to this are learned and filtered.
         interval: The time between the positions that learning uses.
@@ -76,7 +78,10 @@ class LikelihoodLSM(LearnedLSM):
             self.noises = [self.saved_noise or context.tracks.noise] * context.batch
         else:
             options = self.interval, self.rounds, self.midpoint or None, self.learn_noise
-            fits = [maximise_likelihood(self.modes(context.basis), run, *options) for run in context.single_runs()]
+            fits = []
+            for number, run in enumerate(context.single_runs()):
+                left_out = None if self.left_out is None else self.left_out.of_run(number)
+                fits.append(maximise_likelihood(self.modes(context.basis), run, *options, left_out))
             self.history = _stack_histories([models for models, _ in fits])
             self.noises = [noise for _, noise in fits]
         self._tracer_noise = torch.tensor(self.noises, dtype=torch.float64, device=context.device)

@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from lagtorch.filters.context import Context
+from lagtorch.filters.learned.left_out import LeftOut
 from lagtorch.filters.learned.likelihood.coordinates import Coordinates
 from lagtorch.filters.learned.likelihood.objective import log_likelihood
 from lagtorch.filters.learned.noise_floor import learning_schedule
@@ -21,6 +22,9 @@ _SAMPLING_ROUNDS = 2  # cheap, and they find each frequency by a global search
 _NOISE_STEPS = 20_000
 # Independent modes cannot follow a mean flow that sweeps them, and so they miss changes over about this time.
 _SWEEPING_TIME = 0.4
+# The left-out velocity is only roughly like noise. Where that noise is set too high, the likelihood peaks at modes with
+# no variance at all. So a prior with this standard deviation holds each log variance near that of the start.
+_LOG_VARIANCE_SPREAD = 0.5
 
 
 def guess_tracer_noise(tracks: Tracks) -> float:
@@ -37,7 +41,13 @@ def guess_tracer_noise(tracks: Tracks) -> float:
 
 
 def maximise_likelihood(
-    basis: Basis, context: Context, interval: float, rounds: int, midpoint: bool | None, learn_noise: bool
+    basis: Basis,
+    context: Context,
+    interval: float,
+    rounds: int,
+    midpoint: bool | None,
+    learn_noise: bool,
+    left_out: LeftOut | None = None,
 ) -> tuple[list[LinearModel], float]:
     """Fit a linear stochastic model to one run's tracks, from a start that two rounds of sampling give.
 
@@ -48,6 +58,7 @@ def maximise_likelihood(
         rounds: The most steps of L-BFGS.
         midpoint: Whether a displacement measures the velocity halfway along it. None leaves that to the tracks.
         learn_noise: Whether the tracer noise is fitted too.
+        left_out: The part of this run's flow that `basis` lacks, which counts as noise in the observations.
 
     Returns:
         The model at the start and after each round, and the tracer noise.
@@ -57,10 +68,14 @@ def maximise_likelihood(
     if learn_noise and not tracks.sparse:
         tracks = tracks.replace(noise=guess_tracer_noise(context.tracks))
     context = replace(context, tracks=tracks)
-    first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS)[-1].select(0)
+    first = learn_by_sampling(basis, context.during(0, 0.1), interval, _SAMPLING_ROUNDS, left_out=left_out)[-1].select(
+        0
+    )
     coordinates = Coordinates(first, tracks.noise, tracks, learn_noise)
     bounds = coordinates.bounds()
     schedule = learning_schedule(context, max(interval, _SWEEPING_TIME if basis.mean_axes else 0))
+    if left_out is not None:
+        left_out.add_noise(schedule)
     context = context.during(0.1, 1)
     points = [np.zeros(len(bounds))]
     losses = [math.inf]
@@ -71,6 +86,8 @@ def maximise_likelihood(
         model, noise = coordinates.at(leaf)
         done = min(len(points) / rounds, 1.0)
         loss = -log_likelihood(model, context.during(done, done), schedule, noise)[0]
+        if left_out is not None:
+            loss = loss + ((model.variance / first.variance).log() / _LOG_VARIANCE_SPREAD).square().sum() / 2
         return loss.item(), torch.autograd.grad(loss, leaf)[0].numpy(force=True)
 
     def after_round(intermediate_result: OptimizeResult) -> None:

@@ -14,16 +14,18 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.learned.left_out import LeftOut, find_left_out, largest_modes, read_variances
 from lagtorch.filters.learned.options import check_options, check_saved_modes
 from lagtorch.filters.learned.swept.dynamics import Step, discretise, forecast, turning_rates
 from lagtorch.filters.learned.swept.fused import make_stages, make_sweep
 from lagtorch.filters.learned.swept.iterated import filter_swept
 from lagtorch.filters.learned.swept.learn import learn_swept, stored_numbers
-from lagtorch.filters.learned.swept.model import load_swept_model
+from lagtorch.filters.learned.swept.model import FORMAT, VERSION, load_swept_model
 from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.filters.observations import Observation
 from lagtorch.filters.scan import Law, scan_pays
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.model_file import read_model_file
 from lagtorch.kernels.swept import swept_steps
 from lagtorch.tracers.steps import Schedule, Steps
 
@@ -35,6 +37,8 @@ _USUAL_DT = 0.002
 class SweptLSM(Filter[Estimate]):
     """Learns a linear model whose modes are coupled and are carried by the mean flow, and then filters with it.
 
+    On a layered flow it estimates the top layer alone, and allows for the modes that it leaves out, as `lsm` does.
+
     Args:
         max_wavenumber: Only the modes up to this are learned and filtered.
         interval: The time over which learning pools the steps into one observation.
@@ -45,6 +49,7 @@ class SweptLSM(Filter[Estimate]):
 
     knows = "modes"
     basis: Basis
+    left_out: LeftOut | None = None
 
     def __init__(
         self,
@@ -61,12 +66,13 @@ class SweptLSM(Filter[Estimate]):
         self.rounds = rounds
         self.penalty = penalty
         self.saved = None if model is None else load_swept_model(model)
+        self._saved_variances = None if model is None else read_model_file(model, FORMAT, VERSION, read_variances)
         self.learning_share = 0.0 if self.saved else 0.7
         self.learns = self.saved is None
 
     def modes(self, basis: Basis) -> Basis:
         """Choose the modes to learn."""
-        return basis.truncated(self.max_wavenumber) if self.max_wavenumber else basis
+        return basis.select(largest_modes(basis, self.max_wavenumber))
 
     def check(self, flow: Given) -> None:
         """Refuse a saved model that has other modes."""
@@ -79,7 +85,10 @@ class SweptLSM(Filter[Estimate]):
 
     def schedule(self, context: Context) -> Schedule:
         """Step from fix to fix. A long step is split inside `step`."""
-        return Schedule(context.tracks)
+        schedule = Schedule(context.tracks)
+        if self.left_out is not None:
+            self.left_out.add_noise(schedule)
+        return schedule
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         """Count what learning keeps for each interval."""
@@ -87,21 +96,34 @@ class SweptLSM(Filter[Estimate]):
 
     def learned(self, run: int) -> ModelFile | None:
         """Give the content of a file that holds this run's model."""
-        return None if self.saved else self.models[run].to_json()
+        if self.saved:
+            return None
+        content = self.models[run].to_json()
+        return content if self.left_out is None else {**content, **self.left_out.to_json(run)}
 
     def init(self, context: Context) -> Estimate:
         """Learn a model for each run, and start from the state's mean and covariance over the record."""
         self.context = context
         self.basis = self.modes(context.basis)
         options = self.interval, self.rounds, self.penalty
-        self.models = [self.saved or learn_swept(self.basis, run, *options) for run in context.single_runs()]
+        self.left_out = find_left_out(context, self.max_wavenumber, self._saved_variances)
+        self.models = []
+        for number, run in enumerate(context.single_runs()):
+            left_out = None if self.left_out is None else self.left_out.of_run(number)
+            self.models.append(self.saved or learn_swept(self.basis, run, *options, left_out))
         arrays = zip(*(model[1:] for model in self.models), strict=True)
         self._generator, self._forcing, self._diffusion, mean, covariance = (
             torch.tensor(np.stack(each)) for each in arrays
         )
         self._steps: dict[float, Step] = {}
-        self.equilibrium = Estimate(context.batched(mean, 1), context.batched(covariance, 2))
-        return self.equilibrium
+        first = Estimate(context.batched(mean, 1), context.batched(covariance, 2))
+        self.equilibrium = self.estimate(first)
+        self.reported_basis = None if self.left_out is None else self.left_out.basis
+        return first
+
+    def estimate(self, state: Estimate) -> Estimate:
+        """Add the left-out modes to the filtered ones."""
+        return state if self.left_out is None else self.left_out.complete(state)
 
     def _split(self, dt: float) -> tuple[int, int]:
         """Say into how many parts a step is split before its update, and into how many after it.
