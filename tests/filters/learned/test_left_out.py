@@ -12,6 +12,7 @@ from lagtorch.filters.learned.left_out import LeftOut, largest_modes
 from lagtorch.flows.presets import balanced_basis
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.steps import Schedule
+from tests.models import assert_same_posterior, ragged_tracks
 
 
 def two_layers(max_wavenumber):
@@ -90,9 +91,19 @@ def test_a_layered_flow_is_filtered_honestly_and_a_saved_model_gives_the_same(tw
 
 
 def test_maximum_likelihood_does_not_give_its_modes_the_variance_of_the_others(twin):
-    (learned,) = evaluate(lagtorch.make_filter("lsm_ml", max_wavenumber=1), twin, Runtime("cpu"))
-    variance = np.square(learned.model["sigma"]) / (2 * np.array(learned.model["damping"]))
-    assert variance.mean() == pytest.approx(1 / 8, rel=0.4)
+    """One seed's four modes scatter by a quarter. With no allowance, the variance comes out near 0.3."""
+    twins = lagtorch.simulate(twin.problem.flow, 24, seeds=6, duration=6, dt=0.02, tracer_noise=0.02, fix_interval=0.04)
+    models = [run.model for run in evaluate(lagtorch.make_filter("lsm_ml", max_wavenumber=1), twins, Runtime("cpu"))]
+    variances = [np.square(model["sigma"]) / (2 * np.array(model["damping"])) for model in models]
+    assert np.mean(variances) == pytest.approx(1 / 8, rel=0.4)
+
+
+@pytest.mark.parametrize("name", ["lsm_ml", "lsm_swept"])
+def test_each_run_of_a_batch_is_learned_with_its_own_left_out_variance(name):
+    filter, tracks = lagtorch.make_filter(name, max_wavenumber=1, rounds=1), ragged_tracks(12, batch=2)
+    one_by_one = lagtorch.run_filter(filter, tracks, two_layers(2), backend="fused")
+    together = lagtorch.run_filter(filter, tracks, two_layers(2), backend="torch")
+    assert_same_posterior(one_by_one, together, 1e-5)
 
 
 def test_a_saved_model_that_lacks_the_left_out_variance_says_so(twin, tmp_path):
