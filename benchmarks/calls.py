@@ -3,6 +3,7 @@
 python benchmarks/calls.py
 
 It needs no GPU: the filters run on the tests' stand-in device. On a real one each call is about one kernel launch.
+The host waits when it reads a value back, and when it makes a blocking upload.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from lagtorch.results.digits import significant
 from lagtorch.runtime import Runtime
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.standin import host_reads, stand_in_gpu
+from tests.standin import host_waits, stand_in_gpu
 
 SEED = 1000
 FILTERS = ("exact", "enkbf", "lsm", "lsm_swept")
@@ -58,9 +59,9 @@ def count(name: str, twin: lagtorch.Twin, units: int) -> np.ndarray:
     flow = lagtorch.LinearModel(twin.basis, damping=1.0, sigma=0.5) if name == "exact" else twin.problem.flow
     context = make_context(filter, flow, twin.tracks, twin.seeds, Runtime("cuda", threads=1))
     times = np.arange(units + 1.0)
-    host_reads.clear()
+    host_waits.clear()
     with Calls() as calls:
-        totals = [(calls.count, host_reads.total()) for _ in Run(filter, context).snapshots(times)]
+        totals = [(calls.count, host_waits.total()) for _ in Run(filter, context).snapshots(times)]
     learning = np.array(totals[0])
     return np.array([learning / twin.tracks.steps, (totals[-1] - learning) / twin.tracks.steps_at(times)[-1]])
 

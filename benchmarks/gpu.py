@@ -74,7 +74,7 @@ def run(name: str, problem: Problem, **runtime: str) -> Timed:
     end = float(tracks.times[-1])
     times = [*range(1, math.ceil(end)), end]
     with torch.no_grad():
-        lagtorch.run_filter(filter, first_part(tracks, 0), flow, **runtime)
+        lagtorch.run_filter(filter, first_part(tracks, 0), flow, **runtime).mean.cpu()  # waits for the GPU
         started = time.perf_counter()
         posterior = lagtorch.run_filter(filter, tracks, flow, at=times, **runtime)
     variance = posterior.variance if posterior.covariance is None else posterior.covariance.diagonal(0, -2, -1)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.kernels.noise import normal
 
 KeyMaker = Callable[[str], np.uint64]
@@ -56,10 +57,10 @@ class Streams:
     def by_step(self, purpose: str, shape: Sequence[int], start: int, stop: int) -> Tensor:
         """Draw standard normals for each step from `start` to `stop`: `[steps, B, *shape]`."""
         keys = self.keys(purpose)
-        draws = torch.empty(stop - start, len(keys), math.prod(shape), dtype=self.dtype)
+        draws = torch.empty(stop - start, len(keys), math.prod(shape), dtype=self.dtype, device="cpu")
         for run, key in enumerate(keys):
             draws[:, run] = torch.from_numpy(normal(key, start, stop, math.prod(shape)))
-        return draws.reshape(*draws.shape[:2], *shape).to(self.device)
+        return upload(draws.reshape(*draws.shape[:2], *shape), self.device)
 
     def normal(self, purpose: str, *shape: int) -> Tensor:
         """Draw standard normals, `[B, *shape]`. The same purpose gives the same numbers."""

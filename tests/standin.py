@@ -22,8 +22,8 @@ _setup_privateuseone_for_python_backend("standin")
 torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
 DEVICE = torch.device("standin", 0)
 
-# Every operation that would make the host wait for a real GPU, by name.
-host_reads = Counter()
+# Every operation that would make the host wait for a real GPU, by name. A blocking upload is one of them.
+host_waits = Counter()
 
 _FACTORIES = ("arange", "empty", "empty_strided", "eye", "full", "linspace", "ones", "scalar_tensor", "zeros")
 _COPIES = (aten.copy_.default, aten._to_copy.default)
@@ -64,7 +64,11 @@ class StandInTensor(torch.Tensor):
         leaves_device = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
         fills_cpu_tensor = operation is aten.copy_.default and not isinstance(args[0], cls)
         if leaves_device or fills_cpu_tensor or operation in _WAITING:
-            host_reads[str(operation)] += 1
+            host_waits[str(operation)] += 1
+        elif operation is aten.copy_.default:
+            _count_upload(*args[1:], **kwargs)
+        elif operation in _INDEXING:
+            _count_indices(args[1])
         plain_args, plain_kwargs = tree_map_only(cls, lambda tensor: tensor.on_cpu, (args, kwargs))
         if "device" in plain_kwargs:
             plain_kwargs["device"] = "cpu"
@@ -83,11 +87,26 @@ def _refuse_mixed_devices(operation, args, kwargs):
             raise RuntimeError(f"Expected all tensors to be on the same device, but {operation} got standin:0 and cpu.")
 
 
+def _count_upload(source, non_blocking=False):
+    if not isinstance(source, StandInTensor) and not non_blocking:
+        host_waits["upload"] += 1
+
+
+def _count_indices(indices):
+    """Indices on the CPU are uploaded first. The host must learn how many entries a mask on the device selects."""
+    for index in indices:
+        if isinstance(index, StandInTensor) and index.dtype == torch.bool:
+            host_waits["mask"] += 1
+        elif index is not None and index.ndim:
+            _count_upload(index)
+
+
 def _make(operation, *args, **kwargs):
     return StandInTensor(operation(*args, **kwargs | {"device": "cpu"}))
 
 
 def _copy_from(source, target, non_blocking=False):
+    _count_upload(source, non_blocking)
     target.on_cpu.copy_(source)
     return target
 
