@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from lagtorch import catalog
+from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError, checks_keywords, require_count
 from lagtorch.experiments.benchmark import run_benchmark as run_benchmark
 from lagtorch.experiments.judge import Judge
@@ -23,7 +24,7 @@ from lagtorch.filters.base import AnyFilter, Given, basis_of
 from lagtorch.filters.context import Context
 from lagtorch.filters.learned.lsm import LearnedLSM
 from lagtorch.filters.linear.smoother import Smoother, sample_path
-from lagtorch.filters.plugins import as_filter
+from lagtorch.filters.plugins import as_filter, name_of
 from lagtorch.filters.posterior import (
     Posterior,
     check_tracks,
@@ -32,10 +33,12 @@ from lagtorch.filters.posterior import (
     estimate_to_score,
     flow_for,
 )
-from lagtorch.filters.runner import as_given, make_context, map_runs
+from lagtorch.filters.runner import as_given, check_applies, make_context, map_runs
+from lagtorch.filters.sizes import numbers_in_estimate, require_room, state_size
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import PARAMETERS, LinearModel
+from lagtorch.limits import require_steps
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime, RuntimeKeywords
 from lagtorch.tracers.release import ReleaseSetting
@@ -46,6 +49,7 @@ Result = TypeVar("Result")
 _RUNTIME = tuple(RuntimeKeywords.__annotations__)
 
 
+@cpu_by_default()
 @checks_keywords()
 def simulate(
     flow: str | Flow,
@@ -98,10 +102,11 @@ def simulate(
     )
     chosen = _seeds(seed, seeds)
     runtime = Runtime("cpu")
-    plan_batches(problem, {}, chosen, runtime)
+    plan_batches(problem, {}, chosen[:1], runtime)
     return simulate_twin(problem, chosen, runtime)
 
 
+@cpu_by_default()
 @checks_keywords(*_RUNTIME)
 def run_filter(
     filter: object,
@@ -131,9 +136,16 @@ def run_filter(
     checked = as_filter(_filter(filter))
     if isinstance(checked, Diagnostic):
         raise LagtorchError("free_run needs the truth, so it runs only in a benchmark.")
-    return compute_posterior(checked, tracks, _flow(flow), at, seed, Runtime(**runtime))
+    given = _flow(flow)
+    settings = Runtime(**runtime)
+    check_applies(name_of(checked), checked, given)
+    times = len(choose_times(tracks, at))
+    kept = times * numbers_in_estimate(checked, state_size(checked, given))
+    require_room(checked, given, tracks, settings, kept, f"Keep fewer than these {times:,} times, with at=")
+    return compute_posterior(checked, tracks, given, at, seed, settings)
 
 
+@cpu_by_default()
 @checks_keywords(*_RUNTIME)
 def smooth(
     model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Unpack[RuntimeKeywords]
@@ -152,6 +164,7 @@ def smooth(
     return run_filter(Smoother(), tracks, model, at=at, **runtime)
 
 
+@cpu_by_default()
 @checks_keywords(*_RUNTIME)
 def sample(
     model: str | LinearModel,
@@ -181,6 +194,12 @@ def sample(
     smoother = Smoother()
     smoother.check(flow)
     times = tracks.times.numpy() if at is None else choose_times(tracks, at)
+    settings = Runtime(**runtime)
+    size = state_size(smoother, flow)
+    # Each path is drawn at every step before it is cut down to the times.
+    kept = (count * len(times) + tracks.steps) * size
+    require_room(smoother, flow, tracks, settings, kept, "Lower count, or keep fewer times with at=")
+    require_steps(f"Drawing {count:,} paths", count * tracks.steps, size, "Lower count")
 
     def draw(context: Context) -> Tensor:
         on_device = smoother.choose_model(context).to(context.device)
@@ -190,9 +209,10 @@ def sample(
         paths = [sample_path(on_device, context, schedule, f"sample/{number}")[:, steps] for number in range(count)]
         return torch.stack(paths)
 
-    return torch.cat(_in_batches(draw, smoother, flow, tracks, seed, Runtime(**runtime)), 1)
+    return torch.cat(_in_batches(draw, smoother, flow, tracks, seed, settings), 1)
 
 
+@cpu_by_default()
 @checks_keywords(*_RUNTIME)
 def learn(
     basis: str | Flow | Basis,
@@ -217,12 +237,17 @@ def learn(
         The model, or a batch of B models if there are several runs.
     """
     learner = LearnedLSM(interval=interval, rounds=rounds)
-    models = _in_batches(learner.choose_model, learner, basis_of(_flow(basis)), tracks, seed, Runtime(**runtime))
+    _require_tracks(tracks)
+    modes = basis_of(_flow(basis))
+    settings = Runtime(**runtime)
+    require_room(learner, modes, tracks, settings)
+    models = _in_batches(learner.choose_model, learner, modes, tracks, seed, settings)
     joined = {name: torch.cat([model.parameters()[name] for model in models]) for name in PARAMETERS}
     batch = models[0].replace(**joined)
     return batch if tracks.batch > 1 else batch.select(0)
 
 
+@cpu_by_default()
 @torch.no_grad()
 def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     """Score estimates against the truth, as a leaderboard does.
@@ -262,17 +287,16 @@ def _require_tracks(tracks: object) -> None:
         raise LagtorchError(f"Expected Tracks(times, positions) or a twin's .tracks, not {type(tracks).__name__}.")
 
 
-def _seeds(seed: int, count: int) -> list[int]:
+def _seeds(seed: int, count: int) -> range:
     require_count("seed", seed, 0)
     require_count("seeds", count)
-    return list(range(seed, seed + count))
+    return range(seed, seed + count)
 
 
 def _in_batches(
     work: Callable[[Context], Result], filter: AnyFilter, flow: Given, tracks: Tracks, seed: int, runtime: Runtime
 ) -> list[Result]:
     """Call `work(context)` for the whole batch, or for each run where kernels take one at a time."""
-    _require_tracks(tracks)
     check_tracks(flow, tracks)
     seeds = _seeds(seed, tracks.batch)
 

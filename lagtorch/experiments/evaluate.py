@@ -1,42 +1,114 @@
 """Run a filter on a twin experiment's tracks, and score it against the truth."""
 
+import logging
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 
 import numpy as np
 import torch
 
+from lagtorch.errors import describe
 from lagtorch.experiments.foresight import changes_with_later_tracks, cut_step, flatten, repeatable_global_noise
 from lagtorch.experiments.judge import Judge, Outcome
 from lagtorch.experiments.twin import Diagnostic, Twin
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.clock import clock_for
+from lagtorch.filters.estimates import Snapshot
 from lagtorch.filters.plugins import as_filter, is_built_in, name_of
-from lagtorch.filters.runner import Run, make_context, map_runs
-from lagtorch.parallel import Progress
+from lagtorch.filters.runner import Run, choose_runtime, make_context, map_runs
+from lagtorch.parallel import Progress, portion
 from lagtorch.runtime import Runtime
 
+# What a library raises on numbers that have broken down, where plain arithmetic would give NaN or infinity.
+_NUMERICAL = (torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError, OverflowError)
 
-def evaluate(filter: object, twin: Twin, runtime: Runtime, progress: Progress | None = None) -> list[Outcome]:
-    """Run and score one filter.
+log = logging.getLogger(__name__)
+
+
+class _Breakdown(Exception):
+    """Is raised from a numerical exception of the filter's, to tell it from one of the scoring."""
+
+
+def evaluate(
+    filter: object,
+    twin: Twin,
+    runtime: Runtime,
+    progress: Progress | None = None,
+    on_failure: Callable[[Exception], None] | None = None,
+) -> list[Outcome]:
+    """Run and score one filter. Each seed ends as it would alone, whatever becomes of the others.
 
     Args:
         filter: A `Filter`, or an object that behaves like one.
         twin: The tracks to filter and the truth to score against. The filter never sees the truth.
         runtime: The device, precision, back end and threads.
         progress: Is told the share of the work that is done.
+        on_failure: Is given what the filter raises on a seed, which is then `failed`. By default it is raised.
 
     Returns:
-        An outcome for each seed. Divergence is a status, but an exception of the filter's is raised.
+        An outcome for each seed. A numerical exception, such as that of a Cholesky factor, counts as `diverged`.
     """
     checked = as_filter(filter)
     if _learns_separately(checked, twin):
         twin.training_tracks(runtime)  # for all seeds side by side, before they are shared out
 
+    def attempt(some: Twin, report: Progress) -> list[Outcome]:
+        count = len(some.seeds)
+        try:
+            return _evaluate_batch(checked, some, runtime, report)
+        except Exception as error:
+            if is_out_of_time(error):
+                raise
+            if count == 1 and isinstance(error, _Breakdown):
+                return [_diverged(checked, some, runtime, error)]
+            if count == 1:
+                if on_failure is None:
+                    raise
+                on_failure(error)
+                return failures(some, error)
+        # An exception does not say which run of a batch caused it, so each runs again alone.
+        shares = [portion(report, run / count, (run + 1) / count) for run in range(count)]
+        return [attempt(some.select([seed]), share)[0] for seed, share in zip(some.seeds, shares, strict=True)]
+
     def work(runs: slice, report: Progress) -> list[Outcome]:
-        return _evaluate_batch(checked, twin.select(twin.seeds[runs]), runtime, report)
+        return attempt(twin.select(twin.seeds[runs]), report)
 
     batches = map_runs(work, checked, twin.problem.filter_flow, len(twin.seeds), runtime, progress)
     return [outcome for outcomes in batches for outcome in outcomes]
+
+
+def is_out_of_time(error: BaseException) -> bool:
+    """Say whether the exception comes from submitit's signal handler, and so is no fault of the filter's."""
+    return type(error).__module__.startswith("submitit")
+
+
+def failures(twin: Twin, error: BaseException) -> list[Outcome]:
+    """Give a `failed` outcome for each seed of the twin."""
+    truths = zip(twin.seeds, twin.fingerprints, strict=True)
+    return [Outcome(seed, "failed", truth, error=describe(error)) for seed, truth in truths]
+
+
+def _diverged(filter: AnyFilter, twin: Twin, runtime: Runtime, breakdown: _Breakdown) -> Outcome:
+    """Give the outcome of a twin's one seed. The cause is kept, since it may be a mistake in the filter."""
+    (seed,) = twin.seeds
+    log.info("%s diverged on seed %d: %s", name_of(filter), seed, breakdown, exc_info=breakdown.__cause__)
+    settled = choose_runtime(filter, twin.problem.filter_flow, runtime)
+    return Outcome(
+        seed,
+        "diverged",
+        twin.fingerprints[0],
+        backend=settled.backend,
+        device=str(settled.device),
+        looks_ahead=not filter.causal,
+        error=str(breakdown),
+    )
+
+
+def _snapshots(run: Run, times: np.ndarray, lead: float | None) -> Iterator[Snapshot]:
+    try:
+        yield from run.snapshots(times, lead)
+    except _NUMERICAL as error:
+        raise _Breakdown(describe(error)) from error
 
 
 def _learns_separately(filter: AnyFilter, twin: Twin) -> bool:
@@ -60,11 +132,11 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
     author = None if is_built_in(filter) else name_of(filter)
     at_cut = None
     judges: list[Judge] = []
-    clock = clock_for(context.backend)
+    clock = clock_for(context.backend, context.device)
     seconds = 0.0
     with nullcontext() if is_built_in(filter) else repeatable_global_noise(context):
         resumed = clock()
-        for index, estimate, forecast in run.snapshots(times, problem.lead):
+        for index, estimate, forecast in _snapshots(run, times, problem.lead):
             seconds += clock() - resumed
             if not judges:  # only now has the filter learned its basis and its equilibrium
                 model = (run.basis, run.filter.equilibrium, run.filter.members)

@@ -11,8 +11,9 @@ from numba.core import event
 from lagtorch import catalog
 from lagtorch.config.composer import Values
 from lagtorch.config.targets import OBJECT, build
+from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError, describe
-from lagtorch.experiments.evaluate import evaluate
+from lagtorch.experiments.evaluate import evaluate, failures, is_out_of_time
 from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.preflight import check_filter, plan_batches
@@ -45,6 +46,7 @@ class Setup:
         errors: What each filter that has failed so far raised, by its name.
     """
 
+    @cpu_by_default()
     def __init__(self, experiment: Experiment, display: Display, workers: int = 1) -> None:
         self._display = display
         self._workers = workers
@@ -59,20 +61,23 @@ class Setup:
             with display.progress(name), _blamed_on(name):
                 self.filters[name] = as_filter(build(name, entry.settings), name)
 
+    @cpu_by_default()
     def check(self) -> None:
         """Refuse a filter that cannot run on this problem."""
         for name, filter in self.filters.items():
             with _blamed_on(name):
                 check_filter(name, filter, self.problem, self.runtime)
 
+    @cpu_by_default()
     def batches(self, work: Work) -> list[list[int]]:
         """Split the seeds into batches that fit in memory, or refuse if a single seed does not."""
         seeds = sorted(set().union(*work.values()))
         filters = {name: self.filters[name] for name in work}
         return plan_batches(self.problem, filters, seeds, self.runtime, jobs=self._workers)
 
+    @cpu_by_default()
     def run(self, work: Work, keep: Keep, cache: TruthCache | None = None) -> None:
-        """Run the filters. One that raises gets `failed` outcomes, and does not stop the others.
+        """Run the filters. A seed on which one raises is `failed`, and stops no other seed or filter.
 
         Args:
             work: The seeds that each filter is to run on.
@@ -95,18 +100,27 @@ class Setup:
 
     def _run_filter(self, name: str, twin: Twin) -> list[Outcome]:
         start = time.perf_counter()
+        raised: list[BaseException] = []
+
+        def keep_first(error: BaseException) -> None:
+            # Each exception holds on to the arrays of its run.
+            if not raised:
+                raised.append(error)
+
         try:
             with self._display.progress(name) as progress:
-                outcomes = evaluate(self.filters[name], twin, self.runtime, progress)
+                outcomes = evaluate(self.filters[name], twin, self.runtime, progress, keep_first)
         except (Exception, SystemExit) as error:
-            if type(error).__module__.startswith("submitit"):  # its signal handler says that the time is up
+            if is_out_of_time(error):
                 raise
-            log.error("%s failed: %s", name, describe(error), exc_info=error)
-            self.errors[name] = error
-            truths = zip(twin.seeds, twin.fingerprints, strict=True)
-            return [Outcome(seed, "failed", truth, error=describe(error)) for seed, truth in truths]
-        place = f"{outcomes[0].device}, {outcomes[0].backend}"
-        log.info("%s: %s in %.1f s (%s)", name, _summary(outcomes), time.perf_counter() - start, place)
+            keep_first(error)
+            outcomes = failures(twin, error)
+        if raised:
+            log.error("%s failed: %s", name, describe(raised[0]), exc_info=raised[0])
+            self.errors[name] = raised[0]
+        if ended := [outcome for outcome in outcomes if outcome.status != "failed"]:
+            place = f"{ended[0].device}, {ended[0].backend}"
+            log.info("%s: %s in %.1f s (%s)", name, _summary(ended), time.perf_counter() - start, place)
         return outcomes
 
 

@@ -15,6 +15,7 @@ from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.truth_cache import Arrays, TruthCache
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
+from lagtorch.limits import require_memory
 from lagtorch.parallel import Progress, map_in_threads
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.links import LONGEST_GAP
@@ -159,6 +160,11 @@ class _Record:
     ) -> tuple[Tracks, list[Arrays]]:
         """Give the tracks of all the seeds, and for each seed the fields of its `Truth`."""
         problem = self.problem
+        # The kept states and places are copied once, when the seeds are joined.
+        kept = 2 * len(self.kept) * (problem.flow.basis.size + 2 * problem.tracers)
+        numbers = 2 * problem.fixes * problem.tracers + kept
+        advice = "Lower seeds, tracers or duration, or raise fix_interval"
+        require_memory(f"Simulating {len(seeds):,} seed(s) at once", 8 * len(seeds) * numbers, advice)
         fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
         threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel or problem.flow.has_fused_carry else 1
         truths = map_in_threads(self._fetch, list(zip(seeds, fixes, strict=True)), threads, progress)

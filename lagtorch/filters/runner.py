@@ -91,6 +91,16 @@ def choose_runtime(filter: AnyFilter, flow: Given, runtime: Runtime) -> Runtime:
     return runtime.on(runtime.device, backend)
 
 
+def _is_small(filter: AnyFilter, flow: Given, count: int) -> bool:
+    return count * _state_numbers(filter, flow) < _WORTH_THREADS
+
+
+def runs_singly(filter: AnyFilter, flow: Given, count: int, runtime: Runtime) -> bool:
+    """Say whether each of `count` runs has a thread to itself, and is not part of one batch."""
+    is_fused = choose_runtime(filter, flow, runtime).backend == "fused"
+    return is_fused and not (_is_small(filter, flow, count) and filter.fuses_batches(flow))
+
+
 def map_runs(
     work: Callable[[slice, Progress], Result],
     filter: AnyFilter,
@@ -100,11 +110,16 @@ def map_runs(
     progress: Progress | None = None,
 ) -> list[Result]:
     """Call `work(runs, report)` for `count` runs. Kernels take one run each, side by side; torch takes all at once."""
-    is_small = count * _state_numbers(filter, flow) < _WORTH_THREADS
-    if choose_runtime(filter, flow, runtime).backend == "fused" and not (is_small and filter.fuses_batches(flow)):
+    if runs_singly(filter, flow, count, runtime):
         singles = [slice(run, run + 1) for run in range(count)]
         return map_in_threads(work, singles, min(runtime.threads, count), progress)
-    return map_in_threads(work, [slice(0, count)], 1 if is_small else runtime.threads, progress)
+    return map_in_threads(work, [slice(0, count)], 1 if _is_small(filter, flow, count) else runtime.threads, progress)
+
+
+def model_step(flow: Flow, model_dt: float | None) -> float | None:
+    """Give the step of the filters' model. A coarse model has its own, and otherwise the tracks' `model_dt` holds."""
+    model = flow.for_filters()
+    return model.protocol.dt if model is not flow else model_dt or model.protocol.dt
 
 
 def make_context(
@@ -131,9 +146,8 @@ def make_context(
     given = as_given(flow)
     model_dt = tracks.model_dt
     if isinstance(given, Flow):
-        model = given.for_filters()
-        model_dt = model.protocol.dt if model is not given else model_dt or model.protocol.dt
-        given = model
+        model_dt = model_step(given, model_dt)
+        given = given.for_filters()
     runtime = choose_runtime(filter, given, runtime)
     context = Context(
         tracks,

@@ -15,6 +15,7 @@ from lagtorch.kernels.noise import normal
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
 from lagtorch.kernels.truth import flow_steps
+from lagtorch.limits import require_steps
 from lagtorch.parallel import Progress, silent
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def path_chunks(
         starts the next, and its memory is used again.
     """
     size = flow.basis.size
+    require_steps(f"A run of the flow with a step of {dt:g}", steps, size, "Raise dt, or lower spin_up")
     layout = Layout(size)
     dynamics = flow.kernel_dynamics(np.array([dt]), np.dtype(float)) if flow.has_kernel else None
     length = max(_CHUNK_NUMBERS // size, 1)

@@ -168,7 +168,7 @@ def test_a_refusal_names_the_setting_to_blame(experiment, filter, settings, caus
 
 
 def test_memory_follows_the_fixes_and_an_ensemble_needs_no_covariance(monkeypatch):
-    monkeypatch.setattr(preflight, "available_memory", lambda device: 1e9)
+    monkeypatch.setattr("lagtorch.machine.available_memory", lambda device: 1e9)
     runtime = lagtorch.runtime.Runtime("cpu", threads=1)
     ensemble = {"denkf": lagtorch.make_filter("denkf")}
     problem = preflight.Problem.with_defaults(lagtorch.make_flow("qg"), 128)

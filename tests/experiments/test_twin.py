@@ -118,7 +118,7 @@ def test_bad_settings_are_refused_with_the_cause(arguments, message):
 
 def test_seeds_are_split_to_fit_memory(monkeypatch):
     problem = Problem(lagtorch.make_flow("regime2"), 100, 400, 0.001, 0.25)  # 640 MB of tracks a seed
-    monkeypatch.setattr(preflight, "available_memory", lambda device: 2.5e9)
+    monkeypatch.setattr("lagtorch.machine.available_memory", lambda device: 2.5e9)
     assert preflight.plan_batches(problem, {}, range(4), Runtime(threads=8)) == [[0, 1, 2], [3]]
     assert preflight.plan_batches(problem, {}, range(2), Runtime(threads=8), jobs=2) == [[0], [1]]
 
