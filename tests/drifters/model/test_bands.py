@@ -70,14 +70,19 @@ def test_misfit_is_a_student_density_with_its_gradient():
 
 
 def test_learning_recovers_the_noise_and_the_kind_of_flow():
-    steps = scattered_steps(25, 16)
     truth = band_model(variance=[1.0, 1e-9, 1e-9], length=[1.0] * 3, divergent_share=[0, 0, 0.5], slip=0.0)
-    factor = torch.linalg.cholesky(dense_covariance(truth, steps)).numpy()
-    velocity = (factor @ np.random.default_rng(1).normal(size=len(factor))).reshape(-1, 2)
-    model = learn_model(DrifterSteps(steps.track, steps.start, steps.end, steps.position, velocity))
-    strongest = max(model.bands(), key=lambda band: band["std"])
-    assert strongest["length"] == pytest.approx(1.0, rel=0.2)
-    assert strongest["time_scale"] == pytest.approx(1.5, rel=0.4)
-    assert strongest["divergent_share"] < 0.1
     half = torch.tensor(0.5)
-    assert float(model.noise_variance(half) / truth.noise_variance(half)) ** 0.5 == pytest.approx(1, abs=0.3)
+    found = []
+    for seed in range(4):  # one record gives the time scale only to about a quarter
+        steps = scattered_steps(25, 16, seed)
+        factor = torch.linalg.cholesky(dense_covariance(truth, steps)).numpy()
+        velocity = (factor @ np.random.default_rng(seed + 1).normal(size=len(factor))).reshape(-1, 2)
+        model = learn_model(DrifterSteps(steps.track, steps.start, steps.end, steps.position, velocity))
+        strongest = max(model.bands(), key=lambda band: band["std"])
+        assert strongest["divergent_share"] < 0.1
+        noise = float(model.noise_variance(half) / truth.noise_variance(half)) ** 0.5
+        found.append([strongest["length"], strongest["time_scale"], noise])
+    length, time_scale, noise = np.exp(np.log(found).mean(axis=0))
+    assert length == pytest.approx(1.0, rel=0.2)
+    assert time_scale == pytest.approx(1.5, rel=0.4)
+    assert noise == pytest.approx(1, abs=0.3)

@@ -120,7 +120,7 @@ def test_cells_blend_without_seams_in_space_and_time(direction):
     line = 1.7 + np.linspace(-3, 3, 6000)[:, None] * direction
 
     def own_value(cell, inside):
-        return np.full((len(inside), 1), cell.low.sum() / 3)
+        return np.full((len(inside), 1), np.average(cell.low, weights=direction) / 2)  # it rises along the line
 
     values = blend(cells, instants(line[:, :2], line[:, 2]), own_value, 1, 1, silent)[:, 0]
     assert np.ptp(values) > 0.5
