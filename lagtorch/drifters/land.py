@@ -13,7 +13,7 @@ _MOST_ON_LAND = 0.5  # of the fixes
 def why_no_land(lon: np.ndarray, lat: np.ndarray) -> str | None:
     """Say why land cannot be marked around these fixes, or return None if it can."""
     if find_spec("roaring_landmask") is None:
-        return "Land is not marked, because that needs an extra: pip install 'lagtorch[land]'"
+        return 'Land is not marked, because that needs an extra: pip install "lagtorch[land]"'
     if is_land(lon, lat).mean() > _MOST_ON_LAND:
         return "Land is not marked, because most fixes would lie on it. The shorelines know no lakes or narrow waters."
     return None

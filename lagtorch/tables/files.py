@@ -113,7 +113,7 @@ class File:
             raise
         except ImportError as error:
             library = (error.name or "a library").partition(".")[0]
-            advice = "Install it: pip install 'lagtorch[drifters]'"
+            advice = 'Install it: pip install "lagtorch[drifters]"'
             raise LagtorchError(f"Reading {self.name} needs {library}. {advice}") from None
         except Exception as error:  # each library and codec has its own errors
             cause = (error.strerror if isinstance(error, OSError) else "") or str(error).strip() or type(error).__name__

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.units import SECONDS
+from lagtorch.errors import LagtorchError
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,16 @@ class Units:
         epoch: The instant from which its times count, in seconds since 1970 UTC.
         metres: The size of its unit of length.
         geographic: Whether its positions are longitude and latitude.
+        calendar: The model's calendar, such as "noleap", if its times are in one. They then have no `epoch`.
+        origin: The instant from which those times count, in seconds since 1970 of that calendar.
     """
 
     seconds: float | None = None
     epoch: float | None = None
     metres: float | None = None
     geographic: bool = False
+    calendar: str | None = None
+    origin: float = 0.0
 
     @property
     def dated(self) -> bool:
@@ -39,6 +44,17 @@ class Units:
     def to_seconds(self, numbers: np.ndarray) -> np.ndarray:
         """Turn times in the file's own unit into seconds, since 1970 if there is an epoch."""
         return numbers * (self.seconds or 1.0) + (self.epoch or 0.0)
+
+    def seconds_after(self, other: "Units", label: str) -> float:
+        """Return what to add to these times so that they count as those of `other` do, in a model's calendar."""
+        if self.calendar is None or other.calendar is None:
+            return 0.0
+        if self.calendar != other.calendar:
+            raise LagtorchError(
+                f"{label} has the calendar {self.calendar!r}, and other times have {other.calendar!r}. "
+                "Convert them to one, for example with xarray's convert_calendar."
+            )
+        return self.origin - other.origin
 
     def written(self, seconds: float) -> str:
         """Write a time for a message: as a date, or else in the file's own unit."""

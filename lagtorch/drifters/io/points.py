@@ -22,7 +22,7 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
         like: The tracks. The points must be of their kind, and numbers that state no unit get theirs.
     """
     options = replace(options or ReadOptions(), sheet=None, good_flags=None)
-    table = _points_table(source, options)
+    table = _points_table(source, options, like.given if like else Units())
     options = replace(options, columns=_columns_that_apply(table, options) | {"id": "file", "flag": "none"})
     if like is not None and not like.geographic:
         if not options.coordinates and position_names(table, replace(options, coordinates="planar")).geographic:
@@ -60,7 +60,7 @@ def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, st
     }
 
 
-def _points_table(source: Source, options: ReadOptions) -> TrackTable:
+def _points_table(source: Source, options: ReadOptions, like: Units) -> TrackTable:
     label, tables = read_tables(source, options, [], all_columns=True)
     table, *others = islice(tables, 2)
     if others:
@@ -69,4 +69,6 @@ def _points_table(source: Source, options: ReadOptions) -> TrackTable:
         return table
     # The variables of a dataset are no table that the user would know again, so they are written as tracks.csv is.
     raw = find_fixes(replace(table, short_name="0"), replace(options, columns={**options.columns, "flag": "none"}))
-    return frame_table(Fixes.of(*interpret([raw], options, [])).to_frame(), table.name)
+    rows, units = interpret([raw], options, [])
+    rows["time"] += units.seconds_after(like, table.name)
+    return frame_table(Fixes.of(rows, units).to_frame(), table.name)

@@ -35,7 +35,7 @@ def find_files(source: str | os.PathLike[str]) -> tuple[list[Path], list[str]]:
     if not files and path is not None:
         raise LagtorchError(
             f"{text} holds no CSV, NetCDF or other track files by name. Use a glob for subfolders or other names: "
-            "'**/*.csv'."
+            '"**/*.csv".'
         )
     if not files:
         raise LagtorchError(f"There is no file or folder {text}" + (", and none matches." if "*" in text else "."))

@@ -1,6 +1,5 @@
 """The checks that rows go through, in order."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import numpy as np
 from lagtorch.drifters.io.cleaning import motion as rules
 from lagtorch.drifters.io.cleaning.clocks import drop_wrong_times, note_long_gap
 from lagtorch.drifters.io.cleaning.continuation import join_across_files
+from lagtorch.drifters.io.cleaning.ids import check_rounded_ids, note_similar_ids
 from lagtorch.drifters.io.cleaning.motion import Motion
 from lagtorch.drifters.io.cleaning.selection import select_period, select_region
 from lagtorch.drifters.io.cleaning.sieve import Sieve
@@ -40,13 +40,14 @@ def clean(sieve: Sieve, options: ReadOptions) -> None:
     require_rows(sieve.label, len(sieve.rows), sieve.dropped)
     join_across_files(sieve, options.join_files)
     sieve.sort()
+    check_rounded_ids(sieve)
     if options.clean and sieve.units.in_seconds:
         drop_wrong_times(sieve)
     if options.region is not None:
         select_region(sieve, options.region)
     if options.period is not None:
         select_period(sieve, options)
-    _note_similar_ids(sieve)
+    note_similar_ids(sieve)
     _drop_repeated_times(sieve)
     _drop_single_fixes(sieve)
     metric = sieve.units.in_metres and sieve.units.in_seconds
@@ -66,15 +67,6 @@ def require_rows(label: str, count: int, dropped: Counter[str]) -> None:
     counts = ", ".join(f"{number:,} {reason}" for reason, number in dropped.most_common())
     advice = _ADVICE.get(dropped.most_common(1)[0][0], "Check the file and columns.time, .x and .y.")
     raise LagtorchError(f"{label} has no track with two usable fixes (dropped: {counts}). {advice}")
-
-
-def _note_similar_ids(sieve: Sieve) -> None:
-    """Point out ids such as `Alpha` and `alpha.`. They may be one drifter, but only the user can tell."""
-    first_spelling: dict[str, str] = {}
-    for name in sieve.rows["id"].unique():
-        plain = unicodedata.normalize("NFKC", name).casefold().removesuffix(".0").strip(" .").lstrip("0")
-        if (other := first_spelling.setdefault(plain, name)) != name:
-            sieve.notes.append(f"The ids {other!r} and {name!r} look alike, and were kept as two drifters.")
 
 
 def _drop_repeated_times(sieve: Sieve) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.depth import after_drogue_loss, is_cycle_number, note_dives
 from lagtorch.drifters.io.columns.flags import flagged_rows, is_flag
 from lagtorch.drifters.io.columns.positions import position_columns, position_names
 from lagtorch.drifters.io.columns.table import Attributes, TrackTable, join_cells, without_extra_rows
@@ -26,12 +27,14 @@ def find_fixes(table: TrackTable, options: ReadOptions) -> RawFixes:
     table = with_dates_unmerged(without_extra_rows(table, found.x[0], found.y[0]))
     table.dropped["empty_track"] = table.dropped["empty_track"] or int(table.cells.empty)
     ids = _ids(table, options)
-    flagged = flagged_rows(table, options)
+    note_dives(table)
+    flagged = flagged_rows(table, options) | after_drogue_loss(table, ids, options)
     if flagged.any():
         table.dropped["flagged"] = int(flagged.sum())
         table = replace(table, cells=table.cells[~flagged])
     time, delay = time_column(table, options)
     x, y, geographic = position_columns(table, found, time, options)
+    table.require_worked_out(part for column in (time, x, y) for part in table.lookup(column.name) or [])
     _require_whole_last_line(table, [time, x, y])
     is_local = (ids is None and "id" not in options.columns) or table.has_local_ids or options.join_files is False
     about = {"id": table.short_name if ids is None else ids[~flagged], "owner": table.short_name if is_local else ""}
@@ -49,7 +52,9 @@ def useful_columns(header: list[str], options: ReadOptions, attributes: Attribut
         for place, name in enumerate(table.header)
         if angles.intersection(table.header[max(place - 1, 0) : place + 2])  # a hemisphere may have any name
         or names.is_known(name)
-        or is_flag(name)
+        or is_flag(table, name)
+        or names.is_drogue_date(name)
+        or is_cycle_number(name)
         or names.is_age_of_fix(name)
         or name in table.attributes
     ]
@@ -85,6 +90,7 @@ def _ids(table: TrackTable, options: ReadOptions) -> np.ndarray | None:
 
 
 def _id_column(table: TrackTable, name: str) -> np.ndarray:
+    table.require_worked_out([name])
     ids = as_labels(table.unmerged(name).cells[name])
     if not len(ids) or (ids != "").any():
         return ids

@@ -62,6 +62,8 @@ _LABELS = vocabulary("id ids identifier number num no nr name code label")
 _COUNTERS = vocabulary(
     "row record obs observation fix point sample message msg event index seq sat satellite sats frame"
 )
+_DROGUE = vocabulary("drogue drogued undrogued")
+_DROGUE_STATE = vocabulary("has is on off lost loss attached present presence status state flag")
 _TIMES = ("datetime", "timestamp", "time", "date", "epoch", "unix", "juld", "t")
 _TIME_PLAIN = vocabulary("iso 8601 of and local") | frozenset(ZONES) | frozenset(SECONDS)
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
@@ -186,6 +188,18 @@ def is_age_of_fix(name: str) -> bool:
     """Whether a name says how long before its report a fix was taken, as `fix age (min)` does."""
     found = set(words(name))
     return bool(found & {"age", "since", "delay"} and found & {"fix", "gps", "pos", "position", "location"})
+
+
+def is_drogue_flag(name: str) -> bool:
+    """Whether a name says if the drogue is on, as `drogue_status` and `undrogued` do."""
+    found = set(words(name))
+    return bool(found & _DROGUE) and found <= _DROGUE | _DROGUE_STATE
+
+
+def is_drogue_date(name: str) -> bool:
+    """Whether a name says when the drogue was lost, as `drogue_lost_date` and `drogue off time` do."""
+    found = set(words(name))
+    return bool(found & _DROGUE and found & {"date", "time", "datetime", "timestamp", "at"})
 
 
 def date_beside(names: Sequence[str], clock: str) -> str | None:

@@ -20,6 +20,7 @@ from lagtorch.tables.table import Table
 Attributes = Mapping[str, Mapping[str, str]]
 
 DECLARED_ID_RANK = -1
+UNWORKED = "#UNWORKED!"  # stands for a formula with no stored value. Like Excel's own errors, it counts as blank.
 _CELLS_SAMPLED = 100
 _STANDARD_NAMES = {
     "longitude": "longitude",
@@ -62,7 +63,7 @@ class TrackTable(Table):
         is_declared = self.attribute(name, "standard_name") == "time" or self.attribute(name, "axis") == "T"
         is_dated = " since " in self.attribute(name, "units") or self.attribute(name, "units") == "UTC"
         by_name = names.time_rank(name)
-        if not is_declared and not is_dated and by_name is None:
+        if (not is_declared and not is_dated and by_name is None) or names.is_drogue_date(name):
             return None
         return 1000 * (not is_declared) + 300 * (not is_dated) + (200 if by_name is None else by_name)
 
@@ -125,6 +126,15 @@ class TrackTable(Table):
             "columns.id=, columns.time=, columns.x= (longitude) and columns.y= (latitude)."
         )
 
+    def require_worked_out(self, used: Iterable[str]) -> None:
+        """Refuse formulas with no stored value in these columns of a sheet."""
+        for name in used if self.separator else ():
+            if len(rows := self.cells.index[self.cells[name] == UNWORKED]):
+                raise LagtorchError(
+                    f"{self.name}: {name!r} has {len(rows):,} formulas with no stored value, from row {rows[0]} on. "
+                    "Open the workbook in Excel or LibreOffice and save it, which works them out."
+                )
+
     def column(self, name: str, unit_column: str | None = None, is_small: bool = False) -> Column:
         """Take out a column, with its numbers and its unit.
 
@@ -141,7 +151,7 @@ class TrackTable(Table):
             values = values.dt.total_seconds()
             unit = "seconds"
         if values.dtype.kind in "iuf":
-            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            numbers = np.where(self._is_invalid(name), np.nan, values.to_numpy(dtype=float, na_value=np.nan))
             return Column(name, pd.Series(numbers), numbers, unit, self.attribute(name, "calendar") or None)
         values = self.text(name)
         sample = self.sample(name)
@@ -151,6 +161,24 @@ class TrackTable(Table):
         if is_small and not table.decimal and not any("." in cell and "," in cell for cell in sample):
             table = replace(table, decimal=max(".,", key="".join(sample).count))
         return Column(name, values, table.numbers(name, strict=False), unit)
+
+    def _is_invalid(self, name: str) -> np.ndarray | bool:
+        """Mark the numbers outside the range that the file declares valid. The CF conventions count them as missing."""
+        declared = self.attribute(name, "valid_range").replace(",", " ").split()
+        ends = declared if len(declared) == 2 else [self.attribute(name, key) for key in ("valid_min", "valid_max")]
+        if not any(ends):
+            return False
+        precision = np.float32 if self.cells[name].dtype == np.float32 else np.float64
+        low, high = pd.to_numeric(np.array(ends, dtype=object), errors="coerce").astype(precision)
+        numbers = self.cells[name].to_numpy(dtype=precision, na_value=np.nan)
+        is_outside = (numbers < low) | (numbers > high)
+        if not is_outside.any():
+            return False
+        if is_outside.sum() == np.isfinite(numbers).sum():  # as when a program converts the values and not their range
+            self.notes.append(f"{self.name}: no value of {name!r} is in its declared valid range, which was ignored.")
+            return False
+        self.notes.append(f"Values of {name!r} outside its declared valid range count as missing.")
+        return is_outside
 
     def unit(self, name: str, unit_column: str | None = None) -> str | None:
         """Return a column's unit: from its attributes, its name, or the column in which tracks.csv keeps it."""

@@ -31,7 +31,8 @@ _LONGEST_DELAY = 30 * _DAY
 def with_dates_unmerged(table: TrackTable) -> TrackTable:
     """Fill in dates that stand only on the first row of each day."""
     for name in table.cells:
-        if names.calendar_part(name) in calendar.DATE_PARTS or _holds_date_alone(table, name):
+        is_date = names.calendar_part(name) in calendar.DATE_PARTS or _holds_date_alone(table, name)
+        if is_date and not names.is_drogue_date(name):
             table = table.unmerged(name)
     return table
 

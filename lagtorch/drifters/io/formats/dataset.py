@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.columns import names
+from lagtorch.drifters.io.columns.depth import is_cycle_number
 from lagtorch.drifters.io.columns.flags import is_flag
 from lagtorch.drifters.io.columns.positions import position_names
 from lagtorch.drifters.io.columns.table import DECLARED_ID_RANK, TrackTable
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 _SECONDS_SINCE_1970 = "seconds since 1970-01-01"
+_VALID = ("valid_range", "valid_min", "valid_max")
 
 
 def dataset_table(dataset: "xarray.Dataset", label: str, options: ReadOptions) -> TrackTable:
@@ -67,6 +69,13 @@ def _decoded_variables(dataset: "xarray.Dataset") -> Variables:
     dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False, decode_coords=False)
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     for name, variable in variables.items():
+        if (
+            variable.dtype.kind in "MO"
+            and "units" in variable.encoding
+            and not variable.attrs.keys().isdisjoint(_VALID)
+        ):
+            variables[name] = xarray.coders.CFDatetimeCoder().encode(variable)  # the range is in the file's unit
+            continue
         first = variable[(0,) * variable.ndim].values.item() if variable.dtype.kind == "O" and variable.size else None
         if first is not None and type(first).__module__.startswith("cftime"):
             import cftime
@@ -99,8 +108,20 @@ def _find_layout(table: TrackTable, variables: Variables, options: ReadOptions) 
 
 def _attributes(variable: "xarray.Variable") -> dict[str, str]:
     """Return a variable's attributes as text. Times that xarray has decoded are in UTC."""
-    attributes = {str(key): " ".join(map(str, np.ravel(value))).strip() for key, value in variable.attrs.items()}
+    given = variable.attrs | _unpacked_range(variable)
+    attributes = {str(key): " ".join(map(str, np.ravel(value))).strip() for key, value in given.items()}
     return attributes | {"units": "UTC"} if variable.dtype.kind == "M" else attributes
+
+
+def _unpacked_range(variable: "xarray.Variable") -> dict[str, np.ndarray]:
+    """Scale a valid range that is given in packed integers. xarray scales the values, and leaves their range."""
+    if not {"scale_factor", "add_offset"} & variable.encoding.keys():
+        return {}
+    scale = float(variable.encoding.get("scale_factor", 1))
+    offset = float(variable.encoding.get("add_offset", 0))
+    margins = dict(zip(_VALID, ([-0.5, 0.5], -0.5, 0.5), strict=True))  # so that rounding loses no value at an end
+    ends = {key: np.asarray(variable.attrs[key]) for key in _VALID if key in variable.attrs}
+    return {key: (end + margins[key]) * scale + offset for key, end in ends.items() if end.dtype.kind in "iu"}
 
 
 def _cells(values: np.ndarray, count: int) -> np.ndarray:
@@ -139,10 +160,11 @@ def _time_name(table: TrackTable, variables: Variables, indices: Indices, x: str
 
 
 def _other_names(table: TrackTable, layout: DatasetLayout, options: ReadOptions) -> list[str]:
-    """List the flags, any other time that may be the fix's own, and the variables that the settings name."""
+    """List what else bears on the fixes, such as flags and other times, and the variables that the settings name."""
     beside_time = [name for name in layout.along if layout.variables[name].dims == layout.variables[layout.time].dims]
     others = [name for name in beside_time if names.is_time_of_fix(name) and table.time_rank(name) is not None]
-    others += filter(is_flag, layout.along)
+    others += [name for name in layout.along if is_flag(table, name) or names.is_drogue_date(name)]
+    others += filter(is_cycle_number, layout.along)
     for role, wanted in options.columns.items():
         if str(wanted)[:1].isdigit() and wanted not in table.header:
             raise LagtorchError(f"{table.name} has variables, which have no numbers. Give columns.{role} a name.")

@@ -11,6 +11,7 @@ import pandas as pd
 from lagtorch.drifters.io.columns import names
 from lagtorch.drifters.io.columns.find import useful_columns
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
+from lagtorch.drifters.io.formats.records import PATH, Columns, RecordFinder, flattened
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
@@ -18,6 +19,7 @@ from lagtorch.tables.files import File
 
 _NEXT_VALUE = re.compile(r"[^\s\x1e]")
 _FEATURE_ID = "feature id"
+_SHAPES = ("Point", "MultiPoint", "LineString", "MultiLineString")
 _ATTRIBUTES = {"longitude": {"standard_name": "longitude"}, "latitude": {"standard_name": "latitude"}}
 
 
@@ -28,18 +30,27 @@ def read_geojson(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
     require_within_limit(label, text.count('"coordinates"'), "rows")
     require_within_limit(label, sum(map(text.count, ",[{")), "array cells")
     with file.reading("GeoJSON"):
-        features = [_columns(feature) for feature in _features(_documents(text, label), label)]
+        records = RecordFinder(options)
+        features: list[Columns] = []
+        for number, item in enumerate(_features(_documents(text, label), label), 1):
+            is_geojson = (
+                "geometry" in item or "geometries" in item or (item.get("type") in _SHAPES and "coordinates" in item)
+            )
+            features += [_columns(item)] if is_geojson else records.columns(item, str(number))
         sizes = [max(map(len, feature.values()), default=0) for feature in features]
         if not sum(sizes):
             raise LagtorchError(f"{label} holds no fixes: it has no points or lines.")
-        header = list(dict.fromkeys(chain.from_iterable(features)))
+        header = [name for name in dict.fromkeys(chain.from_iterable(features)) if name != PATH]
         if not all_columns and not any(str(name).isdecimal() for name in options.columns.values()):
             header = useful_columns(header, options, {})
         require_within_limit(label, sum(sizes) * len(header), "array cells")
         frame = pd.DataFrame({name: _gathered(name, features, sizes) for name in header})
-    is_numbered = max(sizes) > 1 and all(names.id_rank(name) is None for name in header)
-    if is_numbered:  # lines with no id are one drifter each
-        frame["track_id"] = pd.RangeIndex(1, len(sizes) + 1).repeat(sizes)
+    # Without ids, each line and each list of records is one drifter.
+    owners = [str(feature[PATH]) if PATH in feature else number for number, feature in enumerate(features)]
+    has_tracks = max(sizes) > 1 or (all(PATH in feature for feature in features) and len(set(owners)) > 1)
+    is_numbered = has_tracks and all(names.id_rank(name) is None for name in header)
+    if is_numbered:
+        frame["track_id"] = (pd.factorize(pd.Series(owners))[0] + 1).repeat(sizes)
     if _FEATURE_ID in frame and frame[_FEATURE_ID].is_unique:  # it numbers the fixes
         frame = frame.drop(columns=_FEATURE_ID)
     return [replace(frame_table(frame, label), attributes=_ATTRIBUTES, row_word="position", has_local_ids=is_numbered)]
@@ -85,16 +96,18 @@ def _features(value: object, label: str) -> Iterator[dict[str, object]]:
         raise ValueError(f"{str(value)[:30]!r} is no feature")
 
 
-def _columns(feature: dict[str, object]) -> dict[str, list[object]]:
-    """Return a feature's columns. Each has a value for every position, or one value that holds for all."""
-    if "geometry" not in feature:  # a plain record, with the position among its fields
-        return {name: [value] for name, value in _flattened(feature) if not isinstance(value, list)}
-    geometry = feature["geometry"] if isinstance(feature["geometry"], dict) else {"type": "Point"}
-    if geometry.get("type") not in ("Point", "MultiPoint", "LineString", "MultiLineString"):
+def _columns(feature: dict[str, object]) -> Columns:
+    """Return a feature's columns. A geometry may also stand alone, with no feature around it."""
+    shapes = _shapes(feature.get("geometry", feature))
+    if not shapes:
         return {}
-    positions = _positions(geometry.get("coordinates")) or [[None, None]]
-    columns: dict[str, list[object]] = {}
-    for name, value in _flattened(feature.get("properties")):
+    properties = list(flattened(feature.get("properties")))
+    positions = _positions([shape.get("coordinates") or [] for shape in shapes]) or [[None, None]]
+    on_lines = _positions([shape.get("coordinates") or [] for shape in shapes if shape["type"] != "Point"])
+    if on_lines and len(on_lines) in [len(_leaves(value)) for _, value in properties if isinstance(value, list)]:
+        positions = on_lines  # any points beside them have no times, and only mark places such as the launch
+    columns: Columns = {}
+    for name, value in properties:
         if not isinstance(value, list):
             columns.setdefault(name, [value])
         elif len(values := _leaves(value)) == len(positions):
@@ -111,13 +124,13 @@ def _columns(feature: dict[str, object]) -> dict[str, list[object]]:
     return columns
 
 
-def _flattened(properties: object, prefix: str = "") -> Iterator[tuple[str, object]]:
-    """Give nested properties under names such as `coordinateProperties.times`."""
-    for name, value in properties.items() if isinstance(properties, dict) else ():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
+def _shapes(geometry: object) -> list[dict[str, object]]:
+    """List the points and lines of a geometry, through any collections. Areas are no tracks."""
+    if not isinstance(geometry, dict):
+        return [{"type": "Point"}]  # a fix with no position
+    if geometry.get("type") == "GeometryCollection":
+        return [shape for member in geometry["geometries"] for shape in _shapes(member)]
+    return [geometry] if geometry.get("type") in _SHAPES else []
 
 
 def _positions(coordinates: object) -> list[list[object]]:
@@ -138,7 +151,7 @@ def _leaves(value: object) -> list[object]:
     return [None if isinstance(value, dict) else value]
 
 
-def _gathered(name: str, features: list[dict[str, list[object]]], sizes: list[int]) -> pd.Series:
+def _gathered(name: str, features: list[Columns], sizes: list[int]) -> pd.Series:
     """Join one column of all features."""
     cells: list[object] = []
     for feature, size in zip(features, sizes, strict=True):

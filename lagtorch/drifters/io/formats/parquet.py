@@ -1,11 +1,13 @@
 """Parquet files, as Parcels 4, pandas and GeoPandas write them."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from lagtorch.drifters.io.columns.find import useful_columns
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
@@ -15,9 +17,6 @@ from lagtorch.tables.files import File
 
 if TYPE_CHECKING:
     from pyarrow.parquet import FileMetaData
-
-_POINT = np.dtype([("kind", "S5"), ("x", "<f8"), ("y", "<f8")])  # a point in well-known binary (WKB)
-_POINT_KIND = b"\x01\x01\0\0\0"
 
 
 def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:
@@ -30,10 +29,13 @@ def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
         attributes = {field.name: _decoded(field.metadata) for field in schema if field.metadata}
         useful = useful_columns(schema.names, options, attributes)
         is_numbered = any(str(name)[:1].isdigit() for name in options.columns.values())
+        file_attributes = _decoded(schema.metadata)
+        geo = json.loads(file_attributes.get("geo", "{}"))
+        geometry = geo.get("primary_column", "geometry")
         wanted = [
             field.name
             for field in schema
-            if all_columns or is_numbered or field.name in (*useful, "geometry") or pyarrow.types.is_struct(field.type)
+            if all_columns or is_numbered or field.name in (*useful, geometry) or pyarrow.types.is_struct(field.type)
         ]
         _require_small(file.name, metadata, wanted)
         # Text stays a dictionary, since one long value could otherwise unpack once for every row.
@@ -43,10 +45,13 @@ def read_parquet(file: File, options: ReadOptions, all_columns: bool) -> list[Tr
         arrow.validate(full=True)
         frame = arrow.to_pandas(use_threads=False)
         lists = [field.name for field in arrow.schema if field.type.num_fields and field.name in useful]
+        if geometry in schema.names and not frame_table(frame[:0], file.name).axis_names("latitude"):
+            before = set(frame)
+            frame = _with_positions(frame, geometry, geo.get("columns", {}).get(geometry, {}), file.name)
+            lists += [name for name in frame if name not in before and frame[name].dtype == object]
         if lists:  # each row holds a whole track
             frame = frame.explode(lists).infer_objects()
-        table = _with_points(frame_table(frame, file.name))
-    file_attributes = _decoded(schema.metadata)
+        table = frame_table(frame, file.name)
     is_model_run = "parcels_version" in file_attributes
     return [replace(table, attributes=attributes, file_attributes=file_attributes, has_local_ids=is_model_run)]
 
@@ -69,11 +74,42 @@ def _require_small(label: str, metadata: "FileMetaData", wanted: list[str]) -> N
             add_within_limit(label, totals, size, "bytes of text")
 
 
-def _with_points(table: TrackTable) -> TrackTable:
-    """Turn GeoParquet's column of points into longitude and latitude, unless the table has those already."""
-    if "geometry" not in table.header or table.axis_names("latitude", "y"):
-        return table
-    missing = np.array((_POINT_KIND, np.nan, np.nan), _POINT).tobytes()
-    shapes = [s if isinstance(s, bytes) and s.startswith(_POINT_KIND) else missing for s in table.cells["geometry"]]
-    points = np.frombuffer(b"".join(shapes), _POINT)
-    return frame_table(table.cells.drop(columns="geometry").assign(lon=points["x"], lat=points["y"]), table.name)
+def _with_positions(frame: pd.DataFrame, geometry: str, about: dict[str, Any], label: str) -> pd.DataFrame:
+    """Turn GeoParquet's column of shapes into `lon` and `lat`, which hold a list for each row if some are lines."""
+    if about.get("encoding") == "point":  # GeoArrow's pairs of numbers
+        frame = frame.rename(columns={f"{geometry}.x": "lon", f"{geometry}.y": "lat"})
+        lon, lat = _in_degrees(frame["lon"].to_numpy(), frame["lat"].to_numpy(), about)
+        return frame.assign(lon=lon, lat=lat)
+    if geometry not in frame or frame_table(frame[:0], label).axis_names("y"):
+        return frame
+    import shapely
+
+    codes, distinct = pd.factorize(frame[geometry])
+    binary = [shape if isinstance(shape, bytes) else None for shape in distinct]
+    shapes = shapely.from_wkb(np.array([*binary, None], dtype=object), on_invalid="ignore")[codes]
+    shapes[shapely.get_dimensions(shapes) > 1] = None  # areas are no tracks
+    counts = shapely.get_num_coordinates(shapes)
+    sizes = np.maximum(counts, 1)  # a row with no shape is a fix with no position
+    require_within_limit(label, int(sizes.sum()), "rows")
+    points = np.full((sizes.sum(), 3), np.nan)
+    points[np.repeat(counts > 0, sizes)] = shapely.get_coordinates(shapes, include_m=True)
+    columns = dict(zip(("lon", "lat"), _in_degrees(points[:, 0], points[:, 1], about), strict=True))
+    if np.isfinite(points[:, 2]).any() and not frame_table(frame[:0], label).time_names():
+        columns["time"] = points[:, 2]  # the measure M
+    frame = frame.drop(columns=geometry)
+    for name, values in columns.items():
+        is_nested = len(values) > len(frame)
+        frame[name] = pd.Series(np.split(values, np.cumsum(sizes)[:-1]), frame.index) if is_nested else values
+    return frame
+
+
+def _in_degrees(x: np.ndarray, y: np.ndarray, about: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Undo the map projection, if the file names one."""
+    if not about.get("crs"):
+        return x, y
+    import pyproj
+
+    crs = pyproj.CRS.from_user_input(about["crs"])
+    if not crs.is_projected:
+        return x, y
+    return pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(x, y)

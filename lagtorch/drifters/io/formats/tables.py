@@ -1,6 +1,7 @@
 """From any source to its tables, through the reader of each file's format."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -38,6 +39,7 @@ _READERS: dict[Format, Callable[[File, ReadOptions, bool], list[TrackTable]]] = 
     Format.GPX: read_gpx,
     Format.JSON: read_geojson,
 }
+_REMARKS = re.compile(r"(?<![a-z])(summary|notes?|metadata|manifest)$", re.IGNORECASE)
 _CONVERSIONS = {
     Format.KML: "Convert it to GPX with GPSBabel: gpsbabel -i kml -f FILE -o gpx -F tracks.gpx",
     Format.MATLAB: (
@@ -84,22 +86,34 @@ def _file_tables(source: str, options: ReadOptions, notes: list[str], all_column
         raise LagtorchError(f"{source} is not an Excel workbook, so it has no sheet {options.sheet!r}.")
     has_main_files = not all(map(is_side_file, paths))
     for file, name in zip(files, track_names(paths), strict=True):
-        may_skip = has_main_files and is_side_file(file.path)
+        is_side = has_main_files and is_side_file(file.path)
         try:
             tables = _read(file, options, all_columns)
         except LagtorchError as error:
-            if not may_skip:
+            if not is_side and not (len(files) > 1 and _is_remark(file, options)):
                 raise
             notes.append(f"Not read: {error}")
             continue
         notes += file.notes
         for table in tables:
-            if may_skip and not holds_fixes(table, options):
+            if len(files) > 1 and not holds_fixes(table, options) and (is_side or _is_remark(file, options)):
                 notes.append(f"Not read: {table.name} has no columns of time and position.")
             elif table.short_name and len(files) == 1:  # one of several sheets
                 yield table
             else:
                 yield replace(table, short_name=f"{name}/{table.short_name}" if table.short_name else name)
+
+
+def _is_remark(file: File, options: ReadOptions) -> bool:
+    """Whether a text file is about the tracks, by its name or because few lines have the three numbers of a fix.
+
+    Any other text that cannot be read may be a damaged track, and is refused.
+    """
+    if file.format is not Format.TEXT:
+        return False
+    lines = list(filter(str.strip, file.text(options.encoding).splitlines()))
+    with_numbers = sum(len(re.findall(r"\d+(?:\.\d+)?", line)) >= 3 for line in lines)
+    return bool(_REMARKS.search(file.path.stem)) or with_numbers < len(lines) / 2
 
 
 def _read(file: File, options: ReadOptions, all_columns: bool) -> list[TrackTable]:

@@ -4,18 +4,23 @@ import csv
 import io
 import zipfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import cache
+from typing import TYPE_CHECKING
 
 from lagtorch.drifters.io.columns.find import holds_fixes
 from lagtorch.drifters.io.columns.names import listed
-from lagtorch.drifters.io.columns.table import TrackTable
+from lagtorch.drifters.io.columns.table import UNWORKED, TrackTable
 from lagtorch.drifters.io.formats.text import text_table
 from lagtorch.drifters.io.limits import add_within_limit, require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import LagtorchError
 from lagtorch.tables.files import File
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
 
 # What else a zip file may be, told by the end of a member's name.
 _OTHER_ZIPS = {
@@ -32,16 +37,17 @@ def read_workbook(file: File, options: ReadOptions, all_columns: bool) -> list[T
         _require_workbook(file.name, zipfile.ZipFile(stream))
         import openpyxl
 
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        book = openpyxl.load_workbook(stream, read_only=True, keep_links=False)
+        stored = cache(lambda: openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False))
         titles = [sheet.title for sheet in book.worksheets]
         visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
         totals = Counter(rows=-1)  # the header is no row
         texts = {}
+        spans: set[str] = set()
         for title in visible if options.sheet is None else [_named_sheet(file, titles, str(options.sheet))]:
-            book[title].reset_dimensions()  # some programs declare them wrongly
-            texts[title] = _as_csv(book[title].iter_rows(values_only=True), file.name, totals)
+            texts[title] = _as_csv(_rows(book, stored, title), file.name, totals, spans)
     tables = {
-        title: replace(text_table(text, f"{file.path}, sheet {title!r}", options, all_columns, True), row_word="row")
+        title: _as_sheet(text_table(text, f"{file.path}, sheet {title!r}", options, all_columns, True), spans)
         for title, text in texts.items()
         if text.strip(", \n")
     }
@@ -75,14 +81,38 @@ def _named_sheet(file: File, titles: list[str], wanted: str) -> str:
     return spellings[wanted.strip().casefold()]
 
 
-def _as_csv(rows: Iterable[tuple[object, ...]], label: str, totals: Counter[str]) -> str:
-    """Write one line for each row, within the limits. One stored text can fill any number of cells."""
+def _rows(book: "Workbook", stored: Callable[[], "Workbook"], title: str) -> Iterator[list[object]]:
+    """Give a sheet's values. openpyxl reads either formulas or their `stored` values, so formulas take two passes."""
+    book[title].reset_dimensions()  # some programs declare them wrongly
+    results = None
+    for number, row in enumerate(book[title].iter_rows(), 1):
+        if results is None and any(cell.data_type == "f" for cell in row):
+            stored()[title].reset_dimensions()
+            results = stored()[title].iter_rows(min_row=number)
+        pairs = zip(row, row if results is None else next(results), strict=True)
+        # A formula whose result is an empty text has no value either, but it has the type "str".
+        yield [
+            UNWORKED if cell.data_type == "f" and result.value is None and result.data_type != "str" else result.value
+            for cell, result in pairs
+        ]
+
+
+def _as_sheet(table: TrackTable, spans: set[str]) -> TrackTable:
+    """Mark the times whose cells are formatted as spans, since their text alone could be a clock's."""
+    elapsed = [name for name in table.time_names() if not table.unit(name) and set(table.sample(name)) & spans]
+    return replace(table, row_word="row", attributes={name: {"units": "elapsed"} for name in elapsed})
+
+
+def _as_csv(rows: Iterable[list[object]], label: str, totals: Counter[str], spans: set[str]) -> str:
+    """Write one line for each row, within the limits, and add the text of each span of time to `spans`."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in rows:
         add_within_limit(label, totals, 1, "rows")
         add_within_limit(label, totals, len(row), "array cells")
+        # One stored text can fill any number of cells.
         add_within_limit(label, totals, sum(len(cell) for cell in row if isinstance(cell, str)), "bytes of text")
+        spans.update(_cell_text(cell) for cell in row if isinstance(cell, timedelta))
         writer.writerow(map(_cell_text, row))
     return text.getvalue().replace('\n""\n', "\n\n")
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from lagtorch.drifters.io.values.positions import read_degrees, read_lengths
 from lagtorch.drifters.io.values.raw import Column, RawFixes
 from lagtorch.drifters.io.values.times import UNIT_ADVICE, read_times
 from lagtorch.errors import LagtorchError
+
+_COARSE = 0.01  # of the usual step
 
 
 def interpret(parts: list[RawFixes], options: ReadOptions, notes: list[str]) -> tuple[pd.DataFrame, Units]:
@@ -35,11 +38,11 @@ def interpret(parts: list[RawFixes], options: ReadOptions, notes: list[str]) -> 
     for part in parts:
         headings = [(c.name, c.unit, c.calendar, str(c.values.dtype)) for c in (part.time, part.x, part.y)]
         alike[part.geographic, part.rows["has_id"].all(), part.row_word, *headings].append(part)
-    frames = []
+    read: list[tuple[str, pd.DataFrame, Units]] = []
     timed: dict[str, Units] = {}  # a table with no time at all shows no kind
     for raw in map(joined, alike.values()):
         rows, units = interpret_table(raw, options, Units())
-        frames.append(rows)
+        read.append((raw.name, rows, units))
         notes += raw.x.notes + raw.y.notes + raw.time.notes
         if rows["time"].count():
             timed[raw.name] = units
@@ -50,7 +53,10 @@ def interpret(parts: list[RawFixes], options: ReadOptions, notes: list[str]) -> 
                 f"{first_file} has {first_units}, but {file} has {units}. "
                 "Choose files of one kind with a glob, or set time_unit= and length_unit=."
             )
-    return pd.concat(frames, ignore_index=True), first_units
+    # In a model's calendar each file counts from its own epoch. Together they count from the earliest.
+    earliest = min((units for units in timed.values() if units.calendar), key=attrgetter("origin"), default=first_units)
+    frames = [rows.assign(time=rows["time"] + units.seconds_after(earliest, name)) for name, rows, units in read]
+    return pd.concat(frames, ignore_index=True), earliest
 
 
 def joined(parts: list[RawFixes]) -> RawFixes:
@@ -91,7 +97,33 @@ def interpret_table(raw: RawFixes, options: ReadOptions, fallback: Units) -> tup
     if raw.geographic and not units.in_seconds:
         first = raw.time.describe(np.isfinite(time))
         raise LagtorchError(f"{first} is a number with no unit, so speeds are unknown. {UNIT_ADVICE}")
+    _note_coarse_times(raw, time, units)
+    if fallback.calendar and units.calendar:
+        time = time + units.seconds_after(fallback, raw.name)
+        units = replace(units, origin=fallback.origin)
     rows = raw.rows.drop(columns="delay").assign(time=time - raw.rows["delay"].to_numpy(), x=x, y=y)
     for reason in ("unreadable", "out_of_range"):
         rows[reason] = raw.time.faults[reason] | raw.x.faults[reason] | raw.y.faults[reason]
     return rows, replace(units, metres=metres, geographic=raw.geographic)
+
+
+def _note_coarse_times(raw: RawFixes, time: np.ndarray, units: Units) -> None:
+    """Say so if the times were rounded to 32-bit floats, and that is coarse beside the steps.
+
+    The values tell, even in a file that was converted since: each fits such a float, and some need its last bit.
+    """
+    is_known = np.isfinite(time)
+    numbers = (raw.time.numbers if units.seconds or not units.dated else time)[is_known]
+    if len(numbers) < 3 or (numbers.astype(np.float32) != numbers).any():
+        return
+    grain = float(np.spacing(np.abs(numbers).max().astype(np.float32)))
+    if grain == 1 or not (numbers % (2 * grain)).any():  # whole or round numbers, which may well be exact
+        return
+    steps = pd.Series(numbers).groupby(raw.rows["id"].to_numpy()[is_known]).diff().abs()
+    share = grain / steps[steps > 0].median()
+    if share > _COARSE:
+        size = f"{grain * (units.seconds or 1):.3g}" + " s" * units.in_seconds
+        raw.time.notes.append(
+            f"{raw.time.name!r} has the precision of a 32-bit float, which rounds it to {size}. That can put speeds "
+            f"up to {share:.0%} off. Write the times again from their source, as 64-bit numbers."
+        )

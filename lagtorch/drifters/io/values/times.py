@@ -2,7 +2,7 @@
 
 import re
 import time
-from datetime import tzinfo
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.units import SECONDS, ZONES
 from lagtorch.drifters.io.values import dates
 from lagtorch.drifters.io.values.fills import is_fill
-from lagtorch.drifters.io.values.raw import Column
+from lagtorch.drifters.io.values.raw import Column, is_blank
 from lagtorch.errors import LagtorchError
 
 _SHORTHANDS = {
@@ -24,8 +24,12 @@ _SHORTHANDS = {
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _GREGORIAN_REFORM = -12_219_292_800  # 15 October 1582
 _DATE_RANGE = (-62_135_596_800, 253_402_300_800)  # the years 1 to 9999
-UNIT_ADVICE = "Set time_unit= to seconds, hours, days, unix, excel, matlab or such as 'days since 1950-01-01'."
+UNIT_ADVICE = 'Set time_unit= to seconds, hours, days, unix, excel, matlab or such as "days since 1950-01-01".'
 _OFFSET = re.compile(r"(?:utc|gmt) ?[-+−] ?\d+(?:[:.]\d+)?", re.IGNORECASE)
+_ELAPSED = re.compile(
+    r"(?:(?P<days>-?\d+) days?,? \+?)?(?P<minus>-?)(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d\.?\d*))?"
+)
+_ALSO_WORDS = ("est", "wet", "west")  # zones that may mean something else in a heading, such as "estimated"
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 
 
@@ -41,6 +45,8 @@ def read_times(column: Column, options: ReadOptions, fallback: Units) -> tuple[n
         The times, with NaN where there is none, and what the column's own values mean. Times are in seconds wherever
         the unit is known, and count from 1970 UTC if they are dates.
     """
+    if elapsed := _as_elapsed(column, options):
+        return _from_numbers(elapsed, options, fallback)
     count = np.isfinite(column.numbers).sum()
     is_numeric = count > 0 and count >= column.garbled(column.numbers).sum()
     if column.values.dtype.kind == "M":
@@ -59,12 +65,14 @@ def parse_time_unit(text: str, calendar: str | None = None) -> Units | None:
     if unit.strip() not in SECONDS:
         return None
     calendar = (calendar or "standard").lower()
-    if calendar not in _REAL_CALENDARS or not re.search(r"\d", start):
+    if not re.search(r"\d", start):
         return Units(SECONDS[unit.strip()])
     # UDUNITS lets an epoch be a bare year, have a short year, or have an offset with no sign.
     start = re.sub(r"^\d{4}$", r"\g<0>-1-1", start)
     start = re.sub(r"^\d{1,3}(?=-\d)", lambda year: year[0].zfill(4), start)
     start = re.sub(r"(:\d\d?(?:\.\d+)?) (\d\d?:\d\d)$", r"\1 +\2", start)
+    if calendar not in _REAL_CALENDARS:
+        return _in_model_calendar(SECONDS[unit.strip()], start, calendar)
     epoch = dates.parse_instant(start)
     if text == "matlab":
         epoch -= 86400  # its first day is day 1
@@ -73,6 +81,37 @@ def parse_time_unit(text: str, calendar: str | None = None) -> Units | None:
         century = (months - 2) // 1200  # of a year that starts in March, after the leap day
         epoch += (century - century // 4 - 2) * 86400  # CF's standard calendar is Julian before the reform
     return Units(SECONDS[unit.strip()], epoch=epoch) if np.isfinite(epoch) else None
+
+
+def _in_model_calendar(seconds: float, start: str, calendar: str) -> Units:
+    """Place the epoch `start` in a calendar such as "noleap", so that files with other epochs can be joined."""
+    import cftime
+
+    try:
+        date = cftime.num2date(0, f"seconds since {start.upper()}", calendar)
+    except ValueError:  # with no calendar to count in, only times with the very same epoch go together
+        return Units(seconds, calendar=f"{calendar} since {start}")
+    return Units(seconds, calendar=date.calendar, origin=float(cftime.date2num(date, _SHORTHANDS["unix"])))
+
+
+def _as_elapsed(column: Column, options: ReadOptions) -> Column | None:
+    """Read text such as 36:30:00 as hours, minutes and seconds, if its heading or size shows that it is no clock."""
+    heading = f"{column.name} {column.unit or ''}".lower()
+    if options.time_format or column.values.dtype != object or re.search(r"(?<![h\]]:)\bmm?:ss", heading):
+        return None
+    sample = [cell for cell in column.values.iloc[:: len(column.values) // 100 + 1] if not is_blank(cell)]
+    if sum(_ELAPSED.fullmatch(cell) is not None for cell in sample) <= len(sample) / 2:
+        return None
+    parts = column.values.str.extract(f"^{_ELAPSED.pattern}$")
+    sizes = parts[["days", "hours", "minutes", "seconds"]].astype(float)
+    seconds = sizes.fillna({"days": 0, "seconds": 0}).to_numpy() @ [86400, 3600, 60, 1]
+    seconds = np.where(parts["minus"] == "-", -seconds, seconds)
+    is_beyond_a_clock = sizes["days"].notna() | (sizes["seconds"].notna() & (sizes["hours"] > 24))
+    if "elapsed" not in heading and not is_beyond_a_clock.any():
+        return None
+    column.notes.append(f"{column.name!r} was read as elapsed hours, minutes and seconds.")
+    chosen = parse_time_unit(options.time_unit or "") or Units()  # it may give them an epoch
+    return replace(column, numbers=seconds / (chosen.seconds or 1.0), unit="seconds")
 
 
 def _are_packed_dates(numbers: np.ndarray) -> bool:
@@ -110,7 +149,7 @@ def _units(column: Column, numbers: np.ndarray, options: ReadOptions, fallback: 
     if stated is None and (options.time_unit or " since " in (column.unit or "")):
         raise LagtorchError(f"The unit of time {options.time_unit or column.unit!r} is not understood. {UNIT_ADVICE}")
     if stated and (column.calendar or "standard").lower() not in _REAL_CALENDARS:
-        column.notes.append(f"The {column.calendar} calendar has no real dates; times count from the file's epoch.")
+        column.notes.append(f"The {column.calendar} calendar has no real dates; times count from the first epoch.")
         return stated
     if stated and (stated.dated or options.time_unit):
         return stated
@@ -166,8 +205,13 @@ def _as_dates(instants: pd.Series | pd.DatetimeIndex, is_zoned: bool) -> dates.D
 def _in_utc(column: Column, parsed: dates.Dates, options: ReadOptions) -> np.ndarray:
     """Return seconds since 1970 UTC. A date that names no zone has that of its heading, or else that of the setting."""
     heading = f"{column.name} {column.unit or ''}"
-    zone = _zone_in(heading) or dates.find_zone(options.timezone)
-    if zone is None and (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any():
+    stated = _zone_in(heading, options)
+    zone = dates.find_zone(stated or options.timezone)
+    lacks_zone = (np.isnan(parsed.offset) & np.isfinite(parsed.clock)).any()
+    if stated and lacks_zone and ZONES.get(stated):
+        undo = "; if not, set timezone=" if _may_be_a_word(stated, heading) else ""
+        column.notes.append(f"{column.name!r} was taken to be in {stated.upper()}, which is {zone}{undo}.")
+    if zone is None and lacks_zone:
         is_local = "local" in heading.lower() or re.fullmatch(r"LT|[A-Z]{1,3}[SD]T", column.unit or "")
         if is_local or _OFFSET.search(heading):
             raise LagtorchError(
@@ -181,12 +225,21 @@ def _in_utc(column: Column, parsed: dates.Dates, options: ReadOptions) -> np.nda
     return seconds
 
 
-def _zone_in(heading: str) -> tzinfo | None:
+def _zone_in(heading: str, options: ReadOptions) -> str | None:
     """Find the zone in a heading such as `date_UTC`, `Date Time, GMT+02:00` or `time (Europe/Oslo)`."""
     places = re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", heading)
     # The "UTC" of an offset that is not understood, such as UTC+5.30, must not pass for the zone.
     others = _OFFSET.findall(heading) or [word for word in re.findall("[a-z]+", heading.lower()) if word in ZONES]
-    return next(filter(None, map(dates.find_zone, places + others)), None)
+    # In `est_time` and `Est. time` the first word is no zone, and in `time_est` the user may know better.
+    for word in [word for word in others if _may_be_a_word(word, heading)]:
+        if options.timezone or heading.lower().startswith(word):
+            others.remove(word)
+    return next(filter(dates.find_zone, places + others), None)
+
+
+def _may_be_a_word(zone: str, heading: str) -> bool:
+    """Whether a zone's name may mean something else. Capitals among small letters, as in `EST time`, rule that out."""
+    return zone in _ALSO_WORDS and (zone.upper() not in heading or heading.isupper())
 
 
 def _to_microseconds(seconds: np.ndarray) -> np.ndarray:
