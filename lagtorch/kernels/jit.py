@@ -5,7 +5,7 @@ import hashlib
 import math
 import os
 import re
-import tempfile
+import secrets
 import threading
 import time
 from collections.abc import Callable
@@ -43,9 +43,11 @@ def _cache_root() -> Path | None:
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
     chosen = [Path(_CONFIG.CACHE_DIR) / "lagtorch"] if _CONFIG.CACHE_DIR else []
     for folder in [*chosen, _FOLDER / "__pycache__", user_cache / "lagtorch"]:
+        probe = folder / f".{secrets.token_hex(8)}"  # on Windows, `tempfile` would not give up on a forbidden folder
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            probe.touch()
+            probe.unlink()
         except OSError:
             continue
         return folder

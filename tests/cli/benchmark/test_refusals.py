@@ -95,7 +95,7 @@ def test_a_full_disk_is_no_mistake_of_the_users(project, monkeypatch):
     def full(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("tempfile.TemporaryFile", full)
+    monkeypatch.setattr("pathlib.Path.write_bytes", full)
     for ran in (project.run(), project.run_bare("export", "flow=decay", "out=twin", "-cd", str(project.folder))):
         assert ran.code == 1 and "make room" in ran.err
 
