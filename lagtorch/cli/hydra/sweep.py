@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from lagtorch.config.composer import CONFIG_NAME
 from lagtorch.config.overrides import parse
 from lagtorch.errors import LagtorchError
+from lagtorch.machine import package_version
 
 # Takes the overrides of some jobs and the number of the first, runs them, and returns a score for each.
 RunBatch = Callable[[Sequence[Sequence[str]], int], list[float]]
@@ -37,6 +38,7 @@ class _Handover(Launcher):
 
 def sweep(config: DictConfig, context: HydraContext, overrides: Sequence[str], run_batch: RunBatch) -> None:
     """Run the sweeper that `config` names on the command's overrides."""
+    _check_storage(config.hydra.sweeper)
     sweeper = Plugins.instance().instantiate_sweeper(hydra_context=context, task_function=_refuse, config=config)
     # Plug-ins such as Optuna's leave the work to an inner sweeper.
     for part in (sweeper, *vars(sweeper).values()):
@@ -48,6 +50,17 @@ def sweep(config: DictConfig, context: HydraContext, overrides: Sequence[str], r
     with _folder_while_used(Path(config.hydra.sweep.dir)):
         sweeper.sweep([override for override in overrides if not parse(override).is_hydra_override()])
     context.callbacks.on_multirun_end(config=config, config_name=CONFIG_NAME)
+
+
+def _check_storage(sweeper: DictConfig) -> None:
+    """Optuna 2, which Hydra's sweeper needs, fails with a bare assertion on a database of SQLAlchemy 2."""
+    if "optuna" not in str(sweeper.get("_target_")) or not sweeper.get("storage"):
+        return
+    if package_version("optuna").startswith("2.") and not package_version("sqlalchemy").startswith("1."):
+        raise LagtorchError(
+            'hydra.sweeper.storage needs SQLAlchemy 1 with this Optuna: pip install "sqlalchemy<2" alembic. Without a '
+            "storage, a search with hydra.sweeper.sampler.seed=0 resumes from the stored results."
+        )
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import yaml
 
 import lagtorch
 from lagtorch.config.composer import CONF_DIR
+from lagtorch.machine import package_version
 
 
 def test_hydras_private_modules_are_imported_in_one_place():
@@ -65,6 +66,16 @@ def test_a_search_goes_past_a_diverged_trial_and_stores_each(project):
     (found,) = project.results.glob("logs/*/optimization_results.yaml")
     assert yaml.safe_load(found.read_text())["best_value"] == pytest.approx(min(errors.values()))
     assert f"Lowest rmse: {min(errors.values()):.4g}, with filters.nudge.gain=" in ran.out
+
+
+def test_a_search_keeps_its_study_in_a_database_or_says_what_that_needs(project):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    search = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=1", "hydra.sweeper.storage=sqlite:///study.db"]
+    ran = project.run(*search, "filters=nudge", "filters.nudge.gain=interval(0.0,2.0)", "seed=1000")
+    if package_version("sqlalchemy").startswith("1."):
+        assert ran.code == 0 and Path("study.db").exists(), ran.err
+    else:
+        assert ran.code == 2 and "sqlalchemy<2" in ran.err and "Traceback" not in ran.err
 
 
 @pytest.mark.slow
