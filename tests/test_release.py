@@ -1,20 +1,31 @@
-"""What was written against release 0.1, or stored by it, keeps working."""
+"""What was written against a release, or stored by one, keeps working."""
 
 import importlib
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lagtorch
-from lagtorch import catalog
+from lagtorch import catalog, versions
 from lagtorch.cli.main import main
 from lagtorch.old_names import current_name
-from lagtorch.results.fingerprint import Sources
 from lagtorch.results.load import load_leaderboard
 from lagtorch.results.store import Store
 
 RESULTS = Path(__file__).parent / "fixtures" / "results_v1"
+RESULTS_0_2 = RESULTS.with_name("results_v2")
+SMALL_RUN = [
+    "+experiment=gb",
+    "flow.max_wavenumber=1",
+    "duration=5",
+    "dt=0.01",
+    "tracers=3",
+    "seeds=2",
+    "figures=false",
+]
 RELEASED_TARGETS = [
     "lagtorch.benchmark.free_run.FreeRun",
     "lagtorch.filters.climatology.Climatology",
@@ -48,12 +59,6 @@ def test_a_released_target_is_what_a_file_of_conf_names_today(target):
     assert current_name(target) in today
 
 
-def test_a_subclass_by_an_old_name_depends_on_the_code_that_it_inherits(tmp_path):
-    (tmp_path / "heir.py").write_text("from lagtorch.learning.lsm import LearnedLSM\nclass Heir(LearnedLSM): ...")
-    inherited = type(lagtorch.make_filter("lsm")).__module__
-    assert inherited in Sources([str(tmp_path)]).modules(["heir.Heir"])
-
-
 @pytest.fixture
 def released(tmp_path):
     """The results folder of a small run of release 0.1."""
@@ -64,19 +69,70 @@ def scores_in(folder):
     return {row.key: row.values("rmse") for row in load_leaderboard(folder).rows}
 
 
-def test_a_released_store_gives_all_its_rows_even_after_a_run_has_retired_them(released):
+def test_a_store_of_release_0_1_gives_all_its_rows_and_is_reused(released, capsys):
     published = scores_in(RESULTS / "leaderboards")
     assert main(["leaderboard", "build", str(released), "--no-figures"]) == 0
     assert scores_in(released / "leaderboards") == published and len(published) == 2
 
-    run = "+experiment=gb flow.max_wavenumber=1 duration=5 dt=0.01 tracers=3 seeds=2 filters=exact figures=false"
-    assert main([*run.split(), f"results_dir={released}"]) == 0
-    ((key, errors),) = scores_in(released / "leaderboards").items()
-    assert errors == pytest.approx(published[key], rel=1e-8)
+    assert main([*SMALL_RUN, "filters=exact", f"results_dir={released}"]) == 0
+    assert "2 already stored, 0 to compute" in capsys.readouterr().out
+    assert scores_in(released / "leaderboards") == published
+    assert {record.filter: record.looks_ahead for record in Store(released).records()} == {"exact": False, "lsm": True}
 
-    assert main(["leaderboard", "build", str(released), "--retired"]) == 0
-    assert scores_in(released / "retired") == published
-    assert main(["leaderboard", "compare", str(released / "retired"), str(released / "leaderboards")]) == 0
+    assert main([*SMALL_RUN, "filters=exact", "rerun=true", f"results_dir={released}"]) == 0
+    for key, errors in scores_in(released / "leaderboards").items():
+        assert errors == pytest.approx(published[key], rel=1e-8)
+
+
+@pytest.fixture
+def second_release(tmp_path):
+    """The results folder of a small run of release 0.2, with exact, smoother, lsm and enkbf."""
+    return shutil.copytree(RESULTS_0_2, tmp_path / "second")
+
+
+def test_a_store_of_release_0_2_keeps_what_is_right_and_retires_the_ensembles(second_release, capsys):
+    published = scores_in(RESULTS_0_2 / "leaderboards")
+    run = [*SMALL_RUN, "filters=[exact,smoother,lsm]", "filters.lsm.rounds=1", f"results_dir={second_release}"]
+    assert main(run) == 0
+    printed = capsys.readouterr().out
+    assert "6 already stored, 0 to compute" in printed and "of enkbf have changed: 1 old row" in printed
+    assert main(["leaderboard", "build", str(second_release), "--retired"]) == 0
+    retired = scores_in(second_release / "retired")
+    assert [key.filter for key in retired] == ["enkbf"]
+    assert scores_in(second_release / "leaderboards") | retired == published
+    assert load_leaderboard(second_release / "retired").rows[0].outdated_scores == ["crps", "spread_skill", "nees"]
+
+
+def test_the_series_of_a_released_smoother_run_forwards(second_release):
+    def series():
+        store = Store(second_release)
+        (record,) = [record for record in store.records() if (record.filter, record.seed) == ("smoother", 0)]
+        return np.stack([store.arrays(record)[name] for name in ("error_by_time", "spread_by_time")])
+
+    as_read = series()
+    run = [*SMALL_RUN, "filters=smoother", f"results_dir={second_release}"]
+    assert main(run) == 0
+    as_migrated = series()
+    assert main([*run, "rerun=true"]) == 0
+    assert as_read == pytest.approx(series(), rel=1e-5) and np.array_equal(as_read, as_migrated)
+
+
+def test_a_raised_version_retires_a_released_result(second_release, monkeypatch, capsys):
+    monkeypatch.setitem(versions.FLOWS_AND_FILTERS, catalog.filter_settings("exact")["_target_"], 99)
+    assert main([*SMALL_RUN, "filters=[exact,smoother]", f"results_dir={second_release}"]) == 0
+    assert "2 already stored, 2 to compute" in capsys.readouterr().out
+
+
+def test_a_result_outlives_an_option_that_was_added_after_it(tmp_path, capsys):
+    run = [*SMALL_RUN, "filters=tracer_mean", f"results_dir={tmp_path}"]
+    assert main(run) == 0
+    store = Store(tmp_path)
+    for record in store.records():
+        without_window = {"_target_": record.settings["filter"]["_target_"]}
+        assert store.move(record, replace(record, settings=record.settings | {"filter": without_window}))
+    capsys.readouterr()
+    assert main(run) == 0
+    assert "2 already stored, 0 to compute" in capsys.readouterr().out and not store.retired()
 
 
 def test_a_released_model_gives_its_released_score():

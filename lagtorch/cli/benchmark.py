@@ -8,6 +8,7 @@ import statistics
 import sys
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
@@ -107,10 +108,11 @@ class _Benchmark:
             raise LagtorchError("The sweep has no job: one of its ranges or patterns is empty.")
         jobs = plan([request.experiment for request in requests], self._composer, self._command)
         work = [job.missing() for job in jobs]
-        pending = [(job, request.overrides) for job, request, own in zip(jobs, requests, work, strict=True) if own]
         with self._display.progress("checking the settings"):
-            self._check(jobs, batch, self._launcher.workers([job for job, _ in pending]))
-        retire_outdated(jobs, self._composer)
+            self._check(jobs, batch, self._launcher.workers(list(compress(jobs, work))))
+        if retire_outdated(jobs, self._composer):
+            work = [job.missing() for job in jobs]
+        pending = [(job, request.overrides) for job, request, own in zip(jobs, requests, work, strict=True) if own]
         if self._is_search and min(job.experiment.seed for job in jobs) < FIRST_TUNING_SEED:
             log.warning("This search uses test seeds, and so flatters its result. Add seed=%d.", FIRST_TUNING_SEED)
 

@@ -27,7 +27,7 @@ class TruthCache:
 
     Args:
         folder: Where the files go.
-        identity: Any text that changes whenever the true flow's options or its code do.
+        identity: Any text that changes whenever the true flow's options or its version do.
     """
 
     def __init__(self, folder: str | Path, identity: str) -> None:

@@ -32,7 +32,7 @@ class Twin:
     Attributes:
         problem: The flow and the settings.
         seeds: The seed of each run.
-        fingerprints: For each run, a digest of its truth. Equal digests mean the same truth and the same tracers.
+        fingerprints: For each run, a digest of its true flow and true paths. How they were observed plays no part.
         tracks: The fixes, with the noise and the error that filters are told.
         steps: The K steps of the model at which the truth is kept: about 0.1 time units apart, and all that are scored.
         states: The true coefficients at those steps, `[B, K, n]`.
@@ -217,6 +217,6 @@ def tracks_of(problem: Problem, fixes: np.ndarray, identities: np.ndarray | None
 
 
 def _fingerprint(states: np.ndarray, positions: np.ndarray) -> str:
-    """Positions add up every step before them, so those at the kept steps stand for the whole tracks."""
+    """Positions add up every step before them, so those at the kept steps stand for the whole paths."""
     # A letter comes first so that no spreadsheet takes it for a number.
     return "t" + hashlib.sha256(states.tobytes() + positions.tobytes()).hexdigest()[:15]

@@ -1,11 +1,12 @@
 """The tables of a leaderboard as figures need them: ranked rows, with their looks and their stored arrays."""
 
+import logging
 import math
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,14 +18,19 @@ from lagtorch.figures.drawing import LineStyle, legend_entry
 from lagtorch.figures.flow.modes import Modes
 from lagtorch.figures.looks import Look, assign_looks
 from lagtorch.figures.style import plain
-from lagtorch.results.display.ranked import DAGGER
+from lagtorch.results.display.ranked import DAGGER, outdated_legend
 from lagtorch.results.ranking import can_lead, ranked_tables
 from lagtorch.results.rows import DEFAULT, ProblemKey, Row, RowKey, records_by_row, rows_of
 from lagtorch.results.store import Arrays, Record, Store
+from lagtorch.versions import SCORES
 
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _FILLS = ("full", "none", "left", "right", "top", "bottom")
 _THIN_MARKERS = "*pPXdhH"
+# The series that are computed as a score is, and so have its version.
+_SCORE_OF_SERIES = dict.fromkeys(("spread_by_time", "pit", "probe_std"), "spread_skill") | {"error_by_time": "rmse"}
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +84,13 @@ class StoredRow:
 
     @cached_property
     def arrays(self) -> dict[int, Arrays]:
-        """The arrays of each seed that finished."""
-        return {record.seed: self.store.arrays(record) for record in self.records if record.status == "ok"}
+        """The arrays of each seed that finished, less those of an outdated definition."""
+        outdated = [name for name, score in _SCORE_OF_SERIES.items() if self.summary.version_of(score) != SCORES[score]]
+        stored = {record.seed: self.store.arrays(record) for record in self.records if record.status == "ok"}
+        return {
+            seed: {name: array for name, array in arrays.items() if name not in outdated}
+            for seed, arrays in stored.items()
+        }
 
     def series(self, name: str) -> list[np.ndarray]:
         """Give the array `name` of each seed that has it, or none if a seed did not finish."""
@@ -168,12 +179,21 @@ def listing_order(key: RowKey) -> tuple[str, bool, list[int | str]]:
     return key.filter, key.options != DEFAULT, [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
 
 
+def _without_outdated_scores(row: Row) -> Row:
+    """A figure travels without a table's notes, so it shows only scores of today's definitions."""
+    outdated = row.outdated_scores
+    return replace(row, means={score: mean for score, mean in row.means.items() if score not in outdated})
+
+
 def stored_tables(store: Store, records: Sequence[Record]) -> list[StoredTable]:
     """Rank `records` into tables, in the leaderboard's order. No two filters among them share a colour."""
     by_row = records_by_row(records)
     looks = assign_looks(record.filter for record in records)
     tables = []
-    for problem, ranked in ranked_tables(rows_of(records)).items():
+    summaries = rows_of(records)
+    for note in outdated_legend(summaries, SCORES):
+        log.warning("%s The figures leave them out.", note)
+    for problem, ranked in ranked_tables(map(_without_outdated_scores, summaries)).items():
         listed = sorted((row.key for row in ranked), key=listing_order)
         rows = []
         for row in ranked:

@@ -37,9 +37,9 @@ def measure_change(old: Row, new: Row, score: str) -> Change | None:
     """Compare two rows seed by seed if they saw the same truths, and else by their means.
 
     Returns:
-        The change from `old` to `new`, or None if either lacks the score.
+        The change from `old` to `new`, or None if either lacks the score or they have two versions of it.
     """
-    if score not in old.means or score not in new.means:
+    if score not in old.means or score not in new.means or old.version_of(score) != new.version_of(score):
         return None
     before = old.values(score)
     after = new.values(score)

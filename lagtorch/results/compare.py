@@ -71,12 +71,22 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
         _judge(before, after, change, p, metric, tolerance)
         for (before, after), change, p in zip(pairs, changes, p_values, strict=True)
     ]
-    if not any(row.change or row.verdict != NO_EVIDENCE for row in rows):
+    is_judged = any(row.change or row.verdict != NO_EVIDENCE for row in rows)
+    if not is_judged and not any(_diverges_by_chance(before, after) for before, after in pairs):
+        if any(_has_two_versions(before, after, metric) for before, after in pairs):
+            raise LagtorchError(
+                f"OLD and NEW have {metric} by different definitions (see score_versions), so it cannot be compared. "
+                "Run the older side again, or compare another score."
+            )
         shared = in_order(s for before, after in pairs for s in before.means if s in after.means and kind(s))
         raise LagtorchError(
             f"No matching row has {metric} on both sides. They share: {', '.join(shared) or 'no score'}."
         )
     return Comparison(metric, tolerance, rows, _keys(only_old), _keys(only_new))
+
+
+def _has_two_versions(old: Row, new: Row, metric: str) -> bool:
+    return metric in old.means and metric in new.means and old.version_of(metric) != new.version_of(metric)
 
 
 def _keys(rows: list[Row]) -> list[RowKey]:
@@ -106,11 +116,21 @@ def _weight(change: Change | None) -> float:
 def _judge(old: Row, new: Row, change: Change | None, p: float, metric: str, tolerance: float) -> RowComparison:
     verdict = NO_EVIDENCE
     remark = ""
-    if change is None:
+    if _has_two_versions(old, new, metric):
+        remark = (
+            f"not compared, as OLD has version {old.version_of(metric)} of {metric} and NEW {new.version_of(metric)}"
+        )
+    elif change is None:
         lacking = [side for side, row in (("OLD", old), ("NEW", new)) if metric not in row.means]
         remark = f"no {metric} in {' or '.join(lacking)}"
+    elif change.test == NO_INTERVAL and old.unfinished and new.unfinished:
+        remark = "too few seeds finished to tell a change from chance"
     elif (change.test == NO_INTERVAL or p < LEVEL) and _counts(change.difference.value, tolerance):
         verdict = WORSE if change.difference.value > 0 else BETTER
+    if _diverges_by_chance(old, new):
+        chance = f"{old.unfinished} of {old.seeds} seeds diverged in OLD and {new.unfinished} of {new.seeds} in NEW"
+        remark = "; ".join(filter(None, [remark, f"{chance}, which a rerun of an unstable filter can give"]))
+        return RowComparison(old.key, change, p, verdict, remark)
     if broken_seeds := _newly_unfinished(old, new):
         return RowComparison(old.key, change, p, WORSE, broken_seeds)
     if verdict != WORSE and _recovered(old, new):
@@ -127,6 +147,21 @@ def _counts(change: float, tolerance: float) -> bool:
 
 def _unfinished_seeds(row: Row) -> set[int]:
     return {seed for seed, result in row.results.items() if result.status != "ok"}
+
+
+def _diverges_by_chance(old: Row, new: Row) -> bool:
+    """Say whether a row diverges on both sides, on other seeds but about as often by Fisher's exact test.
+
+    Such a filter is chaotic, so rounding decides which of its seeds diverge.
+    """
+    sides = (old, new)
+    if not all(_unfinished_seeds(row) for row in sides) or _unfinished_seeds(old) == _unfinished_seeds(new):
+        return False
+    if any(result.status == "failed" for row in sides for result in row.results.values()):
+        return False
+    from scipy.stats import fisher_exact  # it is slow to import
+
+    return fisher_exact([[row.unfinished, row.seeds - row.unfinished] for row in sides]).pvalue >= LEVEL
 
 
 def _newly_unfinished(old: Row, new: Row) -> str:

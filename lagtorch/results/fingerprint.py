@@ -1,13 +1,16 @@
-"""The `code` fingerprint: a digest of the source that a result depends on, and of no other.
+"""The `code` fingerprint: a digest of the versions and of the user's sources that a result depends on.
 
-Imports are followed without running them, through lagtorch and through the user's own modules. Each module counts by
-its syntax tree without docstrings, so comments and formatting change nothing.
+A user's imports are followed without running them. Each of the user's modules counts by its text, less comments,
+docstrings and empty lines. What it imports from lagtorch counts by the versions in lagtorch/versions.py.
 """
 
 import ast
 import hashlib
 import importlib.util
+import io
+import json
 import sys
+import tokenize
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
@@ -20,12 +23,9 @@ from lagtorch import catalog
 from lagtorch.errors import LagtorchError
 from lagtorch.lazy import imported_names
 from lagtorch.old_names import current_name
+from lagtorch.versions import raised_score_versions, raised_versions
 
-# Every score passes through these, whatever the filter and the flow.
-BENCHMARK_MODULES = ("lagtorch.experiments.evaluate", "lagtorch.experiments.twin")
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-_AFTER_SCORING = {"results", "tables", "figures", "cli"}
+_PACKAGE_SOURCE = (Path(__file__).parents[1] / "__init__.py").read_bytes()
 # These are not followed even when they are built from a checkout, or named by a `_target_`.
 _LIBRARIES = {"torch", "numpy", "scipy", "numba", "pandas", "hydra", *sys.stdlib_module_names}
 _INSTALLED = {"site-packages", "dist-packages"}
@@ -37,7 +37,7 @@ class Module(NamedTuple):
     """What matters in a source file.
 
     Attributes:
-        digest: Of its syntax tree.
+        digest: Of its text, less comments, docstrings and empty lines.
         imports: Dotted names, relative ones with their leading dots. A name's tail may be an attribute.
     """
 
@@ -45,20 +45,25 @@ class Module(NamedTuple):
     imports: frozenset[str] = frozenset()
 
 
+class _Found(NamedTuple):
+    """The file of each of the user's modules, and the dotted names of all that they use of lagtorch."""
+
+    modules: dict[str, Path]
+    built_in: set[str]
+
+
 class Sources:
-    """Holds the source files as they were when first asked for.
+    """Holds the user's source files as they were when first asked for.
 
     Args:
         folders: The user's folders, which are searched before `sys.path`.
-        package: The folder of lagtorch itself.
 
     Attributes:
         text: Gives the content of the file at a path.
     """
 
-    def __init__(self, folders: Sequence[str] = (), package: Path = _PACKAGE) -> None:
+    def __init__(self, folders: Sequence[str] = ()) -> None:
         self._folders = list(folders)
-        self._package = package
         self.text = cache(Path.read_bytes)
         self._follow = cache(self._follow_imports)
         self._file = cache(self._find_file)
@@ -66,55 +71,44 @@ class Sources:
 
     def exists(self, target: str) -> bool:
         """Tell whether the module of a `_target_` is at hand."""
-        return target.partition(".")[0] in _LIBRARIES or any(self._files(target))
+        return target.partition(".")[0] in {"lagtorch", *_LIBRARIES} or any(self._files(target))
 
     def fingerprint(self, targets: Iterable[str]) -> str:
-        """Digest the code behind these `_target_` names, together with that of the twin experiment and the scores."""
-        modules = self.modules(list(targets)) | self.modules(BENCHMARK_MODULES)
-        lines = [f"{name} {parse_module(self.text(modules[name])).digest}" for name in sorted(modules)]
+        """Digest the code behind these `_target_` names, with the versions of the simulation and the scores."""
+        modules, built_in = self._follow(frozenset(targets))
+        sources = {name: parse_module(self.text(path)).digest for name, path in modules.items()}
+        content = json.dumps([raised_versions(built_in), raised_score_versions(), sources], sort_keys=True)
         # The letter keeps a spreadsheet from taking it for a number.
-        return "c" + hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
+        return "c" + hashlib.sha256(content.encode()).hexdigest()[:12]
 
     def modules(self, targets: Sequence[str]) -> dict[str, Path]:
-        """Find the file of each module that `targets` import, directly or not, leaving out other libraries."""
-        return self._follow(frozenset(targets))
+        """Find the file of each of the user's modules that `targets` import, directly or not."""
+        return self._follow(frozenset(targets)).modules
 
-    def _follow_imports(self, targets: frozenset[str]) -> dict[str, Path]:
-        own = {"lagtorch", *(target.partition(".")[0] for target in targets)}
-        found: dict[str, Path] = {}
+    def _follow_imports(self, targets: frozenset[str]) -> _Found:
+        own = {target.partition(".")[0] for target in targets}
+        found = _Found({}, set())
         pending = set(targets)
         seen = set()
         while pending:
             dotted = pending.pop()
             seen.add(dotted)
-            if not self._is_followed(dotted, own):
-                continue
-            for name, path in self._files(dotted):
-                if name == "lagtorch":
-                    pending |= self._lazy_exports(dotted) - seen
-                elif name not in found:
-                    found[name] = path
+            top = dotted.partition(".")[0]
+            if top == "lagtorch":
+                found.built_in.update(_definitions(dotted))
+            elif top not in _LIBRARIES and (top in own or not self._is_installed(top)):
+                for name, path in self._files(dotted):
+                    found.modules[name] = path
                     package = name if path.name == "__init__.py" else name.rpartition(".")[0]
                     pending |= {_absolute(entry, package) for entry in parse_module(self.text(path)).imports} - seen
         return found
 
-    def _is_followed(self, dotted: str, own: set[str]) -> bool:
-        top, _, rest = dotted.partition(".")
-        if top == "lagtorch":
-            return rest.partition(".")[0] not in _AFTER_SCORING
-        if top in _LIBRARIES:
-            return False
-        return top in own or not any(_INSTALLED & set(stem.parts) for stem in self._top(top))
-
-    def _lazy_exports(self, dotted: str) -> set[str]:
-        """Find where `lagtorch.Name` is defined. The package itself only forwards, so it is part of no result."""
-        wanted = dotted.split(".")[1:2]
-        exports = imported_names(self.text(self._package / "__init__.py"))
-        return {origin for name, origin in exports.items() if wanted in ([name], ["*"])}
+    def _is_installed(self, top: str) -> bool:
+        return any(_INSTALLED & set(stem.parts) for stem in self._top(top))
 
     def _files(self, dotted: str) -> Iterator[tuple[str, Path]]:
         """Yield the modules that importing `dotted` runs, outermost first."""
-        for name in accumulate(current_name(dotted).split("."), "{}.{}".format):
+        for name in accumulate(dotted.split("."), "{}.{}".format):
             if path := self._file(name):
                 yield name, path
                 if path.name != "__init__.py":  # what follows is an attribute
@@ -128,8 +122,6 @@ class Sources:
 
     def _find_top(self, name: str) -> list[Path]:
         """Find a top-level module, without `.py`. A package without `__init__.py` may be in several places."""
-        if name == "lagtorch":
-            return [self._package]
         spec = None
         if name.isidentifier():
             with suppress(ValueError):  # a module that was made in memory has no spec
@@ -138,6 +130,13 @@ class Sources:
         if spec and spec.submodule_search_locations:
             return [Path(folder) for folder in spec.submodule_search_locations]
         return [Path(spec.origin).with_suffix("")] if spec and spec.has_location and spec.origin else []
+
+
+def _definitions(dotted: str) -> list[str]:
+    """Say where a name in lagtorch is defined today, be it an old name, `lagtorch.Name` or a `*`."""
+    wanted = dotted.split(".")[1:2]
+    exported = [origin for name, origin in imported_names(_PACKAGE_SOURCE).items() if wanted in ([name], ["*"])]
+    return exported or [current_name(dotted.removesuffix(".*"))]
 
 
 def _absolute(name: str, package: str) -> str:
@@ -152,32 +151,42 @@ def parse_module(text: bytes) -> Module:
     """Read a source file without running it."""
     try:
         tree = ast.parse(text)
-    except (SyntaxError, ValueError):  # importing it will say what is wrong
+        code = _without_remarks(importlib.util.decode_source(text), tree)
+    except (SyntaxError, ValueError, tokenize.TokenError):  # importing it will say what is wrong
         return Module(hashlib.sha256(text).hexdigest())
-    statements = list(_drop_what_never_runs(tree))
-    imports = {name for statement in statements for name in _imported(statement)}
-    if "lagtorch" in imports or any(name.encode() in text for name in (*_IMPORTERS, *_MAKERS)):
-        imports.update(_imported_in_expressions(tree, statements))
-    # Unlike ast.dump, the text is the same from one version of Python to the next.
-    digest = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()
-    return Module(digest, frozenset(imports))
+    nodes = list(_nodes_that_run(tree))
+    imports = {name for node in nodes for name in _imported(node)}
+    imports.update(_imported_in_expressions(nodes))
+    return Module(hashlib.sha256(code.encode()).hexdigest(), frozenset(imports))
 
 
-def _drop_what_never_runs(node: ast.AST) -> Iterator[ast.AST]:
-    """Remove docstrings and imports for type checkers in place, and yield the statements that remain."""
+def _without_remarks(source: str, tree: ast.AST) -> str:
+    """Cut comments, docstrings and empty lines from a module's text. What remains is the same in any Python."""
+    lines = dict(enumerate(source.split("\n"), 1))
+    inside_strings: set[int] = set()
+    for token in tokenize.generate_tokens(io.StringIO(source).readline):
+        if token.type == tokenize.COMMENT:
+            number, column = token.start
+            lines[number] = lines[number][:column].rstrip()
+        inside_strings.update(range(token.start[0] + 1, token.end[0] + 1))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            last = node.end_lineno or node.lineno
+            beside = lines[node.lineno].encode()[: node.col_offset] + lines[last].encode()[node.end_col_offset :]
+            if not beside.strip():
+                for number in range(node.lineno, last + 1):
+                    del lines[number]
+    return "\n".join(line for number, line in lines.items() if line.strip() or number in inside_strings)
+
+
+def _nodes_that_run(node: ast.AST) -> Iterator[ast.AST]:
+    """Yield all of a syntax tree but what is there for type checkers alone."""
+    yield node
+    children: Iterable[ast.AST] = ast.iter_child_nodes(node)
     if isinstance(node, ast.If) and ast.unparse(node.test) in ("TYPE_CHECKING", "typing.TYPE_CHECKING"):
-        node.body = []
-    for field in ("body", "orelse", "finalbody", "handlers", "cases"):
-        block = getattr(node, field, [])
-        block[:] = [statement for statement in block if not _is_inert(statement)]
-        for statement in block:
-            yield statement
-            yield from _drop_what_never_runs(statement)
-
-
-def _is_inert(statement: ast.AST) -> bool:
-    is_constant = isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
-    return is_constant or isinstance(statement, ast.Pass)
+        children = node.orelse
+    for child in children:
+        yield from _nodes_that_run(child)
 
 
 def _imported(statement: ast.AST) -> list[str]:
@@ -189,11 +198,11 @@ def _imported(statement: ast.AST) -> list[str]:
     return []
 
 
-def _imported_in_expressions(tree: ast.AST, statements: list[ast.AST]) -> Iterator[str]:
+def _imported_in_expressions(nodes: list[ast.AST]) -> Iterator[str]:
     """Yield what is imported by `import_module("name")`, by `make_filter("name")` and by `lagtorch.Name`."""
-    aliases = [alias for statement in statements if isinstance(statement, ast.Import) for alias in statement.names]
-    lazy = {alias.asname or alias.name for alias in aliases if alias.name == "lagtorch"}
-    for node in ast.walk(tree):
+    aliases = [alias for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    lazy = {"lagtorch", *(alias.asname for alias in aliases if alias.name == "lagtorch")}
+    for node in nodes:
         match node:
             case ast.Attribute(value=ast.Name(id=name), attr=attribute) if name in lazy:
                 yield f"lagtorch.{attribute}"

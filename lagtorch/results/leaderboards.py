@@ -1,5 +1,6 @@
 """The two CSV files of each experiment. docs/leaderboards.md defines them, and says how they may change."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from lagtorch.results.atomic import write_atomically
+from lagtorch.results.parse import FORMAT_VERSION
 from lagtorch.results.ranking import ranked_tables
 from lagtorch.results.rows import ProblemKey, Row, rows_of
 from lagtorch.results.scores import score_columns
@@ -25,7 +27,11 @@ _SUMMARY_LABELS = (
     "seeds",
     "diverged",
 )
+_DESCRIPTION = ("knows", "causal", "looks_ahead")
+_VERSIONS = ("score_versions", "format_version")
 _FLOAT_FORMAT = "%.10g"
+
+log = logging.getLogger(__name__)
 
 
 def seeds_table(records: Iterable[Record]) -> pd.DataFrame:
@@ -60,7 +66,10 @@ def _replace_files(store: Store, records: list[Record], folder: Path) -> dict[st
     for stored in store.folder.iterdir():
         if stored.name not in map(safe_name, written) and any(stored.glob("*/*.json")):
             for path in _paths(folder, stored.name):
-                path.unlink(missing_ok=True)
+                try:
+                    path.unlink(missing_ok=True)
+                except PermissionError as error:  # on Windows, it may be open in another program
+                    log.warning("%s shows retired results, and cannot be removed: %s.", path, error.strerror)
     return written
 
 
@@ -72,13 +81,16 @@ def write_rows(rows: Iterable[Row], folder: Path) -> dict[str, tuple[Path, Path]
     written = {}
     for experiment, members in sorted(by_experiment.items()):
         summary_path, seeds_path = _paths(folder, safe_name(experiment))
-        summary = _summary_frame(members)
-        for flag in ("causal", "looks_ahead"):
-            summary[flag] = summary[flag].map({True: "true", False: "false"})
-        write_atomically(seeds_path, csv_bytes(_seeds_frame(members), _FLOAT_FORMAT))
-        write_atomically(summary_path, csv_bytes(summary, _FLOAT_FORMAT))
+        write_atomically(seeds_path, _as_csv(_seeds_frame(members)))
+        write_atomically(summary_path, _as_csv(_summary_frame(members)))
         written[experiment] = summary_path, seeds_path
     return written
+
+
+def _as_csv(table: pd.DataFrame) -> bytes:
+    for flag in ("causal", "looks_ahead"):
+        table[flag] = table[flag].map({True: "true", False: "false"})
+    return csv_bytes(table, _FLOAT_FORMAT)
 
 
 def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
@@ -87,25 +99,34 @@ def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
 
 def _seeds_frame(rows: list[Row]) -> pd.DataFrame:
     lines = [
-        {**result.scores, **row.key._asdict(), "seed": seed, **result._asdict()}
+        {**result.scores, **_labels(row), "seed": seed, **result._asdict()}
         for row in sorted(rows, key=lambda row: row.key.sort_key())
         for seed, result in row.results.items()
     ]
-    return _frame(lines, _SEEDS_LABELS, score_columns(score for row in rows for score in row.means))
+    scores = score_columns(score for row in rows for score in row.means)
+    return _frame(lines, _SEEDS_LABELS, scores, (*_DESCRIPTION, *_VERSIONS))
 
 
 def _summary_frame(rows: list[Row]) -> pd.DataFrame:
     lines = []
     for row in (row for table in ranked_tables(rows).values() for row in table):
-        line = vars(row) | row.key._asdict() | {"diverged": row.unfinished}
+        line = _labels(row) | {"diverged": row.unfinished}
         for score, sample in row.means.items():
             line |= {score: sample.mean, f"{score}_ci": sample.half_width}
         lines.append(line)
     scores = score_columns(score for row in rows for score in row.means)
     columns = [column for score in scores for column in (score, f"{score}_ci")]
-    return _frame(lines, _SUMMARY_LABELS, columns).astype({"rank": "Int64", "looks_ahead": "boolean"})
+    return _frame(lines, _SUMMARY_LABELS, columns, _VERSIONS).astype({"rank": "Int64"})
 
 
-def _frame(lines: Iterable[Mapping[str, object]], labels: tuple[str, ...], scores: list[str]) -> pd.DataFrame:
+def _labels(row: Row) -> dict[str, object]:
+    versions = " ".join(f"{score}={version}" for score, version in sorted(row.score_versions.items()))
+    return vars(row) | row.key._asdict() | {"score_versions": versions, "format_version": FORMAT_VERSION}
+
+
+def _frame(
+    lines: Iterable[Mapping[str, object]], first: tuple[str, ...], scores: list[str], last: tuple[str, ...]
+) -> pd.DataFrame:
     numbers = [*scores, "seconds"]
-    return pd.DataFrame(lines, columns=[*labels, *numbers]).astype(dict.fromkeys(numbers, "float64"))
+    types = dict.fromkeys(numbers, "float64") | {"looks_ahead": "boolean"}
+    return pd.DataFrame(lines, columns=[*first, *numbers, *last]).astype(types)

@@ -109,6 +109,8 @@ def _join(rows: list[Row], companions: list[Row], source: str, notes: list[str])
 
 
 def _agree(summary: Row, seeds: Row) -> bool:
+    if any(summary.version_of(score) != seeds.version_of(score) for score in summary.means):
+        return False
     return (summary.seeds, summary.unfinished) == (seeds.seeds, seeds.unfinished) and all(
         math.isclose(summarised.mean, seeds.means[score].mean, rel_tol=_ROUNDING, abs_tol=_ROUNDING / 10)
         for score, summarised in summary.means.items()

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lagtorch.errors import LagtorchError
+from lagtorch.results.labels import read_label
+from lagtorch.results.releases import NOT_CAUSAL, presumed_score_versions
 from lagtorch.results.rows import DEFAULT, FIRST_TUNING_SEED, TEST, TUNING, Row, RowKey, SeedResult, split_of, summarise
 from lagtorch.results.scores import KINDS, Kind, is_score
 from lagtorch.results.statistics import Mean
 from lagtorch.tables.read import read_table
 from lagtorch.tables.table import Table
 
-# Files of version 1 have no `format_version` column, and may gain columns. One that is not so compatible must add it.
-FORMAT_VERSION = 1
+# Files of version 1 have no `format_version` column, and their scores have no versions.
+FORMAT_VERSION = 2
 SEEDS_SUFFIX = ".seeds"
 
 # Spreadsheets translate true and false.
@@ -30,10 +32,8 @@ _CHOICES = {
     "causal": _FLAG,
     "looks_ahead": _FLAG,
 }
-_TEXTS = ("experiment", "setting", "filter", "options", "truth", "code", "knows", *_CHOICES)
+_TEXTS = ("experiment", "setting", "filter", "options", "truth", "code", "knows", "score_versions", *_CHOICES)
 _SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
-# For files without a `causal` column.
-_NOT_CAUSAL = ("smoother", "free_run")
 
 
 class NotALeaderboard(LagtorchError):
@@ -163,9 +163,32 @@ def _row(key: RowKey, lines: list[_Line], by_seed: bool) -> Row:
     else:
         row = _from_summary(key, lines[0])
     texts = lines[0].texts
-    causal = texts["causal"] == "true" if "causal" in texts else key.filter.casefold() not in _NOT_CAUSAL
+    causal = texts["causal"] == "true" if "causal" in texts else key.filter.casefold() not in NOT_CAUSAL
     looks_ahead = texts["looks_ahead"] == "true" if "looks_ahead" in texts else key.presumed_looks_ahead
-    return replace(row, knows=texts.get("knows", "").casefold(), causal=causal, looks_ahead=looks_ahead)
+    knows = texts.get("knows", "").casefold()
+    return replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead, score_versions=_score_versions(key, lines))
+
+
+def _score_versions(key: RowKey, lines: list[_Line]) -> dict[str, int]:
+    """Read the versions of a row's scores, such as "crps=2 nees=2". All its seeds must have the same."""
+    first, *others = (_versions_on(line, key) for line in lines)
+    for line, versions in zip(lines[1:], others, strict=True):
+        if versions != first:
+            raise LagtorchError(
+                f"{line.where} has other score_versions than line {lines[0].number}, so the seeds of {key} cannot be "
+                "averaged. Keep the seeds of one release."
+            )
+    return first
+
+
+def _versions_on(line: _Line, key: RowKey) -> dict[str, int]:
+    if "score_versions" not in line.texts:
+        return presumed_score_versions(key.filter.casefold())
+    text = line.texts["score_versions"]
+    versions = read_label(text.casefold())
+    if not all(map(is_score, versions)) or not all(map(str.isdecimal, versions.values())):
+        raise LagtorchError(f"{line.where}: score_versions must be like 'crps=2 nees=2', not {text!r}.")
+    return {score: int(version) for score, version in versions.items() if int(version) > 1}
 
 
 def _seed_result(line: _Line) -> SeedResult:

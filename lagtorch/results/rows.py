@@ -6,21 +6,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from lagtorch.results.releases import presumed_looks_ahead
+from lagtorch.results.scores import in_order, version_in
 from lagtorch.results.statistics import Mean, mean_of
 from lagtorch.results.store import Record
+from lagtorch.versions import SCORES, raised_score_versions
 
 DEFAULT = "default"
 TEST = "test"
 TUNING = "tuning"
 FIRST_TUNING_SEED = 1000
-
-# Release 0.1 did not measure `looks_ahead`, but what a measurement finds for its own filters is known.
-_LEARNED_IN_0_1 = ("lsm", "lsm_reduced", "lsm_2d", "lsm_2d_wide", "lsm_ml", "lsm_swept", "free_run")
-_LOOKS_AHEAD_IN_0_1 = {
-    **dict.fromkeys(("smoother", *_LEARNED_IN_0_1), True),
-    **dict.fromkeys(("exact", "diagonal", "constant", "random", "random_rescaled", "ekf", "particle"), False),
-    **dict.fromkeys(("enkbf", "enkbf_reduced", "lsm_climate", "tracer_mean", "climatology"), False),
-}
 
 
 def split_of(seed: int) -> str:
@@ -69,9 +64,7 @@ class RowKey(NamedTuple):
     @property
     def presumed_looks_ahead(self) -> bool | None:
         """Whether the row looks ahead, for results in which that was not measured. None unless the filter is ours."""
-        if self.filter in _LEARNED_IN_0_1 and ("model=" in self.options or "training=" in self.setting):
-            return None
-        return _LOOKS_AHEAD_IN_0_1.get(self.filter)
+        return presumed_looks_ahead(self.experiment, self.setting, self.filter, self.options)
 
     def __str__(self) -> str:
         return f"{self.label} ({self.problem.title})"
@@ -81,7 +74,7 @@ class RowKey(NamedTuple):
 
 
 class SeedResult(NamedTuple):
-    """One filter on one seed. `truth` and `code` are fingerprints of the truth and of the source."""
+    """One filter on one seed. `truth` and `code` are fingerprints of the truth and of the code."""
 
     status: str
     truth: str
@@ -101,6 +94,7 @@ class Row:
         causal: False for a smoother or a diagnostic, which gets no rank.
         looks_ahead: Whether the estimates depend on later tracks. None if that was not measured.
         results: Each seed's result. Empty if only a summary file was at hand.
+        score_versions: The versions above 1 of the definitions by which it was scored.
     """
 
     key: RowKey
@@ -113,13 +107,22 @@ class Row:
     looks_ahead: bool | None = None
     rank: int | None = None
     results: Mapping[int, SeedResult] = field(default_factory=dict)
+    score_versions: Mapping[str, int] = field(default_factory=raised_score_versions)
+
+    def version_of(self, score: str) -> int:
+        return version_in(self.score_versions, score)
+
+    @property
+    def outdated_scores(self) -> list[str]:
+        """Those of its scores that were computed by another definition than today's."""
+        return in_order(score for score in self.means if self.version_of(score) != version_in(SCORES, score))
 
     def values(self, score: str) -> dict[int, float]:
         """Return the score of each seed that has it."""
         return {seed: result.scores[score] for seed, result in self.results.items() if score in result.scores}
 
     def described_as(self, other: "Row") -> "Row":
-        """Take what is known of the filter from `other`, since a file of seeds does not hold it."""
+        """Take what is known of the filter from `other`, since a file of seeds may not hold it."""
         return replace(self, knows=other.knows, causal=other.causal, looks_ahead=other.looks_ahead)
 
 
@@ -165,5 +168,6 @@ def rows_of(records: Iterable[Record]) -> list[Row]:
         causal = all(record.causal for record in group)
         measured = [record.looks_ahead for record in group if record.looks_ahead is not None]
         looks_ahead = any(measured) if measured else key.presumed_looks_ahead
-        rows.append(replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead))
+        versions = group[0].score_versions
+        rows.append(replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead, score_versions=versions))
     return rows

@@ -1,7 +1,7 @@
 """What the tables know about each score: its place among the columns, and which value is best."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import Enum
 
 # Errors below this are rounding, and the ratio of two of them means nothing.
@@ -46,6 +46,11 @@ def is_score(name: str) -> bool:
 
 def kind(score: str) -> Kind | None:
     return KINDS.get(family_and_part(score)[0])
+
+
+def version_in(versions: Mapping[str, int], score: str) -> int:
+    """Look up a score among versions that may leave out those of 1. A part has the version of the whole."""
+    return versions.get(family_and_part(score)[0], 1)
 
 
 def badness(score: str, value: float) -> float:

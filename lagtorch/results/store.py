@@ -28,8 +28,10 @@ import numpy as np
 from filelock import BaseFileLock, FileLock
 
 from lagtorch.results.atomic import require_writable, write_atomically
+from lagtorch.results.releases import class_of, presumed_score_versions
+from lagtorch.versions import raised_score_versions
 
-FORMAT_VERSION = 2  # of a record; version 1 has neither `looks_ahead` nor `reads`
+FORMAT_VERSION = 3  # of a record; version 2 lacks `score_versions`, and version 1 also `looks_ahead` and `reads`
 _TRUTH_VERSION = 1
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError)
 _UNREADABLE_ARRAYS = (*_UNREADABLE, zipfile.BadZipFile, zlib.error)
@@ -66,6 +68,8 @@ class Record:
     error: str | None = None
     looks_ahead: bool | None = None  # None where it was never found out
     reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
+    score_versions: dict[str, int] = field(default_factory=raised_score_versions)  # those above 1
+    format_version: int = field(default=FORMAT_VERSION, compare=False)  # of the file that it was read from
     arrays: str | None = field(default=None, compare=False)  # the name of their file, which the store sets
 
     @property
@@ -129,7 +133,23 @@ class Store:
         stored = self.read(record)
         if stored is None or stored.arrays is None:
             return {}
-        return self._read_arrays(self.path(record).with_name(stored.arrays))
+        arrays = self._read_arrays(self.path(record).with_name(stored.arrays))
+        if stored.format_version < 3 and _filter_class(stored.settings) == "Smoother":  # it was scored backwards
+            arrays |= {name: series[::-1].copy() for name, series in arrays.items() if name.endswith("_by_time")}
+        return arrays
+
+    def move(self, old: Record, new: Record) -> bool:
+        """Store a result under other code or settings, and tell whether it was moved. It replaces no other result."""
+        if new.variant == old.variant or self.path(new).exists() or not self.find(old):
+            return False
+        self.put(new, self.arrays(old))
+        path = self.path(old)
+        with suppress(OSError):  # what stays behind is retired
+            path.unlink()
+            if old.arrays:
+                path.with_name(old.arrays).unlink()
+            path.parent.rmdir()
+        return True
 
     def put_truth(self, truth: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Store the series of a truth under its fingerprint."""
@@ -183,7 +203,7 @@ class Store:
             data = pack_arrays(arrays)
             arrays_name = f"{path.stem}.{_digest(data)}.npz"
             write_atomically(path.with_name(arrays_name), data)
-        write_atomically(path, _encode(replace(record, arrays=arrays_name)))
+        write_atomically(path, _encode(replace(record, arrays=arrays_name)), or_beside=False)
         if previous and previous.arrays and previous.arrays != arrays_name:
             with suppress(OSError):
                 path.with_name(previous.arrays).unlink()
@@ -254,7 +274,7 @@ def _digest(data: bytes) -> str:
 
 def _encode(record: Record) -> bytes:
     numbers = {"scores": {name: _number(v) for name, v in record.scores.items()}, "seconds": _number(record.seconds)}
-    content = {"format_version": FORMAT_VERSION, **asdict(record), **numbers}
+    content = asdict(record) | numbers | {"format_version": FORMAT_VERSION}
     return json.dumps(content | {"checksum": _digest_values(content)}, indent=1).encode() + b"\n"
 
 
@@ -272,10 +292,14 @@ def _decode(data: bytes) -> Record:
         raise ValueError(f"its format is {content['format_version']}, and this lagtorch reads up to {FORMAT_VERSION}")
     if content.pop("checksum") != _digest_values(content):
         raise ValueError("its checksum does not match")
-    del content["format_version"]
+    content.setdefault("score_versions", presumed_score_versions(_filter_class(content["settings"])))
     content["scores"] = {name: float(value) for name, value in content["scores"].items()}
     content["seconds"] = float(content["seconds"])
     return Record(**content)
+
+
+def _filter_class(settings: Mapping[str, Any]) -> str:
+    return class_of(settings.get("filter", {}).get("_target_", ""))
 
 
 def pack_arrays(arrays: Mapping[str, np.ndarray]) -> bytes:

@@ -8,6 +8,7 @@ from lagtorch.results.store import Record, Store
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "leaderboards_v1"
 WITH_SPLIT = VERSION_1.with_name("leaderboards_v1_with_split")
+PUBLISHED = Path(__file__).parents[2] / "leaderboards"
 SPREAD = (0.30, 0.36, 0.27, 0.33, 0.31, 0.38, 0.29, 0.34)
 JITTER = (1.004, 0.997, 1.001, 0.998, 1.003, 0.996, 1.002, 0.999)
 

@@ -97,9 +97,30 @@ def test_diverged_seeds(keep, old, new, verdict):
     assert judge(keep(rows("a", old)), keep(rows("a", new))).verdict == verdict
 
 
-def test_a_newly_diverged_seed_is_worse_though_another_recovered():
-    row = judge(rows("a", ["diverged", 0.3, 0.3]), rows("a", [0.3, "diverged", 0.3]))
-    assert (row.verdict, row.remark) == ("worse", "seed 1 diverged")
+def test_a_newly_failed_seed_is_worse_though_another_recovered():
+    row = judge(rows("a", ["diverged", 0.3, 0.3]), rows("a", [0.3, "failed", 0.3]))
+    assert (row.verdict, row.remark) == ("worse", "seed 1 failed")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "verdict"),
+    [
+        (["diverged", 0.3, 0.3], [0.3, "diverged", 0.3], "no evidence"),
+        (["diverged"] * 3 + [3.5], ["diverged"] * 4, "no evidence"),
+        (["diverged"] * 3 + [3.48], ["diverged", "diverged", 3.3, 3.28], "no evidence"),
+        (["diverged"] * 3 + [3.28], ["diverged"] * 3 + [3.48], "no evidence"),
+        (["diverged"] + [0.3] * 7, ["diverged"] * 8, "worse"),
+        (["diverged"] * 8, ["diverged"] + [0.3] * 7, "better"),
+    ],
+)
+def test_a_row_that_diverges_on_both_sides_is_judged_by_how_often(old, new, verdict):
+    assert judge(rows("a", old), rows("a", new)).verdict == verdict
+
+
+def test_a_rerun_of_a_chaotic_row_is_no_evidence():
+    """Two runs of etkf on the same truths of sparse, with fix_interval=1."""
+    row = judge(rows("etkf", [0.644, 0.534, 0.863, 0.885]), rows("etkf", [0.638, 1.374, 0.636, 0.575]))
+    assert (row.change.test, row.verdict) == ("paired", "no evidence")
 
 
 @pytest.mark.parametrize("keep", [list, summary])

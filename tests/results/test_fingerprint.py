@@ -1,23 +1,13 @@
+import hashlib
 import shutil
-from pathlib import Path
 
 import pytest
 
-import lagtorch
-from lagtorch import catalog
-from lagtorch.results.fingerprint import Sources
+from lagtorch import catalog, versions
+from lagtorch.results.fingerprint import Sources, parse_module
 
 TARGET = "mine.Filter"
 FILES = {
-    "lagtorch/__init__.py": "if TYPE_CHECKING:\n    from lagtorch.basis import Basis\n    import lagtorch.api\n",
-    "lagtorch/api.py": "import lagtorch.filters.other\n",
-    "lagtorch/basis.py": "",
-    "lagtorch/lazy.py": "",
-    "lagtorch/scores.py": "",
-    "lagtorch/experiments/evaluate.py": "from lagtorch import scores\nfrom lagtorch.results import store\n",
-    "lagtorch/experiments/twin.py": "",
-    "lagtorch/filters/other.py": "",
-    "lagtorch/results/store.py": "",
     "user/mine.py": '''"""A filter."""
 import importlib
 import numpy as np
@@ -53,7 +43,7 @@ def tree(tmp_path):
 
 
 def fingerprint(root, *targets):
-    return Sources([str(root / "user")], root / "lagtorch").fingerprint(targets or [TARGET])
+    return Sources([str(root / "user")]).fingerprint(targets or [TARGET])
 
 
 def counts(root, name, *targets):
@@ -64,10 +54,6 @@ def counts(root, name, *targets):
 
 def test_exactly_the_imported_files_count(tree):
     assert {name for name in FILES if counts(tree, name)} == {
-        "lagtorch/basis.py",
-        "lagtorch/scores.py",
-        "lagtorch/experiments/evaluate.py",
-        "lagtorch/experiments/twin.py",
         "user/mine.py",
         "user/late.py",
         "user/named.py",
@@ -78,21 +64,16 @@ def test_exactly_the_imported_files_count(tree):
     }
 
 
-def test_a_name_reached_through_the_package_counts(tree):
-    (tree / "user/mine.py").write_text("import lagtorch as lt\nbasis = lt.Basis()\n")
-    assert counts(tree, "lagtorch/basis.py")
-    assert not counts(tree, "lagtorch/api.py")
-
-
 @pytest.mark.parametrize(
     ("old", "new", "matters"),
     [
         ("# twice", "# doubled", False),
         ("Does little.", "Does\n    a lot.", False),
         ('"""A filter."""', "", False),
-        ("gain(x,  2)", "gain(\n  x, (2),\n)", False),
+        ("        import late\n", "\n        # Not at the top.\n        import late\n\n", False),
         ("\n", "\r\n", False),
         ("x,  2", "x,  3", True),
+        ('"""Does little."""', '"""Does little."""; gain = 2', True),
         ("x,  2", "x,  2.0", True),
         ("class Filter:", "class Filter", True),
     ],
@@ -108,25 +89,61 @@ def test_the_place_of_the_files_does_not_matter(tree, tmp_path_factory):
 
 
 def test_sources_are_read_once(tree):
-    sources = Sources([str(tree / "user")], tree / "lagtorch")
+    sources = Sources([str(tree / "user")])
     before = sources.fingerprint([TARGET])
     assert counts(tree, "user/mine.py")
     assert sources.fingerprint([TARGET]) == before
 
 
-def test_what_a_built_in_result_depends_on():
-    targets = [catalog.filter_settings("enkbf")["_target_"], catalog.flow_settings("regime2")["_target_"]]
-    modules = Sources().modules([*targets, "lagtorch.experiments.evaluate", "lagtorch.experiments.twin"])
-
-    assert all(path.is_relative_to(Path(lagtorch.__file__).parent) for path in modules.values())
-    assert {"flows", "filters", "kernels", "scores", "tracers"} <= {name.split(".")[1] for name in modules}
-    assert not {"figures", "cli", "results", "fields", "api"} & {name.split(".")[1] for name in modules}
-    for other in ("lsm", "particle", "diagonal", "tracer_mean"):
-        assert catalog.filter_settings(other)["_target_"].rpartition(".")[0] not in modules
+@pytest.mark.parametrize("other", ['x = """a\n\nb"""', 'x = """a\n# b\nb"""', 'x = """a # b\nb"""'])
+def test_what_looks_like_a_remark_counts_inside_a_string(other):
+    assert parse_module(other.encode()).digest != parse_module(b'x = """a\nb"""').digest
 
 
-def test_a_users_file_depends_on_the_built_in_code_that_it_names(tmp_path):
-    (tmp_path / "mine.py").write_text("from lagtorch import Basis, make_filter\ninner = make_filter('tracer_mean')\n")
-    modules = Sources([str(tmp_path)]).modules([TARGET])
-    assert {"lagtorch.flows.basis", "lagtorch.filters.baselines"} <= modules.keys()
-    assert "lagtorch.filters.ensemble.enkbf" not in modules
+def test_the_digest_is_that_of_the_text_and_so_the_same_in_any_python():
+    source = b'"""Doc."""\n\nx = f"{1 + 1}"  # two\n'
+    assert parse_module(source).digest == hashlib.sha256(b'x = f"{1 + 1}"').hexdigest()
+
+
+def versions_that_count(monkeypatch, folder, *targets):
+    before = Sources([str(folder)]).fingerprint(targets)
+    counting = set()
+    for target, version in versions.FLOWS_AND_FILTERS.items():
+        with monkeypatch.context() as patch:
+            patch.setitem(versions.FLOWS_AND_FILTERS, target, version + 1)
+            if Sources([str(folder)]).fingerprint(targets) != before:
+                counting.add(target.rpartition(".")[2])
+    return counting
+
+
+def test_a_built_in_result_depends_on_the_versions_of_its_flow_and_filter_and_on_no_file(monkeypatch, tmp_path):
+    targets = [catalog.filter_settings("lsm")["_target_"], catalog.flow_settings("gb")["_target_"]]
+    assert versions_that_count(monkeypatch, tmp_path, *targets) == {"LearnedLSM", "balanced_flow"}
+    assert Sources().modules(targets) == {}
+
+
+def test_every_result_depends_on_the_scores_and_the_simulation_but_not_on_new_entries(monkeypatch):
+    seen = [Sources().fingerprint([])]
+    monkeypatch.setitem(versions.SCORES, "new", 1)
+    assert Sources().fingerprint([]) == seen[0]
+    monkeypatch.setitem(versions.SCORES, "corr", versions.SCORES["corr"] + 1)
+    seen.append(Sources().fingerprint([]))
+    monkeypatch.setattr(versions, "SIMULATION", versions.SIMULATION + 1)
+    assert Sources().fingerprint([]) not in seen and seen[0] != seen[1]
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("from lagtorch import Basis, make_filter\ninner = make_filter('tracer_mean')", {"TracerMean"}),
+        ("import lagtorch as lt\nclass Filter(lt.EnsembleFilter): ...", {"EnsembleFilter"}),
+        ("from lagtorch.filters.ensemble.etkf import ETKF\nclass Filter(ETKF): ...", {"ETKF"}),
+        ("from lagtorch.filters.ensemble import etkf\nclass Filter(etkf.ETKF): ...", {"ETKF"}),
+        ("from lagtorch.filters.ensemble.etkf import *\nclass Filter(ETKF): ...", {"ETKF"}),
+        ("from lagtorch.learning.lsm import LearnedLSM\nclass Filter(LearnedLSM): ...", {"LearnedLSM"}),
+        ("from lagtorch import Estimate", set()),
+    ],
+)
+def test_a_users_file_depends_on_the_versions_of_what_it_builds_on(monkeypatch, tmp_path, source, expected):
+    (tmp_path / "mine.py").write_text(source)
+    assert versions_that_count(monkeypatch, tmp_path, TARGET) == expected

@@ -1,11 +1,13 @@
 import math
+import shutil
 from dataclasses import replace
 
 import pytest
 
 from lagtorch.results.leaderboards import seeds_table, summary_table, write_leaderboards, write_rows
 from lagtorch.results.load import load_leaderboard
-from tests.results.boards import VERSION_1, WITH_SPLIT, read_csv, results, stored
+from lagtorch.results.ranking import ranked_tables
+from tests.results.boards import PUBLISHED, VERSION_1, WITH_SPLIT, read_csv, results, stored
 
 
 def ranks(records):
@@ -119,9 +121,30 @@ def test_files_of_release_0_1_gain_the_new_columns_and_lose_nothing(tmp_path):
     assert marks == {"enkbf": "false", "lsm": "true", "smoother": "true", "'=mine": ""}
 
 
-def test_files_with_the_split_column_read_back_to_the_same_bytes(tmp_path):
+def test_files_of_release_0_2_gain_columns_at_the_end_and_keep_every_byte(tmp_path):
     for path in write_rows(load_leaderboard(WITH_SPLIT).rows, tmp_path)["qg"]:
-        assert path.read_bytes() == (WITH_SPLIT / path.name).read_bytes()
+        old = (WITH_SPLIT / path.name).read_bytes().splitlines()
+        assert all(
+            line.startswith(start + b",") for start, line in zip(old, path.read_bytes().splitlines(), strict=True)
+        )
+
+
+def marks(path):
+    rows = [row for table in ranked_tables(load_leaderboard(path).rows).values() for row in table]
+    return {row.key: (row.rank, row.causal, row.looks_ahead) for row in rows}
+
+
+def test_a_file_of_seeds_alone_gives_the_ranks_and_marks_of_any_filter(tmp_path):
+    records = results("my_smoother", [0.1], causal=False, looks_ahead=True) + results("lsm", [0.3], looks_ahead=False)
+    summary, seeds = write_leaderboards(stored(tmp_path, records))["regime2"]
+    together = marks(seeds)
+    summary.unlink()
+    assert marks(seeds) == together and set(together.values()) == {(None, False, True), (1, True, False)}
+
+
+@pytest.mark.parametrize("seeds", sorted(PUBLISHED.glob("*.seeds.csv")), ids=lambda path: path.name)
+def test_a_published_file_of_seeds_alone_gives_the_ranks_and_marks_of_its_summary(tmp_path, seeds):
+    assert marks(shutil.copy(seeds, tmp_path)) == marks(seeds)
 
 
 @pytest.mark.parametrize("name", ["regime2.csv", "regime2.seeds.csv", "."])

@@ -100,7 +100,7 @@ def test_missing_labels_are_filled_in_aloud(tmp_path):
         (OWN.replace("enkbf", ""), "line 2: filter is empty"),
         (OWN + OWN.splitlines()[1], "line 3 repeats line 2"),
         (OWN.splitlines()[0], "no leaderboard rows"),
-        ("filter,tracers,rmse,format_version\na,6,text,2\n", "Upgrade lagtorch"),
+        ("filter,tracers,rmse,format_version\na,6,text,3\n", "Upgrade lagtorch"),
         ("filter,tracers,rmse,seed,status\na,6,1,0,fine\n", "status must be"),
         ("filter,tracers,rmse,causal\na,6,1,maybe\n", "causal must be"),
         ("filter,tracers,rmse,seeds,diverged\na,6,1,2,3\n", "only 2"),

@@ -141,7 +141,7 @@ DAMAGE = {
     "digit": lambda data: data.replace(b"0.25", b"0.15"),
     "other json": lambda data: b"[1, 2]",
     "binary": lambda data: bytes(range(256)),
-    "newer format": lambda data: data.replace(b'"format_version": 2', b'"format_version": 3'),
+    "newer format": lambda data: data.replace(b'"format_version": 3', b'"format_version": 4'),
 }
 
 

@@ -44,13 +44,14 @@ def digest_of(path: str | Path) -> str:
     """Digest a file's content or a folder's list of names. A module counts without its comments."""
     try:
         status = Path(path).stat()
-        return _digest(Path(path), status.st_size, status.st_ctime_ns)
+        return _digest(Path(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     except (OSError, ValueError):
         return MISSING
 
 
 @cache
-def _digest(path: Path, size: int, changed: int) -> str:
+def _digest(path: Path, size: int, modified: int, changed: int) -> str:
+    """The size and the times tell when to read a file again. On Windows, `changed` is the time of its creation."""
     if path.is_dir():
         names = sorted(entry.name for entry in path.iterdir() if entry.name != "__pycache__")
         return hashlib.sha256(repr(names).encode()).hexdigest()[:12]
@@ -60,6 +61,11 @@ def _digest(path: Path, size: int, changed: int) -> str:
         return parse_module(path.read_bytes()).digest[:12]
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+
+
+def forget_digests() -> None:
+    """Read every file anew. On Windows, an edit that puts back the size and the time leaves no other trace."""
+    _digest.cache_clear()
 
 
 def named_files(settings: Mapping[str, object], folder: Path = Path()) -> dict[str, str]:

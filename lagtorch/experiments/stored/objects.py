@@ -57,7 +57,7 @@ class _Describer(pickle.Pickler):
     """Writes a pickle that is never loaded, with the content of what a usual pickle would only name."""
 
     def __init__(self, file: io.BytesIO, modules: set[str]) -> None:
-        super().__init__(file)
+        super().__init__(file, protocol=4)  # the default depends on the version of Python
         self._modules = modules
 
     def persistent_id(self, value: object) -> bytes | None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.experiments.progress import plural
 from lagtorch.experiments.stored.files import MISSING, changed_files, digest_of, named_files
 from lagtorch.experiments.stored.labels import options_label, setting_label
+from lagtorch.experiments.stored.migrate import migrated
 from lagtorch.experiments.stored.plan import Job, by_store, targets
 from lagtorch.results.fingerprint import Sources
 from lagtorch.results.store import Record
@@ -21,8 +23,11 @@ log = logging.getLogger(__name__)
 Verdict = bool | None
 
 
-def retire_outdated(jobs: Sequence[Job], composer: Composer) -> None:
+def retire_outdated(jobs: Sequence[Job], composer: Composer) -> bool:
     """Review the whole of each store that the jobs write to. A change that has been undone brings its results back.
+
+    Returns:
+        Whether any result of an earlier lagtorch was migrated, so that the jobs may have less to compute.
 
     Raises:
         LagtorchError: A store cannot be written. Then none has been changed.
@@ -30,9 +35,11 @@ def retire_outdated(jobs: Sequence[Job], composer: Composer) -> None:
     groups = by_store(jobs)
     for sharing in groups:
         sharing[0].store.require_writable()
+    has_migrated = False
     for sharing in groups:
         store = sharing[0].store
         with store.lock():
+            has_migrated |= _migrate(sharing)
             retired = store.review(_Review(sharing, composer).is_current)
         if retired:
             from lagtorch.results.leaderboards import write_leaderboards  # it is slow to import
@@ -41,6 +48,18 @@ def retire_outdated(jobs: Sequence[Job], composer: Composer) -> None:
             rows = plural(len({record.row for record in retired}), "old row")
             log.info("The code, settings or files of %s have changed: %s left the tables.", filters, rows)
             write_leaderboards(store)  # now, in case this command is killed
+    return has_migrated
+
+
+def _migrate(jobs: Sequence[Job]) -> bool:
+    store = jobs[0].store
+    wanted = {row.variant for job in jobs for row in job.rows.values()}
+    fingerprint = Sources().fingerprint
+    moved = []
+    for record in (record for record in store.records() if record.variant not in wanted):
+        with suppress(LagtorchError, KeyError):  # settings that cannot be understood are left to the review
+            moved.append(store.move(record, migrated(record, fingerprint)))
+    return any(moved)
 
 
 def edited_meanwhile(jobs: Sequence[Job]) -> list[str]:

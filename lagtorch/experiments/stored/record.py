@@ -20,6 +20,7 @@ from lagtorch.machine import package_version
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.rows import DEFAULT
 from lagtorch.results.store import Record, safe_name
+from lagtorch.versions import raised_versions
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +89,7 @@ def _truth_cache(job: Job) -> TruthCache | None:
     if has_plugins(flow):
         return None
     files = {key: digest for key, digest in settings["files"].items() if key.startswith(("flow", "release"))}
-    identity = [flow, files, job.command.user_code.fingerprint(targets(flow))]
+    identity = [flow, files, raised_versions(targets(flow))]
     return TruthCache(job.store.results_dir / "cache", json.dumps(identity, sort_keys=True))
 
 

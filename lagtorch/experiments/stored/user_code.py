@@ -15,7 +15,7 @@ from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 
-from lagtorch.experiments.stored.files import Reads
+from lagtorch.experiments.stored.files import Reads, forget_digests
 from lagtorch.results.fingerprint import Sources
 
 
@@ -69,6 +69,7 @@ class UserCode:
         sys.meta_path.insert(0, self)
         sys.path[:0] = command.folders
         importlib.invalidate_caches()
+        forget_digests()
 
     def close(self) -> None:
         """Forget the user's folders and modules, so that the next command imports them anew."""
@@ -88,8 +89,7 @@ class UserCode:
 
     def modules(self, targets: Sequence[str]) -> list[Path]:
         """Find the user's own files behind these `_target_` names, and take charge of importing them."""
-        found = self._sources.modules(targets)
-        own = {name: path for name, path in found.items() if not name.startswith("lagtorch.")}
+        own = self._sources.modules(targets)
         self._modules |= own
         return list(own.values())
 

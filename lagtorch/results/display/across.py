@@ -9,7 +9,14 @@ from statistics import fmean
 from lagtorch.errors import LagtorchError
 from lagtorch.results.digits import with_interval
 from lagtorch.results.display.layout import TableLayout, TextTable
-from lagtorch.results.display.ranked import DAGGER, INTERVAL_LEGEND, best_lines, describe_seeds, fairness_legend
+from lagtorch.results.display.ranked import (
+    DAGGER,
+    INTERVAL_LEGEND,
+    best_lines,
+    describe_seeds,
+    fairness_legend,
+    outdated_legend,
+)
 from lagtorch.results.labels import labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.ranking import ranked_tables
 from lagtorch.results.rows import DEFAULT, ProblemKey, Row, counted, records_by_row
@@ -74,7 +81,7 @@ def sweep_table(problem: ProblemKey, sweep: Sweep, name: str, score: str) -> Tex
     fewest = min(row.seeds for row in rows)
     most = max(row.seeds for row in rows)
     seeds = ("" if fewest == most else f"{fewest} to ") + counted(most, "seed")
-    legend = ["Cells are means over seeds.", INTERVAL_LEGEND, *fairness_legend(rows)]
+    legend = ["Cells are means over seeds.", INTERVAL_LEGEND, *fairness_legend(rows), *outdated_legend(rows, [score])]
     if DEFAULT in columns:
         legend.append(f"Rows under {DEFAULT} were not given a value of {name}, or have no such option.")
     return TextTable(f"{problem.title}, {seeds}: {score} across {name}", columns, bold, legend)

@@ -66,12 +66,14 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
     columns["seconds"] = [significant(row.seconds, 2) for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     bold = {(name, line) for name in columns for line in leading}
-    return TextTable(title, columns, bold, _legend(rows, gaps))
+    return TextTable(title, columns, bold, _legend(rows, gaps) + outdated_legend(rows, columns))
 
 
 def best_lines(rows: Sequence[Row | None], score: str) -> list[int]:
-    """Find the rows whose mean of `score` is the best among those that can lead."""
+    """Find the rows whose mean of `score` is the best among those that can lead. Two versions of it have no best."""
     lines = {line: row for line, row in enumerate(rows) if row and can_lead(row) and kind(score) and score in row.means}
+    if len({row.version_of(score) for row in lines.values()}) > 1:
+        return []
     values = {line: badness(score, row.means[score].mean) for line, row in lines.items()}
     return [line for line, value in values.items() if value == min(values.values())]
 
@@ -91,6 +93,16 @@ def fairness_legend(rows: Sequence[Row]) -> list[str]:
     if any(row.key.split == TUNING for row in rows):
         legend.append(f"Tuning tables hold the seeds from {FIRST_TUNING_SEED} up, which are for choosing options.")
     return legend
+
+
+def outdated_legend(rows: Sequence[Row], shown: Iterable[str]) -> list[str]:
+    """Name the filters that have any of the `shown` scores by another definition than today's."""
+    outdated = [(row.key.filter, score) for score in shown for row in rows if score in row.outdated_scores]
+    if not outdated:
+        return []
+    filters = ", ".join(sorted({filter for filter, _ in outdated}))
+    scores = ", ".join(in_order(score for _, score in outdated))
+    return [f"Scored by another release's definition, and not comparable with today's values: {scores} of {filters}."]
 
 
 def _legend(rows: list[Row], gaps: list[Change | None]) -> list[str]:

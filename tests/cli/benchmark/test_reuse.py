@@ -7,6 +7,7 @@ import pytest
 
 from lagtorch.experiments import run
 from lagtorch.filters.plugins import name_of
+from lagtorch.results.store import Store
 
 
 @pytest.fixture
@@ -84,9 +85,18 @@ def test_an_edited_filter_is_never_shown_with_old_scores(project, computed):
     now = project.rmse()
     assert now["default", 4, "nudge", "default", 0] == now["default", 4, "zero", "default", 0]
 
-    project.edit("nudge.py", "STRENGTH = 0.00", "STRENGTH = 0.1  # as it was")
+    project.edit("nudge.py", "STRENGTH = 0.00", "STRENGTH = 0.10  # as it was")
     assert "0 to compute" in project.run().out
     assert project.rmse() == before
+
+
+def test_runs_that_differ_in_their_fixes_share_a_truth_but_are_never_paired(project):
+    for name, error in (("exact", 0), ("noisy", 0.1)):
+        assert project.run("filters=nudge", "fix_interval=0.2", f"fix_error={error}", f"results_dir={name}").code == 0
+    exact, noisy = ([record.truth for record in Store(name).records()] for name in ("exact", "noisy"))
+    assert exact == noisy
+    ran = project.run_bare("leaderboard", "compare", "exact", "noisy")
+    assert ran.code == 2 and "No row matches" in ran.err
 
 
 def test_a_command_that_does_not_use_the_edited_filter_retires_it_too(project):
