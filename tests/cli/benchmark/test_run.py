@@ -69,7 +69,7 @@ def test_a_users_flow_gets_rows(project):
 def test_a_learned_model_is_written_and_can_be_used_again(project):
     ran = project.run("filters=lsm", "seeds=1", "filters.lsm.rounds=1")
     path = re.search(r"model: (.*\.json)", ran.out)[1]
-    assert json.loads((project.results.parent / path).read_bytes())["version"] == 1
+    assert json.loads((project.results.parent / path).read_bytes())["version"] == 2
 
     assert project.run("filters=lsm", "seeds=1", f"filters.lsm.model={path}").code == 0
     reused, learned = project.store.records()
