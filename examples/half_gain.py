@@ -1,6 +1,6 @@
 """An ensemble filter of your own is its analysis alone. This one halves the Kalman gain on the anomalies.
 
-lagtorch --config-dir examples +experiment=sparse 'filters=[denkf,half_gain]' duration=100
+lagtorch --config-dir examples +experiment=sparse "filters=[denkf,half_gain]" duration=100
 """
 
 import torch

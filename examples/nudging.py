@@ -1,6 +1,6 @@
 """A filter of your own: nudge the state toward the tracers' velocities, and let it fade in between.
 
-lagtorch --config-dir examples +experiment=gb 'filters=[exact,nudging]' duration=40
+lagtorch --config-dir examples +experiment=gb "filters=[exact,nudging]" duration=40
 """
 
 import math

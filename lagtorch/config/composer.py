@@ -182,7 +182,7 @@ class Composer:
             return self.unknown("filters", name)
         return LagtorchError(
             f"{key} is an option of {name}, which a job does not run. Name it in one list, as in "
-            f"'filters=[{name},...]'; a sweep over the option then computes the other filters only once."
+            f'"filters=[{name},...]"; a sweep over the option then computes the other filters only once.'
         )
 
     @contextmanager

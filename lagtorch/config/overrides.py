@@ -54,7 +54,7 @@ def parse(override: str) -> Override:
         elif "Error while evaluating" in str(error):
             hint = str(error).splitlines()[1]
         else:
-            hint = "A list is written 'key=[a,b]', and text with unusual characters \"key='text'\"."
+            hint = 'A list is written "key=[a,b]", and text with unusual characters "key=\'text\'".'
         raise LagtorchError(f"Cannot read {override!r}. {hint}") from None
 
 

@@ -71,7 +71,7 @@ class Experiment:
         if not self.flow.settings or not isinstance(self.flow.settings, dict):
             raise LagtorchError("The experiment names no flow. Give one, as in flow=gb.")
         if not self.filters:
-            raise LagtorchError("There is no filter to run. Give one or a list, as in 'filters=[enkbf,lsm]'.")
+            raise LagtorchError('There is no filter to run. Give one or a list, as in "filters=[enkbf,lsm]".')
         require_count("tracers", self.tracers)
         require_count("seed", self.seed, minimum=0)
         require_count("seeds", self.seeds)

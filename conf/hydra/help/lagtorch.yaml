@@ -3,7 +3,7 @@ template: |
   Run filters on a simulated flow and rank them.
 
     lagtorch +experiment=regime2
-    lagtorch +experiment=regime2 tracers=12 'filters=[enkbf,lsm]' filters.enkbf.members=100
+    lagtorch +experiment=regime2 tracers=12 "filters=[enkbf,lsm]" filters.enkbf.members=100
     lagtorch -m +experiment=regime1,regime2 tracers=3,6,12 hydra/launcher=joblib
 
   Other commands, each with its own --help:

@@ -43,7 +43,7 @@ MISTAKES = {
     "filters=wrongshape": "mean must be a tensor of shape",
     "filters=nostep": "lacks the method step",
     "filters=badconstructor": "KeyError: 'weights' (odd.py, line",
-    "-m filters=nudge,zero filters.nudge.gain=1,2": "'filters=[nudge,...]'",
+    "-m filters=nudge,zero filters.nudge.gain=1,2": '"filters=[nudge,...]"',
     "-m duration=6,2": "duration=2 is too short",
     "-m tracers=range(3,3)": "no job",
     "-m hydra/launcher=jobib": "Did you mean joblib?",
