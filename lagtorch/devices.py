@@ -22,5 +22,5 @@ def upload(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = Non
     """Copy a CPU tensor to a device. A plain `to` would wait until a GPU has done all that it was asked to do."""
     converted = tensor.to(dtype or tensor.dtype)
     # CUDA copies in the background only from pinned memory. torch keeps that memory until the copy is done.
-    source = converted.pin_memory() if device.type == "cuda" else converted
-    return source.to(device, non_blocking=True)
+    source = converted.pin_memory() if device.type == "cuda" and converted.is_cpu else converted
+    return source.to(device, non_blocking=source.is_cpu)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lagtorch.devices import cpu_by_default
 from lagtorch.drifters.grid import choose_grid
 from lagtorch.drifters.io.fixes import Points
 from lagtorch.drifters.io.read import Source, read_fixes, read_points
@@ -25,6 +26,7 @@ from lagtorch.parallel import Progress, silent
 log = logging.getLogger(__name__)
 
 
+@cpu_by_default()
 def assimilate_tracks(
     tracks: Source, *, points: Source | None = None, progress: Progress = silent, **options: object
 ) -> Assimilation:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from lagtorch.devices import cpu_by_default
 from lagtorch.drifters.io.formats.netcdf import open_dataset
 from lagtorch.drifters.velocity_file import VARIABLES, netcdf_bytes
 from lagtorch.errors import LagtorchError, require_count
@@ -28,6 +29,7 @@ _TOLERANCE = 1e-3  # of a coordinate, so that one that went through float32 or f
 FilePath = str | os.PathLike[str]
 
 
+@cpu_by_default()
 def export_twin(twin: Twin, out: FilePath, name: str = "", every: int = 1, wrap: bool = False) -> list[Path]:
     """Write the first seed of a twin experiment as tracks.csv and truth.nc.
 
@@ -85,6 +87,7 @@ def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
     return truth.assign_attrs(about | settings, release=release)
 
 
+@cpu_by_default()
 def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -> dict[str, float]:
     """Score any tool's estimate of an exported twin experiment, as the benchmark would.
 

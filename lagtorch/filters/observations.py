@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.filters.context import Context
 from lagtorch.flows.basis import Basis
 from lagtorch.tracers.steps import Steps
@@ -95,7 +96,7 @@ class Block:
         self, context: Context, basis: Basis, steps: Steps, noise_shape: Sequence[int] | None, purpose: str = STEP_NOISE
     ) -> None:
         def placed(array: np.ndarray, dtype: torch.dtype = context.dtype) -> Tensor:
-            return torch.from_numpy(array).transpose(0, 1).contiguous().to(context.device, dtype)
+            return upload(torch.from_numpy(array).transpose(0, 1).contiguous(), context.device, dtype)
 
         self._basis = basis
         self.positions = placed(steps.places % math.tau)

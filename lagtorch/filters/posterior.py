@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter, Given
 from lagtorch.filters.estimates import Ensemble, Estimate, ensemble_behind, map_fields, stack
@@ -14,6 +15,7 @@ from lagtorch.filters.plugins import name_of
 from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.limits import require_memory
 from lagtorch.parallel import Progress
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.tracks import SLACK, Numbers, Tracks, as_numbers, warn_of_waste
@@ -57,10 +59,11 @@ class Posterior:
     def at(self, index: int) -> Estimate | Ensemble:
         """Give the estimate at one of the times, by its index."""
         if self.ensemble is not None:
-            return Ensemble(torch.as_tensor(self.ensemble[:, index]))
+            return Ensemble(_as_tensor(self.ensemble[:, index]))
         estimates = Estimate(self.mean, self.covariance, self.variance)
-        return map_fields(lambda values: torch.as_tensor(values[:, index]), estimates)
+        return map_fields(lambda values: _as_tensor(values[:, index]), estimates)
 
+    @cpu_by_default()
     def velocity(self, positions: Numbers) -> tuple[Tensor, Tensor | None]:
         """Evaluate the estimated velocity.
 
@@ -78,6 +81,11 @@ class Posterior:
         covariances = (self.at(index).covariance_of(matrices) for index in range(len(self.times)))
         variances = [covariance.diagonal(0, -2, -1) for covariance in covariances if covariance is not None]
         return mean, torch.stack(variances, 1).clamp(min=0).sqrt() if variances else None
+
+
+def _as_tensor(values: Numbers) -> Tensor:
+    """A user may have filled a posterior with NumPy arrays. A tensor stays on its device, whatever torch's default."""
+    return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
 
 
 def estimate_to_score(posterior: Posterior, index: int) -> Estimate | Ensemble:
@@ -131,6 +139,12 @@ def _join_runs(*parts: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
+def _require_room_for(estimate: Estimate | Ensemble, times: int) -> None:
+    """Only its first estimate tells how much a user's filter gives. Stacking them all makes a copy."""
+    needed = 2 * times * sum(part.nbytes for part in estimate if part is not None)
+    require_memory(f"Keeping {times:,} estimates", needed, "Ask for fewer times with `at`", str(estimate.mean.device))
+
+
 def compute_posterior(
     filter: AnyFilter,
     tracks: Tracks,
@@ -151,9 +165,11 @@ def compute_posterior(
         context = make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report)
         with torch.set_grad_enabled(with_gradients):
             run = Run(filter, context)
-            found = {}
+            found: dict[int, Estimate | Ensemble] = {}
             samples = {}
             for index, estimate, _ in run.snapshots(times):
+                if not found:
+                    _require_room_for(estimate, len(times))
                 # Each is copied, as a filter may write its next state over it.
                 found[index] = map_fields(torch.clone, estimate)
                 if (behind := ensemble_behind(estimate)) is not None:

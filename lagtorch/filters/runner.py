@@ -16,7 +16,7 @@ from lagtorch.filters.networks import copy_for_run, count_weights
 from lagtorch.filters.plugins import as_filter, is_built_in, name_of, sees_scored_record
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
-from lagtorch.flows.plugins import as_flow
+from lagtorch.flows.plugins import as_flow, no_coarser_than
 from lagtorch.parallel import Progress, Result, map_in_threads, silent
 from lagtorch.runtime import Runtime
 from lagtorch.streams import Streams
@@ -117,9 +117,9 @@ def map_runs(
 
 
 def model_step(flow: Flow, model_dt: float | None) -> float | None:
-    """Give the step of the filters' model. A coarse model has its own, and otherwise the tracks' `model_dt` holds."""
-    model = flow.for_filters()
-    return model.protocol.dt if model is not flow else model_dt or model.protocol.dt
+    """Give the step at which filters run the flow: a coarser model's own, or else the tracks' or the flow's."""
+    own = flow.for_filters().protocol.dt
+    return own if own != flow.protocol.dt else model_dt or own
 
 
 def make_context(
@@ -147,7 +147,7 @@ def make_context(
     model_dt = tracks.model_dt
     if isinstance(given, Flow):
         model_dt = model_step(given, model_dt)
-        given = given.for_filters()
+        given = no_coarser_than(given.for_filters(), model_dt)
     runtime = choose_runtime(filter, given, runtime)
     context = Context(
         tracks,

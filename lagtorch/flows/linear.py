@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.errors import LagtorchError
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.options import FlowWithOptions
@@ -165,7 +166,7 @@ class LinearModel(FlowWithOptions):
 
     def tables(self, lengths: Tensor) -> Tensor:
         """Compute the exact transitions over steps of these `lengths` `[S]`, as tables `[S, ..., 7, n]`."""
-        dt = lengths.to(self.damping).reshape(-1, *[1] * self.damping.ndim)
+        dt = upload(lengths, self.damping.device, torch.float64).reshape(-1, *[1] * self.damping.ndim)
         rate = torch.complex(-self.damping, self.frequency)
         growth = torch.exp(rate * dt)
         modes = (growth, (growth - 1) / rate * self.forcing, -torch.expm1(-2 * self.damping * dt) * self.variance / 2)

@@ -64,6 +64,11 @@ def with_protocol(flow: object, **settings: float | None) -> Flow:
     return changed
 
 
+def no_coarser_than(flow: Flow, dt: float | None) -> Flow:
+    """Shorten the flow's own step to `dt` if it is longer. The spin-up of an ensemble takes that step."""
+    return with_protocol(flow, dt=dt) if dt and dt < (flow.protocol.dt or 0) else flow
+
+
 def try_flow(flow: Flow, dt: float) -> None:
     """Call a flow's methods on the shapes that a truth and an ensemble give them, and name the one that fails."""
     name = type(users_object(flow)).__name__

@@ -1,6 +1,7 @@
 """Two-layer quasi-geostrophic turbulence over topography."""
 
 import functools
+import warnings
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -191,6 +192,8 @@ class QuasiGeostrophicModel(FlowWithOptions):
         """Take each seed's members from a climate run of its own, `[B, members, n]`."""
         dt = self.protocol.dt
         assert dt is not None
+        if self.requires_grad and torch.is_grad_enabled():
+            warnings.warn("The first members come from a climate run, which gradients take as fixed.", stacklevel=2)
         runs = [self._free_run(key, dt, members, MEMBER_SPACING)[0] for key in streams.keys("members")]
         return torch.from_numpy(np.stack(runs)).to(streams.device, streams.dtype)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import lagtorch
 from lagtorch.errors import LagtorchError
 from lagtorch.flows.quasigeostrophic import QuasiGeostrophicModel
 from lagtorch.parallel import limited_threads
@@ -158,3 +159,14 @@ def test_an_option_that_is_set_later_takes_effect():
 def test_an_option_that_cannot_work_is_named(option):
     with pytest.raises(LagtorchError, match=next(iter(option))):
         QuasiGeostrophicModel(**option)
+
+
+@pytest.mark.parametrize("coarse", [{}, {"coarse_wavenumber": 5}])
+def test_the_members_spin_up_at_the_step_of_the_run(coarse):
+    flow = lagtorch.make_flow("qg", max_wavenumber=6, viscosity=1e-5, spin_up=2, dt=0.1, **coarse)
+    tracks = lagtorch.Tracks([0, 0.04], np.ones((2, 1, 2)), error=0.01)
+    with pytest.raises(LagtorchError, match="blew up"):
+        lagtorch.run_filter(lagtorch.make_filter("denkf", members=3), tracks, flow)
+    assert lagtorch.run_filter(lagtorch.make_filter("denkf", members=3, dt=0.005), tracks, flow).mean.isfinite().all()
+    tracks.model_dt = 0.005
+    assert lagtorch.run_filter(lagtorch.make_filter("denkf", members=3), tracks, flow).mean.isfinite().all()

@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from lagtorch.devices import cpu_by_default
 from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.report import plots
@@ -26,6 +27,7 @@ _PRINT_DPI = 300
 _FADED = " The field fades to grey where the tracks say little about it."
 
 
+@cpu_by_default()
 def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], source: str = "") -> Path:
     """Write a page with the charts, the held-out skill and the model. It needs no other file, and runs no script.
 
@@ -62,6 +64,7 @@ def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], sou
     return Path(path)
 
 
+@cpu_by_default()
 def write_drifter_chart(result: Assimilation, path: str | os.PathLike[str], time: object = None) -> Path:
     """Write the report's main chart as a figure for print.
 

@@ -21,6 +21,7 @@ from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import sheared_covariance
 from lagtorch.filters.estimates import describe_value
+from lagtorch.flows.plugins import no_coarser_than
 from lagtorch.tracers.steps import equal_steps
 from lagtorch.tracers.tracks import SLACK, nearest_image
 
@@ -48,7 +49,7 @@ class Cycle:
         self.context = context
         self.dt = filter.dt or context.dt
         self.forecaster = Forecaster(context, filter.members)
-        self.members = context.flow.prior(context.streams, filter.members)
+        self.members = no_coarser_than(context.flow, self.dt).prior(context.streams, filter.members)
         self.origins = first_positions(context)
         self.places = self.origins.expand(-1, filter.members, -1)
         self.factor = context.zeros(1, 1) + (1.0 if isinstance(filter.inflation, str) else filter.inflation)

@@ -1,5 +1,6 @@
 """The ensemble Kalman smoother."""
 
+import math
 from dataclasses import dataclass
 
 from lagtorch.errors import require_positive
@@ -26,3 +27,8 @@ class EnKS(EnKF):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("lag", self.lag)
+
+    def working_numbers(self, size: int, steps: int, tracers: int) -> int:
+        """Count the stored past too. Its wanted times are not known yet, so allow ten to a time unit."""
+        stored = min(steps, math.ceil(10 * self.lag))
+        return super().working_numbers(size, steps, tracers) + 2 * stored * self.members * size

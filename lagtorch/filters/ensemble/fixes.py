@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.filters.context import Context
 
 _BLOCK_FIXES = 20_000  # prepared and moved to the device at once
@@ -48,7 +49,7 @@ def _prepare(context: Context, rows: np.ndarray) -> Iterator[FixesAtTime]:
     def by_time(tensor: Tensor) -> Tensor:
         """From `[B, S, L, 2]`, or one number for both coordinates, to `[S, B, 1, 2L]`."""
         flat = tensor.expand_as(positions).flatten(2)
-        return flat.transpose(0, 1)[:, :, None].contiguous().to(context.device, context.dtype)
+        return upload(flat.transpose(0, 1)[:, :, None].contiguous(), context.device, context.dtype)
 
     usable = by_time(spans[..., None] > 0)
     return map(

@@ -100,7 +100,8 @@ class GridSites(AnalysisSites):
         shares = (1 - distance * sites / math.tau).clamp(min=0)
         window = int((shares > 1e-9).sum(1).max())  # the most points that a site serves along an axis
         # Both tables are [site, point of its window, point of the grid], and serve both axes.
-        self._chosen = torch.nn.functional.one_hot(shares.topk(window).indices, side).to(like)
+        nearest = shares.argsort(dim=1, descending=True, stable=True)[:, :window]
+        self._chosen = torch.nn.functional.one_hot(nearest, side).to(like)
         self._shares = self._chosen * shares[:, None].to(like)
 
     def gather(self, values: Tensor) -> Tensor:
@@ -134,7 +135,8 @@ class Localisation:
 
     def taper(self, places: Tensor) -> Tensor:
         """Compute the taper between both coordinates of the tracers at `places` `[B, L, 2]`: `[B, 2L, 2L]`."""
-        taper = periodic_taper(*(places[:, :, None] - places[:, None]).unbind(-1), self._radius)
+        along_x, along_y = (places[:, :, None] - places[:, None]).unbind(-1)
+        taper = periodic_taper(along_x, along_y, self._radius)
         return taper.repeat_interleave(2, 1).repeat_interleave(2, 2)
 
     def state_taper(self, places: Tensor) -> Tensor:

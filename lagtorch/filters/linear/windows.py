@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.filters.scan import Law, LinearSteps, filter_to_end, window_length
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
@@ -31,8 +32,12 @@ def whiten(basis: Basis, steps: Steps, like: Tensor) -> tuple[Tensor, Tensor]:
     places, moves, weights = (part.swapaxes(0, 1) for part in (steps.places, steps.moves, steps.weights))
     lengths = steps.lengths[:, None, None]
     per_move = np.repeat(weights / (steps.noise * np.sqrt(lengths)), 2, -1)
-    rows = basis.matrix(like.new_tensor(places % math.tau)) * like.new_tensor(per_move * lengths)[..., None]
-    return rows, like.new_tensor(moves.reshape(per_move.shape) * per_move)
+
+    def placed(array: np.ndarray) -> Tensor:
+        return upload(torch.from_numpy(array), like.device, like.dtype)
+
+    rows = basis.matrix(placed(places % math.tau)) * placed(per_move * lengths)[..., None]
+    return rows, placed(moves.reshape(per_move.shape) * per_move)
 
 
 def transition_tables(model: LinearModel, lengths: np.ndarray, like: Tensor) -> Tensor:
@@ -72,7 +77,7 @@ def filter_windows(
     """
     counts = (steps.weights > 0).sum(-1)
     constant = steps.log_jacobian.sum(1) - counts @ np.log(math.tau * steps.noise**2 * steps.lengths)
-    log_likelihood = torch.as_tensor(constant, device=law.mean.device)
+    log_likelihood = upload(torch.from_numpy(constant), law.mean.device)
     for window, part in windows(steps, basis.size, law.mean.device):
         rows, values = whiten(basis, part, law.mean)
         if noise is not None:

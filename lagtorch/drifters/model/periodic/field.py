@@ -17,6 +17,7 @@ from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.filters.plugins import as_filter
 from lagtorch.filters.runner import Run, check_applies, make_context
+from lagtorch.filters.sizes import require_room
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.model_file import model_to_json
@@ -112,6 +113,7 @@ class PeriodicField(Field):
         ticks, starts = np.unique(tick[order], return_index=True)
         groups = np.split(order, starts[1:])
         self._require_room(len(ticks))
+        require_room(named.filter, named.flow, self._tracks, named.runtime)
         context = make_context(named.filter, named.flow, self._tracks, [named.seed], named.runtime, progress)
         run = Run(named.filter, context)
         with limited_threads(1):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.errors import require_positive
 from lagtorch.filters.base import Filter, Given, ModelFile
 from lagtorch.filters.context import Context
@@ -138,7 +139,7 @@ class SweptLSM(Filter[Estimate]):
     def _discretise(self, dt: float | Tensor) -> Step:
         rates = torch.from_numpy(turning_rates(self.basis))
         exact = discretise(self._generator, self._forcing, self._diffusion, rates, dt)
-        return Step._make(part.to(self.context.device, self.context.dtype) for part in exact)
+        return Step._make(upload(part, self.context.device, self.context.dtype) for part in exact)
 
     def _part_of_step(self, dt: float) -> Step:
         step = self._steps.get(dt)
@@ -178,8 +179,8 @@ class SweptLSM(Filter[Estimate]):
         before, after = np.array([self._split(dt) for dt in lengths.tolist()]).T
         parts = before + after
         distinct = self._discretise(torch.from_numpy(lengths / parts).reshape(-1, 1, 1, 1))
-        step = distinct.at(torch.from_numpy(np.repeat(kinds, parts[kinds])).to(law.mean.device))
-        observed = torch.from_numpy(parts[kinds].cumsum() - after[kinds]).to(law.mean.device)
+        step = distinct.at(upload(torch.from_numpy(np.repeat(kinds, parts[kinds])), law.mean.device))
+        observed = upload(torch.from_numpy(parts[kinds].cumsum() - after[kinds]), law.mean.device)
         rows, values = (
             given.new_zeros(len(step.matrix), *given.shape[1:]).index_copy(0, observed, given)
             for given in whiten(self.basis, steps, law.mean)
