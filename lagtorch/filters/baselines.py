@@ -9,7 +9,7 @@ import torch
 from lagtorch.errors import require_positive
 from lagtorch.filters.base import Filter, Given
 from lagtorch.filters.context import Context
-from lagtorch.filters.equations import long_run_law
+from lagtorch.filters.equations import climate_of
 from lagtorch.filters.estimates import Estimate, Snapshot
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
@@ -38,7 +38,7 @@ class Climatology(Filter[Estimate]):
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         if context.flow.linear_model is None:
             warn_of_cut_gradient(context.flow)
-        self.equilibrium = long_run_law(context.flow, context)
+        self.equilibrium = climate_of(context.flow, context)
         for index in range(len(times)):
             yield Snapshot(index, self.equilibrium, None if lead is None else self.equilibrium.mean)
 

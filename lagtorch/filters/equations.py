@@ -36,7 +36,7 @@ def climate_paths(flow: Flow, context: Context) -> tuple[Tensor, float]:
     return torch.from_numpy(np.stack(runs)), spacing
 
 
-def long_run_law(flow: Flow, context: Context) -> Estimate:
+def climate_of(flow: Flow, context: Context) -> Estimate:
     """Give the flow's equilibrium law: exactly for a linear flow, and otherwise from a climate run."""
     if flow.linear_model is not None:
         return equilibrium_of(flow.linear_model, context)
@@ -65,4 +65,4 @@ class EquationFilter(Filter[State]):
     @cached_property
     def equilibrium(self) -> Estimate | None:  # type: ignore[override]
         """For the information scores. A climate run of a flow with no kernel would take longer than the filter."""
-        return long_run_law(self.flow, replace(self.context, report=silent)) if self.flow.has_kernel else None
+        return climate_of(self.flow, replace(self.context, report=silent)) if self.flow.has_kernel else None
