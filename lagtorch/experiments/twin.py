@@ -166,7 +166,7 @@ class _Record:
         advice = "Lower seeds, tracers or duration, or raise fix_interval"
         require_memory(f"Simulating {len(seeds):,} seed(s) at once", 8 * len(seeds) * numbers, advice)
         fixes = np.empty((len(seeds), problem.fixes, problem.tracers, 2))
-        threads = min(runtime.threads, len(seeds)) if problem.flow.has_kernel or problem.flow.has_fused_carry else 1
+        threads = min(runtime.threads, len(seeds)) if problem.flow.has_fused_carry else 1
         truths = map_in_threads(self._fetch, list(zip(seeds, fixes, strict=True)), threads, progress)
         identities = [truth["identities"] for truth in truths if "identities" in truth]
         return tracks_of(problem, fixes, np.stack(identities) if identities else None), truths

@@ -33,7 +33,7 @@ class Climatology(Filter[Estimate]):
 
     def has_kernel(self, flow: Given) -> bool:
         # Only a climate run uses one.
-        return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry) and flow.linear_model is None
+        return isinstance(flow, Flow) and flow.linear_model is None and flow.has_fused_carry
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         if context.flow.linear_model is None:

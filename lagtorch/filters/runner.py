@@ -148,6 +148,8 @@ def make_context(
     if isinstance(given, Flow):
         model_dt = model_step(given, model_dt)
         given = no_coarser_than(given.for_filters(), model_dt)
+        if runtime.backend == "torch":
+            given = given.in_torch()
     runtime = choose_runtime(filter, given, runtime)
     context = Context(
         tracks,

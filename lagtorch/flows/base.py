@@ -1,16 +1,25 @@
 """What a flow is."""
 
+import copy
+import inspect
 from collections.abc import Mapping
+from numbers import Real
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.errors import LagtorchError
+from lagtorch.errors import LagtorchError, require_number
 from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.carry.forward_model import run_forward_model
+from lagtorch.flows.carry.in_kernel import carry_in_kernel
+from lagtorch.flows.carry.in_torch import carry_in_torch
+from lagtorch.flows.carry.inputs import CarryInputs, checked_inputs
+from lagtorch.flows.cost import counted
 from lagtorch.flows.paths import states_at
+from lagtorch.kernels.carry.interface import CarryKernel
 from lagtorch.kernels.members import Dynamics
 from lagtorch.parallel import Progress, silent
 from lagtorch.streams import Streams
@@ -72,11 +81,20 @@ class Flow:
     parts: Mapping[str, Part] = MappingProxyType({})
     protocol: Protocol = Protocol()
     is_deterministic: bool = False
+    _stays_in_torch: bool = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in ("step", "carry"):
+            method = inspect.getattr_static(cls, name)
+            if inspect.isfunction(method) and not hasattr(method, "is_counted"):
+                setattr(cls, name, counted(method))
 
     def init(self, noise: Tensor) -> Tensor:
         """Turn standard normals `[..., n]` into a draw of the first state `[..., n]`."""
         raise NotImplementedError
 
+    @counted
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
         """Step the equations.
 
@@ -113,36 +131,83 @@ class Flow:
         steps = np.arange(round(CLIMATE_SPIN_UP / dt), round((CLIMATE_SPIN_UP + CLIMATE_DURATION) / dt), stride)
         return states_at(self, key, steps, dt, progress=progress), stride * dt
 
+    @counted
     def carry(
-        self, states: Tensor, places: Tensor, dt: float, steps: int, noise: Tensor | None
+        self,
+        states: Tensor,
+        places: Tensor,
+        dt: float,
+        steps: int,
+        noise: Tensor | None = None,
+        kicks: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Step several states, and carry noiseless tracers through each by Heun's rule.
+        """Step states, and carry each one's own tracers by Heun's rule. This is the forward model of every filter.
+
+        Gradients reach all five tensor arguments. On a CPU a built-in flow runs in a kernel, and its gradient in that
+        kernel's adjoint. Anywhere else, and under `torch.func` or `torch.compile`, it runs in plain torch.
 
         Args:
-            states: `[..., n]`.
-            places: Each state's own tracers, `[..., L, 2]`.
+            states: The coefficients, `[..., n]`, with any leading axes or none.
+            places: The (x, y) of each state's tracers, `[..., L, 2]`. L may be 0.
             dt: The length of a step.
             steps: How many to take.
-            noise: Standard normals `[steps, ..., n]`, or None for a deterministic flow.
+            noise: Standard normals for the flow's forcing, `[steps, ..., n]`. None is no noise.
+            kicks: A displacement that is added to each tracer after each step, `[steps, ..., L, 2]`.
+            parameters: Each state's own value `[...]` of some of the options in `parameter_values`, by name. An
+                option that is a list has its own axis last.
 
         Returns:
-            The states and the places after those steps.
+            The states and the places after those steps. The places are not folded into the square.
         """
-        for step in range(steps):
-            before = self.basis.velocity(states, places)
-            states = self.step(states, dt, torch.zeros_like(states) if noise is None else noise[step])
-            after = self.basis.velocity(states, places + dt * before)
-            places = places + dt / 2 * (before + after)
-        return states, places
+        given = CarryInputs(states, places, dt, steps, noise, kicks, {} if parameters is None else parameters)  # type: ignore[arg-type]
+        return run_forward_model(self, checked_inputs(self, given))
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """Give the options that `carry` can vary from state to state, with the flow's own values.
+
+        By default they are the flow's attributes that are real numbers or tensors of them.
+        """
+        return real_attributes(self)
+
+    def in_torch(self) -> Self:
+        """Give a copy whose `carry` takes no kernel. Second derivatives need that."""
+        plain = copy.copy(self)
+        plain._stays_in_torch = True
+        return plain
+
+    def _with_parameters(self, values: Mapping[str, Tensor]) -> "Flow":
+        """Make a copy in which some options are these tensors."""
+        changed = copy.copy(self)
+        vars(changed).update(values)
+        return changed
+
+    def _check_parameter(self, name: str, lowest: float) -> None:
+        """Refuse a parameter whose lowest value cannot work."""
+        require_number(name, lowest)
+
+    def _carry_kernel(self) -> CarryKernel | None:
+        """Give the kernel that does what `step` and Heun's rule do, if there is one."""
+        return None
+
+    def _coefficients(self, dt: float, dtype: torch.dtype) -> Tensor:
+        """Give that kernel's table `[..., rows, columns]` for steps of this length, on the CPU."""
+        raise NotImplementedError
+
+    def _has_users_kernel(self) -> bool:
+        return type(self).carry_fused is not Flow.carry_fused and self.has_fused_carry
 
     @property
     def has_fused_carry(self) -> bool:
-        """Whether the flow has a CPU loop of its own for `carry`. Truths and ensemble forecasts then use it."""
-        return False
+        """Whether `carry` has a compiled CPU loop. A flow of yours may say so, and define `carry_fused`."""
+        return self._carry_kernel() is not None
 
     def carry_fused(self, states: Tensor, places: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor]:
-        """Do as `carry` does for a deterministic flow, on the CPU and without gradients."""
-        raise NotImplementedError
+        """Do as `carry` does on the CPU, with no noise and no gradients. `carry` calls yours where it can."""
+        inputs = checked_inputs(self, CarryInputs(states, places, dt, steps, None, None, {}))
+        kernel = self._carry_kernel()
+        with torch.no_grad():
+            return carry_in_torch(self, inputs) if kernel is None else carry_in_kernel(self, kernel, inputs)
 
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
         """Linearise a step about `state` `[B, n]`, by automatic differentiation.
@@ -156,9 +221,9 @@ class Flow:
             return self.step(states, dt, noise).sum(0)
 
         quiet = torch.zeros_like(state)
-        by_state, by_noise = torch.func.jacrev(summed_step, (0, 1))(state, quiet)
-        by_noise = by_noise.transpose(0, 1)
-        return self.step(state, dt, quiet), by_state.transpose(0, 1), by_noise @ by_noise.mT
+        grad_state, grad_noise = torch.func.jacrev(summed_step, (0, 1))(state, quiet)
+        grad_noise = grad_noise.transpose(0, 1)
+        return self.step(state, dt, quiet), grad_state.transpose(0, 1), grad_noise @ grad_noise.mT
 
     @property
     def linear_model(self) -> "LinearModel | None":
@@ -167,14 +232,27 @@ class Flow:
 
     @property
     def requires_grad(self) -> bool:
-        """Whether gradients are to reach the flow's parameters, which no kernel allows."""
+        """Whether gradients are to reach the flow's parameters, which no filter's own kernel allows."""
         return False
 
     @property
     def has_kernel(self) -> bool:
-        """Whether the fused CPU loops can step this flow, from what `kernel_dynamics` gives."""
+        """Whether the kernels of truths and of step-by-step filters can step this flow, by `kernel_dynamics`."""
         return False
 
     def kernel_dynamics(self, lengths: np.ndarray, dtype: np.dtype) -> Dynamics:
         """Give the equations as the kernels take them, for steps of these lengths."""
         raise NotImplementedError
+
+
+def real_attributes(holder: object) -> dict[str, Tensor]:
+    """Find the public attributes of an object, or of its class, that are real numbers or tensors of them."""
+    found = {}
+    for name, value in inspect.getmembers_static(holder):
+        if name.startswith("_") or isinstance(value, bool):
+            continue
+        if isinstance(value, Real):
+            found[name] = torch.tensor(value, dtype=torch.float64)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            found[name] = value
+    return found

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lagtorch.errors import LagtorchError
 from lagtorch.flows.waves import Constant, GridShape, ScatteredSum, gather_waves, grid_slots, sum_on_grid
+from lagtorch.kernels.carry.small import SmallFlowKernel
 from lagtorch.kernels.observe import Observer, make_observer
 
 _LARGEST_DENSE = 1024  # coefficients, up to which a velocity is a product with `Basis.matrix`
@@ -149,6 +150,11 @@ class Basis:
     def observer(self, tracers: int) -> Observer:
         """What the CPU kernels need to form A(X) for this many tracers."""
         return make_observer(self.wavenumbers, self._vectors_in(0), self.mean_axes, tracers)
+
+    @cached_property
+    def _carry_kernels(self) -> dict[bool, SmallFlowKernel]:
+        """The kernels of `Flow.carry` on these modes, by whether the flow is linear."""
+        return {linear: SmallFlowKernel(self.observer(0), self.size, linear) for linear in (False, True)}
 
     def velocity(self, state: Tensor, positions: Tensor) -> Tensor:
         """The velocity that tracers feel.

@@ -1,7 +1,8 @@
 """The linear stochastic model (LSM)."""
 
-from collections.abc import Mapping
-from typing import Self
+import copy
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lagtorch.devices import upload
-from lagtorch.errors import LagtorchError
+from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.options import FlowWithOptions
 from lagtorch.flows.transition import Transition, dense, partners
+from lagtorch.kernels.carry.small import SmallFlowKernel
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
 
@@ -21,6 +23,14 @@ _AXES = dict(zip(PARAMETERS, (1, 1, 1, 1, 2, 1, 2), strict=True))  # of each par
 _CACHED_STEPS = 64
 
 Value = ArrayLike | Tensor
+
+
+class Spectrum(NamedTuple):
+    """How a named linear flow gets its modes' parameters from a few options, which `Flow.carry` can then vary."""
+
+    formula: Callable[..., dict[str, Value]]
+    options: dict[str, float]
+    positive: tuple[str, ...]  # the options that must be above zero
 
 
 class LinearModel(FlowWithOptions):
@@ -45,6 +55,8 @@ class LinearModel(FlowWithOptions):
         mean_sigma: `[m, m]`.
         parts: Parts of the motion that are also scored on their own.
     """
+
+    _never_negative = ("damping", "viscosity", "sigma")
 
     def __init__(
         self,
@@ -76,6 +88,7 @@ class LinearModel(FlowWithOptions):
             setattr(self, name, values[name].expand(*self.batch_shape, *values[name].shape[-axes:]))
         self._transitions: dict[tuple[float, torch.dtype, torch.device], Transition] = {}
         self._versions: list[int] = []
+        self._spectrum: Spectrum | None = None
         self._options = PARAMETERS
 
     def _with(self, **options: object) -> Self:
@@ -99,6 +112,35 @@ class LinearModel(FlowWithOptions):
     def parameters(self) -> dict[str, Tensor]:
         """Give the seven parameters by name."""
         return {name: getattr(self, name) for name in PARAMETERS}
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """Give the options of a named flow, such as the `viscosity` of `gb`, or else the real parameters."""
+        if self._spectrum is not None:
+            return {name: torch.tensor(value, dtype=torch.float64) for name, value in self._spectrum.options.items()}
+        first = (0,) * len(self.batch_shape)
+        real = {name: value[first] for name, value in self.parameters().items() if name != "forcing"}
+        return {name: value for name, value in real.items() if value.numel()} | super().parameter_values()
+
+    def _check_parameter(self, name: str, lowest: float) -> None:
+        super()._check_parameter(name, lowest)
+        if name in (("damping",) if self._spectrum is None else self._spectrum.positive):
+            require_positive(name, lowest)
+
+    def _with_parameters(self, values: Mapping[str, Tensor]) -> Self:
+        given: Mapping[str, Value] = values
+        if self._spectrum is not None:
+            for_each_state = {name: value.to(self.damping)[..., None] for name, value in values.items()}
+            given = self._spectrum.formula(**self._spectrum.options | for_each_state)
+        changed = copy.copy(self)
+        own = {name: value for name, value in given.items() if name in PARAMETERS}
+        vars(changed).update(given | vars(self.replace(**own)))  # type: ignore[operator]
+        return changed
+
+    def _carry_kernel(self) -> SmallFlowKernel | None:
+        return self.basis._carry_kernels[True] if self.has_kernel else None
+
+    def _coefficients(self, dt: float, dtype: torch.dtype) -> Tensor:
+        return self.transition(dt, torch.empty(0, dtype=dtype, device="cpu")).table
 
     def replace(self, **parameters: Value) -> "LinearModel":
         """Make a model with other values of some parameters."""

@@ -5,7 +5,10 @@ from collections.abc import Collection
 from numbers import Number
 from typing import Self
 
-from lagtorch.errors import LagtorchError
+import torch
+from torch import Tensor
+
+from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.flows.base import Flow
 
 
@@ -16,6 +19,18 @@ class FlowWithOptions(Flow):
     """
 
     _options: Collection[str] = ()  # their names, from the end of `__post_init__` on
+    _parameters: Collection[str] = ()  # those that are real numbers in the equations
+    _never_negative: Collection[str] = ()
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        """Give the real options of the equations, and the attributes that a subclass has added."""
+        added = {name: value for name, value in super().parameter_values().items() if name not in self._options}
+        return {name: torch.as_tensor(vars(self)[name], dtype=torch.float64) for name in self._parameters} | added
+
+    def _check_parameter(self, name: str, lowest: float) -> None:
+        super()._check_parameter(name, lowest)
+        if name in self._never_negative:
+            require_positive(name, lowest, or_zero=True)
 
     def __post_init__(self) -> None:
         raise NotImplementedError

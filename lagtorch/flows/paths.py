@@ -78,11 +78,9 @@ def path_chunks(
 @torch.no_grad()
 def _fill_path(flow: "Flow", path: torch.Tensor, dt: float, draws: torch.Tensor) -> None:
     state = path[0].clone()
+    no_tracers = state.new_zeros(1, 0, 2)
     for step, noise in enumerate(draws[:, None]):
-        if flow.has_fused_carry:
-            state, _ = flow.carry_fused(state, state.new_zeros(1, 0, 2), dt, 1)
-        else:
-            state = flow.step(state, dt, noise)
+        state, _ = flow.carry(state, no_tracers, dt, 1, None if flow.is_deterministic else noise[None])
         path[step + 1] = state
 
 

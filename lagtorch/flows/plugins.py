@@ -1,7 +1,7 @@
 """The door for a user's flow: whatever object it is, the rest of the package sees a `Flow`."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import cast
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.flows.base import Flow
+from lagtorch.flows.base import Flow, real_attributes
 from lagtorch.flows.basis import Basis
 
 
@@ -32,6 +32,12 @@ class DuckTypedFlow(Flow):
 
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
         return self.wrapped.step(state, dt, noise)
+
+    def parameter_values(self) -> dict[str, Tensor]:
+        return real_attributes(self.wrapped)
+
+    def _with_parameters(self, values: Mapping[str, Tensor]) -> Flow:
+        return DuckTypedFlow(Flow._with_parameters(self.wrapped, values))
 
     def truncated(self, max_wavenumber: int) -> Flow:
         if not hasattr(self.wrapped, "truncated"):

@@ -1,10 +1,14 @@
 """The linear flows: geostrophically balanced modes, and rotating shallow water."""
 
+from functools import partial
+
 import numpy as np
+import torch
+from torch import Tensor
 
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
 from lagtorch.flows.basis import Basis, Part
-from lagtorch.flows.linear import LinearModel
+from lagtorch.flows.linear import LinearModel, Spectrum, Value
 
 _LARGEST = 500
 
@@ -25,6 +29,39 @@ def balanced_basis(max_wavenumber: int, mean_axes: tuple[int, ...] = ()) -> Basi
     return Basis(k, vectors, "balanced", mean_axes)
 
 
+def _balanced_modes(k: np.ndarray, **options: float | Tensor) -> dict[str, Value]:
+    """Compute the damping and sigma of modes with the lengths `k`. An option may be a tensor `[..., 1]`."""
+    # Plain options stay in NumPy, since a truth depends on the last bit of these powers.
+    size = torch.from_numpy(k) if any(isinstance(value, Tensor) for value in options.values()) else k
+    peak = options["peak"]
+    rates = options["damping"] + options["viscosity"] * size**2
+    shape = (size <= peak) * size + (size > peak) * (peak * (size / peak) ** -options["slope"])
+    return {"damping": rates, "sigma": (4 * rates * (options["energy"] * shape)) ** 0.5}
+
+
+def _shallow_water_modes(k: np.ndarray, **options: float | Tensor) -> dict[str, Value]:
+    """Do the same for the balanced modes and then both kinds of gravity wave, with their frequencies."""
+    balanced = _balanced_modes(k, **options)
+    damping, sigma = (torch.as_tensor(balanced[name]) for name in ("damping", "sigma"))
+    wave_sigma = torch.as_tensor(options["gravity_share"], dtype=torch.float64).sqrt() * sigma
+    frequency = torch.from_numpy(np.sqrt(np.rint(k**2) + 1)) / torch.as_tensor(options["rossby"], dtype=torch.float64)
+
+    def joined(*kinds: Tensor) -> Tensor:
+        return torch.cat(torch.broadcast_tensors(*kinds), -1)
+
+    return {
+        "damping": joined(damping, damping, damping),
+        "sigma": joined(sigma, wave_sigma, wave_sigma),
+        "frequency": joined(0 * frequency, -frequency, frequency),
+    }
+
+
+def _named_flow(basis: Basis, spectrum: Spectrum, parts: dict[str, Part] | None = None) -> LinearModel:
+    model = LinearModel(basis, **spectrum.formula(**spectrum.options), parts=parts)
+    model._spectrum = spectrum
+    return model
+
+
 def balanced_flow(
     max_wavenumber: int = 3,
     damping: float = 0.3,
@@ -42,9 +79,8 @@ def balanced_flow(
     require_number("slope", slope)
     basis = balanced_basis(max_wavenumber)
     k = np.linalg.norm(basis.wavenumbers, axis=1)
-    rates = damping + viscosity * k**2
-    spectrum = energy * np.where(k <= peak, k, peak * (k / peak) ** -float(slope))
-    return LinearModel(basis, rates, np.sqrt(4 * rates * spectrum))
+    options = {"damping": damping, "viscosity": viscosity, "energy": energy, "peak": peak, "slope": float(slope)}
+    return _named_flow(basis, Spectrum(partial(_balanced_modes, k), options, ("energy", "peak")))
 
 
 def shallow_water_flow(
@@ -67,10 +103,12 @@ def shallow_water_flow(
     norm = np.sqrt(2 * (kx**2 + ky**2)) * s
     waves = [(np.stack([1j * ky + sign * kx * s, -1j * kx + sign * ky * s]) / norm).T for sign in (1, -1)]
     kinds = np.repeat(["balanced", "gravity+", "gravity-"], len(k)).tolist()
-    return LinearModel(
-        Basis(np.tile(k, (3, 1)), np.concatenate([balanced.basis.vectors, *waves]), kinds),
-        damping=balanced.damping.repeat(3),
-        sigma=np.outer(np.sqrt([1, gravity_share, gravity_share]), balanced.sigma.numpy()).ravel(),
-        frequency=np.outer([0, -1, 1], s / rossby).ravel(),
-        parts={"gb": Part(kinds=("balanced",)), "gravity": Part(kinds=("gravity+", "gravity-"))},
+    basis = Basis(np.tile(k, (3, 1)), np.concatenate([balanced.basis.vectors, *waves]), kinds)
+    assert balanced._spectrum is not None
+    spectrum = Spectrum(
+        partial(_shallow_water_modes, np.linalg.norm(k, axis=1)),
+        balanced._spectrum.options | {"rossby": rossby, "gravity_share": gravity_share},
+        (*balanced._spectrum.positive, "rossby", "gravity_share"),
     )
+    parts = {"gb": Part(kinds=("balanced",)), "gravity": Part(kinds=("gravity+", "gravity-"))}
+    return _named_flow(basis, spectrum, parts)

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
+from lagtorch.errors import LagtorchError, require_count, require_positive
 from lagtorch.flows.base import Protocol
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.cost import counting
 from lagtorch.flows.options import FlowWithOptions
 from lagtorch.flows.presets import half_plane
 from lagtorch.flows.two_layer import Parameter, Physics, TwoLayers
-from lagtorch.kernels import turbulence
+from lagtorch.kernels.carry.turbulence import TurbulenceKernel
 from lagtorch.kernels.noise import normal
 from lagtorch.parallel import Progress, silent
 from lagtorch.streams import Streams
@@ -89,6 +90,8 @@ class QuasiGeostrophicModel(FlowWithOptions):
 
     is_deterministic = True
     protocol = _PROTOCOL
+    _parameters = ("deformation_wavenumber", "shear", "beta", "drag", "viscosity", "topography")
+    _never_negative = ("deformation_wavenumber", "drag", "viscosity")
 
     def __post_init__(self) -> None:
         self._validate()
@@ -103,10 +106,9 @@ class QuasiGeostrophicModel(FlowWithOptions):
     def _validate(self) -> None:
         require_count("max_wavenumber", self.max_wavenumber, 2)
         require_count("viscosity_order", self.viscosity_order)
-        for name in ("shear", "beta", "topography"):
-            require_number(name, _plain(vars(self)[name]))
-        for name in ("deformation_wavenumber", "drag", "viscosity", "spin_up"):
-            require_positive(name, _plain(vars(self)[name]), or_zero=True)
+        for name in self._parameters:
+            self._check_parameter(name, _plain(vars(self)[name]))
+        require_positive("spin_up", self.spin_up, or_zero=True)
         require_positive("initial_spread", self.initial_spread)
         if isinstance(self.tracer_direction, bool) or self.tracer_direction not in (1, -1):
             raise LagtorchError(f"tracer_direction must be 1 or -1, not {self.tracer_direction!r}.")
@@ -121,10 +123,13 @@ class QuasiGeostrophicModel(FlowWithOptions):
     def _physics(self) -> Physics:
         return Physics._make(vars(self)[name] for name in Physics._fields)
 
+    @property
+    def _has_tensors(self) -> bool:
+        """An optimiser changes a tensor in place, so nothing that is made from one may be kept."""
+        return any(isinstance(value, Tensor) for value in self._physics)
+
     def _equations(self, like: Tensor) -> TwoLayers:
-        # An optimiser changes a tensor in place, so nothing that is made from one may be kept.
-        has_tensors = any(isinstance(value, Tensor) for value in self._physics)
-        return (TwoLayers if has_tensors else _layers)(self._physics, like.dtype, like.device)
+        return (TwoLayers if self._has_tensors else _layers)(self._physics, like.dtype, like.device)
 
     def init(self, noise: Tensor) -> Tensor:
         """Disturb a fluid at rest, by adding one white field to the q of both layers. It still needs its spin-up."""
@@ -202,18 +207,21 @@ class QuasiGeostrophicModel(FlowWithOptions):
         return self._free_run(key, dt, round(CLIMATE_DURATION / CLIMATE_SPACING), CLIMATE_SPACING, progress)
 
     @torch.no_grad()
+    @counting(None)
     def _free_run(
         self, key: np.uint64, dt: float, count: int, spacing: float, progress: Progress = silent
     ) -> tuple[np.ndarray, float]:
-        """Give `count` states after the spin-up, about `spacing` apart, and the true time between them."""
+        """Give `count` states after the spin-up, about `spacing` apart, and the true time between them.
+
+        The run is chaotic, so it takes the kernel on every back end.
+        """
         stride = max(round(spacing / dt), 1)
         state = self.init(torch.from_numpy(normal(key, 0, 1, self.basis.size)).double())
         no_tracers = state.new_zeros(1, 0, 2)
-        carry = self.carry_fused if self.has_fused_carry else functools.partial(self.carry, noise=None)
         states = np.empty((count, self.basis.size))
         first = -round(self.spin_up / (stride * dt))
         for index in range(first, count):
-            state, _ = carry(state, no_tracers, dt, stride)
+            state, _ = self.carry_fused(state, no_tracers, dt, stride)
             states[max(index, 0)] = state[0]
             progress((index - first) / (count - first))
         if not np.isfinite(states[-1]).all():
@@ -225,27 +233,19 @@ class QuasiGeostrophicModel(FlowWithOptions):
         """Whether gradients are to reach any of the parameters."""
         return any(isinstance(value, Tensor) and value.requires_grad for value in self._physics)
 
-    @property
-    def has_fused_carry(self) -> bool:
-        """True unless gradients are wanted, or a subclass steps in its own way."""
-        return type(self).step is QuasiGeostrophicModel.step and not self.requires_grad
+    def _carry_kernel(self) -> TurbulenceKernel | None:
+        if type(self).step is not QuasiGeostrophicModel.step:
+            return None
+        return _kernel(self.max_wavenumber, self.tracer_direction)
 
-    def carry_fused(self, states: Tensor, places: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor]:
-        """Do as `carry` does, in the kernel. The states are shared among torch's threads."""
-        equations = _kernel_equations(Physics._make(map(_plain, self._physics)), states.dtype, dt)
-        stepped, moved = turbulence.carry(
-            states.numpy(force=True).reshape(-1, self.basis.size),
-            places.flatten(0, -3).numpy(force=True),
-            steps,
-            self.tracer_direction,
-            equations,
-            torch.get_num_threads(),
-        )
-        return torch.from_numpy(stepped).reshape(states.shape), torch.from_numpy(moved).reshape(places.shape)
+    def _coefficients(self, dt: float, dtype: torch.dtype) -> Tensor:
+        if self._has_tensors:
+            return TwoLayers(self._physics, dtype, torch.device("cpu")).table(dt)
+        return _table(self._physics, dtype, dt)
 
 
-def _plain(value: Parameter) -> object:
-    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value
+def _plain(value: Parameter) -> float:
+    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value  # type: ignore[return-value]
 
 
 @functools.lru_cache(8)
@@ -255,5 +255,11 @@ def _layers(physics: Physics, dtype: torch.dtype, device: torch.device) -> TwoLa
 
 
 @functools.lru_cache(8)
-def _kernel_equations(physics: Physics, dtype: torch.dtype, dt: float) -> turbulence.Equations:
-    return TwoLayers(physics, dtype, torch.device("cpu")).for_kernel(dt)
+@torch.inference_mode(False)
+def _table(physics: Physics, dtype: torch.dtype, dt: float) -> Tensor:
+    return _layers(physics, dtype, torch.device("cpu")).table(dt)
+
+
+@functools.lru_cache(8)
+def _kernel(max_wavenumber: int, direction: int) -> TurbulenceKernel:
+    return TurbulenceKernel(half_plane(max_wavenumber), direction)

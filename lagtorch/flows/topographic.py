@@ -1,7 +1,8 @@
 """The layered topographic model: a zonal flow u that exchanges energy with waves over a ridge."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
@@ -12,18 +13,20 @@ from torch import Tensor
 from lagtorch.errors import LagtorchError, require_count, require_number, require_positive
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.options import FlowWithOptions
+from lagtorch.kernels.carry.small import SmallFlowKernel
 from lagtorch.kernels.members import Dynamics
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.topographic import DAMPING, DRAG, PUSH, ROWS, SIGMA, SWEEP, WAVE
 
 INITIAL_SPREAD = 0.1
+_CPU = torch.device("cpu")
 
 
 class _Terms(NamedTuple):
     """For a state x as a row, the drift is `x L + u (x M)`."""
 
-    matrices: Tensor  # L and M side by side: [n, 2n]
-    sigma: Tensor  # the strength of each component's noise: [n]
+    matrices: Tensor  # L and M side by side: [..., n, 2n]
+    sigma: Tensor  # the strength of each component's noise: [..., n]
 
 
 @dataclass(eq=False)
@@ -58,33 +61,76 @@ class TopographicModel(FlowWithOptions):
     topography: Sequence[float] = (1.0, 0.5)
     phases: Sequence[float] = (4.0, 1.7, 0.3, 5.5)
 
+    _parameters = ("noise_u", "noise_large", "noise_small", "damping", "beta", "topography", "phases")
+    _never_negative = ("noise_u", "noise_small", "damping")
+
     def __post_init__(self) -> None:
         self._validate()
         # A list could be changed in place, with no effect on the table below.
         for name in ("noise_large", "topography", "phases"):
             vars(self)[name] = tuple(getattr(self, name))
         k = np.arange(1, self.modes + 1)
-        theta = np.array(self.phases[: len(k[2:])], float)
-        small = (np.sin(theta) - 1j * np.cos(theta)) / (4 * k[2:] ** 2)
-        h = np.concatenate([np.array(self.topography) * (1 - 1j) / 2, small])[: self.modes]
-        sigma = np.concatenate([self.noise_large, self.noise_small / k[2:] ** 2])[: self.modes]
         self.basis = Basis(np.stack([k, 0 * k], 1), np.stack([0 * k, 1j * k], 1), "shear", (0,))
         self.parts = {"u": Part((0,), ()), "large": Part((0,), ((1, 0), (2, 0)))}
-        # The coefficients of the real equations, laid out as `kernels.topographic` says.
-        self.table = np.zeros((ROWS, self.basis.size))
-        self.table[DAMPING] = self.damping
-        self.table[SIGMA] = [self.noise_u, *np.repeat(sigma / math.sqrt(2), 2)]
-        self.table[WAVE, 1::2] = self.beta / k
-        self.table[SWEEP, 1::2] = k
-        self.table[PUSH, 1:] = (1j * h / k).view(float)
-        self.table[DRAG, 1:] = (-2j * k * h).view(float)
+        self._table = self._make_table()
+        self.table = self._table.numpy()
         self._placed: dict[tuple[torch.dtype, torch.device], _Terms] = {}
         self._options = [option.name for option in fields(TopographicModel)]
+
+    @torch.inference_mode(False)  # tensors made for inference could never take part in a gradient later
+    def _make_table(self, device: torch.device = _CPU) -> Tensor:
+        """Compute the coefficients of the real equations, laid out as `kernels.topographic` says: `[..., 7, n]`.
+
+        A truth depends on the last bit of each, so the order of the arithmetic must stay.
+        """
+
+        def tensor(value: object) -> Tensor:
+            return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+        def joined(*parts: Tensor) -> Tensor:
+            leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            return torch.cat([part.expand(*leading, -1) for part in parts], -1)
+
+        def row(of_u: Tensor, of_real: Tensor, of_imaginary: Tensor) -> Tensor:
+            return joined(of_u, torch.stack(torch.broadcast_tensors(of_real, of_imaginary, k)[:2], -1).flatten(-2))
+
+        k = tensor(range(1, self.modes + 1))
+        further = k[2:]
+        library = torch if isinstance(self.phases, Tensor) else np
+        sin, cos = (tensor(function(self.phases))[..., : len(further)] for function in (library.sin, library.cos))
+        large = tensor(self.topography)[..., : self.modes] / 2
+        h_real = joined(large, sin * (1 / (4 * further**2)))
+        h_imaginary = -joined(large, cos * (1 / (4 * further**2)))
+        small_noise = tensor(self.noise_small)[..., None] / further**2
+        sigma = joined(tensor(self.noise_large)[..., : self.modes], small_noise) / tensor(math.sqrt(2))
+        damping = tensor(self.damping)[..., None]
+        zero = tensor([0])
+        rows = {
+            DAMPING: row(damping, damping, damping),
+            SIGMA: row(tensor(self.noise_u)[..., None], sigma, sigma),
+            WAVE: row(zero, tensor(self.beta)[..., None] / k, zero),
+            SWEEP: row(zero, k, zero),
+            PUSH: row(zero, -h_imaginary * (1 / k), h_real * (1 / k)),
+            DRAG: row(zero, 2 * k * h_imaginary, -2 * k * h_real),
+        }
+        return torch.stack(torch.broadcast_tensors(*(rows.get(index, zero) for index in range(ROWS))), -2)
+
+    def _with_parameters(self, values: Mapping[str, Tensor]) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(values, _placed={})
+        changed._table = changed._make_table(next(iter(values.values())).device)
+        return changed
+
+    def _carry_kernel(self) -> SmallFlowKernel | None:
+        return self.basis._carry_kernels[False] if self.has_kernel else None
+
+    def _coefficients(self, dt: float, dtype: torch.dtype) -> Tensor:
+        return self._table.to(dtype)
 
     def _validate(self) -> None:
         require_count("modes", self.modes)
         require_number("beta", self.beta)
-        for name in ("noise_u", "noise_small", "damping"):
+        for name in self._never_negative:
             require_positive(name, getattr(self, name), or_zero=True)
         for name, count in (("topography", 2), ("noise_large", 2), ("phases", max(self.modes - 2, 0))):
             values = getattr(self, name)
@@ -109,27 +155,31 @@ class TopographicModel(FlowWithOptions):
 
     def _terms(self, like: Tensor) -> _Terms:
         if (like.dtype, like.device) not in self._placed:
-            size = self.basis.size
-            real = np.arange(1, size, 2)
-            turning = np.zeros((size, size))  # multiplies each psi_k by i
-            turning[real, real + 1] = 1
-            turning[real + 1, real] = -1
-            k = (np.arange(size) + 1) // 2
-            linear = self.beta / k.clip(min=1) * turning - self.damping * np.eye(size)
-            linear[0] += self.table[PUSH]
-            linear[:, 0] += self.table[DRAG]
-            matrices = like.new_tensor(np.hstack([linear, -k * turning]))
-            self._placed[like.dtype, like.device] = _Terms(matrices, like.new_tensor(self.table[SIGMA]))
+            table = self._table
+            identity = torch.eye(self.basis.size, dtype=table.dtype, device=table.device)
+
+            def turning(rates: Tensor) -> Tensor:
+                """Make the matrix that multiplies each psi_k by i times its rate."""
+                upper = rates[..., :-1].diag_embed(1)
+                return upper - upper.mT
+
+            coupling = identity[:, :1] * table[..., None, PUSH, :] + table[..., DRAG, :, None] * identity[0]
+            linear = turning(table[..., WAVE, :]) - table[..., DAMPING, :].diag_embed() + coupling
+            matrices = torch.cat([linear, -turning(table[..., SWEEP, :])], -1)
+            self._placed[like.dtype, like.device] = _Terms(matrices.to(like), table[..., SIGMA, :].to(like))
         return self._placed[like.dtype, like.device]
 
     def drift(self, state: Tensor) -> Tensor:
         """Compute the rate of change of states `[..., n]`, without the noise."""
-        # An ensemble that lies along the last axis in memory keeps that layout, and is not copied.
-        if state.ndim > 1 and state.mT.is_contiguous():
+        matrices = self._terms(state).matrices
+        if matrices.ndim > 2:  # each state has parameters of its own
+            products = (state[..., None] * matrices).sum(-2)
+        elif state.ndim > 1 and state.mT.is_contiguous():
+            # An ensemble that lies along the last axis in memory keeps that layout, and is not copied.
             # In a compiled loop, `matrices.mT` would become a second input, and torch refuses two on one memory.
-            products = (self._terms(state).matrices.t() @ state.mT).mT
+            products = (matrices.t() @ state.mT).mT
         else:
-            products = state @ self._terms(state).matrices
+            products = state @ matrices
         linear, swept = products.chunk(2, -1)
         return torch.addcmul(linear, state[..., :1], swept)
 

@@ -5,6 +5,7 @@ pair. Derivatives are taken on the amplitudes, and products on a grid with more 
 waves that alias fall outside the kept ones (Orszag, 1971).
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,14 +14,15 @@ import torch
 from torch import Tensor
 
 from lagtorch.flows.presets import half_plane
-from lagtorch.kernels import turbulence
 from lagtorch.kernels.fft import fast_length
 
 Parameter = float | Tensor
 
+_wavenumbers = functools.cache(half_plane)
+
 
 class Physics(NamedTuple):
-    """The options of `QuasiGeostrophicModel` that enter the equations."""
+    """The options of `QuasiGeostrophicModel` that enter the equations. A tensor may have a value for each state."""
 
     max_wavenumber: int
     deformation_wavenumber: Parameter
@@ -45,7 +47,10 @@ class TwoLayers:
         def placed(value: Parameter | np.ndarray) -> Tensor:
             return torch.as_tensor(value, dtype=dtype).to(device)
 
-        self.wavenumbers = half_plane(physics.max_wavenumber)
+        def for_each_state(value: Parameter) -> Tensor:
+            return placed(value)[..., None, None]
+
+        self.wavenumbers = _wavenumbers(physics.max_wavenumber)
         self.columns = physics.max_wavenumber + 1
         self.side = fast_length(3 * physics.max_wavenumber + 1)
         kx, ky = self.wavenumbers.T
@@ -57,20 +62,20 @@ class TwoLayers:
         # irfft adds the conjugate of every column but the first, of which it takes the real part.
         self.doubling = placed(1 + (kx == 0))
 
-        self.coupling = placed(physics.deformation_wavenumber) ** 2 / 2
+        self.coupling = for_each_state(physics.deformation_wavenumber) ** 2 / 2
         determinant = self.squares * (self.squares + 2 * self.coupling)
         self.own = -(self.squares + self.coupling) / determinant
         self.other = -self.coupling / determinant
-        self.viscous_rate = placed(physics.viscosity) * self.squares**physics.viscosity_order
+        self.viscous_rate = for_each_state(physics.viscosity) * self.squares**physics.viscosity_order
 
         # These have a row for each layer.
         sign = placed(np.array([[1], [-1]]))
         is_lower = placed(np.array([[0], [1]]))
         hills = placed(((kx == 1) & (ky == 0)) / 2 + ((kx == 0) & (ky == 2)))  # cos x + 2 cos 2y
-        self.heights = is_lower * placed(physics.topography) * hills
-        self.speed = sign * placed(physics.shear)
-        self.gradient = placed(physics.beta) + 2 * self.coupling * self.speed
-        self.drag = is_lower * placed(physics.drag)
+        self.heights = is_lower * for_each_state(physics.topography) * hills
+        self.speed = sign * for_each_state(physics.shear)
+        self.gradient = for_each_state(physics.beta) + 2 * self.coupling * self.speed
+        self.drag = is_lower * for_each_state(physics.drag)
 
     def psi_of(self, state: Tensor) -> Tensor:
         """Read the amplitudes of psi from a state `[..., n]`."""
@@ -122,10 +127,10 @@ class TwoLayers:
         """Turn standard normals `[..., n]` into the amplitudes of one field of unit white noise on the grid."""
         return (self.psi_of(noise) * self.lengths)[..., :1, :] / (math.sqrt(2) * self.side)
 
-    def for_kernel(self, dt: float) -> turbulence.Equations:
-        """Lay the coefficients out in the order of `turbulence.Equations`, for steps of this length."""
+    def table(self, dt: float) -> Tensor:
+        """Lay out the coefficients for steps of `dt`, as `kernels.carry.turbulence_step` says: `[..., 14, M]`."""
         decay = torch.exp(-dt / 2 * self.viscous_rate)
-        rows = [self.kx, self.ky, self.own, self.other, decay, self.heights[1], self.lengths]
-        tables = torch.stack(rows).numpy(force=True)
-        layers = torch.cat([self.speed, self.gradient, self.drag], 1).numpy(force=True)
-        return turbulence.make_equations(self.wavenumbers, tables, layers, self.coupling.item(), dt)
+        shared = [self.kx[None], self.ky[None], self.own, self.other, decay, self.heights[..., 1:, :]]
+        rows = [*shared, self.lengths[None], self.coupling, self.speed, self.gradient, self.drag]
+        leading = torch.broadcast_shapes(*(row.shape[:-2] for row in rows))
+        return torch.cat([row.expand(*leading, -1, len(self.kx)) for row in rows], -2)

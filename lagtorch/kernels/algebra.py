@@ -177,3 +177,16 @@ def symmetrise(matrix: ndarray) -> None:
         for j in range(1, LANES):
             for k in range(j):
                 matrix[unsigned(i + k), unsigned(i + j)] = matrix[unsigned(i + j), unsigned(i + k)]
+
+
+@piece
+def add_to(array: ndarray, index: int | tuple[int, ...], value: Lanes) -> None:
+    """Add a vector to the one that `load` finds at this index."""
+    store(array, index, load(array, index) + value)
+
+
+@piece
+def copy_vectors(source: ndarray, target: ndarray) -> None:
+    """Fill `target`, whose size is a whole number of vectors, from `source`."""
+    for at in range(0, target.size, LANES):
+        store(target, at, load(source, at))

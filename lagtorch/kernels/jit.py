@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -19,6 +19,8 @@ from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike
+
+Room = TypeVar("Room")
 
 _FOLDER = Path(__file__).parent
 _LOCK_PATIENCE = 60.0  # seconds
@@ -32,8 +34,8 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfu
 @functools.cache
 def _source_digest(module: str) -> str:
     """Digest a kernel module and those that it imports. Numba itself notices changes to the first only."""
-    source = (_FOLDER / f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from lagtorch\.kernels\.(\w+) import", source, flags=re.MULTILINE)
+    source = (_FOLDER / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from lagtorch\.kernels\.([\w.]+) import", source, flags=re.MULTILINE)
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:16]
 
 
@@ -73,7 +75,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     if root is None:
         return numba.njit(**_OPTIONS)(function)
     users_choice = _CONFIG.CACHE_DIR
-    _CONFIG.CACHE_DIR = str(root / _source_digest(function.__module__.rpartition(".")[2]))
+    _CONFIG.CACHE_DIR = str(root / _source_digest(function.__module__.removeprefix("lagtorch.kernels.")))
     try:
         dispatcher = numba.njit(**_OPTIONS)(function)
         dispatcher._cache = _SharedCache(function)  # what `cache=True` does, with a cache of our own
@@ -129,9 +131,21 @@ def round_up(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple
 
 
-def workspace(*shape: int, dtype: DTypeLike = np.float64) -> np.ndarray:
-    """Make zeros that start on a cache line, so that no vector straddles two lines."""
+def workspace(*shape: int, dtype: DTypeLike = np.float64, zeroed: bool = True) -> np.ndarray:
+    """Make an array, of zeros by default, that starts on a cache line, so that no vector straddles two lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = (np.zeros if zeroed else np.empty)(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def per_thread(make: Callable[..., Room]) -> Callable[..., Room]:
+    """Keep the room that `make` gave for each thread's last few arguments. Making it costs more than a short run."""
+    threads = threading.local()
+
+    def kept(*arguments: object) -> Room:
+        if not hasattr(threads, "make"):
+            threads.make = functools.lru_cache(4)(make)
+        return threads.make(*arguments)
+
+    return kept

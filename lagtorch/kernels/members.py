@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from lagtorch.kernels.jit import piece
 from lagtorch.kernels.linear import MATRIX, ROOT, SHIFT, table_at
-from lagtorch.kernels.simd import LANES, Lanes, convert, load, store
+from lagtorch.kernels.simd import LANES, Lanes, convert, entry, load, store
 from lagtorch.kernels.topographic import SIGMA, runge_kutta
 
 
@@ -16,7 +16,7 @@ class Dynamics(NamedTuple):
 
     linear: bool  # or topographic
     size: int  # rows of the padded state that are in use, with the unused first one
-    tables: ndarray
+    tables: ndarray  # [1 or steps, 7, padded n], with a last axis of `LANES` if each lane has a model of its own
 
 
 @piece
@@ -32,8 +32,9 @@ def _step_linear(members: ndarray, table: ndarray, size: int, noise: ndarray) ->
             draws = _draws(noise, members, i, j), _draws(noise, members, i + 1, j)
             for own in range(2):
                 row = i + own
-                carried = table[MATRIX, row] * pair[own] + table[MATRIX + 1, row] * pair[1 - own] + table[SHIFT, row]
-                forced = carried + table[ROOT, row] * draws[own] + table[ROOT + 1, row] * draws[1 - own]
+                moved = entry(table, MATRIX, row) * pair[own] + entry(table, MATRIX + 1, row) * pair[1 - own]
+                carried = moved + entry(table, SHIFT, row)
+                forced = carried + entry(table, ROOT, row) * draws[own] + entry(table, ROOT + 1, row) * draws[1 - own]
                 store(members, (row, j), forced)
 
 
@@ -49,6 +50,6 @@ def step_members(members: ndarray, dynamics: Dynamics, step: int, dt: float, noi
         return
     runge_kutta(members, table, dynamics.size, dt, scratch)
     for i in range(1, dynamics.size):
-        spread = table[SIGMA, i] * math.sqrt(dt)
+        spread = entry(table, SIGMA, i) * math.sqrt(dt)
         for j in range(0, members.shape[1], LANES):
             store(members, (i, j), load(members, (i, j)) + spread * _draws(noise, members, i, j))

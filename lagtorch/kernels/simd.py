@@ -7,7 +7,7 @@ is cast to the lanes' type, so one kernel serves float32 and float64. Nothing ch
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, SupportsIndex, TypeAlias, cast
 
 from llvmlite import ir
 from numba import config, extending, types
@@ -309,3 +309,20 @@ _define([operator.truediv], "fdiv", None)
 _define([operator.xor], None, "xor")
 _define([operator.and_], None, "and_")
 _define([operator.rshift], None, "lshr")
+
+
+@overload(operator.neg, jit_options={"forceinline": True})
+def _negate(value):  # type: ignore[no-untyped-def]
+    return (lambda value: 0.0 - value) if isinstance(value, Vector) else None
+
+
+def entry(table: object, row: int, column: SupportsIndex) -> Lanes:
+    """Read a coefficient in a kernel. It is one number, or one for each lane if the table has a third axis."""
+    raise NotImplementedError
+
+
+@overload(entry, jit_options={"forceinline": True})
+def _entry(table, row, column):  # type: ignore[no-untyped-def]
+    if table.ndim == 2:
+        return lambda table, row, column: table[row, column]
+    return lambda table, row, column: load(table, (row, column, 0))

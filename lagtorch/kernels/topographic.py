@@ -4,7 +4,7 @@ from numpy import ndarray
 from numpy import uint64 as unsigned
 
 from lagtorch.kernels.jit import piece
-from lagtorch.kernels.simd import LANES, load, store
+from lagtorch.kernels.simd import LANES, entry, load, store
 
 U = 1  # the row of u; Re psi_k is row 2k
 # The model is a table with a column for each row of the state. DAMPING is d; SIGMA is the noise of that component.
@@ -15,7 +15,7 @@ ROWS = 7  # as many as a linear model's table, so that one loop takes either
 
 
 @piece
-def _stage(
+def stage(
     out: ndarray,
     into: ndarray,
     total: ndarray,
@@ -32,7 +32,7 @@ def _stage(
         # One running index serves all five arrays, which leaves the processor's registers for the arithmetic.
         flow = U * columns + j
         u = load(at, flow)
-        du = -model[DAMPING, U] * u
+        du = -entry(model, DAMPING, U) * u
         for mode in range(1, size // 2):
             i = unsigned(2 * mode)
             i_next = i + unsigned(1)
@@ -40,10 +40,10 @@ def _stage(
             imaginary = real + columns
             a = load(at, real)
             b = load(at, imaginary)
-            turn = model[WAVE, i] - model[SWEEP, i] * u
-            da = model[PUSH, i] * u - model[DAMPING, i] * a - turn * b
-            db = model[PUSH, i_next] * u - model[DAMPING, i] * b + turn * a
-            du += model[DRAG, i] * a + model[DRAG, i_next] * b
+            turn = entry(model, WAVE, i) - entry(model, SWEEP, i) * u
+            da = entry(model, PUSH, i) * u - entry(model, DAMPING, i) * a - turn * b
+            db = entry(model, PUSH, i_next) * u - entry(model, DAMPING, i) * b + turn * a
+            du += entry(model, DRAG, i) * a + entry(model, DRAG, i_next) * b
             store(out, real, load(state, real) + ahead * da)
             store(out, imaginary, load(state, imaginary) + ahead * db)
             store(into, real, load(total, real) + share * da)
@@ -57,7 +57,7 @@ def runge_kutta(states: ndarray, model: ndarray, size: int, dt: float, scratch: 
     """Take one fourth-order step of the first `size` rows, in place. `scratch` is two arrays like `states`."""
     trial = scratch[0]
     total = scratch[1]
-    _stage(trial, total, states, states, states, model, size, (dt / 2, dt / 6))
-    _stage(trial, total, total, states, trial, model, size, (dt / 2, dt / 3))
-    _stage(trial, total, total, states, trial, model, size, (dt, dt / 3))
-    _stage(trial, states, total, states, trial, model, size, (0.0, dt / 6))
+    stage(trial, total, states, states, states, model, size, (dt / 2, dt / 6))
+    stage(trial, total, total, states, trial, model, size, (dt / 2, dt / 3))
+    stage(trial, total, total, states, trial, model, size, (dt, dt / 3))
+    stage(trial, states, total, states, trial, model, size, (0.0, dt / 6))

@@ -127,7 +127,7 @@ def test_the_kernel_steps_as_torch_does(max_wavenumber, dtype):
     with limited_threads(2):
         fused = flow.carry_fused(states, places, 0.002, 3)
     tolerance = 300 * torch.finfo(dtype).eps
-    torch.testing.assert_close(fused, flow.carry(states, places, 0.002, 3, None), atol=tolerance, rtol=0)
+    torch.testing.assert_close(fused, flow.in_torch().carry(states, places, 0.002, 3, None), atol=tolerance, rtol=0)
 
 
 def test_members_start_from_distinct_states_of_their_seeds_own_climate():

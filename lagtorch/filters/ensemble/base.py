@@ -119,7 +119,7 @@ class EnsembleFilter(Filter[Tensor]):
 
     def has_kernel(self, flow: Given) -> bool:
         """Say whether the forecast can run in the fused kernel. `analyse` runs in torch on every back end."""
-        return isinstance(flow, Flow) and (flow.has_kernel or flow.has_fused_carry)
+        return isinstance(flow, Flow) and flow.has_fused_carry
 
     def fuses_batches(self, flow: Given) -> bool:
         """Say yes if the kernel steps all runs by the same equations. A small analysis costs no more for several."""

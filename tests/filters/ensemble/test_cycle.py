@@ -17,7 +17,6 @@ from lagtorch.experiments.evaluate import evaluate
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import simulate_twin
 from lagtorch.filters.context import Context
-from lagtorch.filters.ensemble import forecast
 from lagtorch.filters.ensemble.enks import EnKS
 from lagtorch.flows.plugins import as_flow
 from lagtorch.runtime import Runtime
@@ -30,7 +29,9 @@ CPU = torch.device("cpu")
 
 def snapshots(filter, flow, tracks, times, backend="torch", lead=None, seeds=None, device=CPU):
     streams = Streams.for_seeds(seeds or range(tracks.batch), device, torch.float64)
-    context = Context(tracks, streams, backend, _basis=flow.basis, _flow=flow)
+    context = Context(
+        tracks, streams, backend, _basis=flow.basis, _flow=flow if backend == "fused" else flow.in_torch()
+    )
     return sorted(filter.estimates(context, np.array(times, float), lead), key=lambda snapshot: snapshot.index)
 
 
@@ -101,7 +102,7 @@ def test_the_kernel_gives_what_torch_gives(flow, monkeypatch):
     tracks = ragged_tracks(batch=2)
     times = np.linspace(0, tracks.times[-1].item(), 5)
     expected = snapshots(small_filter("enkf"), flow, tracks, times, lead=0.1)
-    monkeypatch.delattr(forecast.Forecaster, "_advance_in_torch")
+    monkeypatch.delattr(type(flow), "step")
     for fused, plain in zip(snapshots(small_filter("enkf"), flow, tracks, times, "fused", 0.1), expected, strict=True):
         assert_close(fused.estimate.members, plain.estimate.members, rtol=0, atol=1e-11)
         assert_close(fused.forecast, plain.forecast, rtol=0, atol=1e-11)

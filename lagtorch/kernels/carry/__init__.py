@@ -1,0 +1,1 @@
+"""The kernels behind `Flow.carry`, and their adjoints."""
