@@ -35,7 +35,9 @@ def observing(title: str, basis: lagtorch.Basis) -> update.Analysis:
     """Begin a table, with the piece that both filters have."""
     print(f"\n| {title} | µs |\n|---|--:|")
     analysis = update.make_analysis(TRACERS, observe.Layout(basis.size), np.float64)
-    show("the basis at the tracers", observe.whiten, basis.observer(TRACERS), STEP, 0, analysis.rows, analysis.values)
+    show(
+        "the basis at the tracers", observe.whiten, basis.observer(TRACERS), STEP, 0, analysis.operator, analysis.values
+    )
     return analysis
 
 
@@ -44,12 +46,12 @@ def enkbf() -> None:
     analysis = observing("EnKBF", flow.basis)
     dynamics = flow.kernel_dynamics(STEP.lengths, np.dtype(float))
     size = dynamics.size
-    room = ensemble.make_ensemble(50, size, analysis.rows, perturbed=False)
+    room = ensemble.make_ensemble(50, size, analysis.operator, perturbed=False)
     room.members[1:size] = 0.01 * RANDOM.normal(size=room.members[1:size].shape)
     show("normal numbers", noise.fill_normal, room.noise, np.uint64(0), 0)
     show("the members' mean and covariance", ensemble._take_moments, room, size, 1.0)
     show("the Kalman update", update.update, room.mean, room.covariance, analysis, 0)
-    show("moving the members", ensemble._move_members, room, analysis.rows, size, 1.0)
+    show("moving the members", ensemble._move_members, room, analysis.operator, size, 1.0)
     show("their Runge-Kutta step", members.step_members, room.members, dynamics, 0, 1e-6, room.noise, room.scratch)
 
 
@@ -60,12 +62,12 @@ def exact() -> None:
     layout = observe.Layout(size)
     mean = layout.pad(np.zeros(size))
     covariance = layout.pad_square(np.eye(size))
-    moving = frame.make_frame(layout, analysis.rows)
+    moving = frame.make_frame(layout, analysis.operator)
     table = model.kernel_dynamics(STEP.lengths, np.dtype(float)).tables[0]
     factors = analysis.factors[0]
     show("the whole update", frame.update_in_frame, mean, covariance, moving, analysis, 0)
-    show("of which the product H P", algebra.multiply_twelve_rows, factors, analysis.rows, covariance[:size])
-    show("and subtracting from P", algebra.gram, covariance, factors, size, -1e-9, True)
+    show("of which the product H P", algebra.multiply_twelve_rows, factors, analysis.operator, covariance[:size])
+    show("and subtracting from P", algebra.symmetric_product, covariance, factors, size, -1e-9, True)
     show("the forecast", frame.predict_in_frame, covariance, moving, table)
 
 

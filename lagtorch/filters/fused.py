@@ -41,7 +41,7 @@ class KernelArrays:
         self.layout = Layout(basis.size)
         self.observer = basis.observer(tracers)
         self.analysis = make_analysis(tracers, self.layout, self.dtype, slots)
-        self.frame = make_frame(self.layout, self.analysis.rows)
+        self.frame = make_frame(self.layout, self.analysis.operator)
         self.key = context.streams.keys(STEP_NOISE)[0]
         self._even_dynamics: dict[float, Dynamics] = {}
 

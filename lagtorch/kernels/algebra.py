@@ -27,7 +27,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
 # The rows of a tile, for which the registers have room.
 _TALLEST = 6 * STRIPS
-_GRAM_HEIGHT = 4 * STRIPS  # a tile must be of this height to be transposed
+_SYMMETRIC_HEIGHT = 4 * STRIPS  # a tile must be of this height to be transposed
 
 Tile = tuple[Lanes, ...]  # the same columns of several rows
 _with_row: Callable[..., Tile] = tuple_setitem
@@ -63,15 +63,15 @@ def dot(a: ndarray, b: ndarray) -> float:
 
 
 @piece
-def four_dots(rows: ndarray, first: int, vector: ndarray) -> Lanes:
-    """Return `rows[first : first + 4] @ vector`. One sum at a time would keep the processor waiting for each term."""
+def four_dots(matrix: ndarray, first: int, vector: ndarray) -> Lanes:
+    """Return `matrix[first : first + 4] @ vector`. One sum at a time would keep the processor waiting."""
     a0 = a1 = a2 = a3 = zeros(vector)
     for j in range(0, len(vector), LANES):
         entries = load(vector, j)
-        a0 += load(rows, (first, j)) * entries
-        a1 += load(rows, (first + 1, j)) * entries
-        a2 += load(rows, (first + 2, j)) * entries
-        a3 += load(rows, (first + 3, j)) * entries
+        a0 += load(matrix, (first, j)) * entries
+        a1 += load(matrix, (first + 1, j)) * entries
+        a2 += load(matrix, (first + 2, j)) * entries
+        a3 += load(matrix, (first + 3, j)) * entries
     return totals((a0, a1, a2, a3))
 
 
@@ -107,9 +107,9 @@ def store_transposed(out: ndarray, i: int, j: int, tile: Tile) -> None:
 def _write_tile(out: ndarray, i: int, j: int, tile: Tile, scale: float, add: bool) -> Tile:
     """Write `scale tile` to `out` from row i and column j, or add it. Returns what now stands there."""
     for k in range(len(tile)):
-        rows = load(out, (i + k, j)) + scale * tile[k] if add else scale * tile[k]
-        store(out, (i + k, j), rows)
-        tile = _with_row(tile, k, rows)
+        entries = load(out, (i + k, j)) + scale * tile[k] if add else scale * tile[k]
+        store(out, (i + k, j), entries)
+        tile = _with_row(tile, k, entries)
     return tile
 
 
@@ -157,14 +157,15 @@ def _write_mirrored(out: ndarray, i: int, j: int, tile: Tile, scale: float, add:
 
 
 @piece
-def gram(out: ndarray, rows: ndarray, size: int, scale: float, add: bool) -> None:
-    """Set the first `size` rows and columns of a symmetric `out` to `scale rows' rows`, or add that to them.
+def symmetric_product(out: ndarray, factor: ndarray, size: int, scale: float, add: bool) -> None:
+    """Set the first `size` rows and columns of a symmetric `out` to `scale factor' factor`, or add that to them.
 
-    The squares above the diagonal are copied from those below, which halves the work.
+    This is the symmetric rank-k update, `syrk` in BLAS. The blocks above the diagonal are copied from those below,
+    which halves the work.
     """
-    for i in range(0, size, _GRAM_HEIGHT):
+    for i in range(0, size, _SYMMETRIC_HEIGHT):
         for j in range(0, i + 1, STRIPS * LANES):
-            tiles = product_tiles(rows.T, rows, (i, j), _GRAM_HEIGHT)
+            tiles = product_tiles(factor.T, factor, (i, j), _SYMMETRIC_HEIGHT)
             _write_mirrored(out, i, j, tiles[0], scale, add)
             if STRIPS > 1 and j + LANES <= i:
                 _write_mirrored(out, i, j + LANES, tiles[-1], scale, add)
@@ -172,7 +173,7 @@ def gram(out: ndarray, rows: ndarray, size: int, scale: float, add: bool) -> Non
 
 @piece
 def symmetrise(matrix: ndarray) -> None:
-    """Mirror the squares on the diagonal too, so that rounding errors cannot build up there."""
+    """Mirror the blocks on the diagonal too, so that rounding errors cannot build up there."""
     for i in range(0, len(matrix), LANES):
         for j in range(1, LANES):
             for k in range(j):

@@ -1,4 +1,8 @@
-"""The time loop of the extended filter on the topographic model."""
+"""The time loop of the extended filter on the topographic model.
+
+After the Kalman update, the mean takes a Runge-Kutta step. With J the drift's Jacobian halfway along that step, the
+covariance follows `P <- F P F' + Q dt`, where `F = I + J dt + (J dt)^2 / 2` (Jazwinski, 1970).
+"""
 
 from numpy import ndarray
 
@@ -11,7 +15,7 @@ from lagtorch.kernels.update import Analysis, update
 
 @piece
 def _transposed_jacobian(out: ndarray, state: ndarray, model: ndarray, size: int, dt: float) -> None:
-    """Write dt times the derivative of the drift: `out[j, i]` is that of component i by component j."""
+    """Write dt times the derivative of the drift: `out[j, i]` is that of component i with respect to j."""
     for i in range(U, size):
         out[i, i] = -model[DAMPING, i] * dt
     for i in range(2, size, 2):
@@ -34,29 +38,30 @@ def extended_steps(
     observer: Observer,
     analysis: Analysis,
     chunk: Chunk,
-    squares: ndarray,
+    matrices: ndarray,
     scratch: ndarray,
 ) -> None:
     """Take the steps of `ExtendedFilter` in place.
 
-    `squares` is three arrays like `covariance`, and `scratch` is three of `[width, LANES]`.
+    `mean` is `[width]` and `covariance` is `[width, width]`. `matrices` is room for three more such matrices, and
+    `scratch` for three arrays of `[width, LANES]`.
     """
-    jacobian = squares[0]
-    tangent = squares[1]
-    product = squares[2]
-    lane = scratch[2]
+    jacobian = matrices[0]
+    tangent = matrices[1]
+    product = matrices[2]
+    state = scratch[2]
     for step in range(len(chunk.lengths)):
         dt = chunk.lengths[step]
-        whiten(observer, chunk, step, analysis.rows, analysis.values)
+        whiten(observer, chunk, step, analysis.operator, analysis.values)
         update(mean, covariance, analysis, 0)
         for i in range(size):
-            lane[i, 0] = mean[i]
-        runge_kutta(lane, model, size, dt, scratch)
+            state[i, 0] = mean[i]
+        runge_kutta(state, model, size, dt, scratch)
         for i in range(size):
-            mean[i] = (mean[i] + lane[i, 0]) / 2
+            mean[i] = (mean[i] + state[i, 0]) / 2
         _transposed_jacobian(jacobian, mean, model, size, dt)
         for i in range(size):
-            mean[i] = lane[i, 0]
+            mean[i] = state[i, 0]
             set_scaled(tangent[i], 1.0, jacobian[i])
             tangent[i, i] += 1.0
         multiply(tangent, jacobian, jacobian[:size], 0.5, True)

@@ -5,7 +5,7 @@ prediction `P <- F P F' + Q` is then
 
     T <- F T,    C += T^-1 Q T^-T,
 
-which changes only 2x2 blocks. An observation of the state through the rows H sees the frame's coordinates through H T.
+which changes only 2x2 blocks. The observation operator H of the state is H T in the frame's coordinates.
 A block that only turns and shrinks costs no accuracy, but one that shears does. So when T shears much, or nears the
 range of float32, it is multiplied into C and starts again from I.
 """
@@ -41,15 +41,15 @@ class Frame(NamedTuple):
     transposed: ndarray  # T'
     inverse: ndarray  # T^-1, and the latest T^-1 Q T^-T as its noise
     padding: ndarray  # [width]: 1 where the state has no entry, which keeps T invertible
-    rows: ndarray  # [m, width]: room for H T
+    operator: ndarray  # [m, width]: room for H T
 
 
-def make_frame(layout: Layout, rows: ndarray) -> Frame:
-    """Return the frame T = I, for observations with rows like these."""
-    tables = workspace(3, NOISE + 2, layout.width, dtype=rows.dtype)
+def make_frame(layout: Layout, operator: ndarray) -> Frame:
+    """Return the frame T = I, for an observation operator `[m, width]` like this one."""
+    tables = workspace(3, NOISE + 2, layout.width, dtype=operator.dtype)
     tables[:, MATRIX] = 1
     padding = 1 - layout.pad(tables[0, MATRIX, layout.used])
-    return Frame(tables[0], tables[1], tables[2], padding, workspace(*rows.shape, dtype=rows.dtype))
+    return Frame(tables[0], tables[1], tables[2], padding, workspace(*operator.shape, dtype=operator.dtype))
 
 
 @piece
@@ -81,10 +81,10 @@ def leave_frame(covariance: ndarray, frame: Frame) -> None:
 @piece
 def update_in_frame(mean: ndarray, covariance: ndarray, frame: Frame, analysis: Analysis, slot: int) -> float:
     """Do `update`, where `covariance` is C. The factors U are left in the frame's coordinates."""
-    for i in range(len(frame.rows)):
-        apply_matrix(frame.rows[i], frame.transposed, analysis.rows[i])
+    for i in range(len(frame.operator)):
+        apply_matrix(frame.operator[i], frame.transposed, analysis.operator[i])
     apply_matrix(mean, frame.inverse, mean)
-    log_density = update(mean, covariance, with_observations(analysis, frame.rows, analysis.values), slot)
+    log_density = update(mean, covariance, with_observations(analysis, frame.operator, analysis.values), slot)
     apply_matrix(mean, frame.forward, mean)
     return log_density
 

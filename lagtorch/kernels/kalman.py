@@ -25,7 +25,7 @@ from lagtorch.kernels.linear import (
 from lagtorch.kernels.noise import fill_normal
 from lagtorch.kernels.observe import TURN, Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, load, store
-from lagtorch.kernels.update import Analysis, pull_back_information, pull_back_score
+from lagtorch.kernels.update import Analysis, backpropagate_information, backpropagate_score
 
 
 @piece
@@ -49,13 +49,14 @@ def filter_steps(
 ) -> float:
     """Filter the steps in place, and return their log-likelihood.
 
-    Each step's update is left in its own slot of `analysis`, as far as there are slots. A `noise` buffer that is not
-    empty perturbs the model and the observations, as the sampler needs.
+    `mean` is `[width]`, `covariance` is `[width, width]`, and `tables` is `[1 or S, 7, width]`. Each step's update is
+    left in its own slot of `analysis`, as far as there are slots. A `noise` buffer that is not empty perturbs the
+    model and the observations, as the sampler needs.
     """
     log_likelihood = 0.0
     for step in range(len(chunk.lengths)):
         table = table_at(tables, step)
-        count = whiten(observer, chunk, step, analysis.rows, analysis.values)
+        count = whiten(observer, chunk, step, analysis.operator, analysis.values)
         if len(noise):
             fill_normal(noise, key, chunk.first + step)
             for i in range(2 * len(observer.chosen)):
@@ -86,17 +87,18 @@ def smooth_steps(
 ) -> None:
     """Walk back over the steps that `filter_steps` has just left in `analysis`.
 
-    `scores[step]` becomes r before that step, and its last row is given. `information` is N, or empty to skip it.
+    `scores[step]` becomes r before that step, and `scores[-1]` is given: `[S + 1, width]`. `information` is N,
+    `[width, width]`, or empty to skip it.
     """
     for step in range(len(chunk.lengths) - 1, -1, -1):
         transpose(scratch, table_at(tables, step))
         apply_matrix(scores[step], scratch, scores[step + 1])
         if len(information):
             transform(information, scratch)
-        if whiten(observer, chunk, step, analysis.rows, analysis.values):
-            pull_back_score(scores[step], analysis, step)
+        if whiten(observer, chunk, step, analysis.operator, analysis.values):
+            backpropagate_score(scores[step], analysis, step)
             if len(information):
-                pull_back_information(information, analysis, step, scratch)
+                backpropagate_information(information, analysis, step, scratch)
 
 
 @kernel

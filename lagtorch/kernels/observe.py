@@ -152,10 +152,11 @@ def velocity(observer: Observer, state: ndarray, axis: int) -> Lanes:
 
 
 @piece
-def whiten(observer: Observer, chunk: Chunk, step: int, rows: ndarray, values: ndarray) -> int:
-    """Write a step as `values = rows @ state + unit noise`. A missing tracer's rows are zero.
+def whiten(observer: Observer, chunk: Chunk, step: int, operator: ndarray, values: ndarray) -> int:
+    """Write a step as `values = operator @ state + unit noise`.
 
-    Returns how many rows are not.
+    `operator` is H, `[m, width]`, and `values` is y, `[m]`. Each tracer has two of the m observations, which are zero
+    if it is missing. Returns how many observations there are.
     """
     count = read_step(observer, chunk, step)
     dt = chunk.lengths[step]
@@ -168,7 +169,7 @@ def whiten(observer: Observer, chunk: Chunk, step: int, rows: ndarray, values: n
         for axis in range(2):
             values[2 * slot + axis] = observer.moves[axis, slot] * observer.weights[slot] * per_move
         for component in range(len(observer.mean_axes)):
-            rows[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
+            operator[2 * slot + observer.mean_axes[component], mean_slot(observer, component)] = scale
         # Numba tests a signed index for being negative, which here would cost as much as the arithmetic.
         for mode in range(unsigned(len(observer.vectors))):
             cos = scale * observer.phases[mode, 0, unsigned(lane)]
@@ -177,6 +178,6 @@ def whiten(observer: Observer, chunk: Chunk, step: int, rows: ndarray, values: n
             for axis in range(2):
                 real = observer.vectors[mode, axis, 0]
                 imaginary = observer.vectors[mode, axis, 1]
-                rows[unsigned(2 * slot + axis), column] = real * cos - imaginary * sin
-                rows[unsigned(2 * slot + axis), column + unsigned(1)] = -real * sin - imaginary * cos
+                operator[unsigned(2 * slot + axis), column] = real * cos - imaginary * sin
+                operator[unsigned(2 * slot + axis), column + unsigned(1)] = -real * sin - imaginary * cos
     return 2 * count

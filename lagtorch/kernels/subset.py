@@ -1,4 +1,7 @@
-"""The time loop of the filter that uses a random subset of the tracers."""
+"""The time loop of the filter that uses a random subset of the tracers.
+
+`filters.linear.random_subset` defines its step.
+"""
 
 import numpy as np
 from numpy import ndarray
@@ -33,24 +36,24 @@ def subset_steps(
     chunk: Chunk,
     noise: ndarray,
     key: np.uint64,
-    boost: float,
-    shift: ndarray,
+    gain_factor: float,
+    increment: ndarray,
 ) -> None:
-    """Take the steps of `RandomSubsetFilter` in place. `shift` is room for a vector."""
+    """Take the steps of `RandomSubsetFilter` in place. `increment` is room for a vector like `mean`, `[width]`."""
     for step in range(len(chunk.lengths)):
         fill_normal(noise, key, chunk.first + step)
         _choose_smallest(observer.chosen, noise[: chunk.weights.shape[1]])
-        whiten(observer, chunk, step, analysis.rows, analysis.values)
-        for i in range(len(analysis.rows)):
-            analysis.values[i] -= dot(analysis.rows[i], mean)
-        set_scaled(shift, 0.0, mean)
-        update(shift, covariance, analysis, 0)
-        along = square = 0.0
-        for i in range(len(analysis.rows)):
-            explained = dot(analysis.rows[i], shift)
-            along += explained * analysis.values[i]
-            square += explained * explained
-        add_scaled(mean, min(boost, 2 * along / square) if square > 0 else boost, shift)
+        whiten(observer, chunk, step, analysis.operator, analysis.values)
+        for i in range(len(analysis.operator)):
+            analysis.values[i] -= dot(analysis.operator[i], mean)
+        set_scaled(increment, 0.0, mean)
+        update(increment, covariance, analysis, 0)
+        overlap = squared_norm = 0.0
+        for i in range(len(analysis.operator)):
+            explained = dot(analysis.operator[i], increment)
+            overlap += explained * analysis.values[i]
+            squared_norm += explained * explained
+        add_scaled(mean, min(gain_factor, 2 * overlap / squared_norm) if squared_norm > 0 else gain_factor, increment)
         table = table_at(tables, step)
         predict_mean(mean, table)
         predict_covariance(covariance, table)

@@ -23,7 +23,7 @@ class StepArrays(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """What a prediction leaves behind: the law after the first half turn (0) and after the matrix (1)."""
+    """What a prediction leaves behind: the Gaussian after the first half turn (0) and after the matrix (1)."""
 
     means: ndarray  # [3, width]; the last is after the second half turn
     covariances: ndarray  # [2, width, width]
@@ -97,7 +97,7 @@ def _turn_covariance(out: ndarray, covariance: ndarray, stages: Stages, half: in
 
 @subroutine
 def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: StepArrays) -> None:
-    """Carry a law through a step, up to the covariance's second half turn."""
+    """Carry a Gaussian through a step, up to the covariance's second half turn."""
     means, covariances, jacobians, scratch = stages
     turn_mean(means[0], jacobians[0], mean, covariance, sweep)
     _turn_covariance(covariances[0], covariance, stages, 0, sweep)
@@ -110,7 +110,7 @@ def fill_stages(stages: Stages, mean: ndarray, covariance: ndarray, sweep: StepA
 
 @piece
 def predict(mean: ndarray, covariance: ndarray, sweep: StepArrays, stages: Stages) -> None:
-    """Carry a law through a step, in place."""
+    """Carry a Gaussian through a step, in place."""
     fill_stages(stages, mean, covariance, sweep)
     set_scaled(mean, 1.0, stages.means[2])
     _turn_covariance(covariance, stages.covariances[1], stages, 1, sweep)
@@ -130,7 +130,7 @@ def swept_steps(
 ) -> None:
     """Filter the steps in place. Each takes `sweep` so many times before its update and after."""
     for step in range(len(chunk.lengths)):
-        count = whiten(observer, chunk, step, analysis.rows, analysis.values)
+        count = whiten(observer, chunk, step, analysis.operator, analysis.values)
         for part in range(before + after):
             if count and part == before:
                 update(mean, covariance, analysis, 0)

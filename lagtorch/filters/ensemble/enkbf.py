@@ -131,7 +131,7 @@ class EnKBF(EquationFilter[Members]):
     @cached_property
     def _arrays(self) -> tuple[KernelArrays, EnsembleArrays]:
         arrays = KernelArrays(self.context, self.basis)
-        return arrays, make_ensemble(self.members, self.used.stop, arrays.analysis.rows, self.perturbed)
+        return arrays, make_ensemble(self.members, self.used.stop, arrays.analysis.operator, self.perturbed)
 
     def advance_fused(self, state: Members, steps: Steps, context: Context) -> Members:
         """Take the steps in a kernel."""

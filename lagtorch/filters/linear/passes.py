@@ -30,7 +30,7 @@ from lagtorch.flows.transition import Transition
 from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path
 from lagtorch.kernels.noise import NO_NOISE, noise_buffer
 from lagtorch.kernels.observe import Layout
-from lagtorch.kernels.update import BLOCK
+from lagtorch.kernels.update import GROUP
 from lagtorch.tracers.steps import Steps
 
 
@@ -148,7 +148,7 @@ class FusedPasses(Passes):
         scores = arrays.zeros(len(self._inputs[-1].lengths) + 1, self.layout.width)
         scores[-1] = arrays.pad(score)
         square = arrays.zeros(0, 0) if information is None else arrays.pad(information)
-        smooth_steps(scores, square, *self._inputs, arrays.zeros(BLOCK, self.layout.width))
+        smooth_steps(scores, square, *self._inputs, arrays.zeros(GROUP, self.layout.width))
         earlier = torch.from_numpy(scores[None, :-1, self.layout.used])
         return earlier, None if information is None else arrays.unpad(square)
 

@@ -23,7 +23,7 @@ from lagtorch.kernels.kalman import filter_steps
 from lagtorch.kernels.likelihood import differentiate_steps, replay_steps
 from lagtorch.kernels.linear import NOISE
 from lagtorch.kernels.noise import NO_NOISE
-from lagtorch.kernels.update import BLOCK
+from lagtorch.kernels.update import GROUP
 from lagtorch.tracers.steps import Schedule, Steps
 
 
@@ -103,7 +103,7 @@ class _FusedStretches(_Stretches):
         score = arrays.pad(by_last_mean)
         information = arrays.pad(by_last_mean.mT @ by_last_mean - 2 * by_last_covariance)
         gradients = arrays.zeros(*tables.shape)
-        scratch = arrays.zeros(BLOCK, len(score))
+        scratch = arrays.zeros(GROUP, len(score))
         differentiate_steps(gradients, score, information, self.posteriors, tables, *observations, scratch)
         by_mean = arrays.unpad(score)
         by_covariance = (by_mean.mT @ by_mean - arrays.unpad(information)) / 2

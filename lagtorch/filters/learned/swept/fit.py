@@ -12,7 +12,7 @@ from lagtorch.filters.learned.swept.dynamics import discretise
 from lagtorch.filters.learned.swept.passes import FitPasses, Gradient
 from lagtorch.filters.learned.swept.selection import select
 from lagtorch.filters.learned.swept.terms import Terms
-from lagtorch.kernels.swept_learning import Drives
+from lagtorch.kernels.swept_learning import Forcings
 
 _PRIOR_PRECISION = 0.1  # about the first guess; it only matters for what the tracks say nothing about
 # On a short record the likelihood may peak at no noise at all, and the filter would then trust that mode blindly. A
@@ -119,7 +119,7 @@ class Fit:
         gradient += self.lift - _PRIOR_PRECISION * (self.point.parameters - self.guess)
         chosen = self._shortlist(gradient, pulled)
         sources = np.column_stack([pulled.states, np.ones(len(pulled.states)), pulled.scores])
-        curvature = self.passes.curvature(sources, self._drives(chosen, diffusion), len(chosen))
+        curvature = self.passes.curvature(sources, self._forcings(chosen, diffusion), len(chosen))
         curvature = (curvature + curvature.T) / 2 + _PRIOR_PRECISION * np.eye(len(chosen))
         # The curvature alone would not restrain a parameter that matters little here and much a step away.
         return Quadratic(chosen, gradient[chosen], curvature, np.diag(curvature) + 2 * len(sources) * self.interval)
@@ -134,7 +134,7 @@ class Fit:
         listed[outside[np.argsort(-promise[outside], kind="stable")[:_CANDIDATES]]] = True
         return np.flatnonzero(listed[self.terms.term])
 
-    def _drives(self, chosen: ndarray, diffusion: ndarray) -> Drives:
+    def _forcings(self, chosen: ndarray, diffusion: ndarray) -> Forcings:
         """Say how each parameter pushes the state: a coefficient by the smoothed state, a noise by the smoothed noise.
 
         This is the average-information form of the curvature, which needs no derivative of the covariance.
@@ -142,7 +142,7 @@ class Fit:
         n = self.terms.size
         entries = self.terms.expansion[:, chosen].tocoo()
         targets, origins = np.divmod(entries.row.astype(np.int64), n + 1)
-        return Drives(
+        return Forcings(
             np.concatenate([targets, np.arange(n)]),
             np.concatenate([origins, n + 1 + np.arange(n)]),
             np.concatenate([entries.col, np.searchsorted(chosen, self.terms.noise_parameter)]),

@@ -11,7 +11,7 @@ from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
 from lagtorch.kernels.swept import Stages, StepArrays
 from lagtorch.kernels.swept_learning import (
-    Drives,
+    Forcings,
     History,
     accumulate_curvature,
     differentiate_intervals,
@@ -48,7 +48,7 @@ class FusedFitPasses:
         width = self.layout.width
         used = self.layout.used
         self.history = History(*(workspace(count, *[width] * rank) for rank in (2, 1, 1, 2)))
-        self.history.rows[:, :n, used] = summary.rows.numpy()
+        self.history.operator[:, :n, used] = summary.rows.numpy()
         self.history.values[:, :n] = summary.values.numpy()
         self.stages = make_stages(width, np.dtype(np.float64))
         self.analysis = make_analysis(width // 2, self.layout, np.float64)
@@ -65,19 +65,19 @@ class FusedFitPasses:
         matrix, noise = workspace(2, width, width)
         shift = workspace(width)
         totals = self.sweep._replace(matrix=matrix, shift=shift, noise=noise)
-        sources = workspace(len(self.history.rows), 2, width)
+        sources = workspace(len(self.history.operator), 2, width)
         scratch = workspace(4, width, width), workspace(4, width)
         differentiate_intervals(totals, sources, self.sweep, self.stages, self.history, *scratch)
         by_step = torch.tensor(matrix[used, used]), torch.tensor(shift[used]), torch.tensor(noise[used, used])
         return Gradient(by_step, sources[:, 0, used], sources[:, 1, used])
 
-    def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
+    def curvature(self, sources: ndarray, forcings: Forcings, count: int) -> ndarray:
         width = self.layout.width
         columns = round_up(count, LANES)
-        drives = drives._replace(targets=drives.targets + self.layout.used.start)
+        forcings = forcings._replace(targets=forcings.targets + self.layout.used.start)
         total = workspace(columns, columns)
         scratch = workspace(3, width, width), workspace(3, width, columns)
-        accumulate_curvature(total, sources, drives, self.shares, self.sweep, self.stages, self.history, *scratch)
+        accumulate_curvature(total, sources, forcings, self.shares, self.sweep, self.stages, self.history, *scratch)
         return total[:count, :count]
 
     def moments(self) -> tuple[ndarray, ndarray]:

@@ -13,7 +13,7 @@ from lagtorch.filters.learned.swept.blocks import BLOCK, differentiate_record, f
 from lagtorch.filters.learned.swept.dynamics import Step
 from lagtorch.filters.learned.swept.iterated import Cycles, join_series, take_cycles
 from lagtorch.filters.scan import Law, carry_columns, scan_pays, window_length
-from lagtorch.kernels.swept_learning import Drives
+from lagtorch.kernels.swept_learning import Forcings
 
 
 class PooledTracks(NamedTuple):
@@ -43,8 +43,8 @@ class FitPasses(Protocol):
     def gradient(self) -> Gradient:
         """Differentiate that exactly, with the covariances' dependence on the means."""
 
-    def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
-        """Compute the innovations' Gauss-Newton matrix, for `count` parameters that act through `drives`."""
+    def curvature(self, sources: ndarray, forcings: Forcings, count: int) -> ndarray:
+        """Compute the innovations' Gauss-Newton matrix, for `count` parameters that act through `forcings`."""
 
     def moments(self) -> tuple[ndarray, ndarray]:
         """Compute the state's mean and covariance over the record."""
@@ -124,20 +124,20 @@ class TorchFitPasses:
         by_step = by_matrix.sum(0), scores.sum(0), by_noise.sum(0)
         return by_laws.at(0), Gradient(by_step, ((before + after) / 2).numpy(force=True), scores.numpy(force=True))
 
-    def curvature(self, sources: ndarray, drives: Drives, count: int) -> ndarray:
+    def curvature(self, sources: ndarray, forcings: Forcings, count: int) -> ndarray:
         like = self.summary.mean
         tangent = like.new_zeros(len(like), count)  # of the prior mean, by each parameter
         total = like.new_zeros(count, count)
-        entries = torch.as_tensor(drives.targets * count + drives.parameters, device=like.device)
+        entries = torch.as_tensor(forcings.targets * count + forcings.parameters, device=like.device)
         for window in self.windows:
             cycles = self._cycles(window)
             kept = self._kept_share(window, cycles)
-            pushes = like.new_tensor(drives.weights * sources[window, drives.origins])
-            forcing = (
+            pushes = like.new_tensor(forcings.weights * sources[window, forcings.origins])
+            driving = (
                 like.new_zeros(len(kept), len(like) * count).index_add(1, entries, pushes).unflatten(1, (-1, count))
             )
             jacobian = cycles.forecast.jacobian(self._steps(window))
-            tangents = carry_columns(tangent, jacobian @ kept, cycles.forecast.last_jacobian @ forcing)
+            tangents = carry_columns(tangent, jacobian @ kept, cycles.forecast.last_jacobian @ driving)
             tangent = tangents[-1]
             shares = self.summary.shares[window]
             some = torch.as_tensor(np.flatnonzero(shares), device=like.device)

@@ -10,7 +10,7 @@ from lagtorch.filters.learned.swept.fused import FusedFitPasses
 from lagtorch.filters.learned.swept.passes import TorchFitPasses
 from lagtorch.filters.learned.swept.summary import divide_time, summarise
 from lagtorch.flows.basis import Basis
-from lagtorch.kernels.swept_learning import Drives
+from lagtorch.kernels.swept_learning import Forcings
 from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Tracks
 from tests.filters.learned.small_problems import MEAN_AXES, ragged_tracks, small_basis
@@ -80,9 +80,9 @@ def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
     basis, random = small_basis(mean_axes), np.random.default_rng(2)
     summary, step, n = summary_of(basis, ragged_tracks()), random_step(basis), basis.size
     sources = random.normal(size=(len(summary.rows), 5))
-    drives = Drives(*(random.integers(high, size=30) for high in (n, 5, 11)), random.normal(size=30))
+    forcings = Forcings(*(random.integers(high, size=30) for high in (n, 5, 11)), random.normal(size=30))
     fused, plain = (
-        [each.log_likelihood(step), *each.gradient(), each.curvature(sources, drives, 11), *each.moments()]
+        [each.log_likelihood(step), *each.gradient(), each.curvature(sources, forcings, 11), *each.moments()]
         for each in (FusedFitPasses(summary), TorchFitPasses(summary))
     )
     torch.testing.assert_close(fused, plain, rtol=1e-8, atol=1e-9)
