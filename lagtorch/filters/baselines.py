@@ -16,7 +16,7 @@ from lagtorch.flows.basis import Basis
 
 
 def warn_of_cut_gradient(flow: Flow) -> None:
-    """Warn a user who wants a gradient by the flow's parameters from a filter that is made from a climate run."""
+    """Warn a user who wants a gradient of the flow's parameters from a filter that is made from a climate run."""
     if flow.requires_grad and torch.is_grad_enabled():
         warnings.warn(
             "No gradient passes through a climate run, so none will reach the flow's parameters from this filter.",
@@ -61,12 +61,12 @@ class TracerMean(Filter[Estimate]):
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         tracks = context.tracks
-        rows = tracks.fix_rows
-        stops = np.searchsorted(rows, tracks.steps_at(times), side="right")
-        starts = np.searchsorted(rows, tracks.steps_at(times - self.window), side="right")
+        fix_indices = tracks.fix_rows
+        stops = np.searchsorted(fix_indices, tracks.steps_at(times), side="right")
+        starts = np.searchsorted(fix_indices, tracks.steps_at(times - self.window), side="right")
         starts = np.minimum(starts, stops - 1).clip(min=1)
         for index, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-            _, moves, spans, _ = tracks.displacements_at(rows[start:stop])
+            _, moves, spans, _ = tracks.displacements_at(fix_indices[start:stop])
             elapsed = spans.sum((1, 2)).clamp(min=1e-300)
             mean = context.batched(moves.sum((1, 2)) / elapsed[:, None], 1)
             context.report(index / len(times))

@@ -12,16 +12,16 @@ _LARGEST_UNROLLED = 16
 
 
 class Update(NamedTuple):
-    """What an observation does to a Gaussian law.
+    """What an observation does to a Gaussian.
 
     Attributes:
-        shift: The change of the mean, `[..., n]`.
+        increment: The analysis increment, which is the change of the mean, `[..., n]`.
         covariance: The new covariance, `[..., n, n]`.
         gain: The Kalman gain, `[..., n, m]`.
         log_density: That of the innovation, less the constant in 2 pi, `[...]`.
     """
 
-    shift: Tensor
+    increment: Tensor
     covariance: Tensor
     gain: Tensor
     log_density: Tensor
@@ -59,57 +59,62 @@ def _eliminate(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     return system[..., size:], torch.cat(pivots, -1)
 
 
-def _solve_for_observations(cross: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """From `cross = H P`, compute the transposed gain `(I + H P H')^-1 H P`, and the pivots."""
-    is_unrolled = torch.compiler.is_compiling() and rows.shape[-2] <= _LARGEST_UNROLLED
-    return (_eliminate if is_unrolled else solve_plus_identity)(cross @ rows.mT, cross)
+def _solve_for_observations(cross_covariance: Tensor, operator: Tensor) -> tuple[Tensor, Tensor]:
+    """From `cross_covariance = H P`, compute the transposed gain `(I + H P H')^-1 H P`, and the pivots."""
+    is_unrolled = torch.compiler.is_compiling() and operator.shape[-2] <= _LARGEST_UNROLLED
+    return (_eliminate if is_unrolled else solve_plus_identity)(cross_covariance @ operator.mT, cross_covariance)
 
 
-def kalman_gain(covariance: Tensor, rows: Tensor) -> Tensor:
+def kalman_gain(covariance: Tensor, operator: Tensor) -> Tensor:
     r"""Compute the gain for the observation `y = H x + unit noise`.
 
     It is $K = P H^T (I + H P H^T)^{-1} = (I + P H^T H)^{-1} P H^T$. The form with the smaller system is used.
 
     Args:
         covariance: P, `[..., n, n]`.
-        rows: H, `[..., m, n]`.
+        operator: The observation operator H, `[..., m, n]`.
 
     Returns:
         K, `[..., n, m]`.
     """
-    cross = rows @ covariance
-    if rows.shape[-2] < rows.shape[-1]:
-        return _solve_for_observations(cross, rows)[0].mT
-    return solve_plus_identity(cross.mT @ rows, cross.mT)[0]
+    cross_covariance = operator @ covariance
+    if operator.shape[-2] < operator.shape[-1]:
+        return _solve_for_observations(cross_covariance, operator)[0].mT
+    return solve_plus_identity(cross_covariance.mT @ operator, cross_covariance.mT)[0]
 
 
-def kalman_update(covariance: Tensor, rows: Tensor, innovation: Tensor) -> Update:
-    r"""Condition a Gaussian law on the observation `y = H x + unit noise`.
+def kalman_update(covariance: Tensor, operator: Tensor, innovation: Tensor) -> Update:
+    r"""Condition a Gaussian on the observation `y = H x + unit noise`.
 
-    With the gain K, the mean m gains $K (y - H m)$ and the covariance becomes $(I - K H) P = (I + P H^T H)^{-1} P$.
+    With the gain K, the mean m gains $K (y - H m)$ and the covariance becomes $(I - K H) P = (I + P H^T H)^{-1} P$
+    (Jazwinski, 1970).
 
     Args:
         covariance: P, `[..., n, n]`.
-        rows: H, `[..., m, n]`.
+        operator: The observation operator H, `[..., m, n]`.
         innovation: `y - H m`, `[..., m]`.
     """
-    if rows.shape[-2] < rows.shape[-1]:
-        cross = rows @ covariance
-        transposed_gain, pivots = _solve_for_observations(cross, rows)
+    if operator.shape[-2] < operator.shape[-1]:
+        cross_covariance = operator @ covariance
+        transposed_gain, pivots = _solve_for_observations(cross_covariance, operator)
         gain = transposed_gain.mT
-        updated = covariance - gain @ cross
+        updated = covariance - gain @ cross_covariance
     else:
-        updated, pivots = solve_plus_identity(covariance @ (rows.mT @ rows), covariance)
-        gain = updated @ rows.mT
-    shift = matvec(gain, innovation)
-    misfit = (innovation * (innovation - matvec(rows, shift))).sum(-1)
+        updated, pivots = solve_plus_identity(covariance @ (operator.mT @ operator), covariance)
+        gain = updated @ operator.mT
+    increment = matvec(gain, innovation)
+    misfit = (innovation * (innovation - matvec(operator, increment))).sum(-1)
     log_determinant = pivots.abs().log().sum(-1)
-    return Update(shift, symmetrised(updated), gain, -(misfit + log_determinant) / 2)
+    return Update(increment, symmetrised(updated), gain, -(misfit + log_determinant) / 2)
 
 
-def best_multiple(shift: Tensor, rows: Tensor, innovation: Tensor) -> Tensor:
-    """Find the multiple `[..., 1]` of a change of the mean that leaves the smallest innovation."""
-    explained = matvec(rows, shift)
+def best_multiple(increment: Tensor, operator: Tensor, innovation: Tensor) -> Tensor:
+    """Find the multiple `[..., 1]` of a change of the mean that leaves the smallest innovation.
+
+    It is `v.(H d) / |H d|^2`, for the increment d `[..., n]`, the operator H `[..., m, n]` and the innovation v
+    `[..., m]`.
+    """
+    explained = matvec(operator, increment)
     return (explained * innovation).sum(-1, keepdim=True) / explained.square().sum(-1, keepdim=True).clamp(min=1e-30)
 
 

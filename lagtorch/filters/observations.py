@@ -30,7 +30,7 @@ class Observation:
         dt: The length of the step.
         tracer_noise: The tracers' diffusion, sigma_x.
         noise: Standard normals `[B, *noise_shape]`, if the filter has a `noise_shape`.
-        weight: `[B, L]`, or None if every displacement is exact and spans just this step.
+        weight: `[B, L]`, or None if every displacement is exact and covers just this step.
         log_jacobian: `[B]` or None. It turns the log-density of the weighted displacements into that of the real ones.
     """
 

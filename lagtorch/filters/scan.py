@@ -1,9 +1,9 @@
 r"""The Kalman filter and other linear recursions, parallel in time.
 
-Given the tracks, what a run of steps does to the state can be written down before the state is known, and two
-neighbouring runs can be joined into one. Joining is associative. So S steps are joined in pairs, the pairs in pairs,
-and so on, in about log2(S) rounds of a few large tensor calls (Särkkä and García-Fernández, 2021, "Temporal
-parallelization of Bayesian smoothers", IEEE Transactions on Automatic Control 66).
+Given the tracks, what some consecutive steps do to the state can be written down before the state is known. That is
+called an element, and two neighbouring elements can be joined into one. Joining is associative. So S steps are joined
+in pairs, the pairs in pairs, and so on, in about log2(S) rounds of a few large tensor calls (Särkkä and
+García-Fernández, 2021).
 
 A join costs O(n^3). Where that outweighs the calls that it saves, the steps are taken one after another instead.
 
@@ -26,43 +26,43 @@ _CPU_OPERATIONS = 150_000  # n^3 for a batch, at which a join takes as long as t
 _SHORTEST_WINDOW = 8
 
 
-class Law(NamedTuple):
-    """A Gaussian law: its mean `[..., n]` and its covariance `[..., n, n]`."""
+class Gaussian(NamedTuple):
+    """A Gaussian distribution: its mean `[..., n]` and its covariance `[..., n, n]`."""
 
     mean: Tensor
     covariance: Tensor
 
-    def at(self, index: int | slice) -> "Law":
-        """Take some times of a series of laws."""
-        return Law(self.mean[index], self.covariance[index])
+    def at(self, index: int | slice) -> "Gaussian":
+        """Take some times of a series of Gaussians."""
+        return Gaussian(self.mean[index], self.covariance[index])
 
 
 class LinearSteps(NamedTuple):
     """S steps of a linear Gaussian model. Each observes the state, and then moves it.
 
-    The observation is `values = rows @ x + unit noise`, and a row of zeros with a value of zero observes nothing. The
-    move is `x <- matrix @ x + shift + w`, where w has the covariance `noise`.
+    The observation is `values = operator @ x + unit noise`, and a row of zeros with a value of zero observes nothing.
+    The move is `x <- matrix @ x + shift + w`, where w has the covariance `noise`.
     """
 
-    rows: Tensor  # [S, ..., m, n]
+    operator: Tensor  # [S, ..., m, n]
     values: Tensor  # [S, ..., m]
     matrix: Tensor  # [S, ..., n, n]
     shift: Tensor  # [S, ..., n]
     noise: Tensor  # [S, ..., n, n]
 
 
-class _Span(NamedTuple):
-    """A run of steps with their observations, from an unknown first state x. Vectors are columns, `[..., n, 1]`.
+class _Element(NamedTuple):
+    """Consecutive steps with their observations, from an unknown first state x. Vectors are columns, `[..., n, 1]`.
 
     Given x and the observations, the last state is `N(matrix x + shift, noise)`. Given x, the observations have the
-    log-density `log_weight + pull' x - x' precision x / 2`, less the constant in 2 pi.
+    log-density `log_weight + information_vector' x - x' information x / 2`, less the constant in 2 pi.
     """
 
     matrix: Tensor
     shift: Tensor
     noise: Tensor
-    precision: Tensor
-    pull: Tensor
+    information: Tensor
+    information_vector: Tensor
     log_weight: Tensor
 
 
@@ -79,9 +79,9 @@ class _Value(NamedTuple):
     value: Tensor
 
 
-Element = TypeVar("Element", _Span, _Affine)
-State = TypeVar("State", Law, _Value)
-Series = TypeVar("Series", _Span, _Affine, Law, _Value)
+Joinable = TypeVar("Joinable", _Element, _Affine)
+State = TypeVar("State", Gaussian, _Value)
+Series = TypeVar("Series", _Element, _Affine, Gaussian, _Value)
 
 
 def window_length(numbers_per_step: int, device: torch.device) -> int:
@@ -89,18 +89,18 @@ def window_length(numbers_per_step: int, device: torch.device) -> int:
     return max((_CPU_NUMBERS if device.type == "cpu" else _DEVICE_NUMBERS) // numbers_per_step, 1)
 
 
-def scan_pays(square: Tensor) -> bool:
+def scan_pays(matrix: Tensor) -> bool:
     """Say whether a scan beats a loop over steps, for a step's matrices `[..., n, n]` like this one."""
-    if square.device.type == "cpu":
-        return square.numel() * square.shape[-1] <= _CPU_OPERATIONS
-    return window_length(square.numel(), square.device) >= _SHORTEST_WINDOW
+    if matrix.device.type == "cpu":
+        return matrix.numel() * matrix.shape[-1] <= _CPU_OPERATIONS
+    return window_length(matrix.numel(), matrix.device) >= _SHORTEST_WINDOW
 
 
-def _join(first: _Span, second: _Span) -> _Span:
-    r"""Join two neighbouring spans.
+def _join(first: _Element, second: _Element) -> _Element:
+    r"""Join two neighbouring elements.
 
-    Write $(A, b, C)$ for a span's matrix, shift and noise, and $(J, \eta)$ for its precision and pull. The state
-    between the spans is first conditioned on the second span's observations,
+    Write $(A, b, C)$ for an element's matrix, shift and noise, and $(J, \eta)$ for its information matrix and vector.
+    The state between the elements is first conditioned on the second one's observations,
 
     $$(\bar A, \bar b, \bar C) = (I + C_1 J_2)^{-1} (A_1, b_1 + C_1 \eta_2, C_1),$$
 
@@ -110,50 +110,51 @@ def _join(first: _Span, second: _Span) -> _Span:
     """
     size = first.matrix.shape[-1]
     # Stacked as rows and then transposed, the right-hand sides lie in memory as LAPACK wants them.
-    unconditioned = torch.cat([first.matrix.mT, (first.shift + first.noise @ second.pull).mT, first.noise.mT], -2).mT
-    conditioned, pivots = solve_plus_identity(first.noise @ second.precision, unconditioned)
+    shifted = first.shift + first.noise @ second.information_vector
+    unconditioned = torch.cat([first.matrix.mT, shifted.mT, first.noise.mT], -2).mT
+    conditioned, pivots = solve_plus_identity(first.noise @ second.information, unconditioned)
     matrix, shift, _ = conditioned.split([size, 1, size], -1)
     end_matrix, end_shift, end_noise = (second.matrix @ conditioned).split([size, 1, size], -1)
-    residual = second.pull - second.precision @ shift
-    fit = (second.pull * shift + residual * first.shift)[..., 0] - pivots.abs().log()
-    return _Span(
+    residual = second.information_vector - second.information @ shift
+    fit = (second.information_vector * shift + residual * first.shift)[..., 0] - pivots.abs().log()
+    return _Element(
         end_matrix,
         end_shift + second.shift,
         end_noise @ second.matrix.mT + second.noise,
-        first.precision + first.matrix.mT @ (second.precision @ matrix),
-        first.pull + first.matrix.mT @ residual,
+        first.information + first.matrix.mT @ (second.information @ matrix),
+        first.information_vector + first.matrix.mT @ residual,
         first.log_weight + second.log_weight + fit.sum(-1) / 2,
     )
 
 
-def _cross(law: Law, span: _Span) -> Law:
-    """Carry a law through a span. This is `_join` for a first span that forgets its start, and costs half as much."""
-    size = span.matrix.shape[-1]
-    mean = law.mean[..., None] + law.covariance @ span.pull
-    unconditioned = torch.cat([mean.mT, law.covariance.mT], -2).mT
-    conditioned, _ = solve_plus_identity(law.covariance @ span.precision, unconditioned)
-    mean, covariance = (span.matrix @ conditioned).split([1, size], -1)
-    return Law((mean + span.shift)[..., 0], covariance @ span.matrix.mT + span.noise)
+def _filter_through(prior: Gaussian, element: _Element) -> Gaussian:
+    """Carry a Gaussian through an element. This is `_join` after one that forgets its start, at half the cost."""
+    size = element.matrix.shape[-1]
+    mean = prior.mean[..., None] + prior.covariance @ element.information_vector
+    unconditioned = torch.cat([mean.mT, prior.covariance.mT], -2).mT
+    conditioned, _ = solve_plus_identity(prior.covariance @ element.information, unconditioned)
+    mean, covariance = (element.matrix @ conditioned).split([1, size], -1)
+    return Gaussian((mean + element.shift)[..., 0], covariance @ element.matrix.mT + element.noise)
 
 
 def _take(elements: Series, index: int | slice) -> Series:
     return type(elements)._make(part[index] for part in elements)
 
 
-def _concatenate(first: Element, second: Element) -> Element:
+def _concatenate(first: Joinable, second: Joinable) -> Joinable:
     return type(first)._make(map(torch.cat, zip(first, second, strict=True)))
 
 
-def _combine_pairs(combine: Callable[[Element, Element], Element], elements: Element) -> Element:
+def _combine_pairs(combine: Callable[[Joinable, Joinable], Joinable], elements: Joinable) -> Joinable:
     """Combine the first element with the second, the third with the fourth, and so on. An odd one is left out."""
     return combine(_take(elements, slice(0, -1, 2)), _take(elements, slice(1, None, 2)))
 
 
 def _accumulate(
-    combine: Callable[[Element, Element], Element],
-    apply: Callable[[State, Element], State],
+    combine: Callable[[Joinable, Joinable], Joinable],
+    apply: Callable[[State, Joinable], State],
     first: State,
-    elements: Element,
+    elements: Joinable,
 ) -> State:
     """Apply S elements in turn to the state `first` `[1, ...]`, and return it with each result: `[S + 1, ...]`.
 
@@ -172,53 +173,57 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return both
 
 
-def _as_spans(steps: LinearSteps) -> _Span:
-    rows, values, matrix, shift, noise = steps
+def _as_elements(steps: LinearSteps) -> _Element:
+    operator, values, matrix, shift, noise = steps
     log_weight = values.square().sum(-1) / -2
-    return _Span(matrix, shift[..., None], noise, rows.mT @ rows, rows.mT @ values[..., None], log_weight)
+    information = operator.mT @ operator
+    return _Element(matrix, shift[..., None], noise, information, operator.mT @ values[..., None], log_weight)
 
 
-def _filter_in_turn(law: Law, steps: LinearSteps) -> tuple[list[Law], Tensor]:
-    laws = [law]
+def _filter_in_turn(prior: Gaussian, steps: LinearSteps) -> tuple[list[Gaussian], Tensor]:
+    priors = [prior]
     log_densities = []
-    for rows, values, matrix, shift, noise in zip(*steps, strict=True):
-        mean, covariance = laws[-1]
-        update = kalman_update(covariance, rows, values - matvec(rows, mean))
-        laws.append(Law(matvec(matrix, mean + update.shift) + shift, matrix @ update.covariance @ matrix.mT + noise))
+    for operator, values, matrix, shift, noise in zip(*steps, strict=True):
+        mean, covariance = priors[-1]
+        update = kalman_update(covariance, operator, values - matvec(operator, mean))
+        priors.append(
+            Gaussian(matvec(matrix, mean + update.increment) + shift, matrix @ update.covariance @ matrix.mT + noise)
+        )
         log_densities.append(update.log_density)
-    return laws, torch.stack(log_densities).sum(0)
+    return priors, torch.stack(log_densities).sum(0)
 
 
-def filter_to_end(law: Law, steps: LinearSteps) -> tuple[Law, Tensor]:
+def filter_to_end(prior: Gaussian, steps: LinearSteps) -> tuple[Gaussian, Tensor]:
     """Run the Kalman filter.
 
     Args:
-        law: That of the first state.
+        prior: The distribution of the first state.
         steps: The steps, with the same batch axes.
 
     Returns:
-        The law after the last step, and the log-density `[...]` of all the values, less the constant in 2 pi.
+        The distribution after the last step, and the log-density `[...]` of all the values, less the constant in 2 pi.
     """
-    if not scan_pays(law.covariance):
-        laws, log_density = _filter_in_turn(law, steps)
-        return laws[-1], log_density
-    # The first law is a span that forgets its start.
-    zero = torch.zeros_like(law.covariance[None])
-    start = _Span(zero, law.mean[None, ..., None], law.covariance[None], zero, zero[..., :1], zero[..., 0, 0])
-    spans = _concatenate(start, _as_spans(steps))
-    while (count := len(spans.matrix)) > 1:
-        pairs = _combine_pairs(_join, spans)
-        spans = _concatenate(pairs, _take(spans, slice(-1, None))) if count % 2 else pairs
-    return Law(spans.shift[0, ..., 0], symmetrised(spans.noise[0])), spans.log_weight[0]
+    if not scan_pays(prior.covariance):
+        priors, log_density = _filter_in_turn(prior, steps)
+        return priors[-1], log_density
+    # The prior is an element that forgets its start.
+    zero = torch.zeros_like(prior.covariance[None])
+    start = _Element(zero, prior.mean[None, ..., None], prior.covariance[None], zero, zero[..., :1], zero[..., 0, 0])
+    elements = _concatenate(start, _as_elements(steps))
+    while (count := len(elements.matrix)) > 1:
+        pairs = _combine_pairs(_join, elements)
+        elements = _concatenate(pairs, _take(elements, slice(-1, None))) if count % 2 else pairs
+    return Gaussian(elements.shift[0, ..., 0], symmetrised(elements.noise[0])), elements.log_weight[0]
 
 
-def filter_each(law: Law, steps: LinearSteps) -> Law:
-    """Run the same filter, and return its law before each step and after the last: `[S + 1, ...]`."""
-    if not scan_pays(law.covariance):
-        laws, _ = _filter_in_turn(law, steps)
-        return Law(*map(torch.stack, zip(*laws, strict=True)))
-    means, covariances = _accumulate(_join, _cross, Law(law.mean[None], law.covariance[None]), _as_spans(steps))
-    return Law(means, symmetrised(covariances))
+def filter_each(prior: Gaussian, steps: LinearSteps) -> Gaussian:
+    """Run the same filter, and return its Gaussian before each step and after the last: `[S + 1, ...]`."""
+    if not scan_pays(prior.covariance):
+        priors, _ = _filter_in_turn(prior, steps)
+        return Gaussian(*map(torch.stack, zip(*priors, strict=True)))
+    first = Gaussian(prior.mean[None], prior.covariance[None])
+    means, covariances = _accumulate(_join, _filter_through, first, _as_elements(steps))
+    return Gaussian(means, symmetrised(covariances))
 
 
 def _carry(apply: Callable[[Tensor, _Affine], Tensor], first: Tensor, maps: _Affine) -> Tensor:
@@ -251,7 +256,7 @@ def carry_vectors(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
     return carry_columns(first[..., None], matrices, offsets[..., None])[..., 0]
 
 
-def carry_squares(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
-    """Run the recursion `P <- matrix P matrix' + offset` for squares `[..., n, n]`, and return every P."""
+def carry_symmetric(first: Tensor, matrices: Tensor, offsets: Tensor) -> Tensor:
+    """Run the recursion `P <- matrix P matrix' + offset` for symmetric P `[..., n, n]`, and return every P."""
     maps = _Affine(matrices, offsets)
-    return _carry(lambda square, step: step.matrix @ square @ step.matrix.mT + step.offset, first, maps)
+    return _carry(lambda value, step: step.matrix @ value @ step.matrix.mT + step.offset, first, maps)

@@ -161,14 +161,14 @@ class LinearModel(FlowWithOptions):
         return self.replace(**{name: value.to(device) for name, value in self.parameters().items()})
 
     def require_equilibrium(self) -> None:
-        """Refuse parameters with no equilibrium law, which is where truths and filters start."""
+        """Refuse parameters with no equilibrium, which is where truths and filters start."""
         if not all(value.isfinite().all() for value in self.parameters().values()):
             raise LagtorchError("A linear model's parameters must be finite.")
         if (self.damping <= 0).any() or (self.sigma <= 0).any():
             raise LagtorchError("A linear model needs positive damping and sigma for every mode.")
         if self.basis.mean_axes and (
             (torch.linalg.eigvals(self.mean_drift).real >= 0).any()
-            or torch.linalg.cholesky_ex(self._mean_flow_law()[1]).info.any()
+            or torch.linalg.cholesky_ex(self._mean_flow_equilibrium()[1]).info.any()
         ):
             raise LagtorchError("A linear model's mean flow must be damped, with noise that reaches each component.")
 
@@ -182,7 +182,7 @@ class LinearModel(FlowWithOptions):
         """Each mode's equilibrium energy, |r|^2 times its variance."""
         return self.variance * self.variance.new_tensor(self.basis.squared_speeds)
 
-    def _mean_flow_law(self) -> tuple[Tensor, Tensor]:
+    def _mean_flow_equilibrium(self) -> tuple[Tensor, Tensor]:
         drift = self.mean_drift
         diffusion = self.mean_sigma @ self.mean_sigma.mT
         if len(self.basis.mean_axes) < 2:
@@ -196,7 +196,7 @@ class LinearModel(FlowWithOptions):
 
     def equilibrium_table(self) -> Tensor:
         """Give the table of an endless step, whose constant and noise are the equilibrium mean and covariance."""
-        mean, covariance = self._mean_flow_law()
+        mean, covariance = self._mean_flow_equilibrium()
         centre = self.forcing / torch.complex(self.damping, -self.frequency)
         modes = (torch.zeros_like(centre), centre, self.variance / 2)
         return _table(modes, (torch.zeros_like(covariance), mean, covariance))
@@ -212,7 +212,7 @@ class LinearModel(FlowWithOptions):
         rate = torch.complex(-self.damping, self.frequency)
         growth = torch.exp(rate * dt)
         modes = (growth, (growth - 1) / rate * self.forcing, -torch.expm1(-2 * self.damping * dt) * self.variance / 2)
-        mean, covariance = self._mean_flow_law()
+        mean, covariance = self._mean_flow_equilibrium()
         exponent = (self.mean_drift * dt[..., None]).contiguous()
         matrix = torch.linalg.matrix_exp(exponent) if len(self.basis.mean_axes) == 2 else exponent.exp()
         shift = mean - (matrix @ mean[..., None])[..., 0]
@@ -262,8 +262,8 @@ class LinearModel(FlowWithOptions):
 
     def init(self, noise: Tensor) -> Tensor:
         """Turn standard normals `[..., n]` into a draw from the equilibrium `[..., n]`."""
-        law = Transition(self.equilibrium_table().to(noise), partners(self.basis.size, noise.device))
-        return law.mean(noise) + law.noise(noise)
+        endless_step = Transition(self.equilibrium_table().to(noise), partners(self.basis.size, noise.device))
+        return endless_step.mean(noise) + endless_step.noise(noise)
 
     def step(self, state: Tensor, dt: float, noise: Tensor) -> Tensor:
         """Step a state `[..., n]` by `dt` with the exact transition, given standard normals `[..., n]`."""
@@ -282,8 +282,8 @@ def _table(modes: tuple[Tensor, Tensor, Tensor], mean_flow: tuple[Tensor, Tensor
     matrix, shift, covariance = mean_flow
     if not shift.shape[-1]:
         return table
-    rows = [*_entries(matrix), shift, *_entries(covariance), *_entries(torch.linalg.cholesky_ex(covariance).L)]
-    return torch.cat([torch.stack(rows, -2), table], -1)
+    vectors = [*_entries(matrix), shift, *_entries(covariance), *_entries(torch.linalg.cholesky_ex(covariance).L)]
+    return torch.cat([torch.stack(vectors, -2), table], -1)
 
 
 def _entries(block: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """What makes a score fair to an ensemble of E members. E is infinite for a spread that is not from members.
 
-If the truth and the members are draws from one law, each score here has the value that the law itself would get.
+If the truth and the members are draws from one distribution, each score has the value that this itself would get.
 """
 
 import math
@@ -20,14 +20,14 @@ def error_factor(members: float) -> float:
 
 
 def honest_nees(members: float, size: int) -> float:
-    """The mean of `e' R^-1 e / size` for an honest Gaussian ensemble, whose sample covariance R has `size` rows."""
+    """The mean of `e' R^-1 e / size` for an honest Gaussian ensemble, whose sample covariance R is of this `size`."""
     if math.isinf(members):
         return 1.0
     return (1 + 1 / members) * (members - 1) / (members - size - 2)
 
 
 def spread_bias(members: float) -> float:
-    """The mean of a Gaussian sample's standard deviation, over that of its law."""
+    """The mean of a Gaussian sample's standard deviation, over that of its distribution."""
     if math.isinf(members):
         return 1.0
     half = (members - 1) / 2
@@ -47,7 +47,7 @@ def ensemble_crps(misses: Tensor) -> Tensor:
     It is the members' mean distance from the truth, less half the mean distance between two different members.
     """
     count = misses.shape[-1]
-    # NumPy sorts short rows several times faster than torch does.
+    # NumPy sorts along a short axis several times faster than torch does.
     ordered = misses.numpy(force=True).copy()
     ordered.sort()
     misses = torch.from_numpy(ordered)

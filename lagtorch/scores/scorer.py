@@ -49,7 +49,7 @@ class Scorer:
         truth_basis: The basis of those states.
         parts: The parts of the flow that are also scored on their own.
         basis: The basis of the estimates.
-        equilibrium: The long-run law of the filter's own model, for `signal` and `dispersion`.
+        equilibrium: The long-run distribution of the filter's own model, for `signal` and `dispersion`.
         members: How many states a covariance was computed from. An `Ensemble` tells that by itself.
         later_truth: The true states one lead time after the scored times, `[T, n]`, for `rmse_forecast`.
     """
@@ -182,7 +182,7 @@ class Scorer:
             return
         size = self._basis.size
         if self._members >= size + SPARE_MEMBERS:
-            # Variances are inverted one by one, each as a covariance with one row.
+            # Variances are inverted one by one, each as a 1x1 covariance.
             honest = honest_nees(self._members, 1 if estimate.covariance is None else size)
             distance = squared_distance(estimate.mean - truth, estimate.spread)
             self._by_time["nees"] += (distance / (size * honest)).tolist()

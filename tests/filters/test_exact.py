@@ -38,7 +38,7 @@ def test_smoother_equals_dense_conditioning(backend, mean_axes, modes, tracers, 
         np.testing.assert_allclose(posterior.covariance[0, index], block(covariance, step, model.basis.size), atol=1e-8)
 
 
-def test_sampled_paths_have_the_joint_law_of_dense_conditioning():
+def test_sampled_paths_have_the_joint_distribution_of_dense_conditioning():
     model, one, count = small_model((0, 1), 2), ragged_tracks(steps=5), 6000
     tracks = lagtorch.Tracks(one.times, one.positions.expand(count, -1, -1, -1), one.noise)
     paths = lagtorch.sample(model, tracks, backend="torch")[0].flatten(1).numpy()
@@ -52,8 +52,8 @@ def test_sampled_paths_have_the_joint_law_of_dense_conditioning():
 def test_fused_sampler_draws_the_same_paths_however_it_checkpoints(mean_axes, modes, tracers, monkeypatch):
     model, tracks = small_model(mean_axes, modes), ragged_tracks(30, tracers, batch=2)
     expected = lagtorch.sample(model, tracks, 2, backend="torch")
-    monkeypatch.setattr(smoother, "_STRETCH_NUMBERS", 1)
-    monkeypatch.setattr(smoother, "_LAST_STRETCH_NUMBERS", 5000)
+    monkeypatch.setattr(smoother, "_CHUNK_NUMBERS", 1)
+    monkeypatch.setattr(smoother, "_LAST_CHUNK_NUMBERS", 5000)
     torch.testing.assert_close(lagtorch.sample(model, tracks, 2, backend="fused"), expected, rtol=1e-8, atol=1e-8)
     assert not torch.allclose(expected[0], expected[1])
 

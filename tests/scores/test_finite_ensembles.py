@@ -19,7 +19,7 @@ def score_all(truth, basis, estimates, **options):
 
 @pytest.fixture(scope="module")
 def exact():
-    """The truth at about a thousand times, and the exact filter's law at each."""
+    """The truth at about a thousand times, and the exact filter's posterior at each."""
     # Nothing varies with y, so one row of the grid is scored.
     basis = lagtorch.Basis([(k, 0) for k in range(1, 6)], [(0, 1j)] * 5)
     model = lagtorch.LinearModel(basis, damping=[1.0] * 5, sigma=[0.5] * 5)

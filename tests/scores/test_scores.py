@@ -16,9 +16,9 @@ from tests.models import velocity_matrix
 
 @pytest.mark.parametrize(("error", "spread"), [(0.0, 1.0), (1.3, 0.4), (-0.2, 2.0)])
 def test_crps_is_its_integral(error, spread):
-    law = scipy.stats.norm(0, spread)
-    below = scipy.integrate.quad(lambda x: law.cdf(x) ** 2, -np.inf, error)[0]
-    above = scipy.integrate.quad(lambda x: law.sf(x) ** 2, error, np.inf)[0]
+    normal = scipy.stats.norm(0, spread)
+    below = scipy.integrate.quad(lambda x: normal.cdf(x) ** 2, -np.inf, error)[0]
+    above = scipy.integrate.quad(lambda x: normal.sf(x) ** 2, error, np.inf)[0]
     assert gaussian_crps(*torch.tensor([error, spread], dtype=torch.float64)) == pytest.approx(below + above)
 
 
@@ -29,12 +29,12 @@ def test_signal_and_dispersion_add_up_to_the_relative_entropy(diagonal_posterior
     choices = zip(roots @ roots.mT, (diagonal_posterior, diagonal_prior), strict=True)
     spreads = [full.diagonal(0, -2, -1) if diagonal else full for full, diagonal in choices]
     shift = roots[0, :, :, 0]
-    laws = [
+    gaussians = [
         torch.distributions.MultivariateNormal(mean, spread if spread.ndim == 3 else spread.diag_embed())
         for mean, spread in zip((shift, 0 * shift), spreads, strict=True)
     ]
     total = squared_distance(shift, spreads[1]) / 2 + dispersion(*spreads)
-    torch.testing.assert_close(total, torch.distributions.kl_divergence(*laws))
+    torch.testing.assert_close(total, torch.distributions.kl_divergence(*gaussians))
 
 
 @pytest.mark.parametrize(("flow", "name"), [("regime2", "lsm_reduced"), ("shallow_water", "constant")])
@@ -96,7 +96,7 @@ def test_an_ensemble_scores_as_its_mean_and_covariance(members):
     assert scorer.scores() == pytest.approx(dense.scores() | {"crps": scorer.scores()["crps"]})
     assert scorer.scores()["crps"] == pytest.approx(dense.scores()["crps"], rel=0.04)
     assert ("nees" in scorer.scores()) == (members > basis.size)
-    # The truth is one more draw of the members' law, so each of its ranks is equally likely.
+    # The truth is one more draw of the members' distribution, so each of its ranks is equally likely.
     np.testing.assert_allclose(scorer.series()["rank_histogram"], 1 / (members + 1), rtol=0.2)
 
 

@@ -93,11 +93,11 @@ def _measure_run(basis: Basis, tracks: Tracks) -> VelocityStatistics:
 
 def _sample_velocities(tracks: Tracks) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Places and velocities `[S, L, 2]`, 1 where they exist `[S, L, 1]`, and the mean variance of their noise."""
-    rows = tracks.fix_rows[1:]
-    chosen = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
+    fix_indices = tracks.fix_rows[1:]
+    chosen = fix_indices[np.unique(np.linspace(0, len(fix_indices) - 1, _SAMPLES).astype(int))]
     found = tracks.displacements_at(chosen)
-    if not found.spans.any():  # the few that there are may lie between the chosen rows
-        found = tracks.displacements_at(rows)
+    if not found.spans.any():  # the few that there are may lie between the chosen times
+        found = tracks.displacements_at(fix_indices)
     if not found.spans.any():
         raise LagtorchError("There is nothing to learn from: no tracer has two positions in a row.")
     places, moves, spans, variance = (tensor[0] for tensor in found)

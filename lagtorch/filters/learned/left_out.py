@@ -89,8 +89,8 @@ class LeftOut(NamedTuple):
 
     def of_run(self, run: int) -> Self:
         """Take one run of the batch."""
-        by_run = ("offset", "slope", "remainder", "eddy_variance")
-        return self._replace(**{name: getattr(self, name)[run : run + 1] for name in by_run})
+        batched = ("offset", "slope", "remainder", "eddy_variance")
+        return self._replace(**{name: getattr(self, name)[run : run + 1] for name in batched})
 
     def to_json(self, run: int) -> ModelFile:
         """Give what a model file holds of one run, which `read_variances` reads."""
@@ -146,8 +146,8 @@ def find_left_out(context: Context, max_wavenumber: int | None, saved: list[floa
     top = context.basis.select(context.basis.layers == 0)
     kept = largest_modes(top, max_wavenumber)
     if saved is None:
-        _, _, whole, by_mode = velocity_statistics(top.select(kept), context.tracks)
-        left = whole * (1 - by_mode.sum(1) / whole).clamp(*_LEFT_OUT_SHARES)
+        _, _, whole, mode_variance = velocity_statistics(top.select(kept), context.tracks)
+        left = whole * (1 - mode_variance.sum(1) / whole).clamp(*_LEFT_OUT_SHARES)
     elif saved:
         left, whole = torch.tensor([saved] * context.batch, dtype=torch.float64).T
     else:

@@ -15,7 +15,7 @@ from lagtorch.flows.presets import balanced_basis
 
 
 class LearnedLSM(LargeScaleFilter):
-    """Learns a linear stochastic model on the flow's own modes, and then filters with it (Chen and Fu, 2023).
+    """Learns a linear stochastic model on the flow's own modes, and then filters with it (Chen and Fu, 2022).
 
     On a layered flow it estimates the top layer alone. There, the velocity variance that the tracers show and its
     modes do not explain counts as noise in the observations.

@@ -18,7 +18,7 @@ _TINY = 1e-12
 
 
 def match_statistics(basis: Basis, path: Tensor, spacing: float) -> LinearModel:
-    """Find the linear model with the mean, the variance and the autocorrelation of a path (Chen and Fu, 2023).
+    """Find the linear model with the mean, the variance and the autocorrelation of a path (Chen and Fu, 2022).
 
     A mode with `dz = ((-d + i omega) z + f) dt + sigma dW` has the mean `f / (d - i omega)`, the variance
     `sigma^2 / (2 d)` and the autocorrelation `exp((-d + i omega) t)`. The last is fitted, and the others are solved.
@@ -80,18 +80,18 @@ def _refine(rate: Tensor, correlation: Tensor, t: Tensor) -> Tensor:
         return torch.polar(torch.exp(rate.real[..., None] * t), rate.imag[..., None] * t)
 
     curve = curve_of(rate)
-    reach = torch.ones_like(rate.real)
+    step_length = torch.ones_like(rate.real)
     for _ in range(16):
         slope = t * curve
         residual = correlation - curve
         step = torch.linalg.vecdot(slope, residual) / torch.linalg.vecdot(slope, slope).real.clamp(min=1e-300)
-        trial = _within_range(rate + reach * step)
+        trial = _within_range(rate + step_length * step)
         trial_curve = curve_of(trial)
         left = correlation - trial_curve
         better = torch.linalg.vecdot(left, left).real <= torch.linalg.vecdot(residual, residual).real + _TINY
         rate = trial.where(better, rate)
         curve = trial_curve.where(better[..., None], curve)
-        reach = reach.where(better, reach / 2)
+        step_length = step_length.where(better, step_length / 2)
     return rate
 
 

@@ -15,7 +15,7 @@ from lagtorch.tracers.steps import Schedule
 
 
 def equilibrium_of(model: LinearModel, context: Context) -> Estimate:
-    """Give a model's equilibrium law for each run, with no n x n matrix where the covariance is diagonal."""
+    """Give a model's equilibrium for each run, with no n x n matrix where the covariance is diagonal."""
     if len(model.basis.mean_axes) == 2:
         mean, covariance = model.equilibrium()
         return Estimate(context.batched(mean, 1), context.batched(covariance, 2))

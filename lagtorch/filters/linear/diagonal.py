@@ -18,7 +18,8 @@ from lagtorch.tracers.steps import Steps
 class DiagonalFilter(LinearFilter):
     r"""Keeps one variance for each mode in place of the covariance (Chen and Fu's approximation I).
 
-    With L tracers, a mode's variance c follows
+    With L tracers of diffusion $\sigma_x$, a mode with the damping d, the noise $\sigma$ and the velocity vector r has
+    a variance c that follows
 
     $$dc/dt = -2 d c + \sigma^2 - p c^2, \qquad p = L |r|^2 / \sigma_x^2.$$
 
@@ -33,7 +34,7 @@ class DiagonalFilter(LinearFilter):
         """Start from the equilibrium mean and `first_variance`."""
         self.bind(context)
         # One tracer's information on each real component, averaged over where it may be.
-        self.visibility = context.batched(torch.from_numpy(self.basis.energy_weights), 1)
+        self.sensitivity = context.batched(torch.from_numpy(self.basis.energy_weights), 1)
         return Estimate(self.equilibrium.mean, variance=self.first_variance())
 
     def first_variance(self) -> Tensor:
@@ -47,13 +48,13 @@ class DiagonalFilter(LinearFilter):
         assert variance is not None
         if not self.constant:
             counts = observation.mask.to(mean) if observation.weight is None else observation.weight.square()
-            exposure = counts.sum(-1, keepdim=True) * (observation.dt / observation.tracer_noise**2)
-            variance = variance / (1 + exposure * self.visibility * variance)
-        all_rows, all_values = observation.whitened()
-        for rows, values in zip(all_rows.split(2 * LANES, 1), all_values.split(2 * LANES, 1), strict=True):
-            innovation = values - matvec(rows, mean)
-            shift = variance * matvec(rows.mT, innovation)
-            mean = mean + best_multiple(shift, rows, innovation).clamp(max=1) * shift
+            total_precision = counts.sum(-1, keepdim=True) * (observation.dt / observation.tracer_noise**2)
+            variance = variance / (1 + total_precision * self.sensitivity * variance)
+        whole_operator, all_values = observation.whitened()
+        for operator, values in zip(whole_operator.split(2 * LANES, 1), all_values.split(2 * LANES, 1), strict=True):
+            innovation = values - matvec(operator, mean)
+            increment = variance * matvec(operator.mT, innovation)
+            mean = mean + best_multiple(increment, operator, innovation).clamp(max=1) * increment
         transition = self.model.transition(observation.dt, mean)
         return Estimate(transition.mean(mean), variance=variance if self.constant else transition.variance(variance))
 
@@ -63,9 +64,9 @@ class DiagonalFilter(LinearFilter):
         mean = arrays.pad(state.mean)
         variance = arrays.pad(state.variance)
         tables = arrays.dynamics(self.model, steps.lengths).tables
-        visibility = arrays.pad(self.visibility)
-        shift = arrays.zeros(len(mean))
-        diagonal_steps(mean, variance, tables, arrays.observer, as_chunk(steps), visibility, self.constant, shift)
+        sensitivity = arrays.pad(self.sensitivity)
+        increment = arrays.zeros(len(mean))
+        diagonal_steps(mean, variance, tables, arrays.observer, as_chunk(steps), sensitivity, self.constant, increment)
         return Estimate(arrays.unpad(mean), variance=arrays.unpad(variance))
 
 
@@ -85,5 +86,5 @@ class ConstantFilter(DiagonalFilter):
         noises = model.mean_sigma.square().sum(-1), model.sigma.square().repeat_interleave(2, -1) / 2
         damping = self.context.batched(torch.cat(dampings, -1), 1)
         noise = self.context.batched(torch.cat(noises, -1), 1)
-        information = tracks.tracers * self.visibility / (tracks.noise**2 + 2 * tracks.error**2 / tracks.fix_interval)
+        information = tracks.tracers * self.sensitivity / (tracks.noise**2 + 2 * tracks.error**2 / tracks.fix_interval)
         return noise / (damping + (damping**2 + information * noise).sqrt())

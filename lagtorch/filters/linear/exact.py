@@ -12,7 +12,7 @@ from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.smoother import Smoother, SmootherOf
 from lagtorch.filters.linear.windows import filter_windows, transition_tables
 from lagtorch.filters.observations import Observation
-from lagtorch.filters.scan import Law, scan_pays
+from lagtorch.filters.scan import Gaussian, scan_pays
 from lagtorch.kernels.kalman import filter_steps
 from lagtorch.kernels.noise import NO_NOISE
 from lagtorch.tracers.steps import Steps
@@ -23,7 +23,7 @@ class ExactFilter(LinearFilter):
 
     Over a step the tracers move by $\Delta X = A(X) U \, dt + \sigma_x \Delta W$, which is linear in the state U. The
     filter conditions on that, and then forecasts with the model's exact transition. It starts from the model's
-    equilibrium law, and its state also carries the log-likelihood of the tracks so far. As dt shrinks it tends to the
+    equilibrium, and its state also carries the log-likelihood of the tracks so far. As dt shrinks it tends to the
     continuous filter of Chen and Fu (arXiv:2210.16432).
     """
 
@@ -31,7 +31,7 @@ class ExactFilter(LinearFilter):
     _tracer_noise: Tensor | None = None
 
     def init(self, context: Context) -> Estimate:
-        """Start from the model's equilibrium law."""
+        """Start from the model's equilibrium."""
         self.bind(context)
         mean, covariance = self.model.equilibrium()
         return Estimate(context.batched(mean, 1), context.batched(covariance, 2), None, context.zeros().double())
@@ -39,11 +39,11 @@ class ExactFilter(LinearFilter):
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Take one step. This is the definition, which `advance` and `advance_fused` are tested against."""
         assert state.covariance is not None and state.log_likelihood is not None
-        rows, values = observation.whitened()
-        update = kalman_update(state.covariance, rows, values - matvec(rows, state.mean))
+        operator, values = observation.whitened()
+        update = kalman_update(state.covariance, operator, values - matvec(operator, state.mean))
         transition = self.model.transition(observation.dt, state.mean)
         return Estimate(
-            transition.mean(state.mean + update.shift),
+            transition.mean(state.mean + update.increment),
             transition.covariance(update.covariance),
             log_likelihood=state.log_likelihood + update.log_density + log_density_constant(observation),
         )
@@ -63,8 +63,9 @@ class ExactFilter(LinearFilter):
         if not scan_pays(state.covariance):
             return super().advance(state, steps, context)
         tables = transition_tables(self.model, steps.lengths, state.mean)
-        law, gained = filter_windows(Law(state.mean, state.covariance), self.basis, steps, tables, self._tracer_noise)
-        return Estimate(*law, log_likelihood=state.log_likelihood + gained)
+        prior = Gaussian(state.mean, state.covariance)
+        last, gained = filter_windows(prior, self.basis, steps, tables, self._tracer_noise)
+        return Estimate(*last, log_likelihood=state.log_likelihood + gained)
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         """Take the steps in a kernel."""

@@ -1,16 +1,15 @@
-r"""The smoother's passes over a stretch of steps, in torch and fused.
+r"""The smoother's passes over a chunk of steps, in torch and fused.
 
-The backward pass inverts nothing (Durbin and Koopman, 2012, "Time Series Analysis by State Space Methods", section
-4.4). It carries the score r and the information N: the gradient and minus the Hessian of the later tracks'
-log-likelihood by the filter's mean m. With a step's rows H, gain K, innovation v and transition matrix F, and with
-$M = I - K H$,
+The backward pass inverts nothing (Durbin and Koopman, 2002). It carries the score r `[B, n]` and the information N
+`[B, n, n]`: the gradient and minus the Hessian of the later tracks' log-likelihood with respect to the filter's mean m.
+With a step's observation operator H, gain K, innovation v and transition matrix F, and with $M = I - K H$,
 
 $$r \leftarrow M^T (F^T r + H^T v), \qquad N \leftarrow M^T F^T N F M + H^T H M.$$
 
 Given all the tracks, the state has the mean $m + P r$ and the covariance $P - P N P$.
 
 To sample, the forward pass perturbs the model and the observations with noise. The smoothed mean of that problem is a
-draw from the posterior (Durbin and Koopman, 2002, Biometrika 89). With w the model's perturbation and Q its
+draw from the posterior (Durbin and Koopman, 2002). With w the model's perturbation and Q its
 covariance, that mean follows $x \leftarrow F x + c + w + Q r$.
 """
 
@@ -24,7 +23,7 @@ from lagtorch.filters.context import Context
 from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_gain, matvec
 from lagtorch.filters.linear.windows import linear_steps, transition_tables, transitions_in, whiten, windows
-from lagtorch.filters.scan import Law, carry_squares, carry_vectors, filter_each, filter_to_end
+from lagtorch.filters.scan import Gaussian, carry_symmetric, carry_vectors, filter_each, filter_to_end
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition
 from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path
@@ -40,7 +39,7 @@ class Passes(ABC):
     Args:
         model: The linear model.
         context: Gives the noise, the device and the dtype.
-        longest: The most steps in a stretch.
+        longest: The most steps in a chunk.
         purpose: The name of the stream that perturbs the problem, or None to smooth the problem itself.
     """
 
@@ -53,8 +52,8 @@ class Passes(ABC):
         self.noise_size = self.layout.width + 2 * context.tracks.tracers
 
     @abstractmethod
-    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
-        """Filter the steps and return the law after them. With `keep`, `backward` can follow."""
+    def forward(self, prior: Gaussian, steps: Steps, keep: bool) -> Gaussian:
+        """Filter the steps and return the Gaussian after them. With `keep`, `backward` can follow."""
 
     @abstractmethod
     def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -75,37 +74,38 @@ class TorchPasses(Passes):
         draws = self.context.streams.by_step(purpose, (self.noise_size,), steps.first, steps.stop)
         return draws[..., self.layout.used], draws[..., self.layout.width :]
 
-    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
+    def forward(self, prior: Gaussian, steps: Steps, keep: bool) -> Gaussian:
         self._kept = []
-        tables = transition_tables(self.model, steps.lengths, law.mean)
+        tables = transition_tables(self.model, steps.lengths, prior.mean)
         for window, part in windows(steps, self.model.basis.size, self.context.device):
             transition = transitions_in(window, tables)
-            linear = linear_steps(*whiten(self.model.basis, part, law.mean), transition)
+            linear = linear_steps(*whiten(self.model.basis, part, prior.mean), transition)
             if self.purpose:
                 forcing, errors = self._draw(part, self.purpose)
                 linear = linear._replace(values=linear.values + errors, shift=linear.shift + transition.noise(forcing))
             if not keep:
-                law, _ = filter_to_end(law, linear)
+                prior, _ = filter_to_end(prior, linear)
                 continue
-            laws = filter_each(law, linear)
-            innovations = linear.values - matvec(linear.rows, laws.mean[:-1])
-            self._kept.append((linear.rows, kalman_gain(laws.covariance[:-1], linear.rows), innovations, transition))
-            law = laws.at(-1)
+            priors = filter_each(prior, linear)
+            innovations = linear.values - matvec(linear.operator, priors.mean[:-1])
+            gains = kalman_gain(priors.covariance[:-1], linear.operator)
+            self._kept.append((linear.operator, gains, innovations, transition))
+            prior = priors.at(-1)
         # A view would keep its whole window in memory.
-        return Law(law.mean.clone(), law.covariance.clone())
+        return Gaussian(prior.mean.clone(), prior.covariance.clone())
 
     def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
         scores = []
-        for rows, gain, innovations, transition in reversed(self._kept):
-            corrected = gain @ rows
+        for operator, gain, innovations, transition in reversed(self._kept):
+            corrected = gain @ operator
             matrix = transition.matrix()
             closed_loop = (matrix - matrix @ corrected).mT.flip(0)
-            weighted_rows = rows - rows @ corrected
-            latest_first = carry_vectors(score, closed_loop, matvec(weighted_rows.mT, innovations).flip(0))
+            weighted_operator = operator - operator @ corrected
+            latest_first = carry_vectors(score, closed_loop, matvec(weighted_operator.mT, innovations).flip(0))
             scores.append(latest_first[1:])
             score = latest_first[-1]
             if information is not None:
-                information = carry_squares(information, closed_loop, (rows.mT @ weighted_rows).flip(0))[-1]
+                information = carry_symmetric(information, closed_loop, (operator.mT @ weighted_operator).flip(0))[-1]
         return torch.cat(scores).flip(0).transpose(0, 1), information
 
     def trace(self, state: Tensor, scores: Tensor, steps: Steps) -> Tensor:
@@ -115,8 +115,8 @@ class TorchPasses(Passes):
         for window, part in windows(steps, self.model.basis.size, self.context.device):
             transition = transitions_in(window, tables)
             forcing, _ = self._draw(part, self.purpose)
-            pull = transition.noise_covariance_times(scores[:, window].transpose(0, 1))
-            offsets = transition.shift + transition.noise(forcing) + pull
+            smoothed_noise = transition.noise_covariance_times(scores[:, window].transpose(0, 1))
+            offsets = transition.shift + transition.noise(forcing) + smoothed_noise
             matrices = transition.matrix().expand(len(offsets), -1, -1, -1)
             states.append(carry_vectors(states[-1][-1], matrices, offsets)[1:])
         return torch.cat(states[1:]).transpose(0, 1)
@@ -135,22 +135,22 @@ class FusedPasses(Passes):
     def _tables(self, steps: Steps) -> np.ndarray:
         return self._keeping.dynamics(self.model, steps.lengths).tables
 
-    def forward(self, law: Law, steps: Steps, keep: bool) -> Law:
+    def forward(self, prior: Gaussian, steps: Steps, keep: bool) -> Gaussian:
         arrays = self._keeping if keep else self._forgetting
-        mean = arrays.pad(law.mean)
-        covariance = arrays.pad(law.covariance)
+        mean = arrays.pad(prior.mean)
+        covariance = arrays.pad(prior.covariance)
         self._inputs = self._tables(steps), arrays.observer, arrays.analysis, as_chunk(steps)
         filter_steps(mean, covariance, arrays.frame, *self._inputs, self._noise, self._key)
-        return Law(arrays.unpad(mean), arrays.unpad(covariance))
+        return Gaussian(arrays.unpad(mean), arrays.unpad(covariance))
 
     def backward(self, score: Tensor, information: Tensor | None) -> tuple[Tensor, Tensor | None]:
         arrays = self._keeping
         scores = arrays.zeros(len(self._inputs[-1].lengths) + 1, self.layout.width)
         scores[-1] = arrays.pad(score)
-        square = arrays.zeros(0, 0) if information is None else arrays.pad(information)
-        smooth_steps(scores, square, *self._inputs, arrays.zeros(GROUP, self.layout.width))
+        padded = arrays.zeros(0, 0) if information is None else arrays.pad(information)
+        smooth_steps(scores, padded, *self._inputs, arrays.zeros(GROUP, self.layout.width))
         earlier = torch.from_numpy(scores[None, :-1, self.layout.used])
-        return earlier, None if information is None else arrays.unpad(square)
+        return earlier, None if information is None else arrays.unpad(padded)
 
     def trace(self, state: Tensor, scores: Tensor, steps: Steps) -> Tensor:
         path = self._keeping.zeros(len(steps.lengths) + 1, self.layout.width)

@@ -32,24 +32,26 @@ class RandomSubsetFilter(ExactFilter):
         self.rescale = rescale
 
     def init(self, context: Context) -> Estimate:
-        """Start from the equilibrium law. A subset gives no likelihood of the tracks."""
+        """Start from the equilibrium. A subset gives no likelihood of the tracks."""
         tracers = context.tracks.tracers
         self.noise_shape = (tracers,)
         self.used = min(self.subset, tracers)
-        self.boost = (tracers / self.used) ** 0.5 if self.rescale else 1.0
+        self.gain_factor = (tracers / self.used) ** 0.5 if self.rescale else 1.0
         return super().init(context)._replace(log_likelihood=None)
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Update on the tracers that drew the smallest noise, and forecast."""
         assert state.covariance is not None and observation.noise is not None
-        rows, values = observation.whitened()
+        operator, values = observation.whitened()
         chosen = observation.noise.argsort(dim=-1, stable=True)[:, : self.used, None]
-        rows = rows.unflatten(1, (-1, 2)).take_along_dim(chosen[..., None], 1).flatten(1, 2)
-        innovation = values.unflatten(1, (-1, 2)).take_along_dim(chosen, 1).flatten(1) - matvec(rows, state.mean)
-        update = kalman_update(state.covariance, rows, innovation)
-        boost = (2 * best_multiple(update.shift, rows, innovation)).clamp(max=self.boost)
+        operator = operator.unflatten(1, (-1, 2)).take_along_dim(chosen[..., None], 1).flatten(1, 2)
+        innovation = values.unflatten(1, (-1, 2)).take_along_dim(chosen, 1).flatten(1) - matvec(operator, state.mean)
+        update = kalman_update(state.covariance, operator, innovation)
+        gain_factor = (2 * best_multiple(update.increment, operator, innovation)).clamp(max=self.gain_factor)
         transition = self.model.transition(observation.dt, state.mean)
-        return Estimate(transition.mean(state.mean + boost * update.shift), transition.covariance(update.covariance))
+        return Estimate(
+            transition.mean(state.mean + gain_factor * update.increment), transition.covariance(update.covariance)
+        )
 
     # The exact filter's scan would use every tracer.
     advance = Filter.advance
@@ -67,5 +69,5 @@ class RandomSubsetFilter(ExactFilter):
         tables = arrays.dynamics(self.model, steps.lengths).tables
         inputs = arrays.observer, arrays.analysis, as_chunk(steps)
         noise = noise_buffer(context.tracks.tracers)
-        subset_steps(mean, covariance, tables, *inputs, noise, arrays.key, self.boost, arrays.zeros(len(mean)))
+        subset_steps(mean, covariance, tables, *inputs, noise, arrays.key, self.gain_factor, arrays.zeros(len(mean)))
         return Estimate(arrays.unpad(mean), arrays.unpad(covariance))

@@ -1,7 +1,7 @@
 """The exact smoother and the sampler of a linear stochastic model. `passes` has their equations.
 
-Keeping every step's gain for the backward pass can take gigabytes. So the forward pass keeps the filter's law only at
-the start of each stretch of steps, and the backward pass filters each stretch again before it walks back over it.
+Keeping every step's gain for the backward pass can take gigabytes. So the forward pass keeps the filter's Gaussian only
+at a checkpoint before each chunk of steps, and the backward pass filters each chunk again before it walks back over it.
 """
 
 import copy
@@ -19,42 +19,42 @@ from lagtorch.filters.estimates import Ensemble, Estimate, Snapshot
 from lagtorch.filters.kalman import matvec, symmetrised
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.passes import FusedPasses, TorchPasses
-from lagtorch.filters.scan import Law
+from lagtorch.filters.scan import Gaussian
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule
 
-_STRETCH_NUMBERS = 1_000_000  # gains that a stretch may always keep
-_LAST_STRETCH_NUMBERS = 20_000_000  # gains that the last stretch may keep
-_TABLE_ROWS = 30  # states' worth of numbers that it takes to work out the transition of an uneven step
+_CHUNK_NUMBERS = 1_000_000  # gains that a chunk may always keep
+_LAST_CHUNK_NUMBERS = 20_000_000  # gains that the last chunk may keep
+_TABLE_VECTORS = 30  # states' worth of numbers that it takes to work out the transition of an uneven step
 
 
 class Checkpoint(NamedTuple):
-    """The filter's law before the step `start`, and what the tracks from there on add to it."""
+    """The filter's prior before the step `start`, and what the tracks from there on add to it."""
 
     start: int
-    law: Law
+    prior: Gaussian
     scores: Tensor  # r before each step from `start` to the next checkpoint: [B, S, n]
     information: Tensor | None  # N before the step `start`
 
     def smoothed_mean(self) -> Tensor:
         """Compute the mean given all the tracks, `[B, n]`."""
-        return self.law.mean + matvec(self.law.covariance, self.scores[:, 0])
+        return self.prior.mean + matvec(self.prior.covariance, self.scores[:, 0])
 
     def smoothed_covariance(self) -> Tensor:
         """Compute the covariance given all the tracks, `[B, n, n]`."""
         assert self.information is not None
-        covariance = self.law.covariance
+        covariance = self.prior.covariance
         return symmetrised(covariance - covariance @ self.information @ covariance)
 
 
-def _stretch_starts(size: int, context: Context, schedule: Schedule) -> list[int]:
+def _chunk_starts(size: int, context: Context, schedule: Schedule) -> list[int]:
     count = schedule.count
-    rows = 2 * context.tracks.tracers + (0 if schedule.even else _TABLE_ROWS)
-    balanced = math.isqrt(count * size // rows)  # checkpoints and gains then take the same memory
-    length = max(balanced, _STRETCH_NUMBERS // (rows * size), 1)
-    # The last stretch is filtered only once. A long one is worth its memory if it is much of the record.
-    last = min(_LAST_STRETCH_NUMBERS // (rows * size), count)
+    vectors_per_step = 2 * context.tracks.tracers + (0 if schedule.even else _TABLE_VECTORS)
+    balanced = math.isqrt(count * size // vectors_per_step)  # checkpoints and gains then take the same memory
+    length = max(balanced, _CHUNK_NUMBERS // (vectors_per_step * size), 1)
+    # The last chunk is filtered only once. A long one is worth its memory if it is much of the record.
+    last = min(_LAST_CHUNK_NUMBERS // (vectors_per_step * size), count)
     if context.backend == "fused" and 3 * last >= count:
         return [*range(0, count - last, length), count - last]
     return list(range(0, count, length))
@@ -77,33 +77,33 @@ class ForwardBackward:
         self.model = model
         self.context = context
         self.schedule = schedule
-        bounds = sorted({*_stretch_starts(model.basis.size, context, schedule), *stops, schedule.count})
-        self.stretches = list(pairwise(bounds))
+        bounds = sorted({*_chunk_starts(model.basis.size, context, schedule), *stops, schedule.count})
+        self.chunks = list(pairwise(bounds))
         passes = FusedPasses if context.backend == "fused" else TorchPasses
         self.passes = passes(model, context, int(np.diff(bounds).max()), purpose)
 
     def checkpoints(self, mean: Tensor, with_information: bool) -> Iterator[Checkpoint]:
         """Yield them from the last to the first, for a filter that starts at `mean` with the equilibrium covariance."""
         count = self.schedule.count
-        laws = [Law(mean, self.context.batched(self.model.equilibrium()[1], 2))]
-        for start, stop in self.stretches:
-            laws.append(self.passes.forward(laws[-1], self.schedule.steps(start, stop), keep=stop == count))
+        priors = [Gaussian(mean, self.context.batched(self.model.equilibrium()[1], 2))]
+        for start, stop in self.chunks:
+            priors.append(self.passes.forward(priors[-1], self.schedule.steps(start, stop), keep=stop == count))
             self.context.report(0.4 * stop / count)
-        law = laws.pop()
+        prior = priors.pop()
         scores = torch.zeros_like(mean[:, None])
-        information = torch.zeros_like(law.covariance) if with_information else None
-        yield Checkpoint(count, law, scores, information)
-        for start, stop in reversed(self.stretches):
-            law = laws.pop()
+        information = torch.zeros_like(prior.covariance) if with_information else None
+        yield Checkpoint(count, prior, scores, information)
+        for start, stop in reversed(self.chunks):
+            prior = priors.pop()
             if stop < count:
-                self.passes.forward(law, self.schedule.steps(start, stop), keep=True)
+                self.passes.forward(prior, self.schedule.steps(start, stop), keep=True)
             scores, information = self.passes.backward(scores[:, 0], information)
             self.context.report(1 - 0.6 * start / count)
-            yield Checkpoint(start, law, scores, information)
+            yield Checkpoint(start, prior, scores, information)
 
 
 def sample_path(model: LinearModel, context: Context, schedule: Schedule, purpose: str) -> Tensor:
-    """Draw one path of the state from its law given all the tracks.
+    """Draw one path of the state from its distribution given all the tracks.
 
     Args:
         model: The linear model, or a batch with one for each run.
@@ -121,7 +121,7 @@ def sample_path(model: LinearModel, context: Context, schedule: Schedule, purpos
     for checkpoint in smoother.checkpoints(first, with_information=False):
         path[:, checkpoint.start : checkpoint.start + checkpoint.scores.shape[1]] = checkpoint.scores
     path[:, 0] = checkpoint.smoothed_mean()
-    for start, stop in smoother.stretches:
+    for start, stop in smoother.chunks:
         later = slice(start + 1, stop + 1)
         path[:, later] = smoother.passes.trace(
             path[:, start].clone(), path[:, later].clone(), schedule.steps(start, stop)
@@ -135,7 +135,7 @@ class Smoother(LinearFilter):
     causal = False
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
-        """Yield the smoothed law at each of the times, from the last to the first."""
+        """Yield the smoothed estimate at each of the times, from the last to the first."""
         self.bind(context)
         schedule = self.schedule(context)
         schedule.add_stops(times)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.devices import upload
-from lagtorch.filters.scan import Law, LinearSteps, filter_to_end, window_length
+from lagtorch.filters.scan import Gaussian, LinearSteps, filter_to_end, window_length
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition, partners
@@ -36,8 +36,8 @@ def whiten(basis: Basis, steps: Steps, like: Tensor) -> tuple[Tensor, Tensor]:
     def placed(array: np.ndarray) -> Tensor:
         return upload(torch.from_numpy(array), like.device, like.dtype)
 
-    rows = basis.matrix(placed(places % math.tau)) * placed(per_move * lengths)[..., None]
-    return rows, placed(moves.reshape(per_move.shape) * per_move)
+    operator = basis.matrix(placed(places % math.tau)) * placed(per_move * lengths)[..., None]
+    return operator, placed(moves.reshape(per_move.shape) * per_move)
 
 
 def transition_tables(model: LinearModel, lengths: np.ndarray, like: Tensor) -> Tensor:
@@ -54,38 +54,38 @@ def transitions_in(window: slice, tables: Tensor) -> Transition:
     return Transition(tables if len(tables) == 1 else tables[window], partners(tables.shape[-1], tables.device))
 
 
-def linear_steps(rows: Tensor, values: Tensor, transition: Transition) -> LinearSteps:
+def linear_steps(operator: Tensor, values: Tensor, transition: Transition) -> LinearSteps:
     """Put a window's observations and transitions together."""
     moves = transition.matrix(), transition.shift, transition.noise_covariance()
-    return LinearSteps(rows, values, *(part.expand(len(rows), *part.shape[1:]) for part in moves))
+    return LinearSteps(operator, values, *(part.expand(len(operator), *part.shape[1:]) for part in moves))
 
 
 def filter_windows(
-    law: Law, basis: Basis, steps: Steps, tables: Tensor, noise: Tensor | None = None
-) -> tuple[Law, Tensor]:
+    gaussian: Gaussian, basis: Basis, steps: Steps, tables: Tensor, noise: Tensor | None = None
+) -> tuple[Gaussian, Tensor]:
     """Run the exact filter over some steps.
 
     Args:
-        law: That of the state before them, for B runs.
+        gaussian: The distribution of the state before them, for B runs.
         basis: The basis of the state.
         steps: The steps.
         tables: Their `transition_tables`.
         noise: Each run's tracer noise `[B]`, if it is not that of the steps.
 
     Returns:
-        The law after the steps, and their log-likelihood `[B]` in float64.
+        The distribution after the steps, and their log-likelihood `[B]` in float64.
     """
     counts = (steps.weights > 0).sum(-1)
     constant = steps.log_jacobian.sum(1) - counts @ np.log(math.tau * steps.noise**2 * steps.lengths)
-    log_likelihood = upload(torch.from_numpy(constant), law.mean.device)
-    for window, part in windows(steps, basis.size, law.mean.device):
-        rows, values = whiten(basis, part, law.mean)
+    log_likelihood = upload(torch.from_numpy(constant), gaussian.mean.device)
+    for window, part in windows(steps, basis.size, gaussian.mean.device):
+        operator, values = whiten(basis, part, gaussian.mean)
         if noise is not None:
             ratio = (steps.noise / noise).to(values)[:, None]
-            rows = rows * ratio[..., None]
+            operator = operator * ratio[..., None]
             values = values * ratio
-        law, log_density = filter_to_end(law, linear_steps(rows, values, transitions_in(window, tables)))
+        gaussian, log_density = filter_to_end(gaussian, linear_steps(operator, values, transitions_in(window, tables)))
         log_likelihood = log_likelihood + log_density
     if noise is not None:
         log_likelihood = log_likelihood + 2 * noise.new_tensor(counts.sum(1)) * (steps.noise / noise).log()
-    return law, log_likelihood
+    return gaussian, log_likelihood

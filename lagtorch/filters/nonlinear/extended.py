@@ -42,7 +42,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
         assert state.covariance is not None
         rows, values = observation.whitened()
         update = kalman_update(state.covariance, rows, values - matvec(rows, state.mean))
-        mean, tangent, noise = self.flow.linearise(state.mean + update.shift, observation.dt)
+        mean, tangent, noise = self.flow.linearise(state.mean + update.increment, observation.dt)
         return Estimate(mean, tangent @ update.covariance @ tangent.mT + noise)
 
     def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:

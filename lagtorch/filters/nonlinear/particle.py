@@ -147,7 +147,7 @@ def _weigh(state: Particles, observation: Observation) -> Particles:
     across = rows[..., 1::2, 1:]
     update = kalman_update(state.psi_covariance, across, values[..., 1::2] - matvec(across, state.psi))
     log_weights = state.log_weights + update.log_density - along.square().sum(-1) / 2
-    return Particles(state.u, state.psi + update.shift, update.covariance, log_weights - log_weights.amax(-1, True))
+    return Particles(state.u, state.psi + update.increment, update.covariance, log_weights - log_weights.amax(-1, True))
 
 
 def _resample_if_uneven(state: Particles, draw: Tensor) -> Particles:

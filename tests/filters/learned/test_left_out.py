@@ -63,10 +63,10 @@ def test_pairs_of_tracers_measure_how_much_variance_some_modes_hold():
     identities = torch.arange(100).repeat_interleave(2)[:, None].expand(-1, 60)
     tracks = lagtorch.Tracks(1e-3 * np.arange(200), positions, 1e-6, identities=identities, sparse=False)
 
-    _, _, whole, by_mode = velocity_statistics(basis.truncated(2), tracks)
+    _, _, whole, mode_variance = velocity_statistics(basis.truncated(2), tracks)
 
     assert float(whole) == pytest.approx(4 * basis.squared_speeds.sum(), rel=0.05)
-    assert float(by_mode.sum()) == pytest.approx(4 * basis.truncated(2).squared_speeds.sum(), rel=0.07)
+    assert float(mode_variance.sum()) == pytest.approx(4 * basis.truncated(2).squared_speeds.sum(), rel=0.07)
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,8 @@ from lagtorch.filters.learned.matching import DAMPING_RANGE
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.tracks import Tracks
 
-_LOG_REACH = 5.0  # how far a logarithm may move
-_REACH = 1000.0  # the same for the others, in standard errors
+_LOG_RANGE = 5.0  # how far a logarithm may move
+_RANGE = 1000.0  # the same for the others, in standard errors
 
 
 class _Axis(NamedTuple):
@@ -24,11 +24,11 @@ class _Axis(NamedTuple):
 
 
 def _logarithm(value: Tensor, error: Tensor | float) -> _Axis:
-    return _Axis(value.log(), error, (value.log() - _LOG_REACH, value.log() + _LOG_REACH))
+    return _Axis(value.log(), error, (value.log() - _LOG_RANGE, value.log() + _LOG_RANGE))
 
 
 def _plain(value: Tensor, error: Tensor | float) -> _Axis:
-    return _Axis(value, error, (value - _REACH * error, value + _REACH * error))
+    return _Axis(value, error, (value - _RANGE * error, value + _RANGE * error))
 
 
 def _noise_error(damping: Tensor, signal: Tensor, duration: float) -> Tensor:
@@ -50,10 +50,13 @@ def _mode_axes(model: LinearModel, duration: float, precision: float) -> dict[st
 
 
 def _root_axes(name: str, matrix: Tensor, error: Tensor) -> dict[str, _Axis]:
-    """Describe a positive matrix by its Cholesky factor: the logarithm of the diagonal, and the slant below it."""
+    """Describe a positive matrix by its Cholesky factor: the logarithm of the diagonal, and the entry below it.
+
+    That entry is divided by the diagonal one of its row.
+    """
     root = torch.linalg.cholesky(matrix)
-    slant = root[1:, 0] / root.diagonal()[1:]
-    return {name: _logarithm(root.diagonal(), error), f"{name}_slant": _plain(slant, error[1:] * math.sqrt(2))}
+    below = root[1:, 0] / root.diagonal()[1:]
+    return {name: _logarithm(root.diagonal(), error), f"{name}_below": _plain(below, error[1:] * math.sqrt(2))}
 
 
 def _mean_flow_axes(model: LinearModel, duration: float, precision: float) -> dict[str, _Axis]:
@@ -71,19 +74,19 @@ def _mean_flow_axes(model: LinearModel, duration: float, precision: float) -> di
         "mean": _plain(mean, (2 * covariance.diagonal() / samples).sqrt()),
         "spin": _plain((moment - moment.mT)[1:, 0] / 2, spin_error),
         **_root_axes("spread", covariance, (2 * samples).rsqrt()),
-        **_root_axes("stirring", diffusion, _noise_error(damping, precision * diffusion.diagonal(), duration / 2)),
+        **_root_axes("diffusion", diffusion, _noise_error(damping, precision * diffusion.diagonal(), duration / 2)),
     }
 
 
 def _root(values: dict[str, Tensor], name: str) -> Tensor:
-    lower = torch.diag_embed(values[f"{name}_slant"], -1)
+    lower = torch.diag_embed(values[f"{name}_below"], -1)
     return values[name].exp()[:, None] * (lower + torch.eye(len(lower)).to(lower))
 
 
 def _mean_flow(values: dict[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     """Compute the mean flow's drift, forcing and sigma."""
     spread = _root(values, "spread")
-    sigma = _root(values, "stirring")
+    sigma = _root(values, "diffusion")
     spin = torch.diag_embed(values["spin"], -1)
     drift = (spin - spin.mT - sigma @ sigma.mT / 2) @ torch.cholesky_inverse(spread)
     return drift, -drift @ values["mean"], sigma

@@ -29,10 +29,12 @@ _LOG_VARIANCE_SPREAD = 0.5
 
 def guess_tracer_noise(tracks: Tracks) -> float:
     """Estimate sigma_x from the changes of each tracer's velocity between steps, in which the flow nearly cancels."""
-    rows = tracks.fix_rows[1:]
+    fix_indices = tracks.fix_rows[1:]
     total = count = 0.0
-    for start in range(0, len(rows) - 1, _NOISE_STEPS):
-        _, moves, spans, _ = (tensor[0] for tensor in tracks.displacements_at(rows[start : start + _NOISE_STEPS + 1]))
+    for start in range(0, len(fix_indices) - 1, _NOISE_STEPS):
+        _, moves, spans, _ = (
+            tensor[0] for tensor in tracks.displacements_at(fix_indices[start : start + _NOISE_STEPS + 1])
+        )
         both = (spans[1:] > 0) & (spans[:-1] > 0)
         change = (moves / spans[..., None]).diff(dim=0).square().sum(-1) / (1 / spans[1:] + 1 / spans[:-1])
         total += float(change[both].sum())

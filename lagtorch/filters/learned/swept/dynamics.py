@@ -1,4 +1,4 @@
-r"""How the swept model moves a Gaussian law.
+r"""How the swept model moves a Gaussian.
 
 The model is linear, except that the mean flow w, which is part of the state x, carries each mode $z_k$ along:
 
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.kalman import matvec, symmetrised
-from lagtorch.filters.scan import Law
+from lagtorch.filters.scan import Gaussian
 from lagtorch.flows.basis import Basis
 
 
@@ -33,11 +33,11 @@ class Step(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """The law after each of a step's three stages, and the Jacobians of the two half turns."""
+    """The Gaussian after each of a step's three stages, and the Jacobians of the two half turns."""
 
-    turned: Law
-    stepped: Law
-    last: Law
+    turned: Gaussian
+    stepped: Gaussian
+    last: Gaussian
     first_jacobian: Tensor
     last_jacobian: Tensor
 
@@ -52,7 +52,7 @@ def turning_rates(basis: Basis) -> np.ndarray:
 
 
 def discretise(generator: Tensor, forcing: Tensor, diffusion: Tensor, rates: Tensor, dt: float | Tensor) -> Step:
-    """Work out a step of the model, by one matrix exponential (Van Loan, 1978, IEEE Trans. Autom. Control 23).
+    """Work out a step of the model, by one matrix exponential (Van Loan, 1978).
 
     Args:
         generator: G, `[..., n, n]`.
@@ -79,33 +79,35 @@ def _minus_i(identity: Tensor, first: int) -> Tensor:
     return upper - upper.T
 
 
-def turn(law: Law, angles: Tensor) -> tuple[Law, Tensor]:
-    r"""Turn each mode by the angle $a \cdot w$, where a is its row of `angles`. Returns the new law and the Jacobian.
+def turn(gaussian: Gaussian, angles: Tensor) -> tuple[Gaussian, Tensor]:
+    r"""Turn each mode by the angle $a \cdot w$, where a is its row of `angles`. Returns the result and the Jacobian.
 
     Both w and z are uncertain, so the new mean of z is $e^{-i a \cdot \bar w} (\bar z - i a \cdot Cov(w, z))$. A plain
     extended filter drops the last term, and is overconfident without it.
+
+    The Gaussian's mean is `[..., n]`, `angles` is `[..., K, mean components]`, and the Jacobian is `[..., n, n]`.
     """
-    mean, covariance = law
+    mean, covariance = gaussian
     first = angles.shape[-1]  # the index of the first mode
     identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
     if first == 0:
-        return law, identity.expand_as(covariance)
+        return gaussian, identity.expand_as(covariance)
     minus_i = _minus_i(identity, first)
     # This matrix gives each entry of the state its angle, which is zero for the mean flow.
-    by_entry = torch.nn.functional.pad(angles.repeat_interleave(2, -2), (0, len(identity) - first, first, 0))
-    angle = by_entry @ mean[..., None]
+    entry_angles = torch.nn.functional.pad(angles.repeat_interleave(2, -2), (0, len(identity) - first, first, 0))
+    angle = entry_angles @ mean[..., None]
     rotation = torch.addcmul(angle.cos() * identity, angle.sin(), minus_i)
-    correlated = (by_entry * covariance).sum(-1, keepdim=True)
+    correlated = (entry_angles * covariance).sum(-1, keepdim=True)
     turned = rotation @ (mean[..., None] + minus_i @ correlated)
-    jacobian = torch.addcmul(rotation, by_entry, minus_i @ turned)
-    return Law(turned[..., 0], jacobian @ covariance @ jacobian.mT), jacobian
+    jacobian = torch.addcmul(rotation, entry_angles, minus_i @ turned)
+    return Gaussian(turned[..., 0], jacobian @ covariance @ jacobian.mT), jacobian
 
 
-def forecast(law: Law, step: Step) -> Forecast:
-    """Carry a law through one step."""
-    turned, first_jacobian = turn(law, step.angles)
-    stepped = Law(
+def forecast(gaussian: Gaussian, step: Step) -> Forecast:
+    """Carry a Gaussian through one step."""
+    turned, first_jacobian = turn(gaussian, step.angles)
+    stepped = Gaussian(
         matvec(step.matrix, turned.mean) + step.shift, step.matrix @ turned.covariance @ step.matrix.mT + step.noise
     )
     (mean, covariance), last_jacobian = turn(stepped, step.angles)
-    return Forecast(turned, stepped, Law(mean, symmetrised(covariance)), first_jacobian, last_jacobian)
+    return Forecast(turned, stepped, Gaussian(mean, symmetrised(covariance)), first_jacobian, last_jacobian)

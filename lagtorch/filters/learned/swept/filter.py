@@ -24,7 +24,7 @@ from lagtorch.filters.learned.swept.learn import learn_swept, stored_numbers
 from lagtorch.filters.learned.swept.model import FORMAT, VERSION, load_swept_model
 from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.filters.observations import Observation
-from lagtorch.filters.scan import Law, scan_pays
+from lagtorch.filters.scan import Gaussian, scan_pays
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.model_file import read_model_file
 from lagtorch.kernels.swept import swept_steps
@@ -152,40 +152,40 @@ class SweptLSM(Filter[Estimate]):
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Take one step. This is the definition, which `advance` and `advance_fused` are tested against."""
         assert state.covariance is not None
-        law = Law(state.mean, state.covariance)
+        gaussian = Gaussian(state.mean, state.covariance)
         before, after = self._split(observation.dt)
         step = self._part_of_step(observation.dt)
         for part in range(before + after):
             if part == before:
-                rows, values = observation.whitened()
-                update = kalman_update(law.covariance, rows, values - matvec(rows, law.mean))
-                law = Law(law.mean + update.shift, update.covariance)
-            law = forecast(law, step).last
-        return Estimate(*law)
+                operator, values = observation.whitened()
+                update = kalman_update(gaussian.covariance, operator, values - matvec(operator, gaussian.mean))
+                gaussian = Gaussian(gaussian.mean + update.increment, update.covariance)
+            gaussian = forecast(gaussian, step).last
+        return Estimate(*gaussian)
 
     def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
         """Take the steps at once, by repeated scans. On a CPU their extra arithmetic outweighs the calls saved."""
         assert state.covariance is not None
         if not scan_pays(state.covariance) or (state.mean.is_cpu and self.basis.mean_axes):
             return super().advance(state, steps, context)
-        law = Law(state.mean, state.covariance)
+        gaussian = Gaussian(state.mean, state.covariance)
         for _, window in windows(steps, self.basis.size, context.device):
-            law = self._scan(law, window)
-        return Estimate(law.mean.clone(), law.covariance.clone())
+            gaussian = self._scan(gaussian, window)
+        return Estimate(gaussian.mean.clone(), gaussian.covariance.clone())
 
-    def _scan(self, law: Law, steps: Steps) -> Law:
+    def _scan(self, gaussian: Gaussian, steps: Steps) -> Gaussian:
         """Each part of a step becomes a step of the scan, and all but one of them observe nothing."""
         lengths, kinds = np.unique(steps.lengths, return_inverse=True)
         before, after = np.array([self._split(dt) for dt in lengths.tolist()]).T
         parts = before + after
         distinct = self._discretise(torch.from_numpy(lengths / parts).reshape(-1, 1, 1, 1))
-        step = distinct.at(upload(torch.from_numpy(np.repeat(kinds, parts[kinds])), law.mean.device))
-        observed = upload(torch.from_numpy(parts[kinds].cumsum() - after[kinds]), law.mean.device)
-        rows, values = (
+        step = distinct.at(upload(torch.from_numpy(np.repeat(kinds, parts[kinds])), gaussian.mean.device))
+        observed = upload(torch.from_numpy(parts[kinds].cumsum() - after[kinds]), gaussian.mean.device)
+        operator, values = (
             given.new_zeros(len(step.matrix), *given.shape[1:]).index_copy(0, observed, given)
-            for given in whiten(self.basis, steps, law.mean)
+            for given in whiten(self.basis, steps, gaussian.mean)
         )
-        return filter_swept(law, rows, values, step).at(-1)
+        return filter_swept(gaussian, operator, values, step).at(-1)
 
     @cached_property
     def arrays(self) -> KernelArrays:
@@ -193,7 +193,7 @@ class SweptLSM(Filter[Estimate]):
         return KernelArrays(self.context, self.basis)
 
     def advance_fused(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
-        """Take the steps in a kernel, which is called once for each run of equal lengths."""
+        """Take the steps in a kernel, which is called once for each chunk of steps of one length."""
         arrays = self.arrays
         mean = arrays.pad(state.mean)
         covariance = arrays.pad(state.covariance)

@@ -111,22 +111,22 @@ class Fit:
         return Point(parameters, kept, objective if math.isfinite(objective) else -math.inf)
 
     def _quadratic(self) -> Quadratic:
-        pulled = self.passes.gradient()
-        by_leaves = torch.autograd.grad(self.step[:3], self.leaves, pulled.by_step, retain_graph=True)
-        by_generator, by_forcing, by_diffusion = (part.cpu().numpy() for part in by_leaves)
+        adjoint = self.passes.gradient()
+        grad_leaves = torch.autograd.grad(self.step[:3], self.leaves, adjoint.grad_step, retain_graph=True)
+        grad_generator, grad_forcing, grad_diffusion = (part.cpu().numpy() for part in grad_leaves)
         diffusion = self.leaves[2].detach().cpu().numpy()
-        gradient = self.terms.pull_back(by_generator, by_forcing, by_diffusion * diffusion)
+        gradient = self.terms.adjoint_of_assemble(grad_generator, grad_forcing, grad_diffusion * diffusion)
         gradient += self.lift - _PRIOR_PRECISION * (self.point.parameters - self.guess)
-        chosen = self._shortlist(gradient, pulled)
-        sources = np.column_stack([pulled.states, np.ones(len(pulled.states)), pulled.scores])
+        chosen = self._shortlist(gradient, adjoint)
+        sources = np.column_stack([adjoint.states, np.ones(len(adjoint.states)), adjoint.scores])
         curvature = self.passes.curvature(sources, self._forcings(chosen, diffusion), len(chosen))
         curvature = (curvature + curvature.T) / 2 + _PRIOR_PRECISION * np.eye(len(chosen))
         # The curvature alone would not restrain a parameter that matters little here and much a step away.
         return Quadratic(chosen, gradient[chosen], curvature, np.diag(curvature) + 2 * len(sources) * self.interval)
 
-    def _shortlist(self, gradient: ndarray, pulled: Gradient) -> ndarray:
+    def _shortlist(self, gradient: ndarray, adjoint: Gradient) -> ndarray:
         """Choose the model's parameters, and those of the terms whose gradient is largest for its rough spread."""
-        spread = np.outer(np.mean(pulled.scores**2, 0), np.append(np.mean(pulled.states**2, 0), 1.0))
+        spread = np.outer(np.mean(adjoint.scores**2, 0), np.append(np.mean(adjoint.states**2, 0), 1.0))
         variance = self.terms.expansion.power(2).T @ spread.ravel()
         promise = np.bincount(self.terms.term, gradient**2 / np.where(variance > 0, variance, np.inf))
         listed = self.point.kept.copy()

@@ -48,7 +48,7 @@ class FusedFitPasses:
         width = self.layout.width
         used = self.layout.used
         self.history = History(*(workspace(count, *[width] * rank) for rank in (2, 1, 1, 2)))
-        self.history.operator[:, :n, used] = summary.rows.numpy()
+        self.history.operator[:, :n, used] = summary.operator.numpy()
         self.history.values[:, :n] = summary.values.numpy()
         self.stages = make_stages(width, np.dtype(np.float64))
         self.analysis = make_analysis(width // 2, self.layout, np.float64)
@@ -68,8 +68,8 @@ class FusedFitPasses:
         sources = workspace(len(self.history.operator), 2, width)
         scratch = workspace(4, width, width), workspace(4, width)
         differentiate_intervals(totals, sources, self.sweep, self.stages, self.history, *scratch)
-        by_step = torch.tensor(matrix[used, used]), torch.tensor(shift[used]), torch.tensor(noise[used, used])
-        return Gradient(by_step, sources[:, 0, used], sources[:, 1, used])
+        grad_step = torch.tensor(matrix[used, used]), torch.tensor(shift[used]), torch.tensor(noise[used, used])
+        return Gradient(grad_step, sources[:, 0, used], sources[:, 1, used])
 
     def curvature(self, sources: ndarray, forcings: Forcings, count: int) -> ndarray:
         width = self.layout.width

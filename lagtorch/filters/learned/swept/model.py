@@ -19,7 +19,7 @@ _AXES = {"generator": 2, "forcing": 1, "diffusion": 1, "mean": 1, "covariance": 
 class SweptModel(NamedTuple):
     """`dx = (generator x + forcing) dt + sqrt(diffusion) dW`, and each mode also turns at the rate -k.w.
 
-    The model is not linear, so its long-run law has no closed form. `mean` and `covariance` are the state's over the
+    The model is not linear, so its climate has no closed form. `mean` and `covariance` are the state's over the
     record that it was learned from.
     """
 

@@ -8,15 +8,15 @@ from numpy import ndarray
 _PATIENCE = 0.1
 
 
-def _term_gains(pull: ndarray, curvature: ndarray, term: ndarray) -> tuple[ndarray, ndarray]:
-    """Return the terms, and for each `pull' curvature^-1 pull / 2` over its one or two adjacent parameters."""
+def _term_gains(gradient: ndarray, curvature: ndarray, term: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the terms, and for each `g' curvature^-1 g / 2`, with g the gradient in its one or two parameters."""
     names, first, sizes = np.unique(term, return_index=True, return_counts=True)
     second = first + sizes - 1
     paired = sizes == 2
     slope = paired * curvature[first, second] / curvature[first, first]
-    rest = paired * (pull[second] - slope * pull[first]) ** 2
+    rest = paired * (gradient[second] - slope * gradient[first]) ** 2
     remaining = curvature[second, second] - slope * curvature[first, second]
-    return names, (pull[first] ** 2 / curvature[first, first] + rest / remaining) / 2
+    return names, (gradient[first] ** 2 / curvature[first, first] + rest / remaining) / 2
 
 
 def select(
@@ -36,13 +36,13 @@ def select(
         The new parameters, which are zero where a term is left out, and the new `kept`.
     """
     kept = kept.copy()
-    pull = gradient + curvature @ start
+    gradient_at_zero = gradient + curvature @ start
     for _ in range(2 * len(term)):
         inside = np.flatnonzero(kept[term])
         outside = np.flatnonzero(~kept[term])
         inverse = np.linalg.inv(curvature[np.ix_(inside, inside)])
         parameters = np.zeros_like(start)
-        parameters[inside] = inverse @ pull[inside]
+        parameters[inside] = inverse @ gradient_at_zero[inside]
 
         names, losses = _term_gains(parameters[inside], inverse, term[inside])
         savings = np.where(costs[names] > 0, costs[names] - losses, 0.0)
@@ -53,7 +53,7 @@ def select(
             break
         link = curvature[np.ix_(outside, inside)]
         unexplained = curvature[np.ix_(outside, outside)] - link @ inverse @ link.T
-        names, gains = _term_gains(pull[outside] - link @ parameters[inside], unexplained, term[outside])
+        names, gains = _term_gains(gradient_at_zero[outside] - link @ parameters[inside], unexplained, term[outside])
         change = parameters - start
         best = np.argmax(gains - costs[names])
         if not gains[best] > max(costs[names[best]], _PATIENCE * change @ (gradient - curvature @ change / 2)):

@@ -23,7 +23,7 @@ from lagtorch.kernels.swept_learning import summarise_steps
 from lagtorch.kernels.update import make_analysis
 from lagtorch.tracers.steps import Schedule, Steps
 
-_CHUNK = 1 << 19  # numbers in a temporary
+_CHUNK_NUMBERS = 1 << 19  # numbers in a temporary
 _CURVATURE_STRIDE = 4
 _JITTER = 1e-8  # of one tracer's information: lets a singular H'H be factorised
 
@@ -49,7 +49,7 @@ def divide_time(schedule: Schedule, interval: float) -> Intervals:
 
 
 def _chunks(schedule: Schedule) -> Iterator[Steps]:
-    length = max(1, _CHUNK // (2 * schedule.tracks.tracers))
+    length = max(1, _CHUNK_NUMBERS // (2 * schedule.tracks.tracers))
     for start in range(0, schedule.count, length):
         yield schedule.steps(start, min(start + length, schedule.count))
 
@@ -72,51 +72,62 @@ def _unswept_chunks(intervals: Intervals, axes: tuple[int, ...]) -> Iterator[Ste
 def _torch_sums(basis: Basis, intervals: Intervals, device: torch.device) -> tuple[Tensor, Tensor]:
     """Add up H'H and H'y over each interval."""
     information = torch.zeros(intervals.number, basis.size, basis.size, dtype=torch.float64, device=device)
-    pull = torch.zeros_like(information[:, 0])
+    information_vector = torch.zeros_like(information[:, 0])
     for chunk in _unswept_chunks(intervals, basis.mean_axes):
         for _, steps in windows(chunk, basis.size, device):
-            rows, values = (part[:, 0] for part in whiten(basis, steps, pull))
+            operator, values = (part[:, 0] for part in whiten(basis, steps, information_vector))
             index = torch.as_tensor(intervals.of_step[steps.first : steps.stop], device=device)
-            information.index_add_(0, index, rows.mT @ rows)
-            pull.index_add_(0, index, (values[:, None] @ rows)[:, 0])
-    return information, pull
+            information.index_add_(0, index, operator.mT @ operator)
+            information_vector.index_add_(0, index, (values[:, None] @ operator)[:, 0])
+    return information, information_vector
 
 
 def _fused_sums(basis: Basis, intervals: Intervals) -> tuple[Tensor, Tensor]:
     layout = Layout(basis.size)
     tracers = intervals.schedule.tracks.tracers
     information = workspace(intervals.number, layout.width, layout.width)
-    pull = workspace(intervals.number, layout.width)
+    information_vector = workspace(intervals.number, layout.width)
     room = basis.observer(tracers), make_analysis(tracers, layout, np.float64)
     for steps in _unswept_chunks(intervals, basis.mean_axes):
-        summarise_steps(information, pull, intervals.of_step[steps.first : steps.stop], *room, as_chunk(steps))
-    return torch.from_numpy(information[:, layout.used, layout.used]), torch.from_numpy(pull[:, layout.used])
+        summarise_steps(
+            information, information_vector, intervals.of_step[steps.first : steps.stop], *room, as_chunk(steps)
+        )
+    return torch.from_numpy(information[:, layout.used, layout.used]), torch.from_numpy(
+        information_vector[:, layout.used]
+    )
 
 
-def _first_law(information: Tensor, pull: Tensor, scales: Tensor, components: int) -> tuple[Tensor, Tensor]:
-    """Guess a broad law: the tracers' mean velocity, and the rest of their energy shared among the coefficients."""
+def _broad_prior(
+    information: Tensor, information_vector: Tensor, scales: Tensor, components: int
+) -> tuple[Tensor, Tensor]:
+    """Guess a broad prior: the tracers' mean velocity, and the rest of their energy shared among the coefficients."""
     mean = torch.zeros_like(scales)
-    mean[:components] = pull.sum(0)[:components] / information.sum(0).diagonal()[:components]
-    # In energy units, E|pull - J mean|^2 = tr J + energy tr J^2.
+    mean[:components] = information_vector.sum(0)[:components] / information.sum(0).diagonal()[:components]
+    # In energy units, E|H'y - J mean|^2 = tr J + energy tr J^2, where J = H'H.
     trace = (information.diagonal(dim1=1, dim2=2) / scales**2).sum()
-    excess = ((pull - information @ mean) / scales).square().sum() - trace
+    excess = ((information_vector - information @ mean) / scales).square().sum() - trace
     square = (torch.linalg.vector_norm(information, dim=0) / scales / scales[:, None]).square().sum()
     return mean, torch.diag(torch.maximum(excess, 1e-3 * trace) / square / scales**2)
 
 
 def summarise(basis: Basis, intervals: Intervals, device: torch.device, fused: bool) -> PooledTracks:
-    """Turn each interval's sums into one observation of n rows, by a Cholesky factorisation."""
-    information, pull = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
+    """Turn each interval's sums into n observations, by a Cholesky factorisation.
+
+    With `L L' = sum H'H`, the operator is L' and the values are `L^-1 sum H'y`. These have the same two sums.
+    """
+    information, information_vector = _fused_sums(basis, intervals) if fused else _torch_sums(basis, intervals, device)
     if intervals.schedule.tracks.sparse:
         shares = information.flatten(1).any(1).double().numpy(force=True)
     else:  # neighbouring innovations say nearly the same about the parameters
         shares = _CURVATURE_STRIDE * (np.arange(intervals.number) % _CURVATURE_STRIDE == 0).astype(float)
     scales = torch.as_tensor(np.sqrt(basis.energy_weights), device=device)
     information += torch.diag(_JITTER * intervals.length * (scales / intervals.schedule.tracks.noise) ** 2)
-    mean, covariance = _first_law(information, pull, scales, len(basis.mean_axes))
-    size = max(1, _CHUNK // basis.size**2)
-    for square, vector in zip(information.split(size), pull.split(size), strict=True):  # in place, to spare memory
+    mean, covariance = _broad_prior(information, information_vector, scales, len(basis.mean_axes))
+    size = max(1, _CHUNK_NUMBERS // basis.size**2)
+    for square, vector in zip(
+        information.split(size), information_vector.split(size), strict=True
+    ):  # in place, to spare memory
         root, _ = torch.linalg.cholesky_ex(square)
         square[:] = root.mT
         vector[:] = torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
-    return PooledTracks(information, pull, shares, mean, covariance)
+    return PooledTracks(information, information_vector, shares, mean, covariance)

@@ -82,10 +82,12 @@ class Terms:
         drift = (self.expansion @ parameters).reshape(self.size, -1)
         return drift[:, :-1].copy(), drift[:, -1].copy(), np.exp(parameters[self.noise_parameter]) / self.scales**2
 
-    def pull_back(self, by_generator: ndarray, by_forcing: ndarray, by_log_diffusion: ndarray) -> ndarray:
-        """Turn the gradients by those three into that by the parameters."""
-        by_drift = self.expansion.T @ np.column_stack([by_generator, by_forcing]).ravel()
-        return by_drift + np.bincount(self.noise_parameter, by_log_diffusion, self.count)
+    def adjoint_of_assemble(
+        self, grad_generator: ndarray, grad_forcing: ndarray, grad_log_diffusion: ndarray
+    ) -> ndarray:
+        """Turn the gradients with respect to those three into that with respect to the parameters."""
+        grad_drift = self.expansion.T @ np.column_stack([grad_generator, grad_forcing]).ravel()
+        return grad_drift + np.bincount(self.noise_parameter, grad_log_diffusion, self.count)
 
     def mirrored(self, parameters: ndarray, first: int, second: int) -> ndarray:
         """Give two modes each other's damping, noise and frequency, the last with its sign changed."""

@@ -12,7 +12,7 @@ from tests.filters.learned.small_problems import MEAN_AXES, context_for, ragged_
 
 
 @pytest.fixture(autouse=True)
-def several_stretches(monkeypatch):
+def several_chunks(monkeypatch):
     monkeypatch.setattr(objective, "window_length", lambda *_: 1)
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from lagtorch.filters.learned.swept.dynamics import discretise, forecast, turning_rates
-from lagtorch.filters.scan import Law
+from lagtorch.filters.scan import Gaussian
 from tests.filters.learned.small_problems import MEAN_AXES, small_basis
 
 
@@ -16,8 +16,8 @@ def moment_equations(generator, forcing, diffusion, rates):
         i = components + 2 * mode
         quadratic[i, :components, i + 1], quadratic[i + 1, :components, i] = rate, -rate
 
-    def change(_, law):
-        mean, covariance = law[:n], law[n:].reshape(n, n)
+    def change(_, moments):
+        mean, covariance = moments[:n], moments[n:].reshape(n, n)
         drift = generator @ mean + forcing + np.einsum("ijk,jk", quadratic, covariance + np.outer(mean, mean))
         spreading = (generator + quadratic @ mean + mean @ quadratic) @ covariance
         return np.append(drift, spreading + spreading.T + np.diag(diffusion))
@@ -35,10 +35,10 @@ def test_prediction_converges_to_the_moment_equations(mean_axes):
     exact = solve_ivp(moment_equations(*model, rates), (0, 0.5), np.append(*first), rtol=1e-11, atol=1e-11).y[:, -1]
 
     def error(steps):
-        step, law = discretise(*map(torch.tensor, (*model, rates)), 0.5 / steps), map(torch.tensor, first)
+        step, moments = discretise(*map(torch.tensor, (*model, rates)), 0.5 / steps), map(torch.tensor, first)
         for _ in range(steps):
-            law = forecast(Law(*law), step).last
-        return np.abs(np.append(*(part.numpy() for part in law)) - exact).max()
+            moments = forecast(Gaussian(*moments), step).last
+        return np.abs(np.append(*(part.numpy() for part in moments)) - exact).max()
 
     if mean_axes:
         assert error(200) < min(5e-3, 0.3 * error(50))

@@ -71,8 +71,11 @@ def test_it_invents_no_couplings_in_a_diagonal_flow():
 def test_without_a_mean_flow_it_is_the_exact_filter(tmp_path):
     basis, tracks = small_basis(()), ragged_tracks(even=False)
     linear = LinearModel(basis, damping=0.7, sigma=1.2, frequency=2.0, forcing=0.3 - 0.5j)
-    generator, law = np.kron(np.eye(3), [[-0.7, -2], [2, -0.7]]), [part.numpy() for part in linear.equilibrium()]
-    model = SweptModel(basis, generator, np.tile([0.3, -0.5], 3), np.full(6, 1.2**2 / 2), *law)
+    generator, equilibrium = (
+        np.kron(np.eye(3), [[-0.7, -2], [2, -0.7]]),
+        [part.numpy() for part in linear.equilibrium()],
+    )
+    model = SweptModel(basis, generator, np.tile([0.3, -0.5], 3), np.full(6, 1.2**2 / 2), *equilibrium)
     swept = api.run_filter(SweptLSM(model=write(tmp_path, model.to_json())), tracks, basis)
     exact = api.run_filter("exact", tracks, linear)
     torch.testing.assert_close([swept.mean, swept.covariance], [exact.mean, exact.covariance])

@@ -29,7 +29,7 @@ def random_step(basis, seed=0):
 
 
 def sums(summary):
-    return summary.rows.mT @ summary.rows, (summary.values[:, None] @ summary.rows)[:, 0]
+    return summary.operator.mT @ summary.operator, (summary.values[:, None] @ summary.operator)[:, 0]
 
 
 @pytest.mark.parametrize("mean_axes", MEAN_AXES)
@@ -46,22 +46,24 @@ def test_summary_undoes_the_sweeping():
     times, starts, wave = dt * np.arange(11), np.array([0.3, 1.1, 2.0]), 0.4 - 0.7j
     v = 2 * (wave * 1j * np.exp(3j * starts)).real
     positions = np.stack([starts + 10 * times[:, None], v * times[:, None]], -1)
-    information, pull = sums(summary_of(basis, Tracks(times, positions), interval=0.05))
+    information, information_vector = sums(summary_of(basis, Tracks(times, positions), interval=0.05))
     middle = wave * np.exp(-3j * 10 * times[:-1].mean())
-    np.testing.assert_allclose(torch.linalg.solve(information[0], pull[0]), [10, middle.real, middle.imag], rtol=1e-6)
+    np.testing.assert_allclose(
+        torch.linalg.solve(information[0], information_vector[0]), [10, middle.real, middle.imag], rtol=1e-6
+    )
 
 
 def test_likelihood_without_a_mean_flow_is_the_joint_gaussian():
     basis = small_basis(())
     summary, n = summary_of(basis, ragged_tracks(steps=12)), basis.size
-    count, rows = len(summary.rows), torch.block_diag(*summary.rows)
+    count, operator = len(summary.operator), torch.block_diag(*summary.operator)
 
     def dense(step):
         power = [torch.linalg.matrix_power(step.matrix, k) for k in range(count)]
         response = torch.cat([torch.cat([power[i - j] * (i >= j) for j in range(count)], 1) for i in range(count)])
-        mean = rows @ response @ torch.cat([summary.mean, *[step.shift] * (count - 1)])
+        mean = operator @ response @ torch.cat([summary.mean, *[step.shift] * (count - 1)])
         shocks = torch.block_diag(summary.covariance, *[step.noise] * (count - 1))
-        covariance = rows @ response @ shocks @ response.T @ rows.T + torch.eye(count * n)
+        covariance = operator @ response @ shocks @ response.T @ operator.T + torch.eye(count * n)
         return (
             multivariate_normal(mean, covariance).logpdf(summary.values.flatten()) + count * n * np.log(2 * np.pi) / 2
         )
@@ -75,11 +77,11 @@ def test_likelihood_without_a_mean_flow_is_the_joint_gaussian():
 )
 def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
     monkeypatch.setattr(passes_module, "window_length", lambda *_: window)
-    monkeypatch.setattr(passes_module, "BLOCK", 2)
+    monkeypatch.setattr(passes_module, "SEGMENT", 2)
     monkeypatch.setattr(iterated, "_MOST_ROUNDS", most_rounds)
     basis, random = small_basis(mean_axes), np.random.default_rng(2)
     summary, step, n = summary_of(basis, ragged_tracks()), random_step(basis), basis.size
-    sources = random.normal(size=(len(summary.rows), 5))
+    sources = random.normal(size=(len(summary.operator), 5))
     forcings = Forcings(*(random.integers(high, size=30) for high in (n, 5, 11)), random.normal(size=30))
     fused, plain = (
         [each.log_likelihood(step), *each.gradient(), each.curvature(sources, forcings, 11), *each.moments()]
@@ -90,7 +92,7 @@ def test_fused_passes_equal_torch(mean_axes, window, most_rounds, monkeypatch):
 
 def test_a_trial_that_blew_up_does_not_spoil_the_next(monkeypatch):
     monkeypatch.setattr(passes_module, "window_length", lambda *_: 4)
-    monkeypatch.setattr(passes_module, "BLOCK", 2)
+    monkeypatch.setattr(passes_module, "SEGMENT", 2)
     basis = small_basis((0,))
     summary, step = summary_of(basis, ragged_tracks()), random_step(basis)
     passes = TorchFitPasses(summary)
@@ -107,4 +109,4 @@ def test_gradient_matches_finite_differences(mean_axes, index, part):
     change = 1e-5 * (random_step(basis, seed=1)[index] - step[index])
     above, below = (passes.log_likelihood(step._replace(**{part: step[index] + sign * change})) for sign in (1, -1))
     passes.log_likelihood(step)
-    assert float((passes.gradient().by_step[index] * change).sum()) == pytest.approx((above - below) / 2, rel=1e-5)
+    assert float((passes.gradient().grad_step[index] * change).sum()) == pytest.approx((above - below) / 2, rel=1e-5)
