@@ -11,6 +11,17 @@ from lagtorch.filters.observations import Observation
 _LARGEST_UNROLLED = 16
 
 
+class Gaussian(NamedTuple):
+    """A Gaussian distribution: its mean `[..., n]` and its covariance `[..., n, n]`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def at(self, index: int | slice) -> "Gaussian":
+        """Take some times of a series of Gaussians."""
+        return Gaussian(self.mean[index], self.covariance[index])
+
+
 class Update(NamedTuple):
     """What an observation does to a Gaussian.
 
@@ -106,6 +117,12 @@ def kalman_update(covariance: Tensor, operator: Tensor, innovation: Tensor) -> U
     misfit = (innovation * (innovation - matvec(operator, increment))).sum(-1)
     log_determinant = pivots.abs().log().sum(-1)
     return Update(increment, symmetrised(updated), gain, -(misfit + log_determinant) / 2)
+
+
+def condition(prior: Gaussian, operator: Tensor, values: Tensor) -> tuple[Gaussian, Tensor]:
+    """Apply `kalman_update` to a Gaussian, for the `values` y `[..., m]`. Returns the posterior and `log_density`."""
+    update = kalman_update(prior.covariance, operator, values - matvec(operator, prior.mean))
+    return Gaussian(prior.mean + update.increment, update.covariance), update.log_density
 
 
 def best_multiple(increment: Tensor, operator: Tensor, innovation: Tensor) -> Tensor:

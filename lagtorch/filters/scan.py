@@ -18,23 +18,12 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from lagtorch.filters.kalman import kalman_update, matvec, solve_plus_identity, symmetrised
+from lagtorch.filters.kalman import Gaussian, condition, matvec, solve_plus_identity, symmetrised
 
 _CPU_NUMBERS = 200_000  # in one matrix for each step of a window, which then stays in the processor's cache
 _DEVICE_NUMBERS = 4_000_000
 _CPU_OPERATIONS = 150_000  # n^3 for a batch, at which a join takes as long as the tensor calls of a step
 _SHORTEST_WINDOW = 8
-
-
-class Gaussian(NamedTuple):
-    """A Gaussian distribution: its mean `[..., n]` and its covariance `[..., n, n]`."""
-
-    mean: Tensor
-    covariance: Tensor
-
-    def at(self, index: int | slice) -> "Gaussian":
-        """Take some times of a series of Gaussians."""
-        return Gaussian(self.mean[index], self.covariance[index])
 
 
 class LinearSteps(NamedTuple):
@@ -184,12 +173,9 @@ def _filter_in_turn(prior: Gaussian, steps: LinearSteps) -> tuple[list[Gaussian]
     priors = [prior]
     log_densities = []
     for operator, values, matrix, shift, noise in zip(*steps, strict=True):
-        mean, covariance = priors[-1]
-        update = kalman_update(covariance, operator, values - matvec(operator, mean))
-        priors.append(
-            Gaussian(matvec(matrix, mean + update.increment) + shift, matrix @ update.covariance @ matrix.mT + noise)
-        )
-        log_densities.append(update.log_density)
+        (mean, covariance), log_density = condition(priors[-1], operator, values)
+        priors.append(Gaussian(matvec(matrix, mean) + shift, matrix @ covariance @ matrix.mT + noise))
+        log_densities.append(log_density)
     return priors, torch.stack(log_densities).sum(0)
 
 

@@ -7,12 +7,12 @@ from torch.utils.checkpoint import checkpoint
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import as_chunk
-from lagtorch.filters.kalman import kalman_update, log_density_constant, matvec
+from lagtorch.filters.kalman import Gaussian, condition, log_density_constant
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.smoother import Smoother, SmootherOf
 from lagtorch.filters.linear.windows import filter_windows, transition_tables
 from lagtorch.filters.observations import Observation
-from lagtorch.filters.scan import Gaussian, scan_pays
+from lagtorch.filters.scan import scan_pays
 from lagtorch.kernels.kalman import filter_steps
 from lagtorch.kernels.noise import NO_NOISE
 from lagtorch.tracers.steps import Steps
@@ -39,13 +39,12 @@ class ExactFilter(LinearFilter):
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Take one step. This is the definition, which `advance` and `advance_fused` are tested against."""
         assert state.covariance is not None and state.log_likelihood is not None
-        operator, values = observation.whitened()
-        update = kalman_update(state.covariance, operator, values - matvec(operator, state.mean))
+        posterior, log_density = condition(Gaussian(state.mean, state.covariance), *observation.whitened())
         transition = self.model.transition(observation.dt, state.mean)
         return Estimate(
-            transition.mean(state.mean + update.increment),
-            transition.covariance(update.covariance),
-            log_likelihood=state.log_likelihood + update.log_density + log_density_constant(observation),
+            transition.mean(posterior.mean),
+            transition.covariance(posterior.covariance),
+            log_likelihood=state.log_likelihood + log_density + log_density_constant(observation),
         )
 
     def smoother(self) -> Smoother | None:

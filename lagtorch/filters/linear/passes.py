@@ -21,9 +21,9 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.fused import KernelArrays, as_chunk
-from lagtorch.filters.kalman import kalman_gain, matvec
+from lagtorch.filters.kalman import Gaussian, kalman_gain, matvec
 from lagtorch.filters.linear.windows import linear_steps, transition_tables, transitions_in, whiten, windows
-from lagtorch.filters.scan import Gaussian, carry_symmetric, carry_vectors, filter_each, filter_to_end
+from lagtorch.filters.scan import carry_symmetric, carry_vectors, filter_each, filter_to_end
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition
 from lagtorch.kernels.kalman import filter_steps, smooth_steps, trace_path

@@ -16,10 +16,9 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Ensemble, Estimate, Snapshot
-from lagtorch.filters.kalman import matvec, symmetrised
+from lagtorch.filters.kalman import Gaussian, matvec, symmetrised
 from lagtorch.filters.linear.base import LinearFilter
 from lagtorch.filters.linear.passes import FusedPasses, TorchPasses
-from lagtorch.filters.scan import Gaussian
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from lagtorch.devices import upload
-from lagtorch.filters.scan import Gaussian, LinearSteps, filter_to_end, window_length
+from lagtorch.filters.kalman import Gaussian
+from lagtorch.filters.scan import LinearSteps, filter_to_end, window_length
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.flows.transition import Transition, partners

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.fused import KernelArrays, as_chunk
-from lagtorch.filters.kalman import symmetrised
+from lagtorch.filters.kalman import Gaussian, symmetrised
 from lagtorch.filters.linear.windows import filter_windows, transition_tables
-from lagtorch.filters.scan import Gaussian, window_length
+from lagtorch.filters.scan import window_length
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.kernels.kalman import filter_steps

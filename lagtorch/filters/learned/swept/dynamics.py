@@ -14,8 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lagtorch.filters.kalman import matvec, symmetrised
-from lagtorch.filters.scan import Gaussian
+from lagtorch.filters.kalman import Gaussian, matvec, symmetrised
 from lagtorch.flows.basis import Basis
 
 

@@ -14,7 +14,7 @@ from lagtorch.filters.base import Filter, Given, ModelFile
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import KernelArrays, as_chunk
-from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.kalman import Gaussian, condition
 from lagtorch.filters.learned.left_out import LeftOut, find_left_out, largest_modes, read_variances
 from lagtorch.filters.learned.options import check_options, check_saved_modes
 from lagtorch.filters.learned.swept.dynamics import Step, discretise, forecast, turning_rates
@@ -24,7 +24,7 @@ from lagtorch.filters.learned.swept.learn import learn_swept, stored_numbers
 from lagtorch.filters.learned.swept.model import FORMAT, VERSION, load_swept_model
 from lagtorch.filters.linear.windows import whiten, windows
 from lagtorch.filters.observations import Observation
-from lagtorch.filters.scan import Gaussian, scan_pays
+from lagtorch.filters.scan import scan_pays
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.model_file import read_model_file
 from lagtorch.kernels.swept import swept_steps
@@ -157,9 +157,7 @@ class SweptLSM(Filter[Estimate]):
         step = self._part_of_step(observation.dt)
         for part in range(before + after):
             if part == before:
-                operator, values = observation.whitened()
-                update = kalman_update(gaussian.covariance, operator, values - matvec(operator, gaussian.mean))
-                gaussian = Gaussian(gaussian.mean + update.increment, update.covariance)
+                gaussian, _ = condition(gaussian, *observation.whitened())
             gaussian = forecast(gaussian, step).last
         return Estimate(*gaussian)
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lagtorch.filters.kalman import kalman_update, matvec
+from lagtorch.filters.kalman import Gaussian, condition, matvec
 from lagtorch.filters.learned.swept.dynamics import Forecast, Step, forecast
-from lagtorch.filters.scan import Gaussian, LinearSteps, filter_each
+from lagtorch.filters.scan import LinearSteps, filter_each
 
 _MOST_ROUNDS = 60
 
@@ -30,9 +30,8 @@ class Cycles(NamedTuple):
 
 def take_cycles(priors: Gaussian, operator: Tensor, values: Tensor, step: Step) -> Cycles:
     """Update each prior on `values = operator @ x + unit noise`, and forecast it by `step`."""
-    update = kalman_update(priors.covariance, operator, values - matvec(operator, priors.mean))
-    analysis = Gaussian(priors.mean + update.increment, update.covariance)
-    return Cycles(analysis, update.log_density, forecast(analysis, step))
+    analysis, log_density = condition(priors, operator, values)
+    return Cycles(analysis, log_density, forecast(analysis, step))
 
 
 def _relative_change(new: Gaussian, old: Gaussian) -> float:

@@ -8,11 +8,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from lagtorch.filters.kalman import matvec, symmetrised
+from lagtorch.filters.kalman import Gaussian, matvec, symmetrised
 from lagtorch.filters.learned.swept.dynamics import Step
 from lagtorch.filters.learned.swept.iterated import Cycles, join_series, take_cycles
 from lagtorch.filters.learned.swept.segments import SEGMENT, differentiate_record, filter_record
-from lagtorch.filters.scan import Gaussian, carry_columns, scan_pays, window_length
+from lagtorch.filters.scan import carry_columns, scan_pays, window_length
 from lagtorch.kernels.swept_learning import Forcings
 
 

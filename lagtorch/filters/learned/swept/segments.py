@@ -14,10 +14,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lagtorch.filters.kalman import symmetrised
+from lagtorch.filters.kalman import Gaussian, symmetrised
 from lagtorch.filters.learned.swept.dynamics import Step
 from lagtorch.filters.learned.swept.iterated import filter_swept, iterate, join_series, repeated, take_cycles
-from lagtorch.filters.scan import Gaussian
 
 SEGMENT = 128  # steps; shorter segments need more rounds, and so more arithmetic
 _DIGITS = 0.55  # that is nine digits, which is far more than the optimiser needs

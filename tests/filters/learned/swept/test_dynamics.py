@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
+from lagtorch.filters.kalman import Gaussian
 from lagtorch.filters.learned.swept.dynamics import discretise, forecast, turning_rates
-from lagtorch.filters.scan import Gaussian
 from tests.filters.learned.small_problems import MEAN_AXES, small_basis
 
 
