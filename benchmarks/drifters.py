@@ -20,8 +20,8 @@ from lagtorch.errors import LagtorchError
 def score_splits(record: DrifterRecord, seeds: range) -> pd.DataFrame:
     """One row for each split, and their means."""
     splits = {seed: record.hold_out(seed).describe() for seed in seeds}
-    rows = {seed: skill["rmse"] | {"coverage_90": skill["coverage_90"]} for seed, skill in splits.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index")
+    scores = {seed: skill["rmse"] | {"coverage_90": skill["coverage_90"]} for seed, skill in splits.items()}
+    table = pd.DataFrame.from_dict(scores, orient="index")
     table.loc["mean"] = table.mean()
     return table.assign(gain_over_inverse_distance=1 - table["model"] / table["inverse_distance"])
 

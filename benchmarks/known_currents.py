@@ -90,14 +90,14 @@ class Survey:
         """Carry the drifters by the classical Runge-Kutta method, with a random walk of 10 m²/s."""
         parts = math.ceil(12 / self.fixes_a_day)
         dt = 1 / self.fixes_a_day / parts
-        rows = []
+        tables = []
         for fix in range(round(self.days * self.fixes_a_day)):
             now = fix / self.fixes_a_day
             if now % self.lifetime == 0:
                 place = random.uniform(0, SIDE, (self.drifters, 2)) @ [1, 1j]
                 ids = fix * self.drifters + np.arange(self.drifters)
             seen = place + self.fix_error * random.normal(size=(self.drifters, 2)) @ [1, 1j]
-            rows.append(pd.DataFrame({"id": ids, "time": now, "x": seen.real, "y": seen.imag}))
+            tables.append(pd.DataFrame({"id": ids, "time": now, "x": seen.real, "y": seen.imag}))
             for start in now + dt * np.arange(parts):
                 first = current(place, start)
                 second = current(place + dt / 2 * first, start + dt / 2)
@@ -105,7 +105,7 @@ class Survey:
                 fourth = current(place + dt * third, start + dt)
                 place = place + dt / 6 * (first + 2 * second + 2 * third + fourth)
                 place += math.sqrt(1.7 * dt) * random.normal(size=(self.drifters, 2)) @ [1, 1j]
-        return pd.concat(rows, ignore_index=True)
+        return pd.concat(tables, ignore_index=True)
 
     def draw(self, seed: int, count: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the tracks, and points with the true velocity in m/s."""
@@ -153,7 +153,7 @@ def score_map(tracks: pd.DataFrame, points: pd.DataFrame, **settings: object) ->
     # A fix counts as the further away, the longer ago it was: a tenth of the record is like a fiftieth of the square.
     scale = [1, 1, 0.2 * np.ptp(points["x"]) / np.ptp(points["time"])]
     distance, _ = KDTree(tracks[["x", "y", "time"]] * scale).query(points[["x", "y", "time"]] * scale)
-    near, middle, far = (is_held[rows].mean() for rows in np.array_split(np.argsort(distance), 3))
+    near, middle, far = (is_held[third].mean() for third in np.array_split(np.argsort(distance), 3))
     zero, rmse = (math.sqrt((values**2).sum(axis=1).mean()) for values in (true, error))
     return {"zero": zero, "error": rmse, "covered": is_held.mean(), "near": near, "middle": middle, "far": far}
 

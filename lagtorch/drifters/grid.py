@@ -96,16 +96,17 @@ def _choose_times(record: DrifterRecord) -> np.ndarray:
     fixes = record.fixes
     side = record.settings.grid
     step = in_time_unit("time_step", record.settings.time_step, fixes)
+    interval = record.paths.median_interval(record.links)
     first = record.paths.time.min()
     last = record.paths.time.max()
     most = MAX_VALUES // side**2
     if step is None:
-        least = max(0.9 * record.usual_interval, (last - first) / (min(_MOST_TIMES, most) - 1))
+        least = max(0.9 * interval, (last - first) / (min(_MOST_TIMES, most) - 1))
         unit = 1.0 if fixes.dated else fixes.given.seconds or 1.0
         step = _round_clock(least) if fixes.time_unit and unit == 1 else unit * _round_up(least / unit)
         # Fixes that are a whole step apart, say each noon, keep their own clock.
         ticks = (record.paths.time - first) / step
-        if abs(step - record.usual_interval) > 1e-6 * step or np.mean(np.abs(ticks - np.round(ticks)) < 1e-6) <= 0.9:
+        if abs(step - interval) > 1e-6 * step or np.mean(np.abs(ticks - np.round(ticks)) < 1e-6) <= 0.9:
             aligned = np.ceil(first / step - 1e-9) * step
             first = aligned if aligned <= last else first
     count = np.floor((last - first) / step + 1e-9) + 1

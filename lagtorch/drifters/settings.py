@@ -105,12 +105,12 @@ def read_settings(options: Options) -> tuple[ReadOptions, FieldSettings]:
 
 def in_time_unit(name: str, value: Duration, fixes: Fixes) -> float | None:
     """Convert the setting `name` to the time unit of the fixes. A bare number has the file's unit, or is seconds."""
-    span = _parse_duration(name, value)
-    if isinstance(span, timedelta):
+    duration = _parse_duration(name, value)
+    if isinstance(duration, timedelta):
         if not fixes.time_unit:
             raise LagtorchError(f"The tracks' times have no unit, so {name} must be a plain number.")
-        return span.total_seconds()
-    return span if span is None or fixes.dated else span * (fixes.given.seconds or 1.0)
+        return duration.total_seconds()
+    return duration if duration is None or fixes.dated else duration * (fixes.given.seconds or 1.0)
 
 
 @cache
@@ -127,9 +127,9 @@ def _parse_duration(name: str, value: Duration) -> float | timedelta | None:
     try:
         if isinstance(value, str) and not value.strip()[-1:].isalpha() and ":" not in value:
             return _parse_duration(name, float(value))  # pandas would take it for nanoseconds
-        span = pd.Timedelta(value[:-1] + "D" if isinstance(value, str) and value.endswith("d") else value)
+        duration = pd.Timedelta(value[:-1] + "D" if isinstance(value, str) and value.endswith("d") else value)
     except (ValueError, OverflowError):
-        span = pd.NaT
-    if not span > pd.Timedelta(0):
-        raise LagtorchError(f"{name} must be a positive number or a span such as 30min, 6h or 1d, not {value!r}.")
-    return span
+        duration = pd.NaT
+    if not duration > pd.Timedelta(0):
+        raise LagtorchError(f"{name} must be a positive number or a time such as 30min, 6h or 1d, not {value!r}.")
+    return duration

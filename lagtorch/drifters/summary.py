@@ -62,7 +62,7 @@ def summarise(record: DrifterRecord, model: Description | None, notes: list[str]
         units=units_of(fixes),
         plane={"longitude": centre[0], "latitude": centre[1]} if centre else None,
         steps=len(record.steps),
-        step_duration=record.steps.usual_duration,
+        step_duration=record.steps.median_span,
         gaps=int(np.count_nonzero(~record.links & (np.diff(record.paths.track) == 0))),
         estimate=settings.estimate,
         dry_run=settings.dry_run,
@@ -87,12 +87,12 @@ def add_skill(summary: Summary, record: DrifterRecord, held_out: HeldOut) -> Sum
 def _cautions(record: DrifterRecord) -> list[str]:
     notes = []
     steps = record.steps
-    if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.at_a_time < 2:
+    if len(steps) < _FEW_STEPS or len(record.ids) < _FEW_TRACKS or steps.concurrent_count < 2:
         notes.append(
             "These are too few tracks at a time to tell changes in space from changes in time. Away from the tracks, "
             "the field and its error bars are guesses."
         )
-    moves = steps.usual_duration / record.usual_interval
+    moves = steps.median_span / record.paths.median_interval(record.links)
     if record.settings.min_step is None and moves > 1.5:
         notes.append(
             f"Moves from fix to fix are mostly noise, so each step spans about {moves:.0f} of them. Set min_step to "

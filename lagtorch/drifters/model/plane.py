@@ -5,7 +5,7 @@ import pyproj
 
 from lagtorch.errors import LagtorchError
 
-MAX_SPAN = 3.0e6  # metres; at this size the projection stretches lengths by up to 2%
+MAX_DIAMETER = 3.0e6  # metres; at this size the projection enlarges lengths by up to 2%
 _EARTH_RADIUS = 6.371e6
 _EARTH_ROTATION = 7.2921e-5  # radians a second; also the frequency of the diurnal tide K1
 _LUNAR_TIDE = 1.405189e-4  # the same, of the semidiurnal tide M2
@@ -34,8 +34,8 @@ class Plane:
         """Undo `project`."""
         return positions[:, 0], positions[:, 1]
 
-    def stretch(self, positions: np.ndarray) -> np.ndarray:
-        """Return the length `[P]` in the plane of a unit of length on the ground."""
+    def scale_factor(self, positions: np.ndarray) -> np.ndarray:
+        """Return the map's scale factor `[P]` at positions `[P, 2]`: a length in the plane over that on the ground."""
         return np.ones(len(positions))
 
     def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class LocalPlane(Plane):
     """A stereographic projection in metres. It keeps angles, and has no trouble at a pole or the date line.
 
     Args:
-        lon: The longitudes `[N]` of the fixes on which it is centred. They may span at most MAX_SPAN.
+        lon: The longitudes `[N]` of the fixes on which it is centred. They may be MAX_DIAMETER apart.
         lat: Their latitudes.
     """
 
@@ -55,10 +55,11 @@ class LocalPlane(Plane):
 
     def __init__(self, lon: np.ndarray, lat: np.ndarray) -> None:
         points = _unit_vectors(lon, lat)
-        span = _span(points)
-        if span > MAX_SPAN:
+        diameter = _diameter(points)
+        if diameter > MAX_DIAMETER:
             raise LagtorchError(
-                f"The tracks span {span / 1e3:,.0f} km, and one local plane may span {MAX_SPAN / 1e3:,.0f} km.\n"
+                f"The tracks span {diameter / 1e3:,.0f} km, "
+                f"and one local plane may span {MAX_DIAMETER / 1e3:,.0f} km.\n"
                 "Choose a part with region=[west,east,south,north] or period=[start,end]."
             )
         x, y, z = points.min(axis=0) + points.max(axis=0)
@@ -73,20 +74,21 @@ class LocalPlane(Plane):
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Project longitudes `x` and latitudes `y`. A place that is too far from the centre becomes NaN."""
         positions = np.stack(self._projection(x, y), axis=-1)
-        positions[~(np.hypot(*positions.T) <= MAX_SPAN)] = np.nan
+        positions[~(np.hypot(*positions.T) <= MAX_DIAMETER)] = np.nan
         return positions
 
     def unproject(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._projection(positions[:, 0], positions[:, 1], inverse=True)
 
-    def stretch(self, positions: np.ndarray) -> np.ndarray:
+    def scale_factor(self, positions: np.ndarray) -> np.ndarray:
+        """Return $1 + r^2 / (2 R)^2$, for the distance $r$ from the centre and the Earth's radius $R$."""
         return 1 + (positions**2).sum(axis=-1) / (2 * _EARTH_RADIUS) ** 2
 
     def north(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """At a pole, north is the limit along the given meridian."""
-        nudge = np.where(y > 0, -1e-3, 1e-3)  # towards the equator, so as never to pass a pole
-        along = np.stack(self._projection(x, y + nudge), axis=-1) - np.stack(self._projection(x, y), axis=-1)
-        return along * (np.sign(nudge) / np.hypot(*along.T))[:, None]
+        offset = np.where(y > 0, -1e-3, 1e-3)  # towards the equator, so as never to pass a pole
+        along = np.stack(self._projection(x, y + offset), axis=-1) - np.stack(self._projection(x, y), axis=-1)
+        return along * (np.sign(offset) / np.hypot(*along.T))[:, None]
 
 
 def longitudes_around(lon: np.ndarray, centre: float) -> np.ndarray:
@@ -115,13 +117,13 @@ def _unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def _span(points: np.ndarray) -> float:
-    """The greatest distance between two points, found among those that stick out furthest in a set of directions."""
+def _diameter(points: np.ndarray) -> float:
+    """The greatest distance in metres between unit vectors `[N, 3]`, among the outermost in a set of directions."""
     directions = np.random.default_rng(0).normal(size=(64, 3))
     directions -= np.outer(directions @ points[0], points[0])
     outermost = []
     for direction in (*directions, points[0]):
-        reach = points @ direction
-        outermost += [points[reach.argmin()], points[reach.argmax()]]
+        projections = points @ direction
+        outermost += [points[projections.argmin()], points[projections.argmax()]]
     corners = np.array(outermost)
     return float(_EARTH_RADIUS * np.arccos(np.clip((corners @ corners.T).min(), -1, 1)))

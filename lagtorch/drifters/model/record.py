@@ -50,13 +50,8 @@ class DrifterRecord:
         paths = unwrap(paths) if named else paths
         links = find_links(paths, in_time_unit("max_gap", settings.max_gap, fixes))
         steps = make_steps(paths, links, in_time_unit("min_step", settings.min_step, fixes), plane.expected_frequencies)
-        steps = replace(steps, velocity=steps.velocity / plane.stretch(steps.position)[:, None])
+        steps = replace(steps, velocity=steps.velocity / plane.scale_factor(steps.position)[:, None])
         return cls(fixes, settings, named, list(ids), plane, paths, links, steps)
-
-    @property
-    def usual_interval(self) -> float:
-        """The median time between two fixes that are joined."""
-        return float(np.median(self.paths.intervals()[self.links]))
 
     def estimate(self, hidden: np.ndarray | None = None) -> Field:
         """Estimate the field from all tracks but those with the numbers `hidden`. Nothing is learned from those."""

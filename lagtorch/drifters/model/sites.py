@@ -8,7 +8,7 @@ _NO_GRID = (np.empty((0, 2)), np.empty(0))
 class Sites:
     """The N sites at which a field is evaluated: first those of a grid, and then scattered ones.
 
-    A *site* is a row (x, y, time, span). It stands for the mean velocity at a place over a span of time, which is 0 for
+    A *site* is (x, y, time, span). It stands for the mean velocity at a place over the span, which is 0 for
     an instant. The grid is kept apart because it can be evaluated much faster.
 
     Args:
@@ -20,8 +20,8 @@ class Sites:
         self.scattered = scattered
         self.places, self.times = grid
         self.on_grid = len(self.places) * len(self.times)
-        self._by_time = np.argsort(scattered[:, 2], kind="stable")
-        self._rising_times = scattered[self._by_time, 2]
+        self._time_order = np.argsort(scattered[:, 2], kind="stable")
+        self._rising_times = scattered[self._time_order, 2]
 
     def __len__(self) -> int:
         return self.on_grid + len(self.scattered)
@@ -33,13 +33,13 @@ class Sites:
         return np.concatenate([grid, self.scattered])
 
     def within(self, low: np.ndarray, high: np.ndarray) -> tuple["Sites", np.ndarray]:
-        """Take the sites strictly between two corners `[3]` in (x, y, time), and list their rows among all."""
-        frames = _between(self.times, low[2], high[2])
+        """Take the sites strictly between two corners `[3]` in (x, y, time), and list their indices among all."""
+        times = _between(self.times, low[2], high[2])
         places = np.flatnonzero(_in_box(self.places, low, high))
-        scattered = self._by_time[_between(self._rising_times, low[2], high[2])]
+        scattered = self._time_order[_between(self._rising_times, low[2], high[2])]
         scattered = scattered[_in_box(self.scattered[scattered, :2], low, high)]
-        rows = np.append(frames[:, None] * len(self.places) + places, self.on_grid + scattered)
-        return Sites(self.scattered[scattered], (self.places[places], self.times[frames])), rows
+        indices = np.append(times[:, None] * len(self.places) + places, self.on_grid + scattered)
+        return Sites(self.scattered[scattered], (self.places[places], self.times[times])), indices
 
 
 def _between(rising: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -55,8 +55,8 @@ class HeldOut:
     def describe(self) -> Skill:
         """Score the predictions."""
         groups = [
-            ScoresAtDistance(distance=float(np.median(self.distance[rows])), **self._score(rows))
-            for rows in self.distance_groups()
+            ScoresAtDistance(distance=float(np.median(self.distance[group])), **self._score(group))
+            for group in self.distance_groups()
         ]
         alone = int(np.isinf(self.distance).sum())
         scores = self._score(np.arange(len(self.steps)))
@@ -68,13 +68,13 @@ class HeldOut:
         count = min(len(order) // _SMALLEST_GROUP, _DISTANCE_GROUPS)
         return np.array_split(order, count) if count else []
 
-    def _score(self, rows: np.ndarray) -> Scores:
-        errors = {name: (mean - self.steps.velocity)[rows] for name, mean in self.predictions.items()}
+    def _score(self, group: np.ndarray) -> Scores:
+        errors = {name: (mean - self.steps.velocity)[group] for name, mean in self.predictions.items()}
         rmse = {name: float(np.sqrt((error**2).sum(axis=1).mean())) for name, error in errors.items()}
         coverage = None
         if self.variance is not None:
-            coverage = float(np.mean(np.abs(errors["model"]) <= INTERVAL * np.sqrt(self.variance[rows])))
-        return Scores(steps=len(rows), rmse=rmse, coverage_90=coverage)
+            coverage = float(np.mean(np.abs(errors["model"]) <= INTERVAL * np.sqrt(self.variance[group])))
+        return Scores(steps=len(group), rmse=rmse, coverage_90=coverage)
 
 
 def why_not_held_out(steps: DrifterSteps, share: float) -> str | None:
@@ -123,7 +123,7 @@ def baselines(given: DrifterSteps, wanted: DrifterSteps, period: float | None = 
     given = given.select(np.argsort(given.start, kind="stable"))
     mean, weighted = np.zeros((2, len(wanted), 2))
     nearest = np.full(len(wanted), np.inf)
-    first = np.searchsorted(given.start, wanted.time - given.duration.max())
+    first = np.searchsorted(given.start, wanted.time - given.span.max())
     last = np.searchsorted(given.start, wanted.time, side="right")
     for index, time in enumerate(wanted.time):
         near = np.arange(first[index], last[index])

@@ -24,6 +24,10 @@ class Paths:
         """Return the time `[N - 1]` from each fix to the next, and NaN from one leg to another."""
         return np.where(np.diff(self.leg) == 0, np.diff(self.time), np.nan)
 
+    def median_interval(self, links: np.ndarray) -> float:
+        """Return the median time between two fixes that `links` `[N - 1]` joins."""
+        return float(np.median(self.intervals()[links]))
+
 
 @dataclass(frozen=True)
 class DrifterSteps:
@@ -44,28 +48,28 @@ class DrifterSteps:
         return (self.start + self.end) / 2
 
     @property
-    def duration(self) -> np.ndarray:
-        """How long each step lasts."""
+    def span(self) -> np.ndarray:
+        """The time `[S]` between the two fixes of each step."""
         return self.end - self.start
 
     @cached_property
     def sites(self) -> np.ndarray:
-        """Rows `[S, 4]` of x, y, time and duration."""
-        return np.concatenate([self.position, np.stack([self.time, self.duration], axis=-1)], axis=-1)
+        """The sites `[S, 4]` of the steps: x, y, time and span."""
+        return np.concatenate([self.position, np.stack([self.time, self.span], axis=-1)], axis=-1)
 
     @property
-    def usual_duration(self) -> float:
-        """The median duration."""
-        return float(np.median(self.duration))
+    def median_span(self) -> float:
+        """The median time between the two fixes of a step."""
+        return float(np.median(self.span))
 
     @property
     def speed(self) -> float:
-        """A typical speed that a few wild steps do not sway."""
+        """The upper quartile of the speeds, which outliers do not sway."""
         speeds = np.hypot(*self.velocity.T)
         return float(np.quantile(speeds, 0.75) or speeds.max())
 
     @property
-    def at_a_time(self) -> float:
+    def concurrent_count(self) -> float:
         """How many steps are under way during a typical one."""
         started = np.searchsorted(np.sort(self.start), self.time, side="right")
         return float(np.median(started - np.searchsorted(np.sort(self.end), self.time, side="right")))
@@ -76,7 +80,7 @@ class DrifterSteps:
             self.track[which], self.start[which], self.end[which], self.position[which], self.velocity[which]
         )
 
-    def followed(self) -> np.ndarray:
+    def with_successor(self) -> np.ndarray:
         """List the indices i of the steps that step i + 1 continues."""
         return np.flatnonzero((np.diff(self.track) == 0) & (self.start[1:] == self.end[:-1]))
 
@@ -93,20 +97,33 @@ def find_links(paths: Paths, max_gap: float | None = None) -> np.ndarray:
             )
         return intervals <= max_gap * (1 + 1e-9)
     # Instruments report at different rates, so a track that is long enough to show its own rate is judged by it.
-    by_track = pd.Series(intervals).groupby(paths.track[1:])
-    own = by_track.transform("median").where(by_track.transform("count") >= 5).to_numpy()
+    per_track = pd.Series(intervals).groupby(paths.track[1:])
+    own = per_track.transform("median").where(per_track.transform("count") >= 5).to_numpy()
     return intervals <= GAP_FACTOR * np.fmax(own, np.nanquantile(intervals, 0.5, method="lower"))
 
 
-def join_fixes(paths: Paths, links: np.ndarray, length: float = 0.0) -> DrifterSteps:
-    """Make the steps along the linked stretches of the paths, skipping fixes so that steps last about `length`."""
-    stretch = np.concatenate([[0], np.cumsum(~links)])
-    kept = np.arange(len(stretch))
-    if length > 0:
+def segment_numbers(links: np.ndarray) -> np.ndarray:
+    """Number `[N]` each fix by its segment, given whether `[N - 1]` it is joined to the next."""
+    return np.concatenate([[0], np.cumsum(~links)])
+
+
+def join_fixes(paths: Paths, links: np.ndarray, span: float = 0.0) -> DrifterSteps:
+    """Make the steps along each segment.
+
+    Fixes at $(x_1, t_1)$ and $(x_2, t_2)$ give the velocity $(x_2 - x_1) / (t_2 - t_1)$, at the middle of the two.
+
+    Args:
+        paths: The N fixes.
+        links: Whether `[N - 1]` each fix is joined to the next.
+        span: Fixes are skipped so that steps last about this time. With 0, all are used.
+    """
+    segment = segment_numbers(links)
+    kept = np.arange(len(segment))
+    if span > 0:
         # One clock for all tracks, so that those that reported together still do.
-        tick = np.floor((paths.time - paths.time.min()) / length + 1e-6)
+        tick = np.floor((paths.time - paths.time.min()) / span + 1e-6)
         kept = np.flatnonzero(np.concatenate([[True], (np.diff(tick) > 0) | ~links]))
-    joined = np.diff(stretch[kept]) == 0
+    joined = np.diff(segment[kept]) == 0
     first = kept[:-1][joined]
     last = kept[1:][joined]
     middle = (paths.position[first] + paths.position[last]) / 2

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from lagtorch.drifters.io.fixes import iso_times
+from lagtorch.drifters.model.steps import segment_numbers
 from lagtorch.drifters.report.canvas import LAND, UNKNOWN, Canvas
 from lagtorch.drifters.report.units import ReportUnits
 from lagtorch.drifters.result import Assimilation
@@ -178,15 +179,15 @@ class Charts:
         axes.plot(*self._lines(is_recent).T, color=RED, linewidth=size / 5, zorder=6)
         axes.plot(*self._places(is_present).T, "o", markersize=size, color=RED, mec="white", mew=size / 7, zorder=7)
 
-    def _places(self, rows: np.ndarray) -> np.ndarray:
-        position = self._paths.position[rows]
+    def _places(self, fixes: np.ndarray) -> np.ndarray:
+        position = self._paths.position[fixes]
         return position % math.tau if self._canvas.is_periodic else position / self.units.length_size
 
     def _lines(self, is_chosen: np.ndarray) -> np.ndarray:
         """The places `[P, 2]` of the chosen fixes, with NaN wherever a line must not join them."""
-        rows = np.flatnonzero(is_chosen)[:: max(1, is_chosen.sum() // _MOST_FIXES)]
-        stretch = np.concatenate([[0], np.cumsum(~self.drawing.record.links)])
-        is_broken = np.diff(stretch[rows]) != 0
+        fixes = np.flatnonzero(is_chosen)[:: max(1, is_chosen.sum() // _MOST_FIXES)]
+        segment = segment_numbers(self.drawing.record.links)
+        is_broken = np.diff(segment[fixes]) != 0
         if self._canvas.is_periodic:
-            is_broken |= np.diff(self._paths.position[rows] // math.tau, axis=0).any(axis=1)
-        return np.insert(self._places(rows), np.flatnonzero(is_broken) + 1, np.nan, axis=0)
+            is_broken |= np.diff(self._paths.position[fixes] // math.tau, axis=0).any(axis=1)
+        return np.insert(self._places(fixes), np.flatnonzero(is_broken) + 1, np.nan, axis=0)

@@ -55,7 +55,7 @@ def distance_figure(held_out: HeldOut, units: ReportUnits) -> Figure:
     for name, colour in (("zero", GREY), ("inverse_distance", BLUE), ("model", RED)):
         errors.plot(distance, [group["rmse"][name] for group in groups], "o-", color=colour, ms=4, label=METHODS[name])
     if held_out.variance is not None:
-        expected = [math.sqrt(held_out.variance[rows].sum(axis=1).mean()) for rows in held_out.distance_groups()]
+        expected = [math.sqrt(held_out.variance[group].sum(axis=1).mean()) for group in held_out.distance_groups()]
         errors.plot(distance, expected, "--", color=RED, label="as its error bars expect")
         coverage.axhline(90, color=GUIDE, linewidth=0.8)
         coverage.plot(distance, [100 * (group["coverage_90"] or 0) for group in groups], "o-", color=RED, ms=4)

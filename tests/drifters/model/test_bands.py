@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_t
 
 from lagtorch.drifters.model.learned.bands import band_spectrum
-from lagtorch.drifters.model.learned.likelihood import learn_model, student_misfit
+from lagtorch.drifters.model.learned.likelihood import learn_model, student_loss
 from lagtorch.drifters.model.steps import DrifterSteps
 from tests.drifters.model.drifting import band_model, dense_covariance, flow_covariance, scattered_steps
 
@@ -48,7 +48,7 @@ def test_tracer_noise_is_that_of_differenced_fixes():
     difference = np.diff(np.eye(5), axis=0) / np.diff(times)[:, None]
     np.testing.assert_allclose(own[:8, :8], np.kron(difference @ of_fixes @ difference.T, np.eye(2)), atol=1e-7)
     np.testing.assert_allclose(own[:8, 8:], 0, atol=1e-12)
-    np.testing.assert_allclose(own.diagonal()[::2], model.noise_variance(torch.tensor(steps.duration)))
+    np.testing.assert_allclose(own.diagonal()[::2], model.noise_variance(torch.tensor(steps.span)))
 
 
 @pytest.mark.parametrize("smoothing", [1e-3, 1.0, 50.0])
@@ -59,14 +59,16 @@ def test_field_covariance_is_positive(smoothing):
     assert torch.linalg.eigvalsh(covariance).min() > -1e-10
 
 
-def test_misfit_is_a_student_density_with_its_gradient():
+def test_the_loss_is_a_student_density_with_its_gradient():
     steps = scattered_steps(2, 3)
     values, scale = steps.velocity.ravel(), dense_covariance(band_model(), steps)
     change = 1e-6 * dense_covariance(band_model(frequency=[2.0]), steps)
-    (before, slope), (after, _) = (student_misfit(s[None], torch.tensor(values)[None]) for s in (scale, scale + change))
+    (before, gradient), (after, _) = (
+        student_loss(s[None], torch.tensor(values)[None]) for s in (scale, scale + change)
+    )
     exact = [-multivariate_t(shape=s.numpy(), df=4).logpdf(values) for s in (scale, scale + change)]
     assert after - before == pytest.approx(exact[1] - exact[0], rel=1e-6)
-    assert float((slope * change).sum()) == pytest.approx(after - before, rel=1e-3)
+    assert float((gradient * change).sum()) == pytest.approx(after - before, rel=1e-3)
 
 
 def test_learning_recovers_the_noise_and_the_kind_of_flow():

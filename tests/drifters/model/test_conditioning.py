@@ -8,10 +8,10 @@ from lagtorch.drifters.model.learned import field as learned
 from lagtorch.drifters.model.learned.blocks import draw_blocks
 from lagtorch.drifters.model.learned.calibration import INTERVAL, Calibration, Errors
 from lagtorch.drifters.model.learned.cells import blend, make_cells
-from lagtorch.drifters.model.learned.conditioning import Conditioned
+from lagtorch.drifters.model.learned.conditioning import Posterior
 from lagtorch.drifters.model.learned.field import LearnedField
 from lagtorch.drifters.model.learned.merging import merge_steps
-from lagtorch.drifters.model.learned.screening import path_parts, screen
+from lagtorch.drifters.model.learned.screening import path_thirds, screen
 from lagtorch.drifters.model.learned.selection import Selector
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import Paths, join_fixes
@@ -30,11 +30,11 @@ def in_eddies(steps):
     return replace(steps, velocity=np.stack(eddies(*steps.position.T, steps.time), axis=1))
 
 
-def steps_of(table, length=0.0):
+def steps_of(table, span=0.0):
     table = table.sort_values(["id", "time"])
     track = table["id"].factorize()[0]
     paths = Paths(track, track, table["time"].to_numpy(), table[["x", "y"]].to_numpy())
-    return join_fixes(paths, np.diff(track) == 0, length)
+    return join_fixes(paths, np.diff(track) == 0, span)
 
 
 def dense_posterior(model, steps, site):
@@ -51,21 +51,26 @@ def uncalibrated(monkeypatch):
 @pytest.fixture
 def small_cells(monkeypatch, uncalibrated):
     """Make a few hundred steps into a long record."""
-    for name, value in {"EXACT_STEPS": 200, "_LARGE_CELL": 64, "_LARGE_DRAW": 192, "_SMALL_DRAW": 96}.items():
+    for name, value in {
+        "EXACT_STEPS": 200,
+        "_MEAN_CELL": 64,
+        "_MEAN_NEIGHBOURS": 192,
+        "_VARIANCE_CANDIDATES": 96,
+    }.items():
         monkeypatch.setattr(learned, name, value)
 
 
 @pytest.mark.parametrize("causal", [False, True])
 @pytest.mark.parametrize("noise", [0.1, 0.001])
-def test_frames_and_scattered_sites_get_gaussian_conditioning(causal, noise):
+def test_grid_and_scattered_sites_get_gaussian_conditioning(causal, noise):
     model = band_model(tracer_noise=noise, position_error=noise / 5, slip=noise)
     steps = scattered_steps(5, 15)
     steps = steps.select(np.argsort(steps.end, kind="stable"))
     sites = Sites(instants(PLACES, TIMES[::-1]).scattered, (PLACES, TIMES[:2]))
-    conditioned = Conditioned(model, steps, np.zeros(len(steps)), causal)
-    covariances, _ = conditioned.spread(sites, np.ones(len(steps)))
-    np.testing.assert_allclose(conditioned.variance(sites.table()), covariances.diagonal(0, 1, 2), atol=1e-5)
-    for site, mean, covariance in zip(sites.table(), conditioned.mean(sites), covariances, strict=True):
+    posterior = Posterior(model, steps, np.zeros(len(steps)), causal)
+    covariances, _ = posterior.covariance_and_residual(sites, np.ones(len(steps)))
+    np.testing.assert_allclose(posterior.variance(sites.table()), covariances.diagonal(0, 1, 2), atol=1e-5)
+    for site, mean, covariance in zip(sites.table(), posterior.mean(sites), covariances, strict=True):
         expected = dense_posterior(model, steps.select((steps.end <= site[2]) | (not causal)), site)
         np.testing.assert_allclose(mean, expected[0], atol=1e-4 if noise == 0.1 else 1e-7)  # single or double
         np.testing.assert_allclose(covariance, expected[1], atol=1e-5)
@@ -132,9 +137,9 @@ def test_work_for_a_site_does_not_grow_with_the_record(small_cells, monkeypatch)
 
     def counting(model, steps, *others):
         sizes.append(len(steps))
-        return Conditioned(model, steps, *others)
+        return Posterior(model, steps, *others)
 
-    monkeypatch.setattr(learned, "Conditioned", counting)
+    monkeypatch.setattr(learned, "Posterior", counting)
     for count in (30, 100):
         LearnedField(band_model(), scattered_steps(10, count)).predict(instants(PLACES[:1], [7.0]))
         assert max(sizes) == 192
@@ -145,27 +150,27 @@ def test_work_for_a_site_does_not_grow_with_the_record(small_cells, monkeypatch)
 def test_merged_steps_are_those_of_their_outer_fixes():
     table = drift(tracers=3, fixes=9, interval=0.01)
     merged = merge_steps(band_model(), steps_of(table), enough=6)
-    expected = steps_of(table, length=0.04)
+    expected = steps_of(table, span=0.04)
     np.testing.assert_allclose(merged.sites, expected.sites)
     np.testing.assert_allclose(merged.velocity, expected.velocity)
     far_apart = steps_of(drift(tracers=3, fixes=9, interval=1.0))
     assert len(merge_steps(band_model(), far_apart, enough=6)) == len(far_apart)
 
 
-def test_the_blur_of_a_long_step_is_taken_out():
+def test_the_path_bias_of_a_long_step_is_taken_out():
     steps = steps_of(drift(tracers=30, fixes=6, interval=0.6, noise=0))
     quiet = {"tracer_noise": 0.01, "position_error": 0.001, "slip": 0.001, "smoothing": 10.0}
     model = band_model(length=[1.5, 5, 5], time_scale=[5, 50, 50], divergent_share=[0, 0, 0.5], **quiet)
     error = steps.velocity - in_eddies(steps).velocity
-    blur = screen(model, steps, np.arange(len(steps)), path_parts(steps)).blur
-    assert np.linalg.norm(error - blur) < 0.4 * np.linalg.norm(error)
+    path_bias = screen(model, steps, np.arange(len(steps)), path_thirds(steps)).path_bias
+    assert np.linalg.norm(error - path_bias) < 0.4 * np.linalg.norm(error)
 
 
-def test_a_crowded_cell_is_sampled_evenly_and_a_smaller_draw_is_part_of_a_larger():
+def test_a_crowded_cell_is_sampled_evenly_and_a_smaller_sample_is_part_of_a_larger():
     steps = scattered_steps(10, 100)
     (cell,) = make_cells(steps.sites[:, :3], len(steps), 1.0)
     selector = Selector(band_model(), steps)
-    few, many = (selector.draw(cell, count, np.ones(len(steps), bool)) for count in (200, 500))
+    few, many = (selector.sample(cell, count, np.ones(len(steps), bool)) for count in (200, 500))
     assert few.tolist() == many[:200].tolist()
     assert len(set(steps.track[few])) == 10
     assert np.mean(steps.time[few] < np.median(steps.time)) == pytest.approx(0.5, abs=0.15)
@@ -183,33 +188,33 @@ def test_rounding_does_not_choose_among_steps_that_say_the_same():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_error_bars_are_those_of_all_the_steps_that_the_mean_uses(monkeypatch, seed):
-    monkeypatch.setattr(learned, "_SMALL_DRAW", 40)
-    monkeypatch.setattr(learned, "_TRIAL_PAIRS", 1)
+    monkeypatch.setattr(learned, "_VARIANCE_CANDIDATES", 40)
+    monkeypatch.setattr(learned, "_VALIDATION_PAIRS", 1)
     model = band_model(length=[2, 9, 9], time_scale=[50, 50, 50], slip=0.001)
     steps = in_eddies(scattered_steps(20, 20, seed))
     field = LearnedField(model, steps)
     random = np.random.default_rng(1)
     sites = instants(random.uniform(0, 4, (100, 2)), random.uniform(1, 9, 100))
-    exact = Conditioned(model, steps, np.zeros(len(steps)), False).variance(sites.table()).sum(axis=1)
+    exact = Posterior(model, steps, np.zeros(len(steps)), False).variance(sites.table()).sum(axis=1)
 
-    def ratio(tightening):
-        field.calibration = Calibration(tightening=tightening)
-        _, level, _ = field._spread(sites, np.ones(len(steps), bool))
-        return np.median(np.trace(field.predict(sites).covariance, axis1=1, axis2=2) / level / exact) ** 0.5
+    def ratio(std_ratio):
+        field.calibration = Calibration(std_ratio=std_ratio)
+        _, local_scale, _ = field._covariance(sites, np.ones(len(steps), bool))
+        return np.median(np.trace(field.predict(sites).covariance, axis1=1, axis2=2) / local_scale / exact) ** 0.5
 
-    # They stay a little wide, as the tightening is measured with a fifth of the tracks hidden. Over 12 records the two
+    # They stay a little wide, as the std_ratio is measured with a fifth of the tracks hidden. Over 12 records the two
     # ratios are 1.14 ± 0.04 and 1.97 ± 0.06.
-    assert 1 < ratio(field.calibration.tightening) < 1.35
+    assert 1 < ratio(field.calibration.std_ratio) < 1.35
     assert ratio(1.0) > 1.7
 
 
-@pytest.mark.parametrize(("near", "tightening"), [(0.5, 0.6), (1.0, 0.8), (1.4, 1.0)])
-def test_calibration_finds_the_factors_and_gives_up_the_tightening_before_it_blames_the_noise(near, tightening):
+@pytest.mark.parametrize(("near", "std_ratio"), [(0.5, 0.6), (1.0, 0.8), (1.4, 1.0)])
+def test_calibration_finds_the_factors_and_gives_up_the_std_ratio_before_it_blames_the_noise(near, std_ratio):
     random = np.random.default_rng(0)
     unexplained = random.uniform(0, 0.5, 50_000)
-    true = Calibration(near, 1.5, tightening=tightening)
+    true = Calibration(near, 1.5, std_ratio=std_ratio)
     spread = np.hypot(2 * true.flow_factor(unexplained), true.factor(unexplained))[:, None]
     ones = np.ones((50_000, 2))
     errors = Errors(np.abs(random.normal(size=ones.shape)) * spread, 4 * ones, ones[:, :1], unexplained, ones[:, 0])
-    found = Calibration.fit([errors], speeds=np.full((10, 2), 1.5 * INTERVAL), tightest=0.6)
-    assert (found.near, found.far, found.tightening) == pytest.approx((near, 1.5, tightening), rel=0.05)
+    found = Calibration.fit([errors], prior_errors=np.full((10, 2), 1.5 * INTERVAL), least_std_ratio=0.6)
+    assert (found.near, found.far, found.std_ratio) == pytest.approx((near, 1.5, std_ratio), rel=0.05)

@@ -35,14 +35,14 @@ def test_longer_steps_do_not_cross_gaps_either():
     paths = paths_of(np.r_[0:9, 20:29])
     steps = make_steps(paths, find_links(paths), min_step=4)
     assert steps.start.tolist() == [0, 4, 20, 24]
-    assert steps.duration.tolist() == [4] * 4
+    assert steps.span.tolist() == [4] * 4
 
 
 @pytest.mark.parametrize(("noise", "shortest", "longest"), [(0.1, 1, 1), (10.0, 8, 128)])
 def test_fixes_are_skipped_only_when_noise_hides_the_motion(noise, shortest, longest):
     paths = paths_of(np.arange(40_000))
     paths.position[:] += noise * np.random.default_rng(0).normal(size=(40_000, 2)).cumsum(axis=0)
-    assert shortest <= make_steps(paths, find_links(paths)).usual_duration <= longest
+    assert shortest <= make_steps(paths, find_links(paths)).median_span <= longest
 
 
 def circling(*currents, noise=0.0, drift=0.0):
@@ -60,7 +60,7 @@ def circling(*currents, noise=0.0, drift=0.0):
 )
 def test_turning_in_either_sense_is_found_and_not_taken_for_noise(currents):
     steps = make_steps(*circling(*currents, noise=0.05, drift=0.2))
-    assert steps.usual_duration == 1
+    assert steps.median_span == 1
     found = sorted(peak.frequency for peak in find_turning(steps))
     assert found == pytest.approx(sorted(rate for _, rate in currents), rel=0.03)
 
@@ -81,7 +81,7 @@ def test_the_plane_keeps_bearings_and_lengths(centre):
     lon, lat, _ = earth.fwd(*np.tile(centre, (200, 1)).T, random.uniform(0, 360, 200), random.uniform(0, 1.4e6, 200))
     plane, bearing = LocalPlane(lon, lat), random.uniform(0, 360, 200)
     start, end = plane.project(lon, lat), plane.project(*earth.fwd(lon, lat, bearing, np.ones(200))[:2])
-    move = (end - start) / plane.stretch(start)[:, None]
+    move = (end - start) / plane.scale_factor(start)[:, None]
     east, north = to_compass(move, np.zeros((200, 2, 2)), plane.north(lon, lat))[0].T
     np.testing.assert_allclose(east + 1j * north, 1j * np.exp(-1j * np.radians(bearing)), atol=1e-3)
 

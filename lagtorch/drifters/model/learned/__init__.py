@@ -1,6 +1,6 @@
-"""A Gaussian random field that is learned from the steps, and then conditioned on them.
+"""Gaussian-process regression, or kriging, of the flow on the steps.
 
-`bands` defines the model, and `likelihood` fits it to small `blocks` of steps. `field` is the estimate. It prepares the
-steps by `merging` and `screening`, and cuts space and time into `cells`. Each cell is a Gaussian `conditioning` on a
-`selection` of the steps, and `calibration` scales the error bars.
+`bands` defines the covariance function, and `likelihood` fits its hyperparameters to small `blocks` of steps. `field`
+is the estimate. It prepares the steps by `merging` and `screening`, and cuts space and time into `cells`. Each cell has
+a kriging neighbourhood from `selection` and a posterior from `conditioning`, and `calibration` scales the error bars.
 """

@@ -1,4 +1,4 @@
-"""Small blocks of neighbouring steps, from which a model is learned."""
+"""Small blocks of neighbouring steps, which are the factors of the composite likelihood."""
 
 import math
 

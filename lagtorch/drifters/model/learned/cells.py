@@ -1,4 +1,4 @@
-"""Cells: boxes that tile space and time, so that the flow can be estimated piece by piece."""
+"""Cells: boxes that tile space and time, each with a kriging neighbourhood of its own."""
 
 import math
 import threading
@@ -30,7 +30,7 @@ class Cell:
         return _OVERLAP * (self.high - self.low)
 
     @property
-    def reach(self) -> tuple[np.ndarray, np.ndarray]:
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners `[3]` of the region in which the cell has any weight."""
         return (
             np.where(self.open_below, -np.inf, self.low - self.margin),
@@ -38,8 +38,12 @@ class Cell:
         )
 
     def weight(self, points: np.ndarray) -> np.ndarray:
-        """Return a weight `[P]` for points `[P, 3]` that is 1 well inside, 1/2 on a face, and falls smoothly to 0."""
-        low, high = self.reach
+        r"""Return the cell's weight `[P]` at points `[P, 3]`: 1 well inside, 1/2 on a face, and 0 outside its support.
+
+        It is the product over the three axes of $\sin^2(\frac{\pi}{2} \min(d / 2 m, 1))$, where $d$ is the distance
+        from the edge of the support and $m$ is the margin.
+        """
+        low, high = self.support
         depth = np.minimum(points - low, high - points) / (2 * self.margin)
         return np.prod(np.sin(np.clip(depth, 0, 1) * np.pi / 2) ** 2, axis=1)
 
@@ -66,7 +70,7 @@ def make_cells(points: np.ndarray, capacity: int, speed: float) -> list[Cell]:
 
 def _split(cell: Cell, points: np.ndarray, capacity: int, scale: np.ndarray) -> Iterator[Cell]:
     inside = points[cell.steps]
-    # The quartiles ignore a few stray steps, which would otherwise draw many cuts through a tight group.
+    # The quantiles ignore a few stray steps, which would otherwise draw many cuts through a tight group.
     sides = (np.ptp(np.quantile(inside, [0.1, 0.9], axis=0), axis=0) + 1e-6 * np.ptp(inside, axis=0)) * scale
     parts = math.ceil(len(inside) / capacity)
     if parts == 1 or not sides.any():
@@ -101,9 +105,9 @@ def blend(
     """Average what the cells say about each site, by their weights there.
 
     Args:
-        cells: Cells that together reach all the sites.
+        cells: Cells whose supports together hold all the sites.
         sites: The N sites, at least one.
-        evaluate: It gives the values `[n, V]` of one cell at the n sites within its reach.
+        evaluate: It gives the values `[n, V]` of one cell at the n sites in its support.
         width: V, the number of values at a site.
         threads: How many cells are worked on at once. Each gets one thread: more would mostly wait for each other.
         progress: It is told the share of the cells that are done.
@@ -116,15 +120,15 @@ def blend(
     lock = threading.Lock()
 
     def add(task: tuple[Cell, Sites, np.ndarray], report: Progress) -> None:
-        cell, inside, rows = task
+        cell, inside, indices = task
         weight = cell.weight(inside.table()[:, :3])[:, None]
         values = weight * evaluate(cell, inside)
         with lock:
-            sums[rows] += values
-            weights[rows] += weight
+            sums[indices] += values
+            weights[indices] += weight
         report(1.0)
 
-    tasks = [(cell, *sites.within(*cell.reach)) for cell in cells]
-    tasks = [(cell, inside, rows) for cell, inside, rows in tasks if len(inside)]
+    tasks = [(cell, *sites.within(*cell.support)) for cell in cells]
+    tasks = [(cell, inside, indices) for cell, inside, indices in tasks if len(inside)]
     map_in_threads(add, tasks, min(threads, len(tasks)), progress)
     return np.divide(sums, weights, out=sums)

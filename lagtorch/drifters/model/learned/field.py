@@ -7,29 +7,29 @@ import torch
 
 from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.learned.bands import BandModel
-from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors, find_tightening
+from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors, fit_std_ratio
 from lagtorch.drifters.model.learned.cells import Cell, blend, make_cells
-from lagtorch.drifters.model.learned.conditioning import Conditioned
+from lagtorch.drifters.model.learned.conditioning import Posterior
 from lagtorch.drifters.model.learned.merging import merge_steps
-from lagtorch.drifters.model.learned.screening import Screening, path_parts, screen
+from lagtorch.drifters.model.learned.screening import Screening, path_thirds, screen
 from lagtorch.drifters.model.learned.selection import Selector
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.parallel import Progress, map_in_threads, portion, silent
 
 EXACT_STEPS = 5000  # up to this many steps, the mean is conditioned on all of them at once
-_LARGE_CELL = 512  # steps in a cell of the mean
-_LARGE_DRAW = 1536  # steps on which that is conditioned
-_SMALL_CELL = 128  # steps in a cell of the variance
-_SMALL_DRAW = 640  # candidates for it
-_SMALL_CHOICE = 224  # steps on which it is conditioned
-_SCREENED_DRAW = 256
-_TARGETS = 64  # on the tracks, and as many off them
+_MEAN_CELL = 512  # steps in a cell of the mean
+_MEAN_NEIGHBOURS = 1536  # steps on which that is conditioned
+_VARIANCE_CELL = 128  # steps in a cell of the variance
+_VARIANCE_CANDIDATES = 640  # candidates for it
+_VARIANCE_NEIGHBOURS = 224  # steps on which it is conditioned
+_SCREENING_NEIGHBOURS = 256
+_TARGETS = 64  # sites on the tracks that stand for a cell, and as many off them
 _TIME_FIRST = 2.0  # how much sooner than space the cells are cut in time
-_LOCAL_SHARE = 0.9  # the most say that nearby steps have in the local error level
-_BLUR_DOUBT = 0.5  # the share of a step's squared blur that stays as noise once the blur is taken out
+_LOCAL_SHARE = 0.9  # the largest weight of nearby residuals in the local variance scale
+_BIAS_AS_NOISE = 0.5  # the share of a step's squared path bias that stays as noise once the bias is taken out
 _FOLDS = 5
-_TRIAL_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
+_VALIDATION_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
 
 
 class LearnedField(Field):
@@ -53,24 +53,25 @@ class LearnedField(Field):
     ) -> None:
         self.model = model
         self._least_error = least_error
-        self._usual_duration = steps.usual_duration
+        self._median_span = steps.median_span
         self._causal = causal
         self._threads = threads
         # A filter would have to wait for the end of a merged step.
         steps = steps.select(np.argsort(steps.end, kind="stable")) if causal else merge_steps(model, steps, EXACT_STEPS)
         self._steps = steps
+        self._every_step = np.ones(len(steps), bool)
         self._selector = Selector(model, steps)
         std = model.variance.sqrt()
         speed = _TIME_FIRST * float((std / model.time_scale).sum() / (std / model.length).sum())
         points = steps.sites[:, :3]
         is_exact = len(points) <= EXACT_STEPS
-        self._large_draw = len(steps) if is_exact else _LARGE_DRAW
-        self._large_cells = make_cells(points, EXACT_STEPS if is_exact else _LARGE_CELL, speed)
-        self._small_cells = make_cells(points, _SMALL_CELL, speed)
-        excess, self._surprise, blur = self._screen()
-        self._steps = replace(steps, velocity=steps.velocity - blur)
-        self._excess = excess + _BLUR_DOUBT * np.mean(blur**2, axis=1)
-        self._usual_blur = float(np.quantile(np.abs(blur), COVERAGE) / INTERVAL) ** 2  # as a variance
+        self._mean_neighbours = len(steps) if is_exact else _MEAN_NEIGHBOURS
+        self._mean_cells = make_cells(points, EXACT_STEPS if is_exact else _MEAN_CELL, speed)
+        self._variance_cells = make_cells(points, _VARIANCE_CELL, speed)
+        extra_noise, self._chi_square, path_bias = self._screen()
+        self._steps = replace(steps, velocity=steps.velocity - path_bias)
+        self._extra_noise = extra_noise + _BIAS_AS_NOISE * np.mean(path_bias**2, axis=1)
+        self._bias_variance = float(np.quantile(np.abs(path_bias), COVERAGE) / INTERVAL) ** 2
         self.calibration = self._calibrate()
 
     def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
@@ -79,15 +80,15 @@ class LearnedField(Field):
 
     def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray]:
         """Predict the mean and the variance `[S, 2]` of the velocities of other tracers' steps, with their noise."""
-        prediction, level = self._predict(Sites(steps.sites), silent)
-        variance = prediction.covariance.diagonal(axis1=1, axis2=2) + self._step_noise(level, steps)
-        return prediction.mean, variance + self._usual_blur
+        prediction, local_scale = self._predict(Sites(steps.sites), silent)
+        variance = prediction.covariance.diagonal(axis1=1, axis2=2) + self._step_noise(local_scale, steps)
+        return prediction.mean, variance + self._bias_variance
 
     def describe(self) -> Description:
         """Give the model as summary.json holds it."""
         model = self.model
-        noise = model.noise_variance(torch.tensor(self._usual_duration, dtype=torch.float64))
-        noise_factor = self.calibration.near**2 * self.calibration.usual_level
+        noise = model.noise_variance(torch.tensor(self._median_span, dtype=torch.float64))
+        noise_factor = self.calibration.near**2 * self.calibration.median_scale
         return {
             "kind": "learned",
             "bands": model.bands(),
@@ -97,54 +98,58 @@ class LearnedField(Field):
             "slip": float(model.slip),
             "slip_time": float(model.slip_time),
             "calibration": self.calibration.near,
-            "step_noise": (noise_factor * float(noise) + self._usual_blur) ** 0.5,
+            "step_noise": (noise_factor * float(noise) + self._bias_variance) ** 0.5,
         }
 
     def _predict(self, sites: Sites, progress: Progress) -> tuple[Prediction, np.ndarray]:
         """The prediction, and the factor `[N]` on the model's variances that it includes."""
-        everything = np.ones(len(self._steps), bool)
         mean = self._mean(sites, portion(progress, 0, 0.5))
-        covariance, level, unexplained = self._spread(sites, everything, portion(progress, 0.5, 1))
+        covariance, local_scale, unexplained = self._covariance(sites, self._every_step, portion(progress, 0.5, 1))
         covariance *= self.calibration.flow_factor(unexplained)[:, None, None] ** 2
         covariance[:, [0, 1], [0, 1]] += self._least_error**2 * np.sum(mean**2, axis=1, keepdims=True)
-        return Prediction(mean, covariance, unexplained), level * self.calibration.factor(unexplained) ** 2
+        return Prediction(mean, covariance, unexplained), local_scale * self.calibration.factor(unexplained) ** 2
 
     def _mean(self, sites: Sites, progress: Progress) -> np.ndarray:
-        everything = np.ones(len(self._steps), bool)
-
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
-            return self._condition(self._draw(cell, self._large_draw, everything)).mean(inside)
+            return self._posterior(self._neighbourhood(cell, self._mean_neighbours, self._every_step)).mean(inside)
 
-        return blend(self._large_cells, sites, in_cell, 2, self._threads, progress)
+        return blend(self._mean_cells, sites, in_cell, 2, self._threads, progress)
 
-    def _spread(
+    def _covariance(
         self, sites: Sites, allowed: np.ndarray, progress: Progress = silent
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The covariance `[N, 2, 2]`, the local error level that it includes, and the unexplained share of variance."""
+        r"""The posterior covariance `[N, 2, 2]` at N sites, given the steps that are `allowed` `[S]`.
+
+        Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. So the covariance is
+        multiplied by the *local variance scale* $1 + 0.9 (1 - e) (\chi^2 - 1)$. Here $\chi^2$ is the mean squared
+        standardised residual of the steps nearby, and $e$ the unexplained share of the prior variance.
+
+        Returns:
+            The covariance in units of speed squared, the scale `[N]` that it includes, and $e$ `[N]`.
+        """
 
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
-            candidates = self._draw(cell, _SMALL_DRAW, allowed)
-            chosen = np.sort(self._selector.choose(candidates, self._targets(cell), _SMALL_CHOICE))
-            covariance, surprise = self._condition(chosen).spread(inside, self._surprise[chosen])
+            candidates = self._neighbourhood(cell, _VARIANCE_CANDIDATES, allowed)
+            chosen = np.sort(self._selector.choose(candidates, self._targets(cell), _VARIANCE_NEIGHBOURS))
+            covariance, chi_square = self._posterior(chosen).covariance_and_residual(inside, self._chi_square[chosen])
             prior = self.model.flow_variance(torch.from_numpy(inside.table()[:, 3])).numpy()
             unexplained = np.clip(np.trace(covariance, axis1=1, axis2=2) / (2 * prior), 0, 1)
-            # Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. The nearby steps
-            # tell which, as far as they know about the site.
-            level = 1 + _LOCAL_SHARE * (1 - unexplained) * (surprise - 1)
-            return np.column_stack([covariance.reshape(-1, 4) * level[:, None], level, unexplained])
+            local_scale = 1 + _LOCAL_SHARE * (1 - unexplained) * (chi_square - 1)
+            return np.column_stack([covariance.reshape(-1, 4) * local_scale[:, None], local_scale, unexplained])
 
-        values = blend(self._small_cells, sites, in_cell, 6, self._threads, progress)
+        values = blend(self._variance_cells, sites, in_cell, 6, self._threads, progress)
         return values[:, :4].reshape(-1, 2, 2), values[:, 4], values[:, 5]
 
-    def _draw(self, cell: Cell, count: int, allowed: np.ndarray) -> np.ndarray:
+    def _neighbourhood(self, cell: Cell, count: int, allowed: np.ndarray) -> np.ndarray:
+        """The sorted indices of a cell's kriging neighbourhood: at most `count` of the `allowed` `[S]` steps."""
         if self._causal:
-            # Later steps would be of no use. One is let through all the same, so that the draw is never empty.
-            last = max(cell.reach[1][2], self._steps.end[cell.steps].max(), self._steps.end[allowed.argmax()])
+            # Later steps would be of no use. One is let through all the same, so that the sample is never empty.
+            last = max(cell.support[1][2], self._steps.end[cell.steps].max(), self._steps.end[allowed.argmax()])
             allowed = allowed & (self._steps.start < last)
-        return np.sort(self._selector.draw(cell, count, allowed))
+        return np.sort(self._selector.sample(cell, count, allowed))
 
-    def _condition(self, chosen: np.ndarray) -> Conditioned:
-        return Conditioned(self.model, self._steps.select(chosen), self._excess[chosen], self._causal)
+    def _posterior(self, chosen: np.ndarray) -> Posterior:
+        return Posterior(self.model, self._steps.select(chosen), self._extra_noise[chosen], self._causal)
 
     def _targets(self, cell: Cell) -> np.ndarray:
         """Sites that stand for the cell: some of its own steps, and instants spread over its box."""
@@ -155,52 +160,50 @@ class LearnedField(Field):
 
     def _screen(self) -> Screening:
         steps = self._steps
-        verdict = Screening(np.zeros(len(steps)), np.ones(len(steps)), np.zeros((len(steps), 2)))
-        everything = np.ones(len(steps), bool)
-        parts = None if self._causal else path_parts(steps)
+        screening = Screening(np.zeros(len(steps)), np.ones(len(steps)), np.zeros((len(steps), 2)))
+        thirds = None if self._causal else path_thirds(steps)
 
         def in_cell(cell: Cell, report: Progress) -> None:
-            drawn = self._draw(cell, _SCREENED_DRAW, everything)
-            judged = np.flatnonzero(np.isin(drawn, cell.steps))
-            rows = drawn[judged]
-            found = screen(self.model, steps.select(drawn), judged, None if parts is None else parts[rows])
-            for whole, part in zip(verdict, found, strict=True):
-                whole[rows] = part
+            neighbourhood = self._neighbourhood(cell, _SCREENING_NEIGHBOURS, self._every_step)
+            judged = np.flatnonzero(np.isin(neighbourhood, cell.steps))
+            indices = neighbourhood[judged]
+            found = screen(self.model, steps.select(neighbourhood), judged, None if thirds is None else thirds[indices])
+            for whole, part in zip(screening, found, strict=True):
+                whole[indices] = part
             report(1.0)
 
-        map_in_threads(in_cell, self._small_cells, min(self._threads, len(self._small_cells)))
-        return verdict
+        map_in_threads(in_cell, self._variance_cells, min(self._threads, len(self._variance_cells)))
+        return screening
 
-    def _step_noise(self, level: np.ndarray, steps: DrifterSteps) -> np.ndarray:
-        return (level * self.model.noise_variance(torch.from_numpy(steps.duration)).numpy())[:, None]
+    def _step_noise(self, local_scale: np.ndarray, steps: DrifterSteps) -> np.ndarray:
+        return (local_scale * self.model.noise_variance(torch.from_numpy(steps.span)).numpy())[:, None]
 
     def _calibrate(self) -> Calibration:
-        """Hide a fifth of the tracks and predict their steps, in a sample of the large cells."""
+        """Hide a fifth of the tracks and predict their steps, in a sample of the cells of the mean."""
         steps = self._steps
         random = np.random.default_rng(0)
         fold = (random.permutation(steps.track.max() + 1) % _FOLDS)[steps.track]
         if not np.ptp(fold):
             return Calibration()
-        trials = [(cell, number) for cell in self._large_cells for number in np.unique(fold[cell.steps])]
-        count = max(_TRIAL_PAIRS // self._large_draw**2, 1)
+        trials = [(cell, number) for cell in self._mean_cells for number in np.unique(fold[cell.steps])]
+        count = max(_VALIDATION_PAIRS // self._mean_neighbours**2, 1)
         chosen = [trials[index] for index in random.permutation(len(trials))[:count]]
-        errors, tightenings = zip(*(self._try_without(fold == number, cell) for cell, number in chosen), strict=True)
-        duration = torch.from_numpy(steps.duration)
-        prior = (self.model.flow_variance(duration) + self.model.noise_variance(duration)).sqrt().numpy()
-        return Calibration.fit(errors, np.abs(steps.velocity) / prior[:, None], float(np.median(tightenings)))
+        errors, std_ratios = zip(*(self._cross_validate(fold == number, cell) for cell, number in chosen), strict=True)
+        prior_std = self.model.step_variance(torch.from_numpy(steps.span)).sqrt().numpy()
+        return Calibration.fit(errors, np.abs(steps.velocity) / prior_std[:, None], float(np.median(std_ratios)))
 
-    def _try_without(self, is_hidden: np.ndarray, cell: Cell) -> tuple[Errors, float]:
-        """Predict the hidden steps of a large cell from the others, and find the tightening there."""
+    def _cross_validate(self, is_hidden: np.ndarray, cell: Cell) -> tuple[Errors, float]:
+        """Predict the hidden steps of a cell of the mean from the others, and fit `std_ratio` there."""
         hidden = self._steps.select(cell.steps[is_hidden[cell.steps]])
-        given_many = self._condition(self._draw(cell, self._large_draw, ~is_hidden))
-        probes = self._targets(cell)
-        spread = self._spread(Sites(np.concatenate([probes, hidden.sites])), ~is_hidden)
+        given_many = self._posterior(self._neighbourhood(cell, self._mean_neighbours, ~is_hidden))
+        targets = self._targets(cell)
+        given_few = self._covariance(Sites(np.concatenate([targets, hidden.sites])), ~is_hidden)
 
-        covariance, level, unexplained = (part[: len(probes)] for part in spread)
-        given_few = np.trace(covariance, axis1=1, axis2=2) / level
-        tightening = find_tightening(given_many.variance(probes).sum(axis=1) / given_few, unexplained)
+        covariance, local_scale, unexplained = (part[: len(targets)] for part in given_few)
+        variance_given_few = np.trace(covariance, axis1=1, axis2=2) / local_scale
+        std_ratio = fit_std_ratio(given_many.variance(targets).sum(axis=1) / variance_given_few, unexplained)
 
-        covariance, level, unexplained = (part[len(probes) :] for part in spread)
-        size = np.abs(hidden.velocity - given_many.mean(Sites(hidden.sites)))
+        covariance, local_scale, unexplained = (part[len(targets) :] for part in given_few)
+        error = np.abs(hidden.velocity - given_many.mean(Sites(hidden.sites)))
         flow_variance = covariance.diagonal(axis1=1, axis2=2)
-        return Errors(size, flow_variance, self._step_noise(level, hidden), unexplained, level), tightening
+        return Errors(error, flow_variance, self._step_noise(local_scale, hidden), unexplained, local_scale), std_ratio

@@ -1,8 +1,8 @@
-r"""Learning a BandModel from steps, by a composite likelihood over small blocks of them.
+r"""Learning a BandModel's hyperparameters from steps, by a composite likelihood over small blocks of them.
 
 The composite likelihood is the product of the blocks' likelihoods, as if the blocks were independent (Varin, Reid and
-Firth, 2011). Each block has an energy level of its own, which is integrated out. Its $n$ velocity components $y$, with
-the covariance $K$, then have a Student t law with $\nu$ degrees of freedom:
+Firth, 2011). Each block has a variance scale of its own, which is integrated out. Its $n$ velocity components $y$, with
+the scale matrix $K$, then have a Student t distribution with $\nu$ degrees of freedom:
 
 $$ -\log p(y) = \tfrac12 \log \det K + \tfrac12 (\nu + n) \log(1 + y^T K^{-1} y / \nu) + \text{constant}. $$
 
@@ -31,43 +31,47 @@ _BLOCKS_AT_ONCE = 8
 _FAST_BANDS = 5
 _SLOW_BANDS = 3
 _ITERATIONS = 50
-_REACH = 4.0  # parameters stay within this many prior standard deviations of the first guess
-_BAND_SPREADS = (3.0, 1.0, 2.0, 2.0)  # the prior standard deviations of the columns of _Prior.bands
-_TRACER_SPREAD = 2.0
+_BOUND = 4.0  # parameters stay within this many prior standard deviations of the hyperprior's mean
+_BAND_STDS = (3.0, 1.0, 2.0, 2.0)  # the prior standard deviations of the columns of _Hyperprior.bands
+_TRACER_STD = 2.0
 
 
 @dataclass(frozen=True)
-class _Prior:
+class _Hyperprior:
     """A wide Gaussian on the transformed parameters. It is centred on scales of the data, so units do not matter."""
 
     bands: Tensor  # [B, 4]: logarithms of variance, length and time scale; logit of the divergent share
     tracer: Tensor  # [5]: logarithms of smoothing, tracer noise, position error, slip and slip time
     frequency: Tensor  # [R] of the last bands
-    frequency_spread: Tensor  # [R]
-    travel: float  # of a typical step, which averages out anything finer: that belongs to the tracer's noise
+    frequency_std: Tensor  # [R]
+    step_length: float  # of a typical step, which averages out anything finer: that belongs to the tracer's noise
 
     @property
     def sizes(self) -> list[int]:
         return [self.bands.numel(), len(self.tracer), len(self.frequency)]
 
-    def model(self, deviation: Tensor) -> BandModel:
+    def model(self, standardised: Tensor) -> BandModel:
         """Build the model whose parameters lie this many standard deviations from the centre."""
-        of_bands, of_tracer, of_frequency = deviation.split(self.sizes)
-        bands = self.bands + of_bands.view(-1, 4) * deviation.new_tensor(_BAND_SPREADS)
-        tracer = self.tracer + of_tracer * _TRACER_SPREAD
-        frequency = self.frequency + of_frequency * self.frequency_spread
+        of_bands, of_tracer, of_frequency = standardised.split(self.sizes)
+        bands = self.bands + of_bands.view(-1, 4) * standardised.new_tensor(_BAND_STDS)
+        tracer = self.tracer + of_tracer * _TRACER_STD
+        frequency = self.frequency + of_frequency * self.frequency_std
         variance, length, time_scale = bands[:, :3].exp().T
-        length = (length**2 + self.travel**2).sqrt()
+        length = (length**2 + self.step_length**2).sqrt()
         share = torch.cat([bands[: -len(frequency), 3].sigmoid(), torch.full_like(frequency, 0.5)])
         return BandModel(variance, length, time_scale, share, frequency, *tracer.exp())
 
 
 def learn_model(steps: DrifterSteps, expected: Sequence[float] = (), threads: int = 1) -> BandModel:
-    """Find the most probable model of the flow that made these steps.
+    r"""Find the maximum a posteriori hyperparameters of the flow that made these steps.
+
+    L-BFGS-B minimises $-\sum_\text{blocks} \log p(y) + |z|^2 / 2$, where $z$ holds the transformed hyperparameters in
+    standard deviations from the hyperprior's mean.
 
     Args:
         steps: The record, in the order of its tracks and times.
-        expected: Frequencies at which currents are apt to turn there, the inertial one first.
+        expected: Frequencies at which currents are apt to turn there, in radians per unit of time. The inertial one is
+            first.
         threads: How many batches of blocks are worked on at once.
 
     Returns:
@@ -77,32 +81,33 @@ def learn_model(steps: DrifterSteps, expected: Sequence[float] = (), threads: in
     if speed == 0:
         raise LagtorchError("No tracer ever moves, so there is no flow to learn. Check columns.x and columns.y.")
     blocks = draw_blocks(steps)
-    prior = _first_guess(steps, blocks, expected)
+    hyperprior = _make_hyperprior(steps, blocks, expected)
     batches = [steps.select(blocks[i : i + _BLOCKS_AT_ONCE]) for i in range(0, len(blocks), _BLOCKS_AT_ONCE)]
     triangle = np.triu_indices(blocks.shape[1])
     data = [(StepPairs.of(batch, *triangle), torch.from_numpy(batch.velocity).flatten(1)) for batch in batches]
 
     def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = map_in_threads(lambda batch, _: _misfit(prior, values, speed, *batch), data, threads)
-        misfits, gradients = zip(*parts, strict=True)
-        return (sum(misfits) + values @ values / 2) / len(blocks), (sum(gradients) + values) / len(blocks)
+        parts = map_in_threads(lambda batch, _: _batch_loss(hyperprior, values, speed, *batch), data, threads)
+        losses, gradients = zip(*parts, strict=True)
+        return (sum(losses) + values @ values / 2) / len(blocks), (sum(gradients) + values) / len(blocks)
 
-    start = np.zeros(sum(prior.sizes))
+    start = np.zeros(sum(hyperprior.sizes))
     options = {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 1e-6}
-    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-_REACH, _REACH)] * len(start), options=options)
-    return prior.model(torch.from_numpy(best.x))
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-_BOUND, _BOUND)] * len(start), options=options)
+    return hyperprior.model(torch.from_numpy(best.x))
 
 
-def _misfit(
-    prior: _Prior, values: np.ndarray, speed: float, pairs: StepPairs, velocity: Tensor
+def _batch_loss(
+    hyperprior: _Hyperprior, values: np.ndarray, speed: float, pairs: StepPairs, velocity: Tensor
 ) -> tuple[float, np.ndarray]:
+    """The loss of K blocks with the velocities `[K, 2 M]`, and its gradient in the standardised `values`."""
     with torch.enable_grad():
-        deviation = torch.tensor(values, requires_grad=True)
-        entries = torch.cat(prior.model(deviation).step_covariance(pairs), dim=-1)
+        standardised = torch.tensor(values, requires_grad=True)
+        entries = torch.cat(hyperprior.model(standardised).step_covariance(pairs), dim=-1)
         size = velocity.shape[-1]
         covariance = entries.gather(1, _layout(size // 2).expand(len(entries), -1)).view(-1, size, size)
-    misfit, slope = student_misfit(covariance.detach() / speed**2, velocity / speed)
-    return misfit, torch.autograd.grad(covariance, deviation, slope)[0].numpy() / speed**2
+    loss, grad_covariance = student_loss(covariance.detach() / speed**2, velocity / speed)
+    return loss, torch.autograd.grad(covariance, standardised, grad_covariance)[0].numpy() / speed**2
 
 
 @lru_cache(maxsize=1)
@@ -116,62 +121,70 @@ def _layout(count: int) -> Tensor:
     return layout.transpose(1, 2).flatten()
 
 
-def student_misfit(covariance: Tensor, values: Tensor) -> tuple[float, Tensor]:
-    """Return minus the log density of K blocks, less a constant, and its gradient in their scale matrices.
+def student_loss(covariance: Tensor, values: Tensor) -> tuple[float, Tensor]:
+    r"""Return $-\log p(y)$ summed over some blocks, less a constant, and its gradient in their scale matrices.
 
-    The closed form of the gradient costs a third of differentiating through the factorisation.
+    With $\alpha = K^{-1} y$, the gradient is
+
+    $$ \tfrac12 \left(K^{-1} - \frac{\nu + n}{\nu + y^T \alpha} \alpha \alpha^T\right). $$
+
+    This closed form costs a third of differentiating through the factorisation.
 
     Args:
-        covariance: The scale matrices `[K, n, n]`.
-        values: The blocks' values `[K, n]`.
+        covariance: The scale matrices `[blocks, n, n]`, in the square of the unit of `values`.
+        values: The blocks' values $y$, `[blocks, n]`.
     """
     factor = torch.linalg.cholesky(covariance)
     precision = torch.cholesky_inverse(factor)
-    weighted = precision @ values[..., None]
-    distance = (weighted[..., 0] * values).sum(dim=-1)
+    alpha = precision @ values[..., None]
+    mahalanobis2 = (alpha[..., 0] * values).sum(dim=-1)
     count = _DEGREES_OF_FREEDOM + values.shape[-1]
-    misfit = factor.diagonal(dim1=-2, dim2=-1).log().sum() + count / 2 * (distance / _DEGREES_OF_FREEDOM).log1p().sum()
-    trust = count / (_DEGREES_OF_FREEDOM + distance)
-    return float(misfit), (precision - trust[:, None, None] * weighted * weighted.mT) / 2
+    half_log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum()
+    loss = half_log_det + count / 2 * (mahalanobis2 / _DEGREES_OF_FREEDOM).log1p().sum()
+    weight = count / (_DEGREES_OF_FREEDOM + mahalanobis2)
+    return float(loss), (precision - weight[:, None, None] * alpha * alpha.mT) / 2
 
 
-def _first_guess(steps: DrifterSteps, blocks: np.ndarray, expected: Sequence[float]) -> _Prior:
+def _make_hyperprior(steps: DrifterSteps, blocks: np.ndarray, expected: Sequence[float]) -> _Hyperprior:
     """Space the lengths evenly in their logarithm, from the tracers' spacing to the size of the region."""
-    duration = steps.usual_duration
+    span = steps.median_span
     speed = steps.speed
-    extent = max(float(np.ptp(steps.position, axis=0).max()), 10 * speed * duration)
+    extent = max(float(np.ptp(steps.position, axis=0).max()), 10 * speed * span)
     finest = float(np.clip(_spacing(steps.select(blocks)), extent / 1000, extent / 10))
-    record = max(float(np.ptp(steps.time)), 10 * duration)
-    fast = max(3 * duration, finest / speed / 3)
-    frequency, spread, energy = np.transpose(_turning_bands(steps, expected, record))
-    # Each row holds a band's length, its time scale, and its share of the energy if it were as long as the region.
+    record_duration = max(float(np.ptp(steps.time)), 10 * span)
+    fast = max(3 * span, finest / speed / 3)
+    slow = max(record_duration, 10 * fast)
+    frequency, frequency_std, energy = np.transpose(_turning_bands(steps, expected, record_duration))
+    # Each entry holds a band's length, its time scale, and its share of the energy if it were as long as the region.
     scales = [(length, fast, 0.15) for length in np.geomspace(finest, 2 * extent, _FAST_BANDS)]
-    scales += [(length, max(record, 10 * fast), 0.1) for length in np.geomspace(2 * finest, extent, _SLOW_BANDS)]
-    scales += [(extent / 2, time, share) for time, share in zip(2 / spread, energy, strict=True)]
+    scales += [(length, slow, 0.1) for length in np.geomspace(2 * finest, extent, _SLOW_BANDS)]
+    scales += [(extent / 2, time, share) for time, share in zip(2 / frequency_std, energy, strict=True)]
     bands = [[share * speed**2 * (length / extent) ** (2 / 3), length, time, 1.0] for length, time, share in scales]
-    tracer = [duration, 0.07 * speed * duration**0.5, 0.02 * speed * duration, 0.05 * speed, 5 * duration]
-    return _Prior(
+    tracer = [span, 0.07 * speed * span**0.5, 0.02 * speed * span, 0.05 * speed, 5 * span]
+    return _Hyperprior(
         bands=torch.tensor(np.log(bands)),
         tracer=torch.tensor(np.log(tracer)),
         frequency=torch.tensor(frequency),
-        frequency_spread=torch.tensor(spread),
-        travel=speed * duration,
+        frequency_std=torch.tensor(frequency_std),
+        step_length=speed * span,
     )
 
 
-def _turning_bands(steps: DrifterSteps, expected: Sequence[float], record: float) -> list[tuple[float, float, float]]:
-    """List the frequency, its prior spread and the share of the energy of each band that turns: at least one."""
-    duration = steps.usual_duration
+def _turning_bands(
+    steps: DrifterSteps, expected: Sequence[float], record_duration: float
+) -> list[tuple[float, float, float]]:
+    """List the frequency, its prior std and the share of the energy of each band that turns: at least one."""
+    span = steps.median_span
     bands: list[tuple[float, float, float]] = []
     for frequency, share in find_turning(steps, expected):
-        response = np.sinc(frequency * duration / math.tau)
+        response = np.sinc(frequency * span / math.tau)
         bands.append((frequency, RESOLUTION * abs(frequency), share / response**2 / 2))
     # Inertial oscillations come in bursts, and often make no clear peak.
     for inertial in expected[:1]:
-        is_resolved = math.tau / record < abs(inertial) < math.pi / duration
+        is_resolved = math.tau / record_duration < abs(inertial) < math.pi / span
         if is_resolved and all(abs(band[0] / inertial - 1) > 0.2 for band in bands):
             bands.append((inertial, 0.2 * abs(inertial), 0.03))
-    return bands or [(0.0, 0.2 / duration, 0.03)]
+    return bands or [(0.0, 0.2 / span, 0.03)]
 
 
 def _spacing(blocks: DrifterSteps) -> float:

@@ -14,12 +14,14 @@ _WORTHWHILE = 0.05  # the share of the steps that must go, for another round to 
 
 
 def merge_steps(model: BandModel, steps: DrifterSteps, enough: int) -> DrifterSteps:
-    """Join pairs of successive steps, again and again, wherever the flow hardly changes over them.
+    r"""Join pairs of successive steps, again and again, wherever the flow hardly changes over them.
 
-    The joined step is the one that their outer fixes would have made, so it keeps all their averaging of noise.
+    The joined step is the one that their outer fixes would have made, so it keeps all their averaging of noise. With
+    $f$ the flow at a step's site and $p$ the first step's share of the joined span, a pair is joined if the prior
+    variance of $p f_1 + (1 - p) f_2 - f_\text{joined}$ is negligible.
 
     Args:
-        model: It tells how much the mean of the flow at two steps differs from the flow at the joined step.
+        model: The flow's prior and the tracers' noise.
         steps: The steps, in the order of their tracks and times.
         enough: Merging ends when there are no more steps than this.
 
@@ -27,12 +29,12 @@ def merge_steps(model: BandModel, steps: DrifterSteps, enough: int) -> DrifterSt
         The steps that are left, in the same order.
     """
     while len(steps) > enough:
-        first = steps.followed()
+        first = steps.with_successor()
         first = first[first % 2 == 0]
         before = steps.select(first)
         after = steps.select(first + 1)
-        share = before.duration / (before.duration + after.duration)
-        position = before.position + after.velocity * after.duration[:, None] / 2
+        share = before.span / (before.span + after.span)
+        position = before.position + after.velocity * after.span[:, None] / 2
         velocity = after.velocity + share[:, None] * (before.velocity - after.velocity)
         joined = replace(before, end=after.end, position=position, velocity=velocity)
 
@@ -45,10 +47,10 @@ def merge_steps(model: BandModel, steps: DrifterSteps, enough: int) -> DrifterSt
         if is_joined.sum() <= _WORTHWHILE * len(steps):
             break
 
-        rows = first[is_joined]
+        replaced = first[is_joined]
         steps = steps.select(np.arange(len(steps)))  # a copy
-        steps.end[rows] = joined.end[is_joined]
-        steps.position[rows] = joined.position[is_joined]
-        steps.velocity[rows] = joined.velocity[is_joined]
-        steps = steps.select(np.delete(np.arange(len(steps)), rows + 1))
+        steps.end[replaced] = joined.end[is_joined]
+        steps.position[replaced] = joined.position[is_joined]
+        steps.velocity[replaced] = joined.velocity[is_joined]
+        steps = steps.select(np.delete(np.arange(len(steps)), replaced + 1))
     return steps

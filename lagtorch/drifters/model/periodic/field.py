@@ -52,20 +52,20 @@ class NamedFlow:
 
     def tracks(self, paths: Paths, links: np.ndarray, numbers: np.ndarray) -> Tracks:
         """Lay out the tracks with these numbers for the filter. Each keeps its own clock, and no gap is crossed."""
-        usual = float(np.median(paths.intervals()[links]))
+        interval = paths.median_interval(links)
         columns = share_columns(paths, numbers, pause=0.0)
-        clock = make_clock(paths.time, usual, columns.max() + 1)
+        clock = make_clock(paths.time, interval, columns.max() + 1)
         if not np.isin(paths.time, clock).all():  # two tracks must not meet at one tick
             columns = share_columns(paths, numbers, pause=np.diff(clock).max())
         positions, identities = on_clock(paths, links, clock, numbers, columns)
         # If the flow's own fixes are many steps apart, it changes much between them. Otherwise `Tracks` decides.
         protocol = self.flow.protocol
-        is_sparse = (protocol.fix_interval is not None and usual > 1.5 * (protocol.dt or 0)) or None
+        is_sparse = (protocol.fix_interval is not None and interval > 1.5 * (protocol.dt or 0)) or None
         return Tracks(
             clock,
             positions,
             self.noise,
-            midpoint=usual > _LONG_STEP and not (is_sparse or self.error),
+            midpoint=interval > _LONG_STEP and not (is_sparse or self.error),
             error=self.error,
             identities=identities if identities.max() > 1 else None,
             wrapped=False,
@@ -124,14 +124,14 @@ class PeriodicField(Field):
                         f"{named.name}, or use filter=lsm."
                     )
                 estimate = estimate.select(0)
-                for rows in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
-                    mean[rows], covariance[rows] = _velocity(run.basis, estimate, table[rows, :2])
+                for block in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
+                    mean[block], covariance[block] = _velocity(run.basis, estimate, table[block, :2])
         self._model = run.filter.linear_model()
         return Prediction(mean, covariance, np.full(len(sites), np.nan))
 
     def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray | None]:
         prediction = self.predict(Sites(steps.sites))
-        noise = self._named.noise**2 / steps.duration + 2 * (self._named.error / steps.duration) ** 2
+        noise = self._named.noise**2 / steps.span + 2 * (self._named.error / steps.span) ** 2
         variance = prediction.covariance.diagonal(axis1=1, axis2=2) + noise[:, None]
         return prediction.mean, variance if np.isfinite(variance).all() else None
 
@@ -158,7 +158,10 @@ class PeriodicField(Field):
 
 
 def _velocity(basis: Basis, estimate: Estimate | Ensemble, places: np.ndarray) -> tuple[Tensor, Tensor | float]:
-    """The mean `[P, 2]` and the covariance `[P, 2, 2]` of one run's velocity at places `[P, 2]`."""
+    """The mean `[P, 2]` and the covariance `[P, 2, 2]` of one run's velocity at places `[P, 2]`.
+
+    They are $H m$ and $H C H^T$, where $H$ is the basis there, and the state has the mean $m$ and the covariance $C$.
+    """
     positions = torch.from_numpy(np.ascontiguousarray(places))
     if isinstance(estimate, Ensemble):  # a large flow's members are evaluated much faster than its matrix
         members = basis.velocity(estimate.members, positions)

@@ -26,7 +26,13 @@ def unwrap(paths: Paths) -> Paths:
 
 
 def share_columns(paths: Paths, numbers: np.ndarray, pause: float) -> np.ndarray:
-    """Give each of these tracks a column, and let a new track take over that of one which ended `pause` before."""
+    """Give each of these tracks a column `[K]` of the array of positions.
+
+    Args:
+        paths: The fixes.
+        numbers: The K tracks.
+        pause: A new track may take over the column of one that ended more than this time before.
+    """
     starts = paths.time[np.searchsorted(paths.track, numbers)]
     ends = paths.time[np.searchsorted(paths.track, numbers, side="right") - 1]
     columns = np.empty(len(numbers), int)
@@ -38,15 +44,15 @@ def share_columns(paths: Paths, numbers: np.ndarray, pause: float) -> np.ndarray
     return columns
 
 
-def make_clock(times: np.ndarray, usual: float, columns: int) -> np.ndarray:
+def make_clock(times: np.ndarray, interval: float, columns: int) -> np.ndarray:
     """Choose the times at which a filter stops.
 
     These are the times of the fixes, and more in long gaps, so that a model is never stepped far at once. If the fixes
-    have too many different times, the clock is an even one, with up to 16 ticks in the `usual` interval.
+    have too many different times, the clock is an even one, with up to 16 ticks in the median `interval` between fixes.
     """
     times = np.unique(times)
-    times = times[np.diff(times, prepend=-np.inf) > 1e-6 * usual]  # those that differ by rounding are one
-    intervals = max(round((times[-1] - times[0]) / usual), 1)
+    times = times[np.diff(times, prepend=-np.inf) > 1e-6 * interval]  # those that differ by rounding are one
+    intervals = max(round((times[-1] - times[0]) / interval), 1)
     room = MAX_POSITIONS // columns
     if intervals >= room:
         raise LagtorchError(
@@ -54,7 +60,7 @@ def make_clock(times: np.ndarray, usual: float, columns: int) -> np.ndarray:
             "that a named flow takes. Choose a period."
         )
     most = intervals * min(_MOST_TICKS, (room - 1) // intervals) + 1
-    counts = np.concatenate([[0], np.cumsum(np.maximum(np.rint(np.diff(times) / usual), 1))])
+    counts = np.concatenate([[0], np.cumsum(np.maximum(np.rint(np.diff(times) / interval), 1))])
     if counts[-1] >= most:
         return np.linspace(times[0], times[-1], most)
     return np.interp(np.arange(counts[-1] + 1), counts, times)
@@ -80,12 +86,12 @@ def on_clock(
     ticks = np.rint(np.interp(paths.time, clock, np.arange(len(clock)))).astype(int)
     velocity = np.zeros_like(paths.position)
     joined = np.flatnonzero(links)
-    for rows in (joined, joined + 1):  # the move that leads to a fix, if there is one, and otherwise the next
-        velocity[rows] = np.diff(paths.position, axis=0)[joined] / paths.intervals()[joined, None]
+    for fixes in (joined, joined + 1):  # the move that leads to a fix, if there is one, and otherwise the next
+        velocity[fixes] = np.diff(paths.position, axis=0)[joined] / paths.intervals()[joined, None]
     moved = paths.position + velocity * (clock[ticks] - paths.time)[:, None]
-    rows = np.flatnonzero(np.isin(paths.track, numbers))
-    column = columns[np.searchsorted(numbers, paths.track[rows])]
-    positions[ticks[rows], column] = moved[rows]
-    is_start = np.concatenate([[True], ~links])[rows]
-    identities[ticks[rows][is_start], column[is_start]] = 1
+    fixes = np.flatnonzero(np.isin(paths.track, numbers))
+    column = columns[np.searchsorted(numbers, paths.track[fixes])]
+    positions[ticks[fixes], column] = moved[fixes]
+    is_start = np.concatenate([[True], ~links])[fixes]
+    identities[ticks[fixes][is_start], column[is_start]] = 1
     return positions, identities.cumsum(axis=0)
