@@ -59,4 +59,6 @@ def readings(columns: set[str]) -> dict[str, str]:
         lines[f"…_{part}"] = f"The same score for one part of the flow: {part_title(part).lower()}."
     lines["knows"] = "What the filter is told of the flow beside the tracks: its equations, only its modes, or nothing."
     lines["seconds"] = "Time for one seed, learning included. It depends on the machine."
+    if "model_runs" in columns:
+        lines["model_runs"] = "Cost in runs of the flow over the record, on any machine. 40 members are 40."
     return lines

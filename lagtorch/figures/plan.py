@@ -10,7 +10,7 @@ from lagtorch import catalog
 from lagtorch.figures.drawing import Chart
 from lagtorch.figures.flow import animation, fields, regime, series, spectra
 from lagtorch.figures.learning import convergence, parameters
-from lagtorch.figures.scores import calibration, over_time, standings, sweeps
+from lagtorch.figures.scores import calibration, costs, over_time, standings, sweeps
 from lagtorch.figures.stored import StoredTable, stored_tables
 from lagtorch.results.labels import TRACERS
 from lagtorch.results.rows import DEFAULT, TUNING, ProblemKey
@@ -20,7 +20,8 @@ ANIMATION = "animation"
 CLOSE_UP = "close-up"
 _CLOSE_UPS = (
     standings.scores,
-    standings.cost,
+    costs.seconds,
+    costs.model_runs,
     over_time.error_over_time,
     series.time_series,
     fields.velocity_fields,

@@ -52,13 +52,15 @@ def render_report(
     by_row = records_by_row(records)
     folded = left_out if len(tables) > _MOST_OPEN else ()
     boards = [_board(rows, by_row, problem in folded) for problem, rows in tables.items()]
+    columns = {score for record in records for score in record.scores}
+    columns.update(name for board in boards for name in board.main.columns)
     return render_page(
         "report.html",
         title="lagtorch report",
         boards=boards,
         is_numeric=is_numeric,
         legend=list(dict.fromkeys(line for board in boards for line in board.main.legend)),
-        readings=readings({score for record in records for score in record.scores}),
+        readings=readings(columns),
         sections=sections,
         left_out=len(left_out),
         commands=list(dict.fromkeys(r.command for r in sorted(records, key=lambda r: r.created) if r.command)),

@@ -13,7 +13,7 @@ from lagtorch.figures.flow.spectra import error_spectra
 from lagtorch.figures.learning.convergence import convergence
 from lagtorch.figures.learning.parameters import parameter_planes
 from lagtorch.figures.looks import assign_looks
-from lagtorch.figures.scores import standings, sweeps
+from lagtorch.figures.scores import costs, standings, sweeps
 from lagtorch.figures.scores.calibration import calibration
 from lagtorch.figures.scores.over_time import error_over_time
 from lagtorch.figures.stored import stored_tables
@@ -110,10 +110,30 @@ def test_the_pareto_front_drops_beaten_unranked_and_diverged_rows(tmp_path):
         put(store, name, rmse, seconds=seconds)
     put(store, "smoother", 0.1, seconds=0.5, causal=False)
     put(store, "wild", 0.1, seconds=0.01, statuses=("ok", "diverged"))
-    (figure,) = draw(standings.cost, tables_of(store)[0])
+    (figure,) = draw(costs.seconds, tables_of(store)[0])
     (front,) = [line for line in figure.axes[0].lines if line.get_drawstyle() == "steps-post"]
     np.testing.assert_allclose(front.get_xydata()[:-1], [[0.1, 0.9], [1, 0.4], [9, 0.3]])
     assert {"wild: diverged", "smoother †: not ranked"} <= set(words(figure))
+
+
+def test_model_runs_join_sizes_of_ensemble_and_show_the_other_filters_as_levels(tmp_path):
+    store = Store(tmp_path)
+    put(store, "lsm", 0.45)
+    put(store, "denkf", 0.3, model_runs=40.0)
+    assert not draw(costs.model_runs, tables_of(store)[0])
+    put(store, "denkf", 0.6, options="members=10", model_runs=10.0)
+    put(store, "denkf", 0.35, options="members=160", model_runs=160.0)
+    put(store, "denkf", 0.5, options="inflation=2 members=20", model_runs=20.0)
+    put(store, "enks", 0.1, model_runs=40.0, causal=False)
+    put(store, "wild", 0.1, model_runs=5.0, statuses=("ok", "diverged"))
+    (figure,) = draw(costs.model_runs, tables_of(store)[0])
+    (axes,) = figure.axes
+    *_, level, front = axes.lines
+    assert axes.get_xscale() == "log"
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 0.6], [40, 0.3], [160, 0.35]])
+    np.testing.assert_allclose(level.get_ydata(), 0.45)
+    np.testing.assert_allclose(front.get_xydata()[:-1], [[10, 0.6], [20, 0.5], [40, 0.3]])
+    assert {"denkf", "denkf (inflation=2 members=20)", "lsm: no count", "wild: diverged"} <= set(words(figure))
 
 
 def test_the_band_is_two_standard_deviations_about_the_mean(sweep):
@@ -191,7 +211,7 @@ def test_close_ups_feature_the_best_the_users_own_and_the_data_driven(tmp_path):
     assert [row.key.filter for row in featured(tables_of(store)[0].rows, 3)] == ["ekf", "lsm_2d", "mine"]
 
 
-@pytest.mark.parametrize("painter", [sweeps.uncertainty, standings.cost, time_series])
+@pytest.mark.parametrize("painter", [sweeps.uncertainty, costs.seconds, time_series])
 def test_legends_cover_no_panel_and_stay_on_the_page_however_many_rows(tmp_path, painter):
     store = Store(tmp_path)
     for tracers in (3, 6):

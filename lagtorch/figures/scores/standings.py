@@ -1,10 +1,10 @@
-"""One leaderboard as pictures: its scores side by side, and skill against cost."""
+"""One leaderboard as a picture: its scores side by side."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from matplotlib.axes import Axes
 
-from lagtorch.figures.drawing import ALERT, GUIDE_LINE, Chart, legend_below, legend_entry, log_axis
+from lagtorch.figures.drawing import ALERT, Chart
 from lagtorch.figures.glossary import AXIS_LABELS
 from lagtorch.figures.scores.curves import scale_scores
 from lagtorch.figures.stored import StoredRow, StoredTable
@@ -30,45 +30,6 @@ def scores(table: StoredTable) -> Iterator[Chart]:
         "A calibrated filter has a spread equal to its error."
     )
     yield Chart("scores", "Scores", caption, figure)
-
-
-def cost(table: StoredTable) -> Iterator[Chart]:
-    """Draw each filter's error against its time."""
-    rows = [row for row in table.rows if row.has("rmse") and row.summary.seconds > 0]
-    if len(rows) < 2:
-        return
-    figure = new_figure(3.3, 7.0)
-    axes = figure.subplots()
-    for row in rows:
-        axes.errorbar(row.summary.seconds, row.mean("rmse"), row.half_width("rmse"), elinewidth=0.9, **row.style())
-    times = [row.summary.seconds for row in rows]
-    log_axis(axes, "x", min(times) / 1.6, max(times) * 1.6)
-    scale_scores(axes, "y", [(row, "rmse") for row in rows])
-    if front := _pareto_front([row for row in rows if row.ranked]):
-        corners = [*front, (axes.get_xlim()[1], front[-1][1])]
-        axes.step(*zip(*corners, strict=True), where="post", **GUIDE_LINE)
-    axes.set(xlabel="Cost (seconds per seed)", ylabel=AXIS_LABELS["rmse"])
-    axes.grid()
-    entries = [legend_entry(_cost_label(row), **row.style() | {"linestyle": "none"}) for row in table.rows]
-    legend_below(figure, [*entries, legend_entry("Pareto front", **GUIDE_LINE)])
-    caption = (
-        "Lower and further left is better. No ranked filter is both cheaper and more accurate than one on the Pareto "
-        "front. Bars are 95% intervals. Times include learning, and depend on the machine and its load."
-    )
-    yield Chart("cost", "Skill against cost", caption, figure)
-
-
-def _pareto_front(rows: Sequence[StoredRow]) -> list[tuple[float, float]]:
-    """List the seconds and the error of the rows that no other beats in both, cheapest first."""
-    front: list[tuple[float, float]] = []
-    for seconds, error in sorted((row.summary.seconds, row.mean("rmse")) for row in rows):
-        if not front or error < front[-1][1]:
-            front.append((seconds, error))
-    return front
-
-
-def _cost_label(row: StoredRow) -> str:
-    return plain(row.name) if row.ranked else f"{plain(row.name, 32)}: {row.trouble or 'not ranked'}"
 
 
 def _draw_row(axes: Axes, place: int, row: StoredRow, score: str) -> None:
