@@ -10,12 +10,14 @@ import torch
 from lagtorch.errors import describe
 from lagtorch.experiments.foresight import changes_with_later_tracks, cut_step, flatten, repeatable_global_noise
 from lagtorch.experiments.judge import Judge, Outcome
+from lagtorch.experiments.model_runs import model_runs, new_count
 from lagtorch.experiments.twin import Diagnostic, Twin
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.clock import clock_for
 from lagtorch.filters.estimates import Snapshot
 from lagtorch.filters.plugins import as_filter, is_built_in, name_of
 from lagtorch.filters.runner import Run, choose_runtime, make_context, map_runs
+from lagtorch.flows.cost import StepCount, counting
 from lagtorch.parallel import Progress, portion
 from lagtorch.runtime import Runtime
 
@@ -104,11 +106,18 @@ def _diverged(filter: AnyFilter, twin: Twin, runtime: Runtime, breakdown: _Break
     )
 
 
-def _snapshots(run: Run, times: np.ndarray, lead: float | None) -> Iterator[Snapshot]:
-    try:
-        yield from run.snapshots(times, lead)
-    except _NUMERICAL as error:
-        raise _Breakdown(describe(error)) from error
+def _snapshots(run: Run, times: np.ndarray, lead: float | None, count: StepCount) -> Iterator[Snapshot]:
+    """Run the filter. The count is open only while it works, and not while its estimates are scored."""
+    snapshots = run.snapshots(times, lead)
+    while True:
+        try:
+            with counting(count):
+                snapshot = next(snapshots, None)
+        except _NUMERICAL as error:
+            raise _Breakdown(describe(error)) from error
+        if snapshot is None:
+            return
+        yield snapshot
 
 
 def _learns_separately(filter: AnyFilter, twin: Twin) -> bool:
@@ -134,9 +143,10 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
     judges: list[Judge] = []
     clock = clock_for(context.backend, context.device)
     seconds = 0.0
+    count = new_count(run, problem.filter_flow)
     with nullcontext() if is_built_in(filter) else repeatable_global_noise(context):
         resumed = clock()
-        for index, estimate, forecast in _snapshots(run, times, problem.lead):
+        for index, estimate, forecast in _snapshots(run, times, problem.lead, count):
             seconds += clock() - resumed
             if not judges:  # only now has the filter learned its basis and its equilibrium
                 model = (run.basis, run.filter.equilibrium, run.filter.members)
@@ -156,4 +166,5 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
     else:
         looks_ahead = run.has_read_ahead
     report(1.0)
-    return [judge.outcome(run, seconds / len(judges), looks_ahead) for judge in judges]
+    cost = model_runs(count, run, float(times[-1]))
+    return [judge.outcome(run, seconds / len(judges), cost, looks_ahead) for judge in judges]

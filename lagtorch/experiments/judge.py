@@ -37,6 +37,8 @@ class Outcome:
         series: Small arrays for figures, which are stored for every seed.
         detail: Larger ones, which are stored for the first seed.
         model: What the filter learned.
+        model_runs: The single states that were stepped while filtering, over the steps of the record. None if the
+            filter never stepped the equations, or the seed did not finish.
     """
 
     seed: int
@@ -51,6 +53,7 @@ class Outcome:
     series: dict[str, np.ndarray] = field(default_factory=dict)
     detail: dict[str, np.ndarray] = field(default_factory=dict)
     model: ModelFile | None = None
+    model_runs: float | None = None
 
 
 class Judge:
@@ -101,7 +104,7 @@ class Judge:
             self.status = "diverged"
         return self._scorer.scores() if self.status == "ok" else {}
 
-    def outcome(self, run: Run, seconds: float, looks_ahead: bool) -> Outcome:
+    def outcome(self, run: Run, seconds: float, model_runs: float | None, looks_ahead: bool) -> Outcome:
         """Gather the scores, the series for figures, and what the filter of this run has learned."""
         scores = self.finish()
         seed = self._twin.seeds[self._row]
@@ -109,6 +112,7 @@ class Judge:
         outcome = Outcome(seed, self.status, truth, seconds, run.context.backend, str(run.context.device), looks_ahead)
         if self.status == "ok":
             outcome.scores = scores
+            outcome.model_runs = model_runs
             outcome.series = self._scorer.series() | {"scored_times": self._twin.scored_times.float().numpy()}
             outcome.detail = self._window.arrays()
             outcome.model = run.filter.learned(self._row)

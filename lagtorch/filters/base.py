@@ -15,6 +15,7 @@ from lagtorch.filters.estimates import Ensemble, Estimate, Snapshot, read_estima
 from lagtorch.filters.observations import Observation, observations
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.cost import counting
 from lagtorch.flows.linear import LinearModel
 from lagtorch.tracers.steps import Schedule, Steps
 
@@ -67,6 +68,8 @@ class Filter(Generic[State]):
 
     # Whether the class defines `step` below an inherited kernel or scan, which would ignore that step.
     overrides_step: ClassVar[bool] = False
+    # Whether every call of `step` is known to step the flow equally often.
+    _has_fixed_cost: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -140,7 +143,7 @@ class Filter(Generic[State]):
         return state
 
     def advance_fused(self, state: State, steps: Steps, context: Context) -> State:
-        """Take several steps of one run in a kernel."""
+        """Take several steps of one run in a kernel, and tell `add_steps` how many states of the flow it stepped."""
         raise NotImplementedError
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
@@ -154,7 +157,8 @@ class Filter(Generic[State]):
         Yields:
             A snapshot for each of the times. Other loops may yield them in any order.
         """
-        state = self.init(context.for_learning().during(0, self.learning_share))
+        with counting(None):
+            state = self.init(context.for_learning().during(0, self.learning_share))
         report = context.during(self.learning_share, 1).report
         schedule = self.schedule(context)
         advance = self._choose_advance(context, schedule)
@@ -176,13 +180,15 @@ class Filter(Generic[State]):
         if context.backend == "fused":
             return self.advance_fused
         if context.backend == "compile":
-            return CompiledSteps(self.step, context, self.basis or context.basis, self.noise_shape)
+            has_fixed_cost = self.knows != "equations" or (self._has_fixed_cost and not self.overrides_step)
+            return CompiledSteps(self.step, context, self.basis or context.basis, self.noise_shape, has_fixed_cost)
         return self._advance_in_torch
 
     def _advance_in_torch(self, state: State, steps: Steps, context: Context) -> State:
         advance = Filter.advance if self.overrides_step else type(self).advance
         return advance(self, state, steps, context)
 
+    @counting(None)
     def _forecast(
         self, state: State, schedule: Schedule, first: int, duration: float, context: Context
     ) -> Estimate | Ensemble:

@@ -13,6 +13,7 @@ from lagtorch.filters.clock import compiling
 from lagtorch.filters.context import Context
 from lagtorch.filters.observations import Block, Observation, block_length, observations
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.cost import add_steps, counting, counting_when_compiled, steps_so_far
 from lagtorch.tracers.steps import Steps
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,8 @@ Options = dict[str, str | int | bool]
 _SHORT_LOOPS: Options = {"cpp.enable_loop_tail_vec": False, "size_asserts": False}
 _WITHOUT_PYTHON = _SHORT_LOOPS | {"cpp_wrapper": True, "assert_indirect_indexing": False}
 _LONGEST_BLOCK = 250
+# The first step fills the caches that compiled ones only read. The second shows what a usual step costs.
+_UNCOMPILED_STEPS = 2
 
 
 def _compile(function: Callable[..., State], options: Options, fullgraph: bool = False) -> Callable[..., State]:
@@ -74,6 +77,10 @@ class CompiledSteps(Generic[State]):
 
     Calling compiled code costs as much as a small step does, so the loop over a block of steps is compiled too. A step
     that torch cannot loop over, such as one that changes its filter, is compiled alone.
+
+    Compiled code cannot count its steps of the flow, so each is given the count of the last step that ran uncompiled.
+    That holds in a compiled loop, which has no branches. A step that is compiled alone may have some, so unless it
+    `has_fixed_cost`, it steps the flow outside its graph.
     """
 
     def __init__(
@@ -82,12 +89,15 @@ class CompiledSteps(Generic[State]):
         context: Context,
         basis: Basis,
         noise_shape: Sequence[int] | None,
+        has_fixed_cost: bool = True,
     ) -> None:
         self._step = step
         self._context = context
         self._basis = basis
         self._noise_shape = noise_shape
         self._length = min(8 * block_length(context, basis, noise_shape), _LONGEST_BLOCK)
+        self._has_fixed_cost = has_fixed_cost
+        self._cost_of_step = 0.0
         self._one = _compile(step, _SHORT_LOOPS)
         self._many: Callable[..., State] | None = _compile(self._loop, _WITHOUT_PYTHON, fullgraph=True)
 
@@ -95,22 +105,32 @@ class CompiledSteps(Generic[State]):
         """Take the steps."""
         start = 0
         stop = len(steps.lengths)
-        if steps.first == 0:  # the first step fills the caches that compiled ones only read
-            state = self._step(state, next(self._observations(steps.part(0, 1))))
-            start = 1
+        while start < stop and steps.first + start < _UNCOMPILED_STEPS:
+            before = steps_so_far()
+            state = self._step(state, next(self._observations(steps.part(start, start + 1))))
+            self._cost_of_step = steps_so_far() - before
+            start += 1
         while start < stop and self._many and _can_loop(state):
             part = steps.part(start, start + self._length)
             state = _refill(state, _contiguous_copies(state))
             taken = torch.tensor(len(part.lengths))
             try:
-                state = self._many(state, self._block(part), taken, float(part.lengths[0]), part.noise)
+                with counting(None):
+                    state = self._many(state, self._block(part), taken, float(part.lengths[0]), part.noise)
+                add_steps(self._cost_of_step * len(part.lengths))
                 start += len(part.lengths)
             except Exception as error:  # if the step itself is at fault, it fails again below
                 log.info("Compiling one step at a time, as torch cannot loop over it: %s", str(error).split("\n")[0])
                 self._many = None
         for observation in self._observations(steps.part(start, stop)):
-            state = self._one(state, observation._replace(matrix=observation.matrix))
+            state = self._step_alone(state, observation._replace(matrix=observation.matrix))
         return state
+
+    def _step_alone(self, state: State, observation: Observation) -> State:
+        if self._has_fixed_cost:
+            add_steps(self._cost_of_step)
+        with counting(None) if self._has_fixed_cost else counting_when_compiled():
+            return self._one(state, observation)
 
     def _observations(self, steps: Steps) -> Iterator[Observation]:
         return observations(self._context, self._basis, steps, self._noise_shape)

@@ -50,6 +50,7 @@ class EquationFilter(Filter[State]):
 
     knows = "equations"
     learns = False
+    _has_fixed_cost = True
     context: Context
     flow: Flow
 

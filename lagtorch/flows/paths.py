@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from lagtorch.flows.cost import counting
 from lagtorch.kernels.jit import workspace
 from lagtorch.kernels.noise import normal
 from lagtorch.kernels.observe import Layout
@@ -76,6 +77,7 @@ def path_chunks(
 
 
 @torch.no_grad()
+@counting(None)
 def _fill_path(flow: "Flow", path: torch.Tensor, dt: float, draws: torch.Tensor) -> None:
     state = path[0].clone()
     no_tracers = state.new_zeros(1, 0, 2)

@@ -11,7 +11,7 @@ from lagtorch.results.atomic import write_atomically
 from lagtorch.results.parse import FORMAT_VERSION
 from lagtorch.results.ranking import ranked_tables
 from lagtorch.results.rows import ProblemKey, Row, rows_of
-from lagtorch.results.scores import score_columns
+from lagtorch.results.scores import COSTS, score_columns
 from lagtorch.results.store import Record, Store, safe_name
 from lagtorch.tables.write import csv_bytes
 
@@ -127,6 +127,6 @@ def _labels(row: Row) -> dict[str, object]:
 def _frame(
     lines: Iterable[Mapping[str, object]], first: tuple[str, ...], scores: list[str], last: tuple[str, ...]
 ) -> pd.DataFrame:
-    numbers = [*scores, "seconds"]
+    numbers = [*scores, *COSTS]
     types = dict.fromkeys(numbers, "float64") | {"looks_ahead": "boolean"}
     return pd.DataFrame(lines, columns=[*first, *numbers, *last]).astype(types)

@@ -11,7 +11,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.results.labels import read_label
 from lagtorch.results.releases import NOT_CAUSAL, presumed_score_versions
 from lagtorch.results.rows import DEFAULT, FIRST_TUNING_SEED, TEST, TUNING, Row, RowKey, SeedResult, split_of, summarise
-from lagtorch.results.scores import KINDS, Kind, is_score
+from lagtorch.results.scores import COSTS, KINDS, Kind, is_score
 from lagtorch.results.statistics import Mean
 from lagtorch.tables.read import read_table
 from lagtorch.tables.table import Table
@@ -25,7 +25,7 @@ _TRUE = ("true", "1", "yes", "y", "t", "wahr", "vrai", "verdadero", "verdadeiro"
 _FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "onwaar")
 _FLAG = dict.fromkeys(_TRUE, "true") | dict.fromkeys(_FALSE, "false")
 
-# The columns beside the scores and `seconds`: texts, texts with a few allowed spellings, and whole numbers.
+# The columns beside the scores and the costs: texts, texts with a few allowed spellings, and whole numbers.
 _CHOICES = {
     "split": {TEST: TEST, TUNING: TUNING},
     "status": {"ok": "ok", "diverged": "diverged", "failed": "failed"},
@@ -81,7 +81,7 @@ def column_name(text: str) -> str:
 
 def _is_known(text: str) -> bool:
     name = column_name(text)
-    return name in (*_TEXTS, *_SMALLEST_COUNT, "seconds") or is_score(name.removesuffix("_ci"))
+    return name in (*_TEXTS, *_SMALLEST_COUNT, *COSTS) or is_score(name.removesuffix("_ci"))
 
 
 def _standardise(table: Table) -> Table:
@@ -138,6 +138,8 @@ def _checked_number(where: str, name: str, value: float) -> float:
         raise LagtorchError(f"{where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
     if name in _SMALLEST_COUNT and (not value.is_integer() or value < _SMALLEST_COUNT[name]):
         raise LagtorchError(f"{where}: {name} must be a whole number from {_SMALLEST_COUNT[name]}, not {value:g}.")
+    if name == "model_runs" and not 0 <= value < math.inf:
+        raise LagtorchError(f"{where}: model_runs cannot be {value:g}. Correct or empty it.")
     if value < 0 and (name.endswith("_ci") or KINDS.get(name) in (Kind.ERROR, Kind.RATIO)):
         raise LagtorchError(f"{where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
     return value
@@ -197,7 +199,8 @@ def _seed_result(line: _Line) -> SeedResult:
         status = "diverged"
     scores = {name: value for name, value in line.values.items() if is_score(name)}
     truth = line.texts.get("truth", "").casefold()
-    return SeedResult(status, truth, scores, line.values.get("seconds", math.nan), line.texts.get("code", ""))
+    seconds = line.values.get("seconds", math.nan)
+    return SeedResult(status, truth, scores, seconds, line.texts.get("code", ""), line.values.get("model_runs"))
 
 
 def _from_summary(key: RowKey, line: _Line) -> Row:
@@ -211,4 +214,6 @@ def _from_summary(key: RowKey, line: _Line) -> Row:
         for name, value in values.items()
         if is_score(name) and math.isfinite(value)
     }
-    return Row(key, means, seeds, unfinished, values.get("seconds", math.nan), rank=int(values.get("rank", 0)) or None)
+    seconds = values.get("seconds", math.nan)
+    rank = int(values.get("rank", 0)) or None
+    return Row(key, means, seeds, unfinished, seconds, rank=rank, model_runs=values.get("model_runs"))

@@ -1,6 +1,7 @@
 """A row of a leaderboard, whether it comes from the store or from a CSV file."""
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -81,6 +82,7 @@ class SeedResult(NamedTuple):
     scores: Mapping[str, float]
     seconds: float = math.nan
     code: str = ""
+    model_runs: float | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Row:
         looks_ahead: Whether the estimates depend on later tracks. None if that was not measured.
         results: Each seed's result. Empty if only a summary file was at hand.
         score_versions: The versions above 1 of the definitions by which it was scored.
+        model_runs: The mean cost of the seeds that finished, in runs of the flow. None unless each of them has one.
     """
 
     key: RowKey
@@ -108,6 +111,7 @@ class Row:
     rank: int | None = None
     results: Mapping[int, SeedResult] = field(default_factory=dict)
     score_versions: Mapping[str, int] = field(default_factory=raised_score_versions)
+    model_runs: float | None = None
 
     def version_of(self, score: str) -> int:
         return version_in(self.score_versions, score)
@@ -137,14 +141,17 @@ def summarise(key: RowKey, results: Mapping[int, SeedResult]) -> Row:
     for result in results.values():
         for score, value in result.scores.items():
             samples[score].append(value)
-    seconds = [result.seconds for result in results.values() if result.status == "ok"]
+    finished = [result for result in results.values() if result.status == "ok"]
+    seconds = [result.seconds for result in finished]
+    model_runs = [result.model_runs for result in finished if result.model_runs is not None]
     return Row(
         key,
         means={score: mean_of(sample) for score, sample in samples.items()},
         seeds=len(results),
-        unfinished=len(results) - len(seconds),
+        unfinished=len(results) - len(finished),
         seconds=sum(seconds) / len(seconds) if seconds else math.nan,
         results=results,
+        model_runs=statistics.mean(model_runs) if finished and len(model_runs) == len(finished) else None,
     )
 
 
@@ -163,7 +170,8 @@ def rows_of(records: Iterable[Record]) -> list[Row]:
     """Average stored records over seeds, with tuning seeds and test seeds in separate rows."""
     rows = []
     for key, group in records_by_row(records).items():
-        row = summarise(key, {r.seed: SeedResult(r.status, r.truth, r.scores, r.seconds, r.code) for r in group})
+        results = {r.seed: SeedResult(r.status, r.truth, r.scores, r.seconds, r.code, r.model_runs) for r in group}
+        row = summarise(key, results)
         knows = max(record.knows for record in group)
         causal = all(record.causal for record in group)
         measured = [record.looks_ahead for record in group if record.looks_ahead is not None]

@@ -31,6 +31,8 @@ KINDS: dict[str, Kind | None] = {
     "error_d": Kind.ERROR,
     "error_sigma": Kind.ERROR,
 }
+# What a row has cost. These are no scores: they have no interval, and get no verdict.
+COSTS = ("seconds", "model_runs")
 _SCORED_BY_PART = ("rmse", "corr", "signal", "dispersion")
 
 

@@ -69,6 +69,7 @@ class Record:
     looks_ahead: bool | None = None  # None where it was never found out
     reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
     score_versions: dict[str, int] = field(default_factory=raised_score_versions)  # those above 1
+    model_runs: float | None = None  # None where the equations were never stepped, or the steps not counted
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # of the file that it was read from
     arrays: str | None = field(default=None, compare=False)  # the name of their file, which the store sets
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from lagtorch.results.display.ranked import ranked_table
 from lagtorch.results.leaderboards import seeds_table, summary_table, write_leaderboards, write_rows
 from lagtorch.results.load import load_leaderboard
 from lagtorch.results.ranking import ranked_tables
@@ -157,3 +158,15 @@ def test_a_mean_in_which_release_0_1_pooled_tuning_seeds_is_taken_apart(tmp_path
         ("test", "modes", 0.2),
         ("tuning", "modes", 0.5),
     }
+
+
+def test_model_runs_go_through_both_files_to_the_table_and_are_empty_unless_every_seed_has_them(tmp_path):
+    records = results("denkf", [0.3, "diverged", 0.4], model_runs=128.0) + results("lsm", [0.5, 0.6])
+    records += results("mixed", [0.7]) + results("mixed", [0.8], first_seed=1, model_runs=40.0)
+    summary, seeds = write_leaderboards(stored(tmp_path, records))["regime2"]
+    assert [line["model_runs"] for line in read_csv(summary)] == ["", "", "128"]
+    for path in (summary, seeds):
+        rows = load_leaderboard(path).rows
+        assert {row.key.filter: row.model_runs for row in rows} == {"denkf": 128, "lsm": None, "mixed": None}
+        assert ranked_table(rows).columns["model_runs"] == ["128" if row.model_runs else "" for row in rows]
+    assert {row.model_runs for row in load_leaderboard(VERSION_1).rows} == {None}

@@ -61,6 +61,7 @@ def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
             truth=outcome.truth,
             scores=outcome.scores,
             seconds=float(outcome.seconds),
+            model_runs=outcome.model_runs,
             error=outcome.error,
             looks_ahead=outcome.looks_ahead,
             provenance=row.provenance | {"backend": outcome.backend, "device": outcome.device},

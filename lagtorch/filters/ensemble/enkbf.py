@@ -17,6 +17,7 @@ from lagtorch.filters.kalman import kalman_gain
 from lagtorch.filters.observations import Observation
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.cost import add_steps
 from lagtorch.kernels.ensemble import EnsembleArrays, ensemble_steps, make_ensemble
 from lagtorch.kernels.jit import round_up
 from lagtorch.kernels.observe import Layout
@@ -144,5 +145,6 @@ class EnKBF(EquationFilter[Members]):
         dynamics = arrays.dynamics(self.flow, steps.lengths)
         time_left = 0.0 if state.time_left is None else float(state.time_left)
         time_left = ensemble_steps(ensemble, dynamics, *inputs, arrays.key, self.inflation, self._reach, time_left)
+        add_steps(self.members * len(steps.lengths))
         states = torch.from_numpy(members[None].copy())
         return Members(states, states.new_tensor([time_left]) if self.inflation else None)

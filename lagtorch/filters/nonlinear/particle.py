@@ -15,6 +15,7 @@ from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.observations import Observation
+from lagtorch.flows.cost import add_steps
 from lagtorch.flows.topographic import INITIAL_SPREAD, TopographicModel
 from lagtorch.flows.transition import dense, partners
 from lagtorch.kernels.noise import noise_buffer
@@ -41,6 +42,8 @@ class ParticleFilter(EquationFilter[Particles]):
     (Doucet, Godsill and Andrieu, 2000, Statistics and Computing 10). A step weighs the particles by both components of
     the displacements, resamples systematically if fewer than half are effective, draws each change of u from its
     predictive law, and conditions psi on that draw too.
+
+    In `model_runs` a particle counts as n states: itself, and the n - 1 columns of its covariance.
 
     Args:
         particles: How many there are.
@@ -84,6 +87,7 @@ class ParticleFilter(EquationFilter[Particles]):
     def step(self, state: Particles, observation: Observation) -> Particles:
         """Weigh, resample and move the particles."""
         assert observation.noise is not None
+        add_steps(state.u.numel() * self.flow.basis.size)
         weighed = _weigh(state, observation)
         return self._move(_resample_if_uneven(weighed, observation.noise[:, -1:]), observation)
 
@@ -138,6 +142,7 @@ class ParticleFilter(EquationFilter[Particles]):
         model = arrays.dynamics(self.flow, steps.lengths).tables[0]
         inputs = arrays.observer, arrays.analysis, as_chunk(steps)
         particle_steps(cloud, model, *inputs, noise_buffer(self.particles + 1), arrays.key)
+        add_steps(self.particles * self.flow.basis.size * len(steps.lengths))
         return in_cloud
 
 

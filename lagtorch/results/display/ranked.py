@@ -16,7 +16,18 @@ DAGGER = "†"
 INTERVAL_LEGEND = "± is the half-width of the 95% interval."
 _ESSENTIAL = ("rank", "filter", "seeds", RANKED_BY, "rmse_forecast")
 # What a narrow table shows, as far as there is room. The other scores come after these.
-_PRIORITY = ("corr", "seconds", "knows", "spread_skill", "rmse_lower", "error_d", "error_sigma", "crps", "nees")
+_PRIORITY = (
+    "corr",
+    "seconds",
+    "model_runs",
+    "knows",
+    "spread_skill",
+    "rmse_lower",
+    "error_d",
+    "error_sigma",
+    "crps",
+    "nees",
+)
 _ROOM_FOR_NAMES = 24
 
 
@@ -64,6 +75,7 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
     for score in scores or in_order(score for row in rows for score in row.means):
         columns[score] = [with_interval(row.means[score]) if score in row.means else "" for row in rows]
     columns["seconds"] = [significant(row.seconds, 2) for row in rows]
+    columns["model_runs"] = [_describe_model_runs(row.model_runs) for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     bold = {(name, line) for name in columns for line in leading}
     return TextTable(title, columns, bold, _legend(rows, gaps) + outdated_legend(rows, columns))
@@ -83,6 +95,13 @@ def describe_seeds(row: Row) -> str:
         return str(row.seeds)
     statuses = {result.status for result in row.results.values()} - {"ok"}
     return f"{row.unfinished}/{row.seeds} {statuses.pop() if len(statuses) == 1 else 'unfinished'}"
+
+
+def _describe_model_runs(count: float | None) -> str:
+    """Write a whole number in full, since 128 members must not read as 130."""
+    if count is None:
+        return ""
+    return f"{count:.0f}" if count >= 100 else f"{count:.3g}"
 
 
 def fairness_legend(rows: Sequence[Row]) -> list[str]:
@@ -111,6 +130,8 @@ def _legend(rows: list[Row], gaps: list[Change | None]) -> list[str]:
     legend = [f"Ranked by {RANKED_BY}, lowest first. Scores and seconds are means over seeds."]
     if any(intervals):
         legend += [INTERVAL_LEGEND, "* marks the best, and rows that a paired t test at 5% cannot tell from it."]
+    if any(row.model_runs is not None for row in rows):
+        legend.append("model_runs is the cost in runs of the flow over the record: 40 members are 40.")
     if WELCH in tests:
         legend.append("Welch's test stands in where seeds cannot be paired, and tells fewer rows apart.")
     if NO_INTERVAL in tests or not all(intervals):
