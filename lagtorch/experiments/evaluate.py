@@ -150,7 +150,7 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
             seconds += clock() - resumed
             if not judges:  # only now has the filter learned its basis and its equilibrium
                 model = (run.basis, run.filter.equilibrium, run.filter.members)
-                judges = [Judge(twin, row, *model, author) for row in range(context.batch)]
+                judges = [Judge(twin, place, *model, author) for place in range(context.batch)]
             for judge in judges:
                 judge.add(steps[index], estimate, forecast)
             if index == cut:

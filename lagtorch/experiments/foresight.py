@@ -53,10 +53,10 @@ def changes_with_later_tracks(filter: object, context: Context, times: np.ndarra
 
 def _altered_after(tracks: Tracks, time: float) -> Tracks:
     """The tracers turn round and slow down, which changes both the flow that they show and its statistics."""
-    row = int(tracks.steps_at([time])[0])
+    cut = int(tracks.steps_at([time])[0])
     positions = tracks.positions.clone()
-    turning_point = positions[:, row, None].nan_to_num()
-    positions[:, row + 1 :] = turning_point - 0.7 * (positions[:, row + 1 :] - turning_point)
+    turning_point = positions[:, cut, None].nan_to_num()
+    positions[:, cut + 1 :] = turning_point - 0.7 * (positions[:, cut + 1 :] - turning_point)
     return tracks.replace(positions=positions)
 
 

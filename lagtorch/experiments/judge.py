@@ -61,32 +61,32 @@ class Judge:
 
     Args:
         twin: Holds the truth.
-        row: The seed's place in the twin, and in each batch of estimates.
+        place: The seed's place in the twin, and in each batch of estimates.
         basis: That of the estimates.
-        equilibrium: The long-run law of the filter's own model, for the whole batch, if it has one.
+        equilibrium: The long-run distribution of the filter's own model, for the whole batch, if it has one.
         members: The size of the ensemble that the spread comes from. It is infinite if there is none.
         author: If given, a spread that cannot be one is refused under this name.
     """
 
     def __init__(
-        self, twin: Twin, row: int, basis: Basis, equilibrium: Estimate | None, members: float, author: str | None
+        self, twin: Twin, place: int, basis: Basis, equilibrium: Estimate | None, members: float, author: str | None
     ) -> None:
         problem = twin.problem
         self._twin = twin
-        self._row = row
+        self._place = place
         self._author = author
-        self._prior = None if equilibrium is None else equilibrium.select(row)
+        self._prior = None if equilibrium is None else equilibrium.select(place)
         self._scored = {step: index for index, step in enumerate(problem.snapshots)}
         self._window = WindowSeries(twin.basis, basis, problem.window, members)
-        truth = twin.states_at(problem.snapshots)[row]
+        truth = twin.states_at(problem.snapshots)[place]
         self._scorer = Scorer(
-            truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[row]
+            truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[place]
         )
         self.status = "ok"
 
     def add(self, step: int, batch: Estimate | Ensemble, forecast: Tensor | None = None) -> None:
         """Take the batch's estimate at one of the model's steps, and the mean `[B, n]` that was forecast from it."""
-        estimate = (ensemble_behind(batch) or batch).select(self._row)
+        estimate = (ensemble_behind(batch) or batch).select(self._place)
         if self.status != "ok" or has_diverged(estimate):
             self.status = "diverged"
             return
@@ -96,7 +96,7 @@ class Judge:
         if step in self._scored:
             self._scorer.add(self._scored[step], estimate)
             if forecast is not None:
-                self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._row).mean)
+                self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._place).mean)
 
     def finish(self) -> dict[str, float]:
         """Settle the status after the last estimate, and give the scores. A seed that has diverged has none."""
@@ -107,20 +107,20 @@ class Judge:
     def outcome(self, run: Run, seconds: float, model_runs: float | None, looks_ahead: bool) -> Outcome:
         """Gather the scores, the series for figures, and what the filter of this run has learned."""
         scores = self.finish()
-        seed = self._twin.seeds[self._row]
-        truth = self._twin.fingerprints[self._row]
+        seed = self._twin.seeds[self._place]
+        truth = self._twin.fingerprints[self._place]
         outcome = Outcome(seed, self.status, truth, seconds, run.context.backend, str(run.context.device), looks_ahead)
         if self.status == "ok":
             outcome.scores = scores
             outcome.model_runs = model_runs
             outcome.series = self._scorer.series() | {"scored_times": self._twin.scored_times.float().numpy()}
             outcome.detail = self._window.arrays()
-            outcome.model = run.filter.learned(self._row)
+            outcome.model = run.filter.learned(self._place)
             self._describe_learning(outcome, run)
         return outcome
 
     def _describe_learning(self, outcome: Outcome, run: Run) -> None:
-        history = [model.select(self._row).to(torch.device("cpu")) for model in run.filter.learned_models()]
+        history = [model.select(self._place).to(torch.device("cpu")) for model in run.filter.learned_models()]
         if history:
             outcome.detail |= model_series(history[-1])
             self._score_parameters(outcome, history)

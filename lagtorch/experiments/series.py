@@ -37,7 +37,7 @@ def model_series(model: LinearModel) -> dict[str, np.ndarray]:
 
 
 def energy_series(basis: Basis, equilibrium: Estimate) -> dict[str, np.ndarray]:
-    """Give each mode's energy under one run's equilibrium law."""
+    """Give each mode's energy under one run's equilibrium distribution."""
     spread = equilibrium.spread
     if spread is None:
         return {}

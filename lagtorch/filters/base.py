@@ -49,7 +49,7 @@ class Filter(Generic[State]):
         basis: The basis of the estimates, if it is not the flow's. A filter that knows "nothing" needs one.
         reported_basis: The basis of the estimates, if `estimate` adds modes to those of `basis`.
         noise_shape: Asks for standard normals of this shape as `observation.noise`.
-        equilibrium: The forecast model's own long-run law, for the scores `signal` and `dispersion`.
+        equilibrium: The forecast model's own long-run mean and covariance, for the scores `signal` and `dispersion`.
         members: The size of the ensemble behind a covariance. `nees` needs more members than coefficients.
         full_covariance: Whether the filter keeps an n x n matrix, for the check of memory.
         learning_share: The share of the progress bar that belongs to `init`.

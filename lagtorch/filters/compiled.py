@@ -147,8 +147,8 @@ class CompiledSteps(Generic[State]):
 
     def _loop(self, state: State, block: list[Tensor | None], count: Tensor, dt: float, tracer_noise: float) -> State:
         def body(index: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
-            row: list = [None if steps is None else steps.index_select(0, index[None])[0] for steps in block]
-            positions, displacement, mask, matrix, *optional = row
+            one_step: list = [None if steps is None else steps.index_select(0, index[None])[0] for steps in block]
+            positions, displacement, mask, matrix, *optional = one_step
             observation = Observation(positions, displacement, mask, matrix, dt, tracer_noise, *optional)
             return index + 1, *_contiguous_copies(self._step(_refill(state, parts), observation))
 

@@ -37,12 +37,13 @@ def climate_paths(flow: Flow, context: Context) -> tuple[Tensor, float]:
 
 
 def climate_of(flow: Flow, context: Context) -> Estimate:
-    """Give the flow's equilibrium law: exactly for a linear flow, and otherwise from a climate run."""
+    """Give the flow's equilibrium distribution: exactly for a linear flow, and otherwise from a climate run."""
     if flow.linear_model is not None:
         return equilibrium_of(flow.linear_model, context)
     states, _ = climate_paths(flow, context)
-    law = Ensemble(states).moments(diagonal=flow.basis.layer_count > 1)  # layers have too many coefficients for more
-    return map_fields(lambda tensor: tensor.to(context.device, context.dtype), law)
+    # Layers have too many coefficients for a whole covariance.
+    climate = Ensemble(states).moments(diagonal=flow.basis.layer_count > 1)
+    return map_fields(lambda tensor: tensor.to(context.device, context.dtype), climate)
 
 
 class EquationFilter(Filter[State]):

@@ -87,9 +87,9 @@ def _fill_path(flow: "Flow", path: torch.Tensor, dt: float, draws: torch.Tensor)
 
 
 def keep_states(out: np.ndarray, steps: np.ndarray, start: int, chunk: np.ndarray) -> None:
-    """Copy those of the sorted `steps` that a chunk from step `start` holds to their rows of `out`."""
-    rows = slice(*np.searchsorted(steps, [start, start + len(chunk)]))
-    out[rows] = chunk[steps[rows] - start]
+    """Copy those of the sorted `steps` that a chunk from step `start` holds to their places in `out`."""
+    held = slice(*np.searchsorted(steps, [start, start + len(chunk)]))
+    out[held] = chunk[steps[held] - start]
 
 
 def states_at(

@@ -92,8 +92,8 @@ class EnKBF(EquationFilter[Members]):
         self.basis = self.flow.basis
         # The noise is laid out as the kernel's is: a row for each padded component, then for each observation.
         self.used = Layout(self.basis.size).used
-        perturbed_rows = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
-        self.noise_shape = (self.used.stop + perturbed_rows, round_up(self.members, LANES))
+        perturbations = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
+        self.noise_shape = (self.used.stop + perturbations, round_up(self.members, LANES))
         states = self.flow.prior(context.streams, self.members).mT.contiguous()
         if not self.inflation:
             self._reach = 0.0
@@ -105,7 +105,7 @@ class EnKBF(EquationFilter[Members]):
         """Update the members, and step each with the flow."""
         assert observation.noise is not None
         noise = observation.noise[..., : self.members]
-        rows, values = observation.whitened()
+        matrix, values = observation.whitened()
         members = state.states
         mean = members.mean(-1, keepdim=True)
         time_left = state.time_left
@@ -116,12 +116,12 @@ class EnKBF(EquationFilter[Members]):
             time_left = time_left - inflated
             members = torch.lerp(mean, members, torch.exp(self.inflation * inflated)[:, None, None])
         anomalies = members - mean
-        gain = kalman_gain(anomalies @ anomalies.mT / (self.members - 1), rows)
+        gain = kalman_gain(anomalies @ anomalies.mT / (self.members - 1), matrix)
         if self.perturbed:
-            perturbed = values[..., None] + noise[:, self.used.stop : self.used.stop + rows.shape[1]]
-            innovations = torch.baddbmm(perturbed, rows, members, alpha=-1)
+            perturbed = values[..., None] + noise[:, self.used.stop : self.used.stop + matrix.shape[1]]
+            innovations = torch.baddbmm(perturbed, matrix, members, alpha=-1)
         else:
-            innovations = torch.baddbmm(values[..., None], rows, members + mean, alpha=-0.5)
+            innovations = torch.baddbmm(values[..., None], matrix, members + mean, alpha=-0.5)
         members = torch.baddbmm(members, gain, innovations)
         return Members(self.flow.step(members.mT, observation.dt, noise[:, self.used].mT).mT.contiguous(), time_left)
 

@@ -33,7 +33,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
     """
 
     def init(self, context: Context) -> Estimate:
-        """Start from the flow's first law, linearised."""
+        """Start from the flow's initial distribution, linearised."""
         self.context = context
         self.flow = context.flow
         self.exact = ExactFilter() if self.flow.has_kernel and self.flow.linear_model is not None else None
@@ -49,8 +49,8 @@ class ExtendedFilter(EquationFilter[Estimate]):
         if self.exact:
             return self.exact.step(state, observation)
         assert state.covariance is not None
-        rows, values = observation.whitened()
-        update = kalman_update(state.covariance, rows, values - matvec(rows, state.mean))
+        matrix, values = observation.whitened()
+        update = kalman_update(state.covariance, matrix, values - matvec(matrix, state.mean))
         mean, tangent, noise = linearise(self.flow, state.mean + update.increment, observation.dt)
         return Estimate(mean, tangent @ update.covariance @ tangent.mT + noise)
 

@@ -27,7 +27,7 @@ _LONGEST_STRIDE = 4
 
 
 class Particles(NamedTuple):
-    """P particles, each a value of u with a Gaussian law for the psi."""
+    """P particles, each a value of u with a Gaussian distribution for the psi."""
 
     u: Tensor  # [B, P]
     psi: Tensor  # [B, P, n - 1]
@@ -41,7 +41,7 @@ class ParticleFilter(EquationFilter[Particles]):
     Given the path of u, the psi are linear and Gaussian. So each particle carries u and a Kalman filter for them
     (Doucet, Godsill and Andrieu, 2000, Statistics and Computing 10). A step weighs the particles by both components of
     the displacements, resamples systematically if fewer than half are effective, draws each change of u from its
-    predictive law, and conditions psi on that draw too.
+    predictive distribution, and conditions psi on that draw too.
 
     In `model_runs` a particle counts as n states: itself, and the n - 1 columns of its covariance.
 
@@ -74,7 +74,7 @@ class ParticleFilter(EquationFilter[Particles]):
         return Schedule(tracks)
 
     def init(self, context: Context) -> Particles:
-        """Draw u from the flow's first law."""
+        """Draw u from the flow's initial distribution."""
         assert isinstance(context.flow, TopographicModel)
         # The climate run steps as the filter does.
         self.context = replace(context, tracks=context.tracks.thinned(self.interval))
@@ -147,9 +147,9 @@ class ParticleFilter(EquationFilter[Particles]):
 
 
 def _weigh(state: Particles, observation: Observation) -> Particles:
-    rows, values = (tensor[:, None] for tensor in observation.whitened())
-    along = values[..., ::2] - rows[..., ::2, 0] * state.u[..., None]
-    across = rows[..., 1::2, 1:]
+    matrix, values = (tensor[:, None] for tensor in observation.whitened())
+    along = values[..., ::2] - matrix[..., ::2, 0] * state.u[..., None]
+    across = matrix[..., 1::2, 1:]
     update = kalman_update(state.psi_covariance, across, values[..., 1::2] - matvec(across, state.psi))
     log_weights = state.log_weights + update.log_density - along.square().sum(-1) / 2
     return Particles(state.u, state.psi + update.increment, update.covariance, log_weights - log_weights.amax(-1, True))
