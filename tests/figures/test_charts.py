@@ -133,7 +133,7 @@ def test_model_runs_join_sizes_of_ensemble_and_show_the_other_filters_as_levels(
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 0.6], [40, 0.3], [160, 0.35]])
     np.testing.assert_allclose(level.get_ydata(), 0.45)
     np.testing.assert_allclose(front.get_xydata()[:-1], [[10, 0.6], [20, 0.5], [40, 0.3]])
-    assert {"denkf", "denkf (inflation=2 members=20)", "lsm: no count", "wild: diverged"} <= set(words(figure))
+    assert {"denkf", "denkf (inflation=2 members=20)", "lsm †: no count", "wild: diverged"} <= set(words(figure))
 
 
 def test_the_band_is_two_standard_deviations_about_the_mean(sweep):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from lagtorch.figures.drawing import Chart, LineStyle, legend_below, legend_entry, log_axis
 from lagtorch.figures.glossary import AXIS_LABELS
@@ -88,6 +89,8 @@ def _draw_member_sweeps(axes: Axes, costs: Mapping[StoredRow, float]) -> list[Li
 
 def _scale_axes(axes: Axes, label: str, costs: Mapping[StoredRow, float], shown: Iterable[StoredRow]) -> None:
     log_axis(axes, "x", min(costs.values()) / 1.6, max(costs.values()) * 1.6)
+    if 5 < max(costs.values()) / min(costs.values()) < 100:  # one wide panel has room for more than powers of ten
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     scale_scores(axes, "y", [(row, "rmse") for row in shown])
     axes.set(xlabel=label, ylabel=AXIS_LABELS["rmse"])
     axes.grid()
