@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar, Unpack
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from lagtorch import catalog
+from lagtorch.config.settings import RuntimeSettings, ScenarioSettings, takes_settings
 from lagtorch.devices import cpu_by_default
-from lagtorch.errors import LagtorchError, checks_keywords, require_count
+from lagtorch.errors import LagtorchError, require_count
 from lagtorch.experiments.benchmark import run_benchmark as run_benchmark
 from lagtorch.experiments.judge import Judge
 from lagtorch.experiments.preflight import plan_batches
@@ -40,31 +41,17 @@ from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import PARAMETERS, LinearModel
 from lagtorch.limits import require_steps
 from lagtorch.parallel import Progress
-from lagtorch.runtime import Runtime, RuntimeKeywords
-from lagtorch.tracers.release import ReleaseSetting
+from lagtorch.runtime import Runtime
 from lagtorch.tracers.steps import Schedule
 from lagtorch.tracers.tracks import Numbers, Tracks
 
 Result = TypeVar("Result")
-_RUNTIME = tuple(RuntimeKeywords.__annotations__)
 
 
 @cpu_by_default()
-@checks_keywords()
+@takes_settings(ScenarioSettings)
 def simulate(
-    flow: str | Flow,
-    tracers: int = 6,
-    *,
-    seed: int = 0,
-    seeds: int = 1,
-    duration: float | None = None,
-    dt: float | None = None,
-    tracer_noise: float | None = None,
-    fix_interval: float | None = None,
-    fix_error: float | None = None,
-    fix_loss: float = 0.0,
-    lifetime: float | None = None,
-    release: ReleaseSetting = "uniform",
+    flow: str | Flow, tracers: int = ScenarioSettings.tracers, *, seed: int = 0, seeds: int = 1, **settings: Any
 ) -> Twin:
     """Simulate a flow and its tracers, exactly as a benchmark does for the same seeds.
 
@@ -76,30 +63,12 @@ def simulate(
         tracers: How many tracers there are at any time, L.
         seed: The first seed. Seeds from 1000 up are for tuning and training.
         seeds: How many seeds follow from it, B.
-        duration: The length of the record.
-        dt: The model's step.
-        tracer_noise: The tracers' diffusion, sigma_x.
-        fix_interval: The time between a tracer's fixes, a multiple of `dt`.
-        fix_error: The standard deviation of each coordinate of a fix.
-        fix_loss: The chance that a fix is lost.
-        lifetime: The mean of a tracer's exponential life, after which a new one is released.
-        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y as a file, columns or pairs.
+        **settings: How the flow is observed, as in a run: `duration`, `dt`, `fix_interval`, `release` and so on.
 
     Returns:
         The truth and the tracks of each seed.
     """
-    problem = Problem.with_defaults(
-        _flow(flow),
-        tracers,
-        duration=duration,
-        dt=dt,
-        tracer_noise=tracer_noise,
-        fix_interval=fix_interval,
-        fix_error=fix_error,
-        fix_loss=fix_loss,
-        lifetime=lifetime,
-        release=release,
-    )
+    problem = Problem.with_defaults(_flow(flow), tracers, **settings)
     chosen = _seeds(seed, seeds)
     runtime = Runtime("cpu")
     plan_batches(problem, {}, chosen[:1], runtime)
@@ -107,7 +76,7 @@ def simulate(
 
 
 @cpu_by_default()
-@checks_keywords(*_RUNTIME)
+@takes_settings(RuntimeSettings)
 def run_filter(
     filter: object,
     tracks: Tracks,
@@ -115,7 +84,7 @@ def run_filter(
     *,
     at: Numbers | None = None,
     seed: int = 0,
-    **runtime: Unpack[RuntimeKeywords],
+    **runtime: Any,
 ) -> Posterior:
     """Run a filter over tracks.
 
@@ -146,10 +115,8 @@ def run_filter(
 
 
 @cpu_by_default()
-@checks_keywords(*_RUNTIME)
-def smooth(
-    model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Unpack[RuntimeKeywords]
-) -> Posterior:
+@takes_settings(RuntimeSettings)
+def smooth(model: str | LinearModel, tracks: Tracks, *, at: Numbers | None = None, **runtime: Any) -> Posterior:
     """Estimate a linear model's state from all the tracks, later ones too.
 
     Args:
@@ -165,7 +132,7 @@ def smooth(
 
 
 @cpu_by_default()
-@checks_keywords(*_RUNTIME)
+@takes_settings(RuntimeSettings)
 def sample(
     model: str | LinearModel,
     tracks: Tracks,
@@ -173,7 +140,7 @@ def sample(
     *,
     at: Numbers | None = None,
     seed: int = 0,
-    **runtime: Unpack[RuntimeKeywords],
+    **runtime: Any,
 ) -> Tensor:
     """Draw paths of a linear model's state, given all the tracks.
 
@@ -213,7 +180,7 @@ def sample(
 
 
 @cpu_by_default()
-@checks_keywords(*_RUNTIME)
+@takes_settings(RuntimeSettings)
 def learn(
     basis: str | Flow | Basis,
     tracks: Tracks,
@@ -221,7 +188,7 @@ def learn(
     interval: float = 0.01,
     rounds: int = 8,
     seed: int = 0,
-    **runtime: Unpack[RuntimeKeywords],
+    **runtime: Any,
 ) -> LinearModel:
     """Learn a linear stochastic model from tracks, as the filter `lsm` does.
 

@@ -8,13 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lagtorch.config.composer import CONF_DIR, Composer, Values
+from lagtorch.config.settings import PROTOCOL_KEYS
 from lagtorch.config.targets import build
 
 if TYPE_CHECKING:
     from lagtorch.flows.base import Flow
-
-# A flow's file may hold these beside the options of its `_target_`. They are the defaults of a run's settings.
-PROTOCOL_KEYS = ("dt", "duration", "tracer_noise", "fix_interval", "fix_error")
 
 
 class Outline(NamedTuple):

@@ -1,26 +1,14 @@
 """Where and how a run computes: device, precision, back end and threads."""
 
 import copy
-import re
 from dataclasses import dataclass
-from typing import Self, TypedDict
+from typing import Any, Self
 
 import torch
 
-from lagtorch.errors import LagtorchError, require_choice, require_count
+from lagtorch.config.settings import RuntimeSettings
+from lagtorch.errors import LagtorchError
 from lagtorch.machine import threads_for
-
-BACKENDS = ("auto", "torch", "compile", "fused")
-DTYPES = {"float64": torch.float64, "float32": torch.float32}
-
-
-class RuntimeKeywords(TypedDict, total=False):
-    """The arguments of `Runtime`, as the public functions take them."""
-
-    device: str
-    dtype: str
-    backend: str
-    threads: int | str
 
 
 def gpus() -> list[torch.device]:
@@ -31,8 +19,6 @@ def gpus() -> list[torch.device]:
 
 def _choose_device(device: str, backend: str) -> torch.device:
     """With `auto` this is the CPU, which a filter leaves only if it has enough work for a GPU."""
-    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
-        raise LagtorchError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}.")
     if device in ("auto", "cpu"):
         return torch.device("cpu")
     index = torch.device(device).index or 0
@@ -47,7 +33,7 @@ def _choose_device(device: str, backend: str) -> torch.device:
 
 @dataclass(init=False)
 class Runtime:
-    """The checked settings of a run.
+    """What the `RuntimeSettings` come to on this machine. It takes the same arguments as they do.
 
     Attributes:
         device: Where filters run.
@@ -63,19 +49,15 @@ class Runtime:
     backend: str
     threads: int
 
-    def __init__(
-        self, device: str = "auto", dtype: str = "float64", backend: str = "auto", threads: int | str = "auto"
-    ) -> None:
-        require_choice("dtype", dtype, DTYPES)
-        require_choice("backend", backend, BACKENDS)
-        if threads != "auto":
-            require_count("threads", threads)
-        self.device = _choose_device(device, backend)
-        may_move = device == "auto" and backend != "fused"
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        asked = RuntimeSettings(*arguments, **keywords)
+        self.device = _choose_device(asked.device, asked.backend)
+        may_move = asked.device == "auto" and asked.backend != "fused"
         self.spare_gpu = gpus()[0] if may_move and gpus() else None
-        self.dtype = DTYPES[dtype]
-        self.backend = backend if backend != "auto" else "fused" if self.device.type == "cpu" else "torch"
-        self.threads = threads_for(threads)
+        self.dtype = getattr(torch, asked.dtype)
+        usual_backend = "fused" if self.device.type == "cpu" else "torch"
+        self.backend = usual_backend if asked.backend == "auto" else asked.backend
+        self.threads = threads_for(asked.threads)
 
     def on(self, device: torch.device, backend: str | None = None) -> Self:
         """Settle the device, and perhaps the back end. Kernels run on the CPU only."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from lagtorch import catalog
 from lagtorch.cli.single import Settings, require_given, run_command, users_entry
 from lagtorch.config.composer import Composer
+from lagtorch.config.settings import RunSettings, ScenarioSettings
 from lagtorch.errors import LagtorchError, require_count, require_flag
 from lagtorch.experiments.progress import Display
 from lagtorch.results.atomic import require_writable
@@ -18,12 +19,13 @@ _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and scor
   lagtorch export truth=twin/truth.nc estimate=flow/velocity.nc
 
 Add --config-dir DIR for a flow of your own."""
-_PROBLEM_KEYS = ("duration", "dt", "tracer_noise", "fix_interval", "fix_error", "fix_loss", "lifetime", "release")
+_SHARED = ScenarioSettings.declared() | {"seed": RunSettings.declared()["seed"]}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    return run_command("export", _EXAMPLES, ("flow", "release"), _run, sys.argv[1:] if argv is None else argv)
+    arguments = sys.argv[1:] if argv is None else argv
+    return run_command("export", _EXAMPLES, ("flow", "release"), _run, arguments, _SHARED)
 
 
 def _run(settings: Settings, composer: Composer, display: Display) -> None:
@@ -59,8 +61,8 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     from lagtorch.experiments.twin import simulate_twin
     from lagtorch.runtime import Runtime
 
-    observing = {key: settings[key] for key in _PROBLEM_KEYS}
-    problem = Problem.with_defaults(catalog.build_flow(name, flow), settings["tracers"], **observing)
+    observing = {key: settings[key] for key in ScenarioSettings.declared()}
+    problem = Problem.with_defaults(catalog.build_flow(name, flow), **observing)
     runtime = Runtime("cpu")
     _require_room(problem.fixes, problem.tracers, settings["every"])
     plan_batches(problem, {}, [settings["seed"]], runtime)

@@ -1,39 +1,27 @@
-"""The settings of a run that concern its figures, and no result."""
+"""The figures that the command draws at the end of a run."""
 
-from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Self
 
 from lagtorch.cli.imports import importing
 from lagtorch.config.composer import Values
-from lagtorch.errors import LagtorchError, require_flag
+from lagtorch.config.settings import FigureSettings
 from lagtorch.figures.formats import check_formats, check_width
 from lagtorch.results.store import Store
 
 
-@dataclass(frozen=True)
-class Pictures:
-    """Holds the keys of conf/config.yaml that have these names."""
-
-    figures: bool
-    figure_formats: list[str]
-    figure_width: float | None
-    figure_titles: bool
-    animation: bool
+class Pictures(FigureSettings):
+    """Draws as the settings say."""
 
     @classmethod
     def take_from(cls, values: Values) -> Self:
         """Remove these settings from a job's values."""
         if isinstance(values.get("figure_formats"), str):
             values["figure_formats"] = [values["figure_formats"]]
-        return cls(**{field.name: values.pop(field.name, None) for field in fields(cls)})
+        return cls(**{name: values.pop(name, None) for name in cls.declared()})
 
     def __post_init__(self) -> None:
-        require_flag("figures", self.figures)
-        require_flag("figure_titles", self.figure_titles)
-        require_flag("animation", self.animation)
-        if not isinstance(self.figure_formats, list) or not self.figure_formats:
-            raise LagtorchError(f"figure_formats must be a list such as [png,pdf], not {self.figure_formats!r}.")
+        super().__post_init__()
         check_formats(self.figure_formats)
         check_width(self.figure_width)
 

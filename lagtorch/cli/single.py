@@ -1,7 +1,7 @@
 """What the commands share: plain errors with exit codes, and for those of a single job, settings from one file."""
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from lagtorch.cli.arguments import Parser
@@ -9,6 +9,7 @@ from lagtorch.cli.status import FAILED, INTERRUPTED, OK, REFUSED
 from lagtorch.cli.terminal.bars import choose_display
 from lagtorch.cli.terminal.plain_warnings import plain_warnings
 from lagtorch.config.composer import CONF_DIR, Composer, Values
+from lagtorch.config.settings import Setting, explain
 from lagtorch.errors import LagtorchError, describe, missing_extra
 from lagtorch.experiments.progress import Display
 from lagtorch.experiments.stored.user_code import Command
@@ -45,6 +46,7 @@ def run_command(
     texts: Collection[str],
     job: Callable[[Settings, Composer, Display], None],
     argv: Sequence[str],
+    shared: Mapping[str, Setting] | None = None,
 ) -> int:
     """Run a command of a single job, and return its exit code.
 
@@ -54,16 +56,21 @@ def run_command(
         texts: The keys whose values are taken just as they were typed.
         job: Does the work.
         argv: The flags and overrides.
+        shared: The settings of a run that this command takes too.
     """
+    shared = shared or {}
 
     def command(display: Display) -> None:
         arguments = Parser().read(argv)
         if arguments.help or not argv:
             defaults = (CONF_DIR / f"{name}.yaml").read_text(encoding="utf-8")
+            if shared:
+                defaults += f"\n# As in a run\n{explain(shared)}"
             display.line(f"{examples}\n\nSettings, written key=value:\n\n{defaults}")
             return
         composer = Composer(arguments.config_dir)
-        settings = composer.flat(name, arguments.overrides, texts)
+        left_out = {key: declaration.if_left_out for key, declaration in shared.items()}
+        settings = composer.flat(name, arguments.overrides, texts, left_out)
         with Command(name, composer.folders).running():
             try:
                 job(settings, composer, display)

@@ -97,15 +97,16 @@ class Composer:
         with self.explained(overrides):
             return self.loader.load_configuration(CONFIG_NAME, list(overrides), mode)
 
-    def flat(self, name: str, overrides: Sequence[str], texts: Collection[str]) -> Values:
+    def flat(self, name: str, overrides: Sequence[str], texts: Collection[str], shared: Values | None = None) -> Values:
         """Read conf/`name`.yaml, in which `flow` is a plain setting and no choice of a file, and apply the overrides.
 
         Args:
             name: "assimilate" or "export".
             overrides: Words written `key=value`.
             texts: The keys whose values are taken just as they were typed.
+            shared: The defaults of further settings, which the file leaves out.
         """
-        values = self.resolve(self.loader.load_configuration(name, [], RunMode.RUN))
+        values = self.resolve(self.loader.load_configuration(name, [], RunMode.RUN)) | (shared or {})
         for override in overrides:
             if "=" not in override:
                 raise LagtorchError(f"Cannot read {override!r}. Settings are written key=value; quote any spaces.")

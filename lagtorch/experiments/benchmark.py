@@ -7,14 +7,15 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
 from lagtorch import catalog
 from lagtorch.config.composer import Composer, Values
+from lagtorch.config.settings import FigureSettings, RunSettings, takes_settings
 from lagtorch.config.targets import OBJECT
-from lagtorch.errors import LagtorchError, checks_keywords, require_choice
+from lagtorch.errors import LagtorchError, require_choice
 from lagtorch.experiments.experiment import Entry, Experiment
 from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.problem import protocol_settings
@@ -28,42 +29,24 @@ from lagtorch.experiments.stored.user_code import Command
 from lagtorch.results.leaderboards import write_leaderboards
 from lagtorch.results.scores import score_columns
 from lagtorch.results.store import Record, safe_name
-from lagtorch.tracers.release import ReleaseSetting
 
 # Each result, after the caller's name for its filter.
 Results = Sequence[tuple[str, Outcome | Record]]
 
-# The keys of conf/config.yaml that are no plain settings of an `Experiment`.
-_OTHER_KEYS = ("flow", "filters", "figures", "figure_formats", "figure_width", "figure_titles", "animation")
+# The keys of conf/config.yaml that are no `RunSettings`.
+_OTHER_KEYS = ("flow", "filters", *FigureSettings.declared())
 
 
-@checks_keywords()
+@takes_settings(RunSettings, with_defaults=False)
 def run_benchmark(
     experiment: str | object,
     filters: str | object | Sequence[object] | Mapping[str, object] | None = None,
     *,
-    tracers: int | None = None,
-    seed: int | None = None,
-    seeds: int | None = None,
-    duration: float | None = None,
-    dt: float | None = None,
-    tracer_noise: float | None = None,
-    fix_interval: float | None = None,
-    fix_error: float | None = None,
-    fix_loss: float | None = None,
-    lifetime: float | None = None,
-    release: ReleaseSetting | None = None,
-    assumed: Mapping[str, object] | None = None,
-    lead: float | None = None,
-    training: Literal["same", "separate"] | None = None,
-    device: str | None = None,
-    dtype: str | None = None,
-    backend: str | None = None,
-    threads: int | str | None = None,
     results_dir: str | os.PathLike[str] | None = None,
     rerun: bool = False,
     config_dir: str | os.PathLike[str] | None = None,
     progress: bool | Literal["auto"] = "auto",
+    **settings: Any,
 ) -> pd.DataFrame:
     """Simulate, filter and score, as the command `lagtorch` does.
 
@@ -73,30 +56,12 @@ def run_benchmark(
     Args:
         experiment: The name of an experiment or of a flow, or a flow.
         filters: A name or an object, a list of them, or a dict that names them. By default, the experiment's.
-        tracers: How many tracers there are.
-        seed: The first seed. Seeds from 1000 up are for tuning.
-        seeds: How many seeds to run.
-        duration: The length of the record.
-        dt: The truth's time step.
-        tracer_noise: The tracers' own diffusion, sigma_x.
-        fix_interval: The time between a tracer's fixes, a multiple of `dt`.
-        fix_error: The standard deviation of each coordinate of a fix.
-        fix_loss: The chance that a fix is lost.
-        lifetime: The mean life of a tracer, after which a new one is released.
-        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y.
-        assumed: Model error. Filters are told these values of the flow's options, or of `tracer_noise`,
-            `fix_error` or `dt`, while the truth keeps its own.
-        lead: Adds the score `rmse_forecast`, of each estimate stepped this far ahead.
-        training: With "separate", filters learn from another record than the one they are scored on.
-        device: "auto", "cpu", "cuda" or "cuda:N".
-        dtype: "float64" or "float32".
-        backend: "auto", "fused", "torch" or "compile".
-        threads: How many cores to use, or "auto".
         results_dir: Store the results and the leaderboards here, and reuse what this function or the command has
             stored. Without it, nothing is written.
         rerun: Compute again what is already stored.
         config_dir: A folder with your own `filters/`, `flow/` or `experiment/`, as for `--config-dir`.
         progress: Whether to show progress. With "auto" it is shown in a notebook.
+        **settings: Any other key of the command, such as `tracers`, `seeds`, `duration`, `assumed` or `device`.
 
     Returns:
         A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, the scores and
@@ -106,9 +71,8 @@ def run_benchmark(
     Raises:
         LagtorchError: A setting cannot work. This is found before any filter has run.
     """
-    settings = {key: value for key, value in locals().items() if value is not None}
-    for key in ("experiment", "filters", "config_dir", "progress"):
-        settings.pop(key, None)
+    settings |= {"results_dir": results_dir, "rerun": rerun}
+    settings = {key: value for key, value in settings.items() if value is not None}
     composer = catalog.built_in() if config_dir is None else Composer(config_dir)
     chosen = _read_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
     call = Command("lagtorch.run_benchmark", composer.folders)

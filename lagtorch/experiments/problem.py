@@ -7,54 +7,41 @@ from typing import Self
 
 import numpy as np
 
-from lagtorch.errors import LagtorchError, require_choice, require_count, require_positive
+from lagtorch.config.settings import PROTOCOL_KEYS, ProblemSettings, ScenarioSettings
+from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.flows.base import Flow
 from lagtorch.flows.plugins import as_flow, try_flow
-from lagtorch.tracers.release import Release, ReleaseSetting
+from lagtorch.tracers.release import Release
 from lagtorch.tracers.simulate import Scenario
 
+# What filters may be told wrongly, besides the options of the flow.
+ASSUMABLE = ("tracer_noise", "fix_error", "dt")
 # The step of a flow that names none.
 _USUAL_DT = 0.002
 _FEWEST_SNAPSHOTS = 3
 
 
 @dataclass(frozen=True)
-class Problem:
+class _OfFlow:
+    """Puts the flow before the settings among the arguments of `Problem`."""
+
+    flow: Flow
+
+
+@dataclass(frozen=True)
+class Problem(ProblemSettings, _OfFlow):
     """All that defines a twin experiment but its seeds and filters. Times are in the flow's own units.
 
-    A value that cannot work is refused when the problem is made.
+    Each of the `ProblemSettings` is an attribute too. A value that cannot work is refused when the problem is made.
 
     Attributes:
         flow: The true equations.
-        tracers: How many tracers there are at any time.
-        duration: The length of the record.
-        dt: The truth's step.
-        tracer_noise: The tracers' diffusion, sigma_x.
-        fix_interval: The time between a tracer's fixes, a multiple of `dt`. None means every step.
-        fix_error: The standard deviation of each coordinate of a fix.
-        fix_loss: The chance that a fix is lost.
-        lifetime: The mean of a tracer's exponential life, after which a new one is released. None means for ever.
-        release: Where tracers start: "uniform", "cluster", "line", or a table of x and y.
-        lead: How far ahead each scored estimate is forecast, if at all.
-        training: Whether causal filters learn from the "same" record as is scored, or from a "separate" one.
         assumed_flow: The equations that filters are given, if they are not the true ones.
         assumed_tracer_noise: What filters are told of `tracer_noise`, if it is not the true value.
         assumed_fix_error: The same for `fix_error`.
         assumed_dt: The step at which filters run the equations between sparse fixes, if it is not `dt`.
     """
 
-    flow: Flow
-    tracers: int
-    duration: float
-    dt: float
-    tracer_noise: float
-    fix_interval: float | None = None
-    fix_error: float = 0.0
-    fix_loss: float = 0.0
-    lifetime: float | None = None
-    release: ReleaseSetting = "uniform"
-    lead: float | None = None
-    training: str = "same"
     assumed_flow: Flow | None = None
     assumed_tracer_noise: float | None = None
     assumed_fix_error: float | None = None
@@ -67,23 +54,15 @@ class Problem:
         return cls(flow, tracers, **protocol_settings(flow) | given)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
-        self._check_numbers()
+        super().__post_init__()
+        for name in ASSUMABLE:
+            if (value := getattr(self, f"assumed_{name}")) is not None:
+                require_positive(f"assumed.{name}", value, or_zero=name == "fix_error")
         for name in ("flow", "assumed_flow"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _checked_flow(getattr(self, name), self.dt))
         self._check_times()
         self._check_fixes()
-
-    def _check_numbers(self) -> None:
-        require_count("tracers", self.tracers)
-        require_choice("training", self.training, ("same", "separate"))
-        for name in ("duration", "dt", "tracer_noise"):
-            require_positive(name, getattr(self, name))
-        for name in ("fix_error", "fix_loss"):
-            require_positive(name, getattr(self, name), or_zero=True)
-        for name in ("fix_interval", "lifetime", "lead", "assumed_tracer_noise", "assumed_fix_error", "assumed_dt"):
-            if (value := getattr(self, name)) is not None:
-                require_positive(name.replace("assumed_", "assumed."), value, or_zero=name == "assumed_fix_error")
 
     def _check_times(self) -> None:
         first = self.flow.protocol.first_score
@@ -101,8 +80,6 @@ class Problem:
 
     def _check_fixes(self) -> None:
         interval = self.scenario.stride * self.dt
-        if self.fix_loss >= 1:
-            raise LagtorchError(f"fix_loss={self.fix_loss} would lose every fix. It is a chance, from 0 to below 1.")
         if self.fixes < 2:
             raise LagtorchError(
                 f"fix_interval={self.fix_interval} is longer than duration={self.duration}, so no tracer is seen twice."
@@ -127,16 +104,11 @@ class Problem:
     def scenario(self) -> Scenario:
         """How the flow is observed, counted in the model's steps."""
         stride = 1 if self.fix_interval is None else self._count_steps("fix_interval", self.fix_interval)
-        return Scenario(
-            self.steps,
-            float(self.dt),
-            float(self.tracer_noise),
-            Release(self.release, self.tracers),
-            stride,
-            float(self.fix_error),
-            float(self.fix_loss),
-            self.lifetime,
-        )
+        settings = ScenarioSettings.values_in(self)
+        # Kernels are compiled for floats, and a user may give a whole number or one in single precision.
+        settings |= {name: float(settings[name]) for name in ("dt", "tracer_noise", "fix_error", "fix_loss")}
+        settings["release"] = Release(self.release, self.tracers)
+        return Scenario(**settings, steps=self.steps, stride=stride)
 
     @property
     def filter_flow(self) -> Flow:
@@ -184,7 +156,7 @@ class Problem:
 def protocol_settings(flow: object) -> dict[str, float | None]:
     """Give the settings of a run that a flow's protocol has defaults for."""
     protocol = as_flow(flow).protocol._asdict()
-    settings = {key: protocol[key] for key in ("duration", "tracer_noise", "fix_interval", "fix_error")}
+    settings = {key: protocol[key] for key in PROTOCOL_KEYS}
     return settings | {"dt": protocol["dt"] or _USUAL_DT}
 
 

@@ -10,6 +10,7 @@ from numba.core import event
 
 from lagtorch import catalog
 from lagtorch.config.composer import Values
+from lagtorch.config.settings import ProblemSettings, RuntimeSettings
 from lagtorch.config.targets import OBJECT, build
 from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError, describe
@@ -17,16 +18,13 @@ from lagtorch.experiments.evaluate import evaluate, failures, is_out_of_time
 from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.preflight import check_filter, plan_batches
-from lagtorch.experiments.problem import Problem
+from lagtorch.experiments.problem import ASSUMABLE, Problem
 from lagtorch.experiments.progress import Display, plural
 from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.experiments.twin import Twin, simulate_twin
 from lagtorch.filters.plugins import as_filter
 from lagtorch.machine import threads_for
 from lagtorch.runtime import Runtime
-
-# What filters may be told wrongly, besides the options of the flow.
-_ASSUMABLE = ("tracer_noise", "fix_error", "dt")
 
 # Is given a filter's name, the twin that it ran on, and an outcome for each seed of that twin.
 Keep = Callable[[str, Twin, list[Outcome]], None]
@@ -52,7 +50,7 @@ class Setup:
         self._workers = workers
         self.errors: dict[str, BaseException] = {}
         threads = threads_for(experiment.threads, workers)
-        self.runtime = Runtime(experiment.device, experiment.dtype, experiment.backend, threads)
+        self.runtime = Runtime(**RuntimeSettings.values_in(experiment) | {"threads": threads})
         with _blamed_on(experiment.flow.name):
             self.problem = _build_problem(experiment)
         self.filters = {}
@@ -126,18 +124,18 @@ class Setup:
 
 def _build_problem(experiment: Experiment) -> Problem:
     name, settings = experiment.flow
-    assumed: Values = {f"assumed_{key}": experiment.assumed.get(key) for key in _ASSUMABLE}
-    if options := {key: value for key, value in experiment.assumed.items() if key not in _ASSUMABLE}:
+    assumed: Values = {f"assumed_{key}": experiment.assumed.get(key) for key in ASSUMABLE}
+    if options := {key: value for key, value in experiment.assumed.items() if key not in ASSUMABLE}:
         if OBJECT in settings:
             raise LagtorchError(f"assumed.{next(iter(options))} needs a flow that is named, or made by make_flow.")
-        if others := options.keys() & experiment.problem.keys():
-            raise LagtorchError(f"assumed takes the flow's options and {', '.join(_ASSUMABLE)}, but not {min(others)}.")
+        if others := options.keys() & (ProblemSettings.declared().keys() - {"tracers"}):
+            raise LagtorchError(f"assumed takes the flow's options and {', '.join(ASSUMABLE)}, but not {min(others)}.")
         assumed["assumed_flow"] = catalog.build_flow("assumed", settings | options)
     flow = catalog.build_flow(name, settings)
     for key, value in flow.protocol._asdict().items():
         if key.startswith("fix_") and value and key not in settings:
             raise LagtorchError(f"The flow {name} has {key}={value} in its protocol. Add that to its file too.")
-    return Problem(flow, experiment.tracers, **experiment.problem, **assumed)
+    return Problem(flow, **ProblemSettings.values_in(experiment), **assumed)
 
 
 @contextmanager

@@ -193,7 +193,7 @@ class _Record:
     def _describe(self, seed: int) -> str:
         release = self.problem.scenario.release
         places = release.pattern if release.table is None else release.table.tolist()
-        settings = vars(self.problem.scenario) | {"release": (release.tracers, places)}
+        settings = vars(self.problem.scenario) | {"release": places}
         return repr((seed, self.name, settings, self.problem.flow.protocol, self.kept.tolist()))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
+from lagtorch.config.settings import ScenarioSettings
 from lagtorch.flows.base import Flow
 from lagtorch.flows.paths import keep_states, path_chunks
 from lagtorch.kernels.noise import noise_buffer, normal
@@ -21,29 +22,19 @@ from lagtorch.tracers.release import Release, draw_generations
 _ROWS_AT_ONCE = 20_000
 
 
-@dataclass(frozen=True)
-class Scenario:
-    """How a flow is observed.
+@dataclass(frozen=True, kw_only=True)
+class Scenario(ScenarioSettings):
+    """The settings of how a flow is observed, with their times counted in the model's steps.
 
     Attributes:
+        release: Where the tracers start, with any table read and checked.
         steps: The number of the model's steps in the record.
-        dt: Their length.
-        tracer_noise: The tracers' diffusion, sigma_x.
-        release: Where the tracers start, and how many there are.
         stride: The number of steps from one fix to the next.
-        fix_error: The standard deviation of each coordinate of a fix.
-        fix_loss: The chance that a fix is lost.
-        lifetime: The mean of a tracer's exponential life, or None if it lives for ever.
     """
 
+    release: Release  # type: ignore[assignment]
     steps: int
-    dt: float
-    tracer_noise: float
-    release: Release
-    stride: int = 1
-    fix_error: float = 0.0
-    fix_loss: float = 0.0
-    lifetime: float | None = None
+    stride: int
 
     @property
     def fix_steps(self) -> np.ndarray:
@@ -117,7 +108,7 @@ class _Tracers:
     def __init__(self, flow: Flow, scenario: Scenario, seed: int, record: str) -> None:
         self.flow = flow
         self.scenario = scenario
-        self.count = scenario.release.tracers
+        self.count = scenario.tracers
         self.noise_key = stream_key(seed, f"{record}tracers")
         self.release_key = stream_key(seed, f"{record}release")
         self.places = scenario.release.places(self.release_key, 0)

@@ -12,6 +12,7 @@ from lagtorch.cli.main import SUBCOMMANDS
 from lagtorch.config.composer import CONFIG_NAME, Composer
 from lagtorch.config.overrides import as_typed
 from lagtorch.config.private import COMPLETION_PARSER, Hydra
+from lagtorch.config.settings import FigureSettings, RunSettings, explain
 from lagtorch.errors import LagtorchError, nearest_hint, unknown_name
 from lagtorch.machine import package_version
 
@@ -54,6 +55,7 @@ def show_information(arguments: argparse.Namespace, composer: Composer) -> bool:
             print(f"lagtorch {package_version('lagtorch')}")
         elif arguments.help:
             hydra.app_help(CONFIG_NAME, _parser(), arguments)
+            print(f"Their defaults and meanings:\n{explain(RunSettings.declared() | FigureSettings.declared())}")
         elif arguments.hydra_help:
             hydra.hydra_help(CONFIG_NAME, _parser(), arguments)
         elif arguments.cfg:

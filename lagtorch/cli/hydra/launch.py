@@ -116,8 +116,7 @@ class Launcher:
 
 
 def _length(job: Job) -> float:
-    problem = job.experiment.problem
-    return job.experiment.tracers * problem["duration"] / problem["dt"]
+    return job.experiment.tracers * job.experiment.duration / job.experiment.dt
 
 
 @contextmanager

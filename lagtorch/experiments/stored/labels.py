@@ -11,11 +11,10 @@ from collections.abc import Iterator, Mapping
 from lagtorch.catalog import without_protocol
 from lagtorch.config.composer import CONF_DIR, Composer, Values, resolve_each
 from lagtorch.config.overrides import key_of
+from lagtorch.config.settings import LABEL_KEYS
 from lagtorch.config.targets import OBJECT
-from lagtorch.experiments.experiment import PROBLEM_KEYS
 from lagtorch.results.rows import DEFAULT
 
-_SETTING_KEYS = (*PROBLEM_KEYS, "assumed", "dtype")
 _ABSENT = object()
 
 
@@ -28,7 +27,7 @@ def setting_label(composer: Composer, experiment: str, tracers: int, settings: V
     if flow != standard.flow:
         standard = composer.choose(known_experiment, flow if OBJECT not in settings["flow"] else None)
         changes = [f"flow={flow}"] if known_experiment else []
-    values = resolve_each(standard.values | {"tracers": tracers}, ["flow", *_SETTING_KEYS])
+    values = resolve_each(standard.values | {"tracers": tracers}, ["flow", *LABEL_KEYS])
     values["flow"] = without_protocol(values["flow"] or {})
     # A result of an earlier release lacks the settings that came later.
     compared = [key for key in values if key in settings]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from lagtorch import catalog
 from lagtorch.config.composer import Values, resolve_each
-from lagtorch.experiments.experiment import PROBLEM_KEYS
+from lagtorch.config.settings import LABEL_KEYS
 from lagtorch.experiments.stored.objects import plain
 from lagtorch.experiments.stored.plan import has_plugins, targets
 from lagtorch.old_names import current_name
@@ -42,7 +42,7 @@ def migrated(record: Record, fingerprint: Callable[[list[str]], str]) -> Record:
 def _todays_settings(record: Record) -> Values:
     """Add the settings and options that came later. Their defaults change no number, or a version would be raised."""
     stored = record.settings
-    defaults = resolve_each(catalog.built_in().choose(None).values, [*PROBLEM_KEYS, "assumed"])
+    defaults = resolve_each(catalog.built_in().choose(None).values, LABEL_KEYS)
     flow = _completed(stored["flow"], "flow", stored["flow_name"], record.setting)
     filter = _completed(stored["filter"], "filters", record.filter, record.options)
     return defaults | stored | {"flow": flow, "filter": filter}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from lagtorch.catalog import without_protocol
 from lagtorch.config.composer import Composer, Values
+from lagtorch.config.settings import LABEL_KEYS
 from lagtorch.config.targets import OBJECT, leaves
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.experiment import Experiment, Work
@@ -149,9 +150,7 @@ def _rows(experiment: Experiment, composer: Composer, command: Command) -> dict[
     shared = {
         "flow_name": experiment.flow.name,
         "flow": without_protocol(experiment.flow.settings),
-        **experiment.problem,
-        "assumed": experiment.assumed,
-        "dtype": experiment.dtype,
+        **{key: getattr(experiment, key) for key in LABEL_KEYS},
     }
     shared_modules: set[str] = set()
     shared = plain(shared, shared_modules)
