@@ -6,6 +6,9 @@ from typing import NoReturn
 
 from lagtorch.errors import LagtorchError
 
+# The module of each subcommand. Without one, the arguments describe a benchmark.
+SUBCOMMANDS = {"leaderboard": "leaderboard", "assimilate": "assimilate", "export": "export", "list": "catalogue"}
+
 
 class Parser(argparse.ArgumentParser):
     """Has the flags that all commands with settings share, and raises `LagtorchError` for a mistake."""

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from lagtorch.cli.arguments import SUBCOMMANDS
 from lagtorch.cli.status import INTERRUPTED
 from lagtorch.cli.terminal.interrupt import leave
-
-# The module of each subcommand. Without one, the arguments describe a benchmark.
-SUBCOMMANDS = {"leaderboard": "leaderboard", "assimilate": "assimilate", "export": "export", "list": "catalogue"}
 
 
 def main(argv: Sequence[str]) -> int:

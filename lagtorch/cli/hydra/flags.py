@@ -6,12 +6,14 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-from lagtorch.cli.arguments import Parser
+from hydra.plugins.completion_plugin import CompletionPlugin
+from hydra.types import RunMode
+
+from lagtorch.cli.arguments import SUBCOMMANDS, Parser
 from lagtorch.cli.catalogue import listing
-from lagtorch.cli.main import SUBCOMMANDS
 from lagtorch.config.composer import CONFIG_NAME, Composer
 from lagtorch.config.overrides import as_typed
-from lagtorch.config.private import COMPLETION_PARSER, Hydra
+from lagtorch.config.private import Hydra, completions
 from lagtorch.config.settings import FigureSettings, RunSettings, explain
 from lagtorch.errors import LagtorchError, nearest_hint, unknown_name
 from lagtorch.machine import package_version
@@ -72,13 +74,18 @@ def show_information(arguments: argparse.Namespace, composer: Composer) -> bool:
 
 
 def _complete(hydra: Hydra, overrides: list[str]) -> None:
-    from unittest.mock import patch
+    if any(override.startswith("query=") for override in overrides):
+        separator = "\n" if "query=fish" in overrides else " "
+        with suppress(Exception):  # a line that is half typed may well be wrong, and then there is nothing to suggest
+            print(separator.join(_suggestions(os.environ["COMP_LINE"])))
+    else:
+        sys.argv[0] = "lagtorch"  # Hydra installs completion for this name, which under `python -m` is a file's
+        hydra.shell_completion(CONFIG_NAME, overrides)
 
-    if not any(override.startswith("query=") for override in overrides):
-        with patch.object(sys, "argv", ["lagtorch"]):  # Hydra completes the program that it finds here
-            hydra.shell_completion(CONFIG_NAME, overrides)
-        return
-    # A line that is half typed may well be wrong, and then there is nothing to suggest.
-    with suppress(Exception), patch(COMPLETION_PARSER, read_arguments):
-        typed = read_arguments(os.environ.get("COMP_LINE", "").split()[1:])
-        Hydra("lagtorch", Composer(typed.config_dir).loader).shell_completion(CONFIG_NAME, overrides)
+
+def _suggestions(line: str) -> list[str]:
+    """Complete a half-typed command line. Hydra's own query would read it without lagtorch's flags and shortcuts."""
+    typed = read_arguments(CompletionPlugin.strip_python_or_app_name(line).split())
+    word = typed.overrides.pop() if typed.overrides and not line.endswith(" ") else ""
+    mode = RunMode.MULTIRUN if typed.multirun else RunMode.RUN
+    return completions(Composer(typed.config_dir).loader, CONFIG_NAME, typed.overrides, word, mode)

@@ -45,9 +45,16 @@ def test_an_experiments_own_launcher_is_not_dropped_in_silence(project):
 
 @pytest.mark.parametrize(
     ("typed", "expected"),
-    [("+experiment=reg", "+experiment=regime1 +experiment=regime2"), ("experiment=gb flow.dam", "flow.damping=")],
+    [
+        ("+experiment=reg", "+experiment=regime1 +experiment=regime2"),
+        ("experiment=gb flow.dam", "flow.damping="),
+        ("-m experiment=gb seed=1,2 fix_l", "fix_loss="),
+        ("release=./nowhere", ""),
+        ("--no-flag tr", ""),
+    ],
 )
 def test_tab_completion(project, monkeypatch, typed, expected):
+    monkeypatch.setattr("sys.argv", ["__main__.py"])
     monkeypatch.setenv("COMP_LINE", f"lagtorch {typed}")
     assert project.run_bare("-sc", "query=bash").out.strip() == expected
     assert project.run_bare("-sc", "install=bash").out.strip().endswith("hydra_bash_completion lagtorch")
