@@ -102,7 +102,7 @@ def run_filter(
     """
     _require_tracks(tracks)
     require_count("seed", seed, 0)
-    checked = as_filter(_filter(filter))
+    checked = as_filter(catalog.make_filter(filter) if isinstance(filter, str) else filter)
     if isinstance(checked, Diagnostic):
         raise LagtorchError("free_run needs the truth, so it runs only in a benchmark.")
     given = _flow(flow)
@@ -243,10 +243,6 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
 
 def _flow(flow: object) -> Given:
     return as_given(catalog.make_flow(flow) if isinstance(flow, str) else flow)
-
-
-def _filter(filter: object) -> object:
-    return catalog.make_filter(filter) if isinstance(filter, str) else filter
 
 
 def _require_tracks(tracks: object) -> None:

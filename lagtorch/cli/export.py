@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lagtorch import catalog
-from lagtorch.cli.single import Settings, require_given, run_command, users_entry
+from lagtorch.cli.single import Settings, require_given, run_command
 from lagtorch.config.composer import Composer
 from lagtorch.config.settings import RunSettings, ScenarioSettings
 from lagtorch.errors import LagtorchError, require_count, require_flag
@@ -53,7 +53,7 @@ def _export(settings: Settings, composer: Composer, display: Display) -> None:
     require_writable(out, "out")
     if Path(out, "tracks.csv").exists() and not Path(out, "truth.nc").exists():
         raise LagtorchError(f"{out} holds a tracks.csv that is no export. Choose another folder, or remove it.")
-    flow = (users_entry(composer, "flow", name) or catalog.flow_settings(name)) | settings["flow_options"]
+    flow = composer.entry("flow", name) | settings["flow_options"]
 
     from lagtorch.drifters.twin_files import export_twin
     from lagtorch.experiments.preflight import plan_batches
