@@ -11,7 +11,6 @@ from lagtorch.experiments.evaluate import evaluate
 from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.experiments.twin import simulate_twin
-from lagtorch.filters.runner import check_applies
 from lagtorch.flows import quasigeostrophic
 from lagtorch.runtime import Runtime
 
@@ -68,7 +67,7 @@ def test_a_cached_truth_is_the_same_and_serves_only_its_own_settings(tmp_path, m
 @pytest.mark.parametrize("name", ["ekf", "lsm", "lsm_climate"])
 def test_a_covariance_of_the_whole_flow_is_refused(name):
     with pytest.raises(lagtorch.LagtorchError, match=r"covariance of [\d,]+ x .* max_wavenumber"):
-        check_applies(name, lagtorch.make_filter(name), lagtorch.make_flow("qg"))
+        lagtorch.run_benchmark(lagtorch.make_flow("qg"), name)
 
 
 @pytest.mark.slow

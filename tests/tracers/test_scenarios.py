@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import lagtorch
-from lagtorch.experiments.problem import Problem
 from tests.models import small_model
 
 SHORT = {"duration": 6, "dt": 0.01}
@@ -105,12 +104,12 @@ def test_memory_follows_the_fixes_and_not_the_steps():
         ({"release": "clutser"}, "uniform, cluster, line"),
         ({"lead": 0.015}, "lead=0.015 must be a multiple"),
         ({"training": "other"}, "same, separate"),
-        ({"assumed_tracer_noise": 0}, "assumed.tracer_noise"),
+        ({"assumed": {"tracer_noise": 0}}, "assumed.tracer_noise"),
     ],
 )
 def test_a_value_that_cannot_work_is_refused_with_the_cause(settings, message):
     with pytest.raises(lagtorch.LagtorchError, match=message):
-        Problem.with_defaults(small_model(), 4, **SHORT | settings)
+        lagtorch.run_benchmark(small_model(), "exact", tracers=4, **SHORT | settings)
 
 
 def test_a_flow_object_keeps_the_protocol_of_its_file():

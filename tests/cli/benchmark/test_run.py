@@ -3,22 +3,21 @@ import re
 
 import pytest
 
+import lagtorch
 from lagtorch import catalog
 from lagtorch.config.overrides import as_typed, parse
-from lagtorch.experiments.evaluate import evaluate
-from lagtorch.experiments.problem import Problem
-from lagtorch.experiments.twin import simulate_twin
-from lagtorch.runtime import Runtime
+from lagtorch.results.scores import is_score
 
 
 def test_a_run_prints_its_table_and_stores_what_the_library_computes(project):
     ran = project.run("filters=[exact,zero]", "seed=3")
 
-    runtime = Runtime()
-    twin = simulate_twin(Problem(catalog.make_flow("gb", max_wavenumber=1), 4, 6, 0.1, 0.25), [3, 4], runtime)
-    expected = evaluate(catalog.make_filter("exact"), twin, runtime)
+    flow = lagtorch.make_flow("gb", max_wavenumber=1)
+    table = lagtorch.run_benchmark(flow, "exact", tracers=4, seed=3, seeds=2, duration=6, dt=0.1, tracer_noise=0.25)
     records = [record for record in project.store.records() if record.filter == "exact"]
-    assert [(r.seed, r.truth, r.scores) for r in records] == [(o.seed, o.truth, o.scores) for o in expected]
+    for record, row in zip(records, table.to_dict("records"), strict=True):
+        assert (record.seed, record.truth) == (row["seed"], row["truth"])
+        assert record.scores == {name: value for name, value in row.items() if is_score(name)}
 
     assert (ran.code, ran.err) == (0, "")
     assert re.search(r"1 +exact .*\n.*2 +zero ", ran.out)
@@ -30,7 +29,7 @@ def test_a_run_prints_its_table_and_stores_what_the_library_computes(project):
 
     first, second = records
     assert first.settings["flow"]["max_wavenumber"] == 1 and first.settings["dt"] == 0.1
-    assert (first.provenance["device"], first.provenance["backend"]) == (str(runtime.device), runtime.backend)
+    assert (first.provenance["device"], first.provenance["backend"]) == ("cpu", "fused")
     assert {"python", "lagtorch", "torch", "numpy"} <= first.provenance["versions"].keys()
     assert "window_mean" in project.store.arrays(first) and "window_states" in project.store.truth_arrays(first)
     assert "pit" in project.store.arrays(second) and "window_mean" not in project.store.arrays(second)
