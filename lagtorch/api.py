@@ -63,7 +63,7 @@ def simulate(
         tracers: How many tracers there are at any time, L.
         seed: The first seed. Seeds from 1000 up are for tuning and training.
         seeds: How many seeds follow from it, B.
-        **settings: How the flow is observed, as in a run: `duration`, `dt`, `fix_interval`, `release` and so on.
+        **settings: How the flow is observed, such as `duration` or `fix_interval`. `help(simulate)` lists them.
 
     Returns:
         The truth and the tracks of each seed.

@@ -1,8 +1,8 @@
 """Each setting of a run, declared once with its default, its help and its check. Nothing here needs torch.
 
-To add a setting, declare it in one of these groups and give it a line in conf/config.yaml. It is then a key of the
-command, a keyword of `run_benchmark`, and an attribute of each class that derives from its group. A setting of
-`ScenarioSettings` is also one of `simulate` and of `lagtorch export`.
+To add a setting, declare it in one of these groups, and give it a line in conf/config.yaml and in docs/running.md. It
+is then a key of the command, a keyword of `run_benchmark`, and an attribute of each class that derives from its group.
+A setting of `ScenarioSettings` is also one of `simulate` and of `lagtorch export`.
 """
 
 import inspect

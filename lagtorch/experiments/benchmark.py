@@ -61,7 +61,7 @@ def run_benchmark(
         rerun: Compute again what is already stored.
         config_dir: A folder with your own `filters/`, `flow/` or `experiment/`, as for `--config-dir`.
         progress: Whether to show progress. With "auto" it is shown in a notebook.
-        **settings: Any other key of the command, such as `tracers`, `seeds`, `duration`, `assumed` or `device`.
+        **settings: The other settings of a run, such as `tracers` or `seeds`. `help(run_benchmark)` lists them.
 
     Returns:
         A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, the scores and
