@@ -39,7 +39,8 @@ class Setting(NamedTuple):
         default: The value if the user, the experiment and the flow give none.
         help: What it means, for `--help` and for the docstrings of the functions that take it.
         check: Refuses a value that cannot work, whatever the other settings are.
-        labels: Whether it is stored with each result, so that another value makes another row.
+        labels: Whether it is stored with each result, so that another value makes another row. Any of the
+            `RunSettings` that can change a score must be, or a stored result would be taken for the new one.
         from_flow: Whether a flow's file or `protocol` gives its default.
     """
 
@@ -56,7 +57,7 @@ class Setting(NamedTuple):
 
 
 def setting(
-    default: object, help: str, check: Check | None = None, *, labels: bool = False, from_flow: bool = False
+    default: object, help: str, check: Check | None = None, *, labels: bool = True, from_flow: bool = False
 ) -> Any:
     """Declare a field of a group of settings. The arguments are the attributes of `Setting`."""
     metadata = {"setting": Setting(default, help, check, labels, from_flow)}
@@ -142,36 +143,31 @@ class ScenarioSettings(Settings):
     """How a flow is simulated and observed. Times are in the flow's own units."""
 
     # The number of tracers has a column of its own in the tables, and so is in no label.
-    tracers: int = setting(6, "How many tracers there are at any time.", require_count)
-    duration: float = setting(None, "The length of the record.", _given, labels=True, from_flow=True)
-    dt: float = setting(None, "The truth's time step.", _given, labels=True, from_flow=True)
-    tracer_noise: float = setting(None, "The tracers' own diffusion, sigma_x.", _given, labels=True, from_flow=True)
+    tracers: int = setting(6, "How many tracers there are at any time.", require_count, labels=False)
+    duration: float = setting(None, "The length of the record.", _given, from_flow=True)
+    dt: float = setting(None, "The truth's time step.", _given, from_flow=True)
+    tracer_noise: float = setting(None, "The tracers' own diffusion, sigma_x.", _given, from_flow=True)
     fix_interval: float | None = setting(
         None,
         "The time between a tracer's fixes, a multiple of dt. Without one, there is a fix at every step.",
         _positive_or_none,
-        labels=True,
         from_flow=True,
     )
     fix_error: float = setting(
         0.0,
         "The standard deviation of each coordinate of a fix.",
         partial(require_positive, or_zero=True),
-        labels=True,
         from_flow=True,
     )
-    fix_loss: float = setting(0.0, "The chance that a fix is lost.", _chance_of_loss, labels=True)
+    fix_loss: float = setting(0.0, "The chance that a fix is lost.", _chance_of_loss)
     lifetime: float | None = setting(
         None,
         "The mean of a tracer's exponential life, after which a new one is released. Without one, it lives for ever.",
         _positive_or_none,
-        labels=True,
     )
     # `Release` checks this one, as it may have to read a file.
     release: "ReleaseSetting" = setting(
-        "uniform",
-        "Where tracers start: uniform, cluster, line, or a table of x and y as a file, columns or pairs.",
-        labels=True,
+        "uniform", "Where tracers start: uniform, cluster, line, or a table of x and y as a file, columns or pairs."
     )
 
 
@@ -180,13 +176,12 @@ class ProblemSettings(ScenarioSettings):
     """A scenario, and what is asked of the filters in it."""
 
     lead: float | None = setting(
-        None, "Adds the score rmse_forecast, of each estimate stepped this far ahead.", _positive_or_none, labels=True
+        None, "Adds the score rmse_forecast, of each estimate stepped this far ahead.", _positive_or_none
     )
     training: str = setting(
         "same",
         "Whether causal filters learn from the same record as is scored, or from a separate one.",
         _one_of("same", "separate"),
-        labels=True,
     )
 
 
@@ -194,30 +189,32 @@ class ProblemSettings(ScenarioSettings):
 class RuntimeSettings(Settings):
     """Where and how the filters compute."""
 
-    device: str = setting("auto", "Where filters run: auto, cpu, cuda or cuda:N.", _device)
-    dtype: str = setting(
-        "float64", "The filters' precision: float64 or float32.", _one_of("float64", "float32"), labels=True
-    )
+    device: str = setting("auto", "Where filters run: auto, cpu, cuda or cuda:N.", _device, labels=False)
+    dtype: str = setting("float64", "The filters' precision: float64 or float32.", _one_of("float64", "float32"))
     backend: str = setting(
-        "auto", "How filters are stepped: auto, torch, compile or fused.", _one_of("auto", "torch", "compile", "fused")
+        "auto",
+        "How filters are stepped: auto, torch, compile or fused.",
+        _one_of("auto", "torch", "compile", "fused"),
+        labels=False,
     )
-    threads: int | str = setting("auto", "How many cores one run uses, or auto.", _count_or_auto)
+    threads: int | str = setting("auto", "How many cores one run uses, or auto.", _count_or_auto, labels=False)
 
 
 @dataclass(frozen=True)
 class RunSettings(RuntimeSettings, ProblemSettings):
     """All the settings of a run but those of its figures."""
 
-    seed: int = setting(0, "The first seed. Seeds from 1000 up are for tuning.", partial(require_count, minimum=0))
-    seeds: int = setting(4, "How many seeds to run.", _count_of_seeds)
+    seed: int = setting(
+        0, "The first seed. Seeds from 1000 up are for tuning.", partial(require_count, minimum=0), labels=False
+    )
+    seeds: int = setting(4, "How many seeds to run.", _count_of_seeds, labels=False)
     assumed: Mapping[str, Any] = setting(
         {},
         "Model error: what filters are told of the flow's options, or of tracer_noise, fix_error or dt.",
         _named_options,
-        labels=True,
     )
-    results_dir: str = setting("results", "Everything is written below this folder.", _folder)
-    rerun: bool = setting(False, "Compute again what is already stored.", require_flag)
+    results_dir: str = setting("results", "Everything is written below this folder.", _folder, labels=False)
+    rerun: bool = setting(False, "Compute again what is already stored.", require_flag, labels=False)
 
 
 @dataclass(frozen=True)
@@ -263,9 +260,10 @@ def takes_settings(group: type[Settings], *, with_defaults: bool = True) -> Call
             if name not in signature.parameters:
                 default = declaration.if_left_out if with_defaults else None
                 parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
-                lines.append(rf"\g<indent>{name}: {declaration.help}")
+                lines.append(f"{name}: {declaration.help}")
         function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        function.__doc__ = re.sub(rf"(?P<indent> *)\*\*{rest.name}:.*", "\n".join(lines), function.__doc__ or "")
+        if entry := re.search(rf"(\n *)\*\*{rest.name}:.*", function.__doc__ or ""):
+            function.__doc__ = entry.string.replace(entry[0], "".join(entry[1] + line for line in lines))
         return checks_keywords()(function)  # type: ignore[return-value]
 
     return decorate

@@ -108,7 +108,7 @@ class _Tracers:
     def __init__(self, flow: Flow, scenario: Scenario, seed: int, record: str) -> None:
         self.flow = flow
         self.scenario = scenario
-        self.count = scenario.tracers
+        self.count = scenario.release.tracers
         self.noise_key = stream_key(seed, f"{record}tracers")
         self.release_key = stream_key(seed, f"{record}release")
         self.places = scenario.release.places(self.release_key, 0)
