@@ -49,8 +49,8 @@ def test_steps_are_compiled_in_a_loop(caplog):
     positions = torch.arange(9.0).square()[:, None, None].expand(9, 1, 2) / 100
     tracks = lagtorch.Tracks(torch.arange(9), positions)
     mean = lagtorch.run_filter(Telling(), tracks, "regime2", at=8, backend="compile", device="cpu").mean
-    # The first step is never compiled.
-    torch.testing.assert_close(mean, torch.full_like(mean, 2 * (0.64 - 0.01)))
+    # The first two steps are never compiled.
+    torch.testing.assert_close(mean, torch.full_like(mean, 2 * (0.64 - 0.04)))
     if torch.__version__ >= "2.13":  # older ones may fall back to single steps
         assert "one step at a time" not in caplog.text
 
