@@ -22,13 +22,13 @@ def _identity(square: Tensor) -> Tensor:
     return torch.eye(square.shape[-1], dtype=square.dtype, device=square.device)
 
 
+def _plus_identity(square: Tensor) -> Tensor:
+    return square + _identity(square)
+
+
 def worst_condition(dtype: torch.dtype) -> float:
     """Give the largest condition number that still leaves a third of this precision's digits."""
     return torch.finfo(dtype).eps ** (-2 / 3)
-
-
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(matrix, right).result
 
 
 def _solve_covariance(covariance: Tensor, right: Tensor) -> Tensor:
@@ -59,17 +59,18 @@ def apply_gain(innovations: Tensor, ensemble: Tensor, measurements: Measurements
     spread = centred(measurements.predicted)
     members, count = spread.shape[1:]
     error = (members - 1) * measurements.variance
-    if members < count and measurements.taper is None and measurements.state_taper is None:
+    neighbourhoods = measurements._neighbourhoods()
+    if members < count and measurements.taper is None and neighbourhoods is None:
         weighted = spread / error[:, None]
-        gram = weighted @ spread.mT
-        return _solve_covariance(gram + _identity(gram), weighted @ innovations.mT).mT @ anomalies
+        precision = _plus_identity(weighted @ spread.mT)
+        return _solve_covariance(precision, weighted @ innovations.mT).mT @ anomalies
     covariance = spread.mT @ spread
-    cross = spread.mT @ anomalies
     if measurements.taper is not None:
         covariance = covariance * measurements.taper
-    if measurements.state_taper is not None:
-        cross = cross * measurements.state_taper.mT
-    return _solve_covariance(covariance + error.diag_embed(), innovations.mT).mT @ cross
+    weights = _solve_covariance(covariance + error.diag_embed(), innovations.mT)
+    if neighbourhoods is None:
+        return weights.mT @ (spread.mT @ anomalies)
+    return neighbourhoods.regress(weights, spread, anomalies)
 
 
 def half_gain_update(ensemble: Tensor, measurements: Measurements) -> Tensor:
@@ -97,35 +98,41 @@ def transform(anomalies: Tensor, spread: Tensor, innovation: Tensor) -> Tensor:
         return transform_members(anomalies, spread @ spread.mT, innovation @ spread.mT)
     root = inverse_root(spread.mT @ spread)
     directions = root @ spread.mT
-    weights = innovation @ root - _solve(root + _identity(root), directions).mT
+    weights = innovation @ root - torch.linalg.solve_ex(_plus_identity(root), directions).result.mT
     return anomalies + weights @ (directions @ anomalies)
 
 
-def transform_members(anomalies: Tensor, gram: Tensor, pull: Tensor) -> Tensor:
-    """Do as `transform` does, from the products `S S'` `[..., E, E]` and `d S'` `[..., 1, E]`."""
-    root = inverse_root(gram)
-    return (root + pull @ root @ root) @ anomalies
+def transform_members(anomalies: Tensor, information: Tensor, innovation: Tensor) -> Tensor:
+    """Do as `transform` does, from what the observations say in ensemble space (Hunt, Kostelich and Szunyogh, 2007).
+
+    Args:
+        anomalies: A, `[..., E, n]`.
+        information: The observations' information matrix `S S'`, `[..., E, E]`.
+        innovation: The innovation in ensemble space, `d S'`, `[..., 1, E]`.
+    """
+    root = inverse_root(information)
+    return (root + innovation @ root @ root) @ anomalies
 
 
-def inverse_root(gram: Tensor) -> Tensor:
-    """Compute `(I + gram)^-1/2` to rounding, by the coupled Newton-Schulz iteration.
+def inverse_root(information: Tensor) -> Tensor:
+    """Compute `(I + information)^-1/2` to rounding, by the coupled Newton-Schulz iteration.
 
     It takes matrix products alone. An eigendecomposition would be slower for many small matrices, would make a GPU
     wait for the host, and has no gradient where eigenvalues repeat, as they do here.
 
     Args:
-        gram: Symmetric matrices with no negative eigenvalue, `[..., k, k]`.
+        information: Symmetric matrices with no negative eigenvalue, `[..., k, k]`.
 
     Returns:
-        The symmetric roots, `[..., k, k]`. They are NaN where `gram` is so large that rounding swamps the identity.
+        The symmetric roots, `[..., k, k]`. They are NaN where rounding would swamp the identity.
     """
-    matrices = gram.flatten(0, -3)
-    identity = _identity(gram).expand_as(matrices)
+    matrices = information.flatten(0, -3)
+    identity = _identity(information).expand_as(matrices)
     bound = 1 + torch.linalg.matrix_norm(matrices.detach(), keepdim=True)
-    precision = torch.finfo(gram.dtype).eps
-    worst = worst_condition(gram.dtype)
+    precision = torch.finfo(information.dtype).eps
+    worst = worst_condition(information.dtype)
     # Reading the bound costs nothing on a CPU. Elsewhere, allow for the worst that this precision can hold.
-    condition = min(worst, float(bound.max())) if gram.is_cpu else worst
+    condition = min(worst, float(bound.max())) if information.is_cpu else worst
     bound = bound.where(bound <= worst, math.nan)
     (constant, slope), *later = _newton_schulz_steps(condition, precision)
     root = (identity + matrices) / bound
@@ -134,19 +141,19 @@ def inverse_root(gram: Tensor) -> Tensor:
         root = torch.bmm(root, factor)
         factor = torch.baddbmm(identity, inverse, root, beta=constant, alpha=slope)
         inverse = torch.bmm(factor, inverse)
-    return (inverse * bound.rsqrt()).reshape(gram.shape)
+    return (inverse * bound.rsqrt()).reshape(information.shape)
 
 
 def _newton_schulz_steps(condition: float, precision: float) -> Iterator[tuple[float, float]]:
     """Yield (a, b) for the steps `x <- x (a + b x^2)` that bring every x in `[condition^-1/2, 1]` to 1.
 
-    The plain iteration has (3/2, -1/2). Stretching x first, as Chen and Chow (2014) do, halves the number of steps.
+    The plain iteration has (3/2, -1/2). Scaling x first, as Chen and Chow (2014) do, halves the number of steps.
     """
     lowest = 1 / math.sqrt(condition)
     while True:
-        safe = max(lowest, 0.1)  # a longer stretch would lose digits of the largest eigenvalue
-        stretch = math.sqrt(3 / (1 + safe + safe**2))
-        yield 1.5 * stretch, -0.5 * stretch**3
-        lowest = stretch * lowest * (3 - (stretch * lowest) ** 2) / 2
+        safe = max(lowest, 0.1)  # a larger scale would lose digits of the largest eigenvalue
+        scale = math.sqrt(3 / (1 + safe + safe**2))
+        yield 1.5 * scale, -0.5 * scale**3
+        lowest = scale * lowest * (3 - (scale * lowest) ** 2) / 2
         if 1 - lowest <= 2 * precision:
             return

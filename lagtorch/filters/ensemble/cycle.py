@@ -19,7 +19,7 @@ from lagtorch.filters.ensemble.forecast import Forecaster
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
 from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
-from lagtorch.filters.ensemble.shear import sheared_covariance
+from lagtorch.filters.ensemble.shear import Shear
 from lagtorch.filters.estimates import describe_value
 from lagtorch.flows.plugins import no_coarser_than
 from lagtorch.tracers.steps import equal_steps
@@ -56,6 +56,7 @@ class Cycle:
         self.time = float(context.tracks.times[0])
         self.steps = 0
         self.stored: dict[int, Tensor] = {}
+        self.shear = Shear(context.flow.basis) if filter.shear else None
         self.localisation = None
         if filter.radius is not None:
             shape = context.flow.basis.grid_shape
@@ -109,8 +110,8 @@ class Cycle:
     def _assimilate(self, fixes: FixesAtTime) -> None:
         """Inflate the forecast, analyse it, and start the tracers that have a fix afresh from there."""
         covariance = None
-        if self.filter.shear:
-            covariance = sheared_covariance(self.context.flow.basis, self.members, fixes, self.context.tracks.error)
+        if self.shear is not None:
+            covariance = self.shear.covariance(self.members, fixes, self.context.tracks.error)
         if self.context.tracks.wrapped:
             fixes = self._unfolded(fixes)
         if self.filter.inflation == "adaptive":

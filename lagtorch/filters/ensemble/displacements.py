@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.fixes import FixesAtTime
-from lagtorch.filters.ensemble.localisation import AnalysisSites, Localisation
+from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import decorrelate
+from lagtorch.filters.ensemble.sites import AnalysisSites
+from lagtorch.filters.ensemble.tiles import Neighbourhoods
 
 
 class MeasuredDisplacements(Measurements):
@@ -62,6 +64,14 @@ class MeasuredDisplacements(Measurements):
     @cached_property
     def noise(self) -> Tensor:
         return self._draw(*self.predicted.shape[1:])
+
+    @cached_property
+    def _tiles(self) -> Neighbourhoods | None:
+        return None if self._localisation is None else self._localisation.neighbourhoods(self._midpoints)
+
+    def _neighbourhoods(self) -> Neighbourhoods | None:
+        # A user's analysis may have put a taper of its own in place of ours.
+        return super()._neighbourhoods() if "state_taper" in vars(self) else self._tiles
 
     def reach(self) -> tuple[Tensor, Tensor]:
         """Say how fully the fixes act, from 0 to 1, on each grid value `[B, 1, G]` and on each tracer `[B, 1, 2L]`."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from lagtorch.filters.ensemble.algebra import worst_condition
 from lagtorch.filters.ensemble.base import EnsembleFilter
 from lagtorch.filters.ensemble.measurements import Measurements
+from lagtorch.filters.ensemble.tiles import Neighbourhoods
 
 
 class EAKF(EnsembleFilter):
@@ -26,32 +27,52 @@ class EAKF(EnsembleFilter):
         spread, innovation = measurements.whitened()
         count = spread.shape[-1]
         centre = ensemble.mean(1, keepdim=True)
-        mean = torch.cat([-innovation, centre], -1)
-        anomalies = torch.cat([spread, ensemble - centre], -1)
-        tapers = _joint_taper(ensemble, measurements)
-        totals = []
+        neighbourhoods = measurements._neighbourhoods()
+        # A localised state waits until the predictions are done, so that each tile can skip the distant observations.
+        mean = torch.cat([-innovation, centre], -1) if neighbourhoods is None else -innovation
+        anomalies = torch.cat([spread, ensemble - centre], -1) if neighbourhoods is None else spread
+        taper = measurements.taper
+        if taper is not None:
+            taper = torch.nn.functional.pad(taper, (0, mean.shape[-1] - count), value=1.0)
+        adjustments = []
         for index in range(count):
             own = slice(index, index + 1)
             covariance = torch.bmm(anomalies[..., own].mT, anomalies)
             total = covariance[..., own] + 1
-            totals.append(total)
-            gain = covariance / total if tapers is None else covariance / total * tapers[:, own]
+            shrunk = anomalies[..., own] / (1 + total.rsqrt())
+            gain = covariance / total if taper is None else covariance / total * taper[:, own]
+            adjustments.append((total, anomalies[..., own], shrunk, mean[..., own]))
             mean = torch.addcmul(mean, mean[..., own], gain, value=-1)
-            anomalies = torch.addcmul(anomalies, anomalies[..., own] / (1 + total.rsqrt()), gain, value=-1)
+            anomalies = torch.addcmul(anomalies, shrunk, gain, value=-1)
+        totals, *others = zip(*adjustments, strict=True)
+        total = torch.cat(totals, -1)
+        if neighbourhoods is None:
+            analysis = (mean + anomalies)[..., count:]
+        else:
+            predictions, shrunk, excess = (torch.cat(each, -1) for each in others)
+            analysis = centre + _adjust_locally(ensemble - centre, predictions / total, shrunk + excess, neighbourhoods)
         # If earlier observations cancelled nearly all of a prediction's spread, only rounding was left of it.
-        shrinkage = (spread.square().sum(1, keepdim=True) / torch.cat(totals, -1)).amax(-1, keepdim=True)
-        is_sound = shrinkage < worst_condition(ensemble.dtype) ** 2
-        return (mean + anomalies)[..., count:].where(is_sound, math.nan)
+        shrinkage = (spread.square().sum(1, keepdim=True) / total).amax(-1, keepdim=True)
+        return analysis.where(shrinkage < worst_condition(ensemble.dtype) ** 2, math.nan)
 
 
-def _joint_taper(ensemble: Tensor, measurements: Measurements) -> Tensor | None:
-    """The taper from each observation to the predictions and the state: [B, m, m + n]."""
-    if measurements.taper is None and measurements.state_taper is None:
-        return None
-    batch, _, count = measurements.predicted.shape
-    joint = ensemble.new_ones(batch, count, count + ensemble.shape[-1])
-    if measurements.taper is not None:
-        joint[..., :count] = measurements.taper
-    if measurements.state_taper is not None:
-        joint[..., count:] = measurements.state_taper.mT
-    return joint
+def _adjust_locally(anomalies: Tensor, regressors: Tensor, changes: Tensor, neighbourhoods: Neighbourhoods) -> Tensor:
+    """Take `x <- x - rho (g'x) c` for each observation in turn, in all the tiles at once. rho is the taper.
+
+    Args:
+        anomalies: The members less the forecast's mean, `[B, E, G]`.
+        regressors: g, which is `y / (p + r)` at each observation's turn, `[B, E, m]`.
+        changes: c, the multiple of the gain that each member loses, `[B, E, m]`.
+        neighbourhoods: The tiles and their observations.
+
+    Returns:
+        The analysed members less the forecast's mean.
+    """
+    tiles = neighbourhoods.cut(anomalies)
+    values = tiles.flatten(-2)
+    tapers = neighbourhoods.taper.tile(tiles.shape[-2]).split(1, 2)
+    nearby = (neighbourhoods.nearby(each.mT).split(1, 2) for each in (regressors, changes))
+    for index, (regressor, change) in enumerate(zip(*nearby, strict=True)):
+        gain = regressor @ values * tapers[index // neighbourhoods.each]
+        values = torch.addcmul(values, change.mT, gain, value=-1)
+    return neighbourhoods.join(values.view_as(tiles))

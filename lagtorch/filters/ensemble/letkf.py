@@ -10,8 +10,8 @@ from lagtorch.errors import LagtorchError, require_count
 from lagtorch.filters.base import Given
 from lagtorch.filters.ensemble.algebra import transform, transform_members
 from lagtorch.filters.ensemble.base import EnsembleFilter
-from lagtorch.filters.ensemble.localisation import root_or_zero
 from lagtorch.filters.ensemble.measurements import Measurements
+from lagtorch.filters.ensemble.taper import root_or_zero
 
 # How many numbers the sites of one group may hold: a CPU wants them in its cache, and a GPU wants few calls.
 _GROUP_ON_CPU = 100_000
@@ -78,7 +78,7 @@ def _local_transform(spread: Tensor, innovation: Tensor, sources: int) -> Callab
     terms = (by_source @ by_source[:, :, :members].mT).flatten(2)
 
     def with_few_members(anomalies: Tensor, taper: Tensor) -> Tensor:
-        gram, pull = (taper @ terms).unflatten(-1, (-1, members)).split(members, -2)
-        return transform_members(anomalies, gram, pull)
+        information, local_innovation = (taper @ terms).unflatten(-1, (-1, members)).split(members, -2)
+        return transform_members(anomalies, information, local_innovation)
 
     return with_few_members

@@ -4,115 +4,16 @@ A small ensemble finds correlations between distant places by chance. A taper, w
 distance, removes them.
 """
 
-import itertools
 import math
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from lagtorch.tracers.tracks import nearest_image
+from lagtorch.filters.ensemble.sites import GridSites, grid_axis
+from lagtorch.filters.ensemble.taper import periodic_taper
+from lagtorch.filters.ensemble.tiles import Neighbourhoods, Tiling
 
-# From this radius on, the taper on the square is within a percent of 1 everywhere, and is taken as 1.
-_ENDLESS_RADIUS = 2 * math.tau
-
-
-def root_or_zero(values: Tensor) -> Tensor:
-    """Take square roots whose gradient at zero is zero. That of `sqrt` is infinite, and would turn others to NaN."""
-    return values.clamp(min=torch.finfo(values.dtype).tiny).sqrt()
-
-
-def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
-    """Compute the fifth-order taper of Gaspari and Cohn (1999, equation 4.10).
-
-    Args:
-        distance: Distances, of any shape.
-        radius: The distance at which the taper reaches zero, which is twice their half-width.
-
-    Returns:
-        Weights between 0 and 1, shaped like `distance`.
-    """
-    r = distance * (2 / radius)
-    near = 1 + r.square() * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    r_far = r.clamp(1, 2)
-    # Their outer polynomial is written in factors, so that rounding cannot make it negative.
-    far = (2 - r_far).square().square() * (r_far / 12 + 1 / 6 - 1 / (24 * r_far))
-    return torch.where(r < 1, near, far)
-
-
-def periodic_taper(along_x: Tensor, along_y: Tensor, radius: float) -> Tensor:
-    """Compute the taper on the periodic square.
-
-    A taper must be a correlation, or a tapered covariance may have negative variances. That of the shortest distance
-    is one only while the radius is at most pi. The sum over all the ways round the square always is.
-
-    Args:
-        along_x: Offsets in x, of any shape.
-        along_y: Offsets in y, of a shape that broadcasts with that.
-        radius: The distance at which `gaspari_cohn` reaches zero.
-
-    Returns:
-        Weights between 0 and 1, which are 1 at no offset.
-    """
-
-    def summed(x: Tensor, y: Tensor) -> Tensor:
-        images = itertools.product(_squared_images(x, radius), _squared_images(y, radius))
-        first, *others = (gaspari_cohn(root_or_zero(xx + yy), radius) for xx, yy in images)
-        return sum(others, first)
-
-    if radius >= _ENDLESS_RADIUS:
-        return torch.ones_like(along_x + along_y)
-    if radius <= math.tau:
-        return summed(along_x, along_y)
-    zero = along_x.new_zeros(())
-    return summed(along_x, along_y) / summed(zero, zero)
-
-
-def _squared_images(offsets: Tensor, radius: float) -> list[Tensor]:
-    """Square the offsets to each periodic image that can lie within the radius. Image j is at least j pi away."""
-    nearest = nearest_image(offsets).abs()
-    turns = [(j + 1) // 2 * (-1) ** j for j in range(math.ceil(radius / math.pi))]  # 0, -1, 1, -2
-    return [(nearest + turn * math.tau).square() for turn in turns]
-
-
-class AnalysisSites:
-    """The P places at which local analyses are made. Each analyses Q of the state's G entries: here, one each."""
-
-    def gather(self, values: Tensor) -> Tensor:
-        """Hand each site its entries: `[B, E, G]` to `[B, P, E, Q]`."""
-        return values.mT[..., None]
-
-    def blend(self, results: Tensor) -> Tensor:
-        """Join the sites' results: `[B, P, E, Q]` to `[B, E, G]`."""
-        return results[..., 0].mT
-
-
-class GridSites(AnalysisSites):
-    """Sites on a coarser grid. A grid value is analysed at the corners of its cell, and blended bilinearly from them.
-
-    Args:
-        side: The number of the grid's points along an axis.
-        sites: The number of sites along an axis.
-        like: A tensor with the run's device and dtype.
-    """
-
-    def __init__(self, side: int, sites: int, like: Tensor) -> None:
-        distance = nearest_image(_axis(sites)[:, None] - _axis(side)).abs()
-        shares = (1 - distance * sites / math.tau).clamp(min=0)
-        window = int((shares > 1e-9).sum(1).max())  # the most points that a site serves along an axis
-        # Both tables are [site, point of its window, point of the grid], and serve both axes.
-        nearest = shares.argsort(dim=1, descending=True, stable=True)[:, :window]
-        self._chosen = torch.nn.functional.one_hot(nearest, side).to(like)
-        self._shares = self._chosen * shares[:, None].to(like)
-
-    def gather(self, values: Tensor) -> Tensor:
-        side = self._chosen.shape[-1]
-        fields = values.unflatten(-1, (-1, side, side))
-        return torch.einsum("befyx,svy,twx->bstefvw", fields, self._chosen, self._chosen).flatten(4).flatten(1, 2)
-
-    def blend(self, results: Tensor) -> Tensor:
-        sites, window, _ = self._shares.shape
-        windows = results.unflatten(-1, (-1, window, window)).unflatten(1, (sites, sites))
-        return torch.einsum("bstefvw,svy,twx->befyx", windows, self._shares, self._shares).flatten(2)
+_NARROWEST_TILE = 4  # points; smaller matrix products would be slow
 
 
 class Localisation:
@@ -126,12 +27,23 @@ class Localisation:
     """
 
     def __init__(self, shape: tuple[int, int, int], radius: float, weight_grid: int | None, like: Tensor) -> None:
-        self._fields, side, _ = shape
+        self._fields, self._side, _ = shape
         self._radius = radius
-        sites = min(side, weight_grid or side)
-        self._grid_axis = _axis(side).to(like)
-        self._site_axis = _axis(sites).to(like)
-        self.sites = GridSites(side, sites, like)
+        self._sites = min(self._side, weight_grid or self._side)
+        self._grid_axis = grid_axis(self._side).to(like)
+        self._site_axis = grid_axis(self._sites).to(like)
+        is_worth_cutting = like.is_cpu and radius < math.pi
+        width = max(_NARROWEST_TILE, self._side // 11) if is_worth_cutting else self._side
+        self._tiling = Tiling(self._side, min(width, self._side), like)
+
+    @cached_property
+    def sites(self) -> GridSites:
+        """The places of the local analyses."""
+        return GridSites(self._side, self._sites, self._grid_axis)
+
+    def neighbourhoods(self, places: Tensor) -> Neighbourhoods:
+        """Find the tracers, at `places` `[B, L, 2]`, that reach each tile of the grid."""
+        return self._tiling.neighbourhoods(places, self._radius)
 
     def taper(self, places: Tensor) -> Tensor:
         """Compute the taper between both coordinates of the tracers at `places` `[B, L, 2]`: `[B, 2L, 2L]`."""
@@ -151,7 +63,3 @@ class Localisation:
     def _taper_on_grid(self, places: Tensor, axis: Tensor) -> Tensor:
         along_x, along_y = (places[..., None] - axis).unbind(-2)
         return periodic_taper(along_x[..., None, :], along_y[..., :, None], self._radius).flatten(-2)
-
-
-def _axis(side: int) -> Tensor:
-    return torch.arange(side, dtype=torch.float64) * (math.tau / side)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
-from lagtorch.filters.ensemble.localisation import AnalysisSites
+from lagtorch.filters.ensemble.sites import AnalysisSites
+from lagtorch.filters.ensemble.tiles import Neighbourhoods
 
 
 class Measurements:
@@ -83,6 +84,13 @@ class Measurements:
         if self.state_taper is None:
             raise LagtorchError("A local analysis needs measurements with a state_taper.")
         return AnalysisSites(), self.state_taper
+
+    def _neighbourhoods(self) -> Neighbourhoods | None:
+        """Give `state_taper` in the form that the built-in analyses take, or None if there is none."""
+        if self.state_taper is None:
+            return None
+        every = torch.arange(self.predicted.shape[-1], device=self.predicted.device)
+        return Neighbourhoods(None, every[None, None], self.state_taper.mT[:, None])
 
 
 def _require_shape(name: str, tensor: Tensor, batch: int, *sizes: int | str) -> None:

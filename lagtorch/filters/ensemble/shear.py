@@ -10,39 +10,62 @@ first fix's error, the diffusion and the second fix's error is the covariance
 The first term is the plain variance. The others matter once the entries of G near one.
 """
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.waves import Constant
 
 _OFFSET = 1e-3  # of the finite differences
 
 
-def sheared_covariance(basis: Basis, members: Tensor, fixes: FixesAtTime, error: float) -> Tensor:
-    """Compute the covariance of each displacement's error, as a mean over the members' gradients at the new fix.
+class Shear:
+    """Finds the gradient of the velocity that tracers feel on this `basis`, and what it does to their errors."""
 
-    Args:
-        basis: The basis of the members.
-        members: The forecast, `[B, E, n]`.
-        fixes: The new fixes.
-        error: The standard deviation of each coordinate of a fix.
+    def __init__(self, basis: Basis) -> None:
+        felt = np.flatnonzero(basis.layers == 0)
+        k = basis.wavenumbers[felt].astype(float)
+        self._coefficients = Constant((len(basis.mean_axes) + 2 * felt[:, None] + [0, 1]).ravel())
+        # A finite difference multiplies each wave by a number: [component, direction, K].
+        differences = np.expm1(1j * _OFFSET * k.T) / _OFFSET
+        self._factors = Constant(2 * basis.vectors[felt].T[:, None] * differences)
+        # Re(z exp(i k.x)) is Re z times cos(k.x), plus Im z times cos(k.x + pi / 2).
+        self._wavenumbers = Constant(k.repeat(2, 0))
+        self._phases = Constant(np.tile([0, math.pi / 2], len(k)))
+        self._identity = Constant(np.eye(2))
 
-    Returns:
-        A matrix for each tracer, `[B, L, 2, 2]`.
-    """
-    offsets = torch.eye(3, 2, dtype=members.dtype, device=members.device)
-    stencil = torch.add(fixes.positions.unflatten(-1, (-1, 1, 2)), offsets, alpha=_OFFSET)
-    velocity = basis.velocity(members, stencil.flatten(2, 3)).unflatten(2, (-1, 3))
-    spans = fixes.spans[:, ::2, None, None]
-    # The axes of G's entries are (run, tracer, component, member, direction), so that one product sums over members.
-    gradient = (velocity[..., :2, :] - velocity[..., 2:, :]).permute(0, 2, 4, 1, 3)
-    mean = gradient.mean(3) * (spans / _OFFSET)
-    entries = gradient.flatten(3)
-    square = entries @ entries.mT * (spans.square() / (members.shape[1] * _OFFSET**2))
-    variance = fixes.variance[:, ::2, None, None]
-    diffusion = variance - 2 * error**2
-    return variance * offsets[:2] + variance / 2 * (mean + mean.mT) + (error**2 + diffusion / 3) * square
+    def _gradient(self, members: Tensor, places: Tensor) -> Tensor:
+        """Compute that of members `[B, E, n]` at places `[B, L, 2]`: `[B, L, component, E, direction]`."""
+        parts = members.index_select(-1, self._coefficients.like(members))
+        modes = torch.view_as_complex(parts.unflatten(-1, (parts.shape[-1] // 2, 2)))
+        terms = torch.view_as_real(modes[:, None, :, None] * self._factors.like(modes)[:, None]).flatten(-2)
+        waves = torch.nn.functional.linear(places, self._wavenumbers.like(places), self._phases.like(places)).cos()
+        return (waves @ terms.flatten(1, 3).mT).unflatten(-1, (2, -1, 2))
+
+    def covariance(self, members: Tensor, fixes: FixesAtTime, error: float) -> Tensor:
+        """Compute the covariance of each displacement's error, as a mean over the members' gradients at the new fix.
+
+        Args:
+            members: The forecast, `[B, E, n]`.
+            fixes: The new fixes.
+            error: The standard deviation of each coordinate of a fix.
+
+        Returns:
+            A matrix for each tracer, `[B, L, 2, 2]`.
+        """
+        spans = fixes.spans[:, ::2, None, None]
+        gradient = self._gradient(members, fixes.positions[:, 0].unflatten(-1, (-1, 2)))
+        mean = gradient.mean(3) * spans
+        entries = gradient.flatten(3)  # so that one product sums over the members too
+        square = entries @ entries.mT * (spans.square() / members.shape[1])
+        variance = fixes.variance[:, ::2, None, None]
+        diffusion = variance - 2 * error**2
+        plain = variance * self._identity.like(variance)
+        return plain + variance / 2 * (mean + mean.mT) + (error**2 + diffusion / 3) * square
 
 
 def decorrelate(values: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

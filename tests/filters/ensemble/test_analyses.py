@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from lagtorch import LagtorchError, Measurements, make_filter
 from lagtorch.filters.ensemble.algebra import inverse_root
-from lagtorch.filters.ensemble.localisation import gaspari_cohn
+from lagtorch.filters.ensemble.taper import gaspari_cohn
 
 NAMES = ["enkf", "denkf", "etkf", "eakf", "letkf", "enks"]
 SIZES = pytest.mark.parametrize(("members", "count"), [(12, 5), (6, 9)], ids=["few observations", "few members"])

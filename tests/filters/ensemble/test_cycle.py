@@ -134,6 +134,20 @@ def test_an_endless_radius_is_no_localisation(local, plain, weight_grid):
     assert_close(members_at(filter, *problem), members_at(small_filter(plain, inflation=1.1), *problem))
 
 
+@pytest.mark.parametrize("name", ["denkf", "eakf"])
+@pytest.mark.parametrize("radius", [0.9, 2.5, 4])
+def test_an_analysis_by_tiles_is_that_of_the_whole_taper(name, radius):
+    class Dense(type(make_filter(name))):
+        def analyse(self, ensemble, measurements):
+            assert measurements.state_taper is not None  # once it is made, it is what the analysis uses
+            return super().analyse(ensemble, measurements)
+
+    # Three kinds of wave on a grid of 10 points, which tiles of 4 do not divide.
+    problem = (make_flow("shallow_water", max_wavenumber=4), ragged_tracks(3, 11, batch=2), [0.1])
+    options = {"members": 6, "radius": radius, "dt": 1}
+    assert_close(members_at(make_filter(name, **options), *problem), members_at(Dense(**options), *problem))
+
+
 def test_tracers_that_go_far_give_the_same_whether_their_tracks_are_folded_or_not():
     flow = UniformFlow.model.replace(mean_forcing=torch.tensor([10.0, 0.0]))
     positions = 0.5 + np.outer(np.arange(5), [4.1, 0.1])[:, None]

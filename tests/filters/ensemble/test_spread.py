@@ -10,8 +10,9 @@ from torch.testing import assert_close
 from lagtorch import Basis, Measurements
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
-from lagtorch.filters.ensemble.localisation import Localisation, gaspari_cohn, periodic_taper
-from lagtorch.filters.ensemble.shear import decorrelate, sheared_covariance
+from lagtorch.filters.ensemble.localisation import Localisation
+from lagtorch.filters.ensemble.shear import Shear, decorrelate
+from lagtorch.filters.ensemble.taper import gaspari_cohn, periodic_taper
 
 DOUBLE = torch.zeros(0, dtype=torch.float64)
 
@@ -106,7 +107,7 @@ def test_the_sheared_covariance_is_that_of_noisy_tracers():
         fixes = FixesAtTime._make([None] * len(FixesAtTime._fields))._replace(
             positions=nowhere, spans=nowhere[0] + span, variance=nowhere[0] + noise**2 * span + 2 * error**2
         )
-        covariance = sheared_covariance(basis, state.expand(1, 3, -1), fixes, error)
+        covariance = Shear(basis).covariance(state.expand(1, 3, -1), fixes, error)
         assert_close(covariance[0, 0], misses.T.cov(), rtol=0.05, atol=0)
         independent, variance = decorrelate(misses[None], covariance)
         assert_close(independent[0].T.cov(), variance[0].diag(), rtol=0.05, atol=2e-5)
