@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from torch import Tensor
@@ -12,9 +12,11 @@ from lagtorch.errors import LagtorchError, require_count, require_flag, require_
 from lagtorch.filters.base import Filter, Given
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.cycle import Cycle
+from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.estimates import Ensemble, Snapshot
 from lagtorch.flows.base import Flow
+from lagtorch.flows.basis import Basis
 
 
 @dataclass(eq=False)
@@ -52,9 +54,6 @@ class EnsembleFilter(Filter[Tensor]):
     shear: bool = False
     _: KW_ONLY
     local_inflation: bool = False
-    # The cycle reads these too. They are options of `EnKS` and of `LETKF` alone.
-    lag: float = field(default=0.0, init=False, repr=False)
-    weight_grid: int | None = field(default=None, init=False, repr=False)
 
     knows = "equations"
     learns = False
@@ -101,8 +100,7 @@ class EnsembleFilter(Filter[Tensor]):
         """Refuse a radius so short that most fixes would reach no point of the grid."""
         if self.radius is None or not isinstance(flow, Flow):
             return
-        side = flow.for_filters().basis.grid_shape[-1]
-        spacing = math.tau / min(side, self.weight_grid or side)
+        spacing = math.tau / self._sites_a_side(flow.for_filters().basis)
         if self.radius < spacing / 4:
             raise LagtorchError(
                 f"with radius={self.radius:g}, most fixes would reach no point of its grid, whose spacing is "
@@ -129,12 +127,22 @@ class EnsembleFilter(Filter[Tensor]):
 
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         """Cycle through the fixes, and yield the members at each of the `times`."""
-        if self.lag and self.causal:
-            raise LagtorchError(f"{type(self).__name__} has a lag, so it uses later fixes and must set causal = False.")
-        cycle = Cycle(self, context)
+        cycle = self._cycle(context)
         for index, members in cycle.run(times):
             forecast = None if lead is None else cycle.look_ahead(members, times[index], lead).mean(1)
             yield Snapshot(index, Ensemble(members), forecast)
+
+    def _cycle(self, context: Context) -> Cycle:
+        return Cycle(self, context)
+
+    def _sites_a_side(self, basis: Basis) -> int:
+        """Count the places along an axis at which a localised analysis is made."""
+        return basis.grid_shape[-1]
+
+    def _localisation(self, basis: Basis, like: Tensor) -> Localisation | None:
+        if self.radius is None:
+            return None
+        return Localisation(basis.grid_shape, self.radius, self._sites_a_side(basis), like)
 
 
 def _require_inflation(inflation: float | str) -> None:

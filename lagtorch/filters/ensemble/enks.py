@@ -1,10 +1,18 @@
 """The ensemble Kalman smoother."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+from torch import Tensor
+
 from lagtorch.errors import require_positive
+from lagtorch.filters.context import Context
+from lagtorch.filters.ensemble.cycle import Cycle
+from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.enkf import EnKF
+from lagtorch.filters.ensemble.fixes import FixesAtTime
 
 
 @dataclass(eq=False)
@@ -32,3 +40,34 @@ class EnKS(EnKF):
         """Count the stored past too. Its wanted times are not known yet, so allow ten to a time unit."""
         stored = min(steps, math.ceil(10 * self.lag))
         return super().working_numbers(size, steps, tracers) + 2 * stored * self.members * size
+
+    def _cycle(self, context: Context) -> Cycle:
+        return _SmoothingCycle(self, context)
+
+
+class _SmoothingCycle(Cycle):
+    """Holds back the members of each wanted time, and analyses them until the lag has passed."""
+
+    def __init__(self, filter: EnKS, context: Context) -> None:
+        super().__init__(filter, context)
+        self.lag = filter.lag
+        self.stored: dict[int, Tensor] = {}
+
+    def run(self, times: np.ndarray) -> Iterator[tuple[int, Tensor]]:
+        last_fix = float(self.context.tracks.times[-1])
+        stops = np.concatenate([times, np.maximum(times, np.minimum(times + self.lag, last_fix))])
+        order = np.argsort(stops, kind="stable")
+        for stop, members in super().run(stops[order]):
+            is_due, index = divmod(int(order[stop]), len(times))
+            if is_due:
+                yield index, self.stored.pop(index)
+            else:
+                self.stored[index] = members
+
+    def _update(self, fixes: FixesAtTime, measurements: MeasuredDisplacements) -> None:
+        self.stored = {index: self._analyse(past, measurements, 0.0) for index, past in self.stored.items()}
+        super()._update(fixes, measurements)
+
+    def _mix(self, rotation: Tensor) -> None:
+        self.stored = {index: rotation @ past for index, past in self.stored.items()}
+        super()._mix(rotation)

@@ -1,49 +1,83 @@
-"""The forecast of the members and their tracers."""
+"""The controls of an ensemble's forecast, and the forecast that they give."""
 
-import math
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from lagtorch.devices import upload
 from lagtorch.filters.context import Context
 from lagtorch.kernels.jit import round_up
+from lagtorch.kernels.noise import normal
 from lagtorch.kernels.observe import Layout
 from lagtorch.kernels.simd import LANES
 
 _CHUNK_NUMBERS = 1_000_000  # of noise, drawn at once
 
 
+class Copies(NamedTuple):
+    """The ensemble at one time.
+
+    Attributes:
+        members: The states, `[B, E, n]`.
+        places: Where each member has carried the tracers, `[B, E, 2L]`: x and y of each tracer in turn.
+    """
+
+    members: Tensor
+    places: Tensor
+
+
+class Forcing(NamedTuple):
+    """The random inputs of some steps. With the copies at their start, they are the *controls* of a forecast.
+
+    Attributes:
+        dt: The length of a step.
+        steps: How many there are.
+        noise: The model's standard normals, `[steps, B, E, n]`, or None for a deterministic flow.
+    """
+
+    dt: float
+    steps: int
+    noise: Tensor | None
+
+
 class Forecaster:
-    """Steps an ensemble of this many `members` by the context's flow."""
+    """Draws the forcing of an ensemble of this many `members`, and runs the context's flow on it."""
 
     def __init__(self, context: Context, members: int) -> None:
         self.context = context
         self.members = members
         self.layout = Layout(context.flow.basis.size)
 
-    def advance(self, states: Tensor, places: Tensor, dt: float, steps: range, purpose: str) -> tuple[Tensor, Tensor]:
-        """Step the members, each with its own noise, and carry their tracers by Heun's rule.
-
-        Args:
-            states: The members, `[B, E, n]`.
-            places: Where each member's tracers are, `[B, E, 2L]`.
-            dt: The length of a step.
-            steps: The steps' numbers, which choose their noise.
-            purpose: The name of the noise's stream.
-
-        Returns:
-            The new `states` and `places`.
-        """
+    def chunks(self, steps: range) -> list[range]:
+        """Cut some steps into parts whose forcing is small enough to draw at once."""
         flow = self.context.flow
-        shape = (self.layout.used.stop, round_up(self.members, LANES))
-        chunk = max(len(steps) if flow.is_deterministic else _CHUNK_NUMBERS // (len(states) * math.prod(shape)), 1)
-        # With the runs next to the coefficients, each run of a batch of models meets its own parameters.
-        states = states.transpose(0, 1)
-        places = places.transpose(0, 1).unflatten(-1, (-1, 2))
-        for start in steps[::chunk]:
-            stop = min(start + chunk, steps.stop)
-            noise = None
-            if not flow.is_deterministic:
-                draws = self.context.streams.by_step(purpose, shape, start, stop)
-                noise = draws[:, :, self.layout.used, : self.members].permute(0, 3, 1, 2).contiguous()
-            states, places = flow.carry(states, places, dt, stop - start, noise)
-        return states.transpose(0, 1), places.flatten(-2).transpose(0, 1)
+        numbers = self.context.batch * self.members * flow.basis.size
+        length = max(len(steps) if flow.is_deterministic else _CHUNK_NUMBERS // numbers, 1)
+        return [steps[start : start + length] for start in range(0, len(steps), length)]
+
+    def draw(self, dt: float, steps: range, purpose: str) -> Forcing:
+        """Draw the forcing of the steps with these numbers, from the stream named `purpose`."""
+        if self.context.flow.is_deterministic:
+            return Forcing(dt, len(steps), None)
+        keys = self.context.streams.keys(purpose)
+        size = self.context.flow.basis.size
+        noise = torch.empty(len(steps), len(keys), self.members, size, dtype=self.context.dtype, device="cpu")
+        # A step's numbers are dealt out as in `enkbf`'s kernel: by padded coefficient, and then by padded member.
+        padded = (self.layout.used.stop, round_up(self.members, LANES))
+        for run, key in enumerate(keys):
+            draws = normal(key, steps.start, steps.stop, padded[0] * padded[1]).reshape(-1, *padded)
+            noise.numpy()[:, run] = draws[:, self.layout.used, : self.members].mT
+        return Forcing(dt, len(steps), upload(noise, self.context.device))
+
+    def forecast(self, start: Copies, forcing: Forcing) -> Copies:
+        """Step the members, and carry their tracers."""
+        flow = self.context.flow
+        members, places, noise = start.members, start.places.unflatten(-1, (-1, 2)), forcing.noise
+        if flow.linear_model is None or not flow.linear_model.batch_shape:
+            members, places = flow.carry(members, places, forcing.dt, forcing.steps, noise)
+            return Copies(members, places.flatten(-2))
+        # With the runs as the last leading axis, each run meets its own model of the batch.
+        noise = None if noise is None else noise.transpose(1, 2)
+        members, places = flow.carry(members.transpose(0, 1), places.transpose(0, 1), forcing.dt, forcing.steps, noise)
+        return Copies(members.transpose(0, 1), places.flatten(-2).transpose(0, 1))

@@ -12,6 +12,7 @@ from lagtorch.filters.ensemble.algebra import transform, transform_members
 from lagtorch.filters.ensemble.base import EnsembleFilter
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.taper import root_or_zero
+from lagtorch.flows.basis import Basis
 
 # How many numbers the sites of one group may hold: a CPU wants them in its cache, and a GPU wants few calls.
 _GROUP_ON_CPU = 100_000
@@ -45,6 +46,10 @@ class LETKF(EnsembleFilter):
         if self.radius is None:
             raise LagtorchError("it needs a radius, the distance at which an observation stops acting. etkf has none.")
         super().check(flow)
+
+    def _sites_a_side(self, basis: Basis) -> int:
+        side = super()._sites_a_side(basis)
+        return min(side, self.weight_grid or side)
 
     def analyse(self, ensemble: Tensor, measurements: Measurements) -> Tensor:
         """Transform the anomalies at each site, with the observations that are near it."""

@@ -22,14 +22,14 @@ class Localisation:
     Args:
         shape: The square grid's (field, y, x). The fields, such as layers, share their places and so their tapers.
         radius: The distance at which the taper reaches zero.
-        weight_grid: Local analyses are made on at most this many points a side. None makes one at every place.
+        sites: Local analyses are made on this many points a side.
         like: A tensor with the run's device and dtype.
     """
 
-    def __init__(self, shape: tuple[int, int, int], radius: float, weight_grid: int | None, like: Tensor) -> None:
+    def __init__(self, shape: tuple[int, int, int], radius: float, sites: int, like: Tensor) -> None:
         self._fields, self._side, _ = shape
         self._radius = radius
-        self._sites = min(self._side, weight_grid or self._side)
+        self._sites = sites
         self._grid_axis = grid_axis(self._side).to(like)
         self._site_axis = grid_axis(self._sites).to(like)
         is_worth_cutting = like.is_cpu and radius < math.pi

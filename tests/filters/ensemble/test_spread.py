@@ -36,7 +36,7 @@ def test_the_taper_is_gaspari_and_cohns():
 def test_tapers_use_the_distance_round_the_square():
     grid = two_layers(6)
     tracers = 9 * normal(2, 5, 2)
-    localisation = Localisation((2, 6, 6), 2.5, None, DOUBLE)
+    localisation = Localisation((2, 6, 6), 2.5, 6, DOUBLE)
     observations = tracers.repeat_interleave(2, 1)
 
     def expected(places):
@@ -48,11 +48,11 @@ def test_tapers_use_the_distance_round_the_square():
     assert_close(localisation.taper(tracers), expected(observations))
 
 
-@pytest.mark.parametrize(("weight_grid", "tolerance"), [(None, 1e-14), (22, 1e-14), (16, 0.04), (8, 0.15)])
+@pytest.mark.parametrize(("weight_grid", "tolerance"), [(22, 1e-14), (16, 0.04), (8, 0.15)])
 def test_what_the_sites_do_is_interpolated_to_second_order(weight_grid, tolerance):
     grid = two_layers(22)
     localisation = Localisation((2, 22, 22), 1.0, weight_grid, DOUBLE)
-    x, y = torch.from_numpy(two_layers(weight_grid or 22)).chunk(2)[0].T
+    x, y = torch.from_numpy(two_layers(weight_grid)).chunk(2)[0].T
     weights = x.sin() + y.cos()
     values = normal(1, 3, len(grid)).sign()
     blended = localisation.sites.blend(localisation.sites.gather(values) * weights[:, None, None])
