@@ -83,6 +83,7 @@ animation: $(VENV)/.run
 benchmarks: $(VENV)/.run
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/pieces.py
+	$(BIN)/python benchmarks/carry.py
 	$(BIN)/python benchmarks/calls.py
 	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/turbulence.py

@@ -22,6 +22,7 @@ nav:
       - Read and compare tables: leaderboards.md
       - Make figures: figures.md
       - Add a filter or a flow: extending.md
+      - Forecasts and their gradients: forward-model.md
       - Work in Python: api.md
       - Map your own drifters: drifters.md
       - Read track files: track-files.md

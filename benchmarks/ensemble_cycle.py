@@ -2,7 +2,7 @@
 
 python benchmarks/ensemble_cycle.py    # needs pip install '.[dapper]'
 
-Both filters see the same fixes, start from the same law, and carry the tracers by Heun's rule at the same step.
+Both filters see the same fixes, start from the same prior, and carry the tracers by Heun's rule at the same step.
 """
 
 import argparse

@@ -35,6 +35,13 @@ def test_a_gain_trained_by_autograd_improves(capsys):
 
 
 @pytest.mark.slow
+def test_4dvar_improves_on_its_background(capsys):
+    runpy.run_path(str(EXAMPLES / "var4d_window.py"), run_name="__main__")
+    background, analysis = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert analysis < 0.75 * background
+
+
+@pytest.mark.slow
 def test_a_network_trained_on_tuning_seeds_beats_the_climate(tmp_path):
     subprocess.run([sys.executable, EXAMPLES / "network.py"], cwd=tmp_path, check=True)
     rmse = rmse_by_filter(tmp_path, "qg", "filters=[network,climatology]")
