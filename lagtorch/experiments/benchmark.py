@@ -64,9 +64,9 @@ def run_benchmark(
         **settings: The other settings of a run, such as `tracers` or `seeds`. `help(run_benchmark)` lists them.
 
     Returns:
-        A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, the scores and
-        `looks_ahead`. If a row diverged or failed, the table has every score of the flow's leaderboard, with NaN where
-        there is no value. If a filter failed, a column `error` says why.
+        A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, `model_runs`,
+        the scores and `looks_ahead`. If a row diverged or failed, the table has every score of the flow's leaderboard,
+        with NaN where there is no value. If a filter failed, a column `error` says why.
 
     Raises:
         LagtorchError: A setting cannot work. This is found before any filter has run.
@@ -119,8 +119,8 @@ def _table(tracers: int, results: Results, parts: Iterable[str]) -> pd.DataFrame
     rows = []
     for name, result in results:
         row = {"tracers": tracers, "filter": name, "seed": result.seed, "status": result.status, "truth": result.truth}
-        rows.append(row | {"seconds": result.seconds} | result.scores)
-    table = pd.DataFrame(rows)
+        rows.append(row | {"seconds": result.seconds, "model_runs": result.model_runs} | result.scores)
+    table = pd.DataFrame(rows).astype({"model_runs": float})
     # A row that did not finish has no scores, and the caller's code must still find their columns.
     if any(result.status != "ok" for _, result in results):
         usual = score_columns(f"rmse_{part}" for part in parts)

@@ -85,7 +85,7 @@ class Flow:
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        for name in ("step", "carry"):
+        for name in ("step", "carry", "carry_fused", "linearise"):
             method = inspect.getattr_static(cls, name)
             if inspect.isfunction(method) and not hasattr(method, "is_counted"):
                 setattr(cls, name, counted(method))
@@ -202,6 +202,7 @@ class Flow:
         """Whether `carry` has a compiled CPU loop. A flow of yours may say so, and define `carry_fused`."""
         return self._carry_kernel() is not None
 
+    @counted
     def carry_fused(self, states: Tensor, places: Tensor, dt: float, steps: int) -> tuple[Tensor, Tensor]:
         """Do as `carry` does on the CPU, with no noise and no gradients. `carry` calls yours where it can."""
         inputs = checked_inputs(self, CarryInputs(states, places, dt, steps, None, None, {}))
@@ -209,6 +210,7 @@ class Flow:
         with torch.no_grad():
             return carry_in_torch(self, inputs) if kernel is None else carry_in_kernel(self, kernel, inputs)
 
+    @counted
     def linearise(self, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
         """Linearise a step about `state` `[B, n]`, by automatic differentiation.
 

@@ -1,10 +1,11 @@
 """The column `model_runs`, against counts that follow from each filter's definition."""
 
+import math
+
 import pytest
 import torch
 
 import lagtorch
-from lagtorch.experiments.judge import Judge
 from lagtorch.filters.ensemble.denkf import DEnKF
 from lagtorch.filters.ensemble.enkbf import EnKBF
 from lagtorch.filters.ensemble.enks import EnKS
@@ -24,15 +25,12 @@ def counts(monkeypatch):
     """Run one filter on two seeds of a brief record, and give the set of its counts."""
     monkeypatch.setattr("lagtorch.flows.base.CLIMATE_SPIN_UP", 0.1)
     monkeypatch.setattr("lagtorch.flows.base.CLIMATE_DURATION", 1.0)
-    found = []
-    outcome = Judge.outcome
-    monkeypatch.setattr(Judge, "outcome", lambda *a: found.append(outcome(*a)) or found[-1])
 
     def run(filter, flow="regime2", **settings):
         brief = with_protocol(lagtorch.make_flow(flow), **BRIEF)
         table = lagtorch.run_benchmark(brief, filter, tracers=3, seeds=2, duration=0.38, dt=DT, **settings)
         assert set(table["status"]) == {"ok"}
-        return {each.model_runs for each in found[-2:]}
+        return {None if math.isnan(count) else count for count in table["model_runs"]}
 
     return run
 

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import torch
-from torch import Tensor
 
 from lagtorch.filters.context import Context
 from lagtorch.filters.equations import EquationFilter
@@ -12,17 +11,10 @@ from lagtorch.filters.fused import KernelArrays, as_chunk
 from lagtorch.filters.kalman import kalman_update, matvec
 from lagtorch.filters.linear.exact import ExactFilter
 from lagtorch.filters.observations import Observation
-from lagtorch.flows.base import Flow
-from lagtorch.flows.cost import add_steps, counted
+from lagtorch.flows.cost import add_steps
 from lagtorch.kernels.extended import extended_steps
 from lagtorch.kernels.simd import LANES
 from lagtorch.tracers.steps import Steps
-
-
-@counted
-def linearise(flow: Flow, state: Tensor, dt: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Call `Flow.linearise`, and count it alike however the flow finds its derivative."""
-    return flow.linearise(state, dt)
 
 
 class ExtendedFilter(EquationFilter[Estimate]):
@@ -51,7 +43,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
         assert state.covariance is not None
         matrix, values = observation.whitened()
         update = kalman_update(state.covariance, matrix, values - matvec(matrix, state.mean))
-        mean, tangent, noise = linearise(self.flow, state.mean + update.increment, observation.dt)
+        mean, tangent, noise = self.flow.linearise(state.mean + update.increment, observation.dt)
         return Estimate(mean, tangent @ update.covariance @ tangent.mT + noise)
 
     def advance(self, state: Estimate, steps: Steps, context: Context) -> Estimate:
