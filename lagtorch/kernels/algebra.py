@@ -191,3 +191,20 @@ def copy_vectors(source: ndarray, target: ndarray) -> None:
     """Fill `target`, whose size is a whole number of vectors, from `source`."""
     for at in range(0, target.size, LANES):
         store(target, at, load(source, at))
+
+
+@piece
+def transposed_square(source: ndarray, at: int, stride: int) -> tuple[Lanes, ...]:
+    """Load `LANES` vectors that lie `stride` numbers apart, and exchange their lanes with their order."""
+    return transposed(
+        (
+            load(source, at),
+            load(source, at + stride),
+            load(source, at + 2 * stride),
+            load(source, at + 3 * stride),
+            load(source, at + 4 * stride),
+            load(source, at + 5 * stride),
+            load(source, at + 6 * stride),
+            load(source, at + 7 * stride),
+        )
+    )

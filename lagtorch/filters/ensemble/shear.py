@@ -32,7 +32,9 @@ class Shear:
         self._coefficients = Constant((len(basis.mean_axes) + 2 * felt[:, None] + [0, 1]).ravel())
         # A finite difference multiplies each wave by a number: [component, direction, K].
         differences = np.expm1(1j * _OFFSET * k.T) / _OFFSET
-        self._factors = Constant(2 * basis.vectors[felt].T[:, None] * differences)
+        factors = 2 * basis.vectors[felt].T[:, None] * differences
+        self._factors = Constant(factors)
+        self._conjugates = Constant(factors.conj())
         # Re(z exp(i k.x)) is Re z times cos(k.x), plus Im z times cos(k.x + pi / 2).
         self._wavenumbers = Constant(k.repeat(2, 0))
         self._phases = Constant(np.tile([0, math.pi / 2], len(k)))
@@ -41,10 +43,13 @@ class Shear:
     def _gradient(self, members: Tensor, places: Tensor) -> Tensor:
         """Compute that of members `[B, E, n]` at places `[B, L, 2]`: `[B, L, component, E, direction]`."""
         parts = members.index_select(-1, self._coefficients.like(members))
-        modes = torch.view_as_complex(parts.unflatten(-1, (parts.shape[-1] // 2, 2)))
-        terms = torch.view_as_real(modes[:, None, :, None] * self._factors.like(modes)[:, None]).flatten(-2)
         waves = torch.nn.functional.linear(places, self._wavenumbers.like(places), self._phases.like(places)).cos()
-        return (waves @ terms.flatten(1, 3).mT).unflatten(-1, (2, -1, 2))
+        # Complex products are slow, so the factors go with the members or with the places, whichever are fewer.
+        if members.shape[1] < places.shape[1]:
+            terms = _times(parts, self._factors).transpose(1, 2)
+            return (waves @ terms.flatten(1, 3).mT).unflatten(-1, (2, -1, 2))
+        terms = _times(waves, self._conjugates)
+        return (terms.flatten(1, 3) @ parts.mT).unflatten(1, (-1, 2, 2)).mT
 
     def covariance(self, members: Tensor, fixes: FixesAtTime, error: float) -> Tensor:
         """Compute the covariance of each displacement's error, as a mean over the members' gradients at the new fix.
@@ -66,6 +71,12 @@ class Shear:
         diffusion = variance - 2 * error**2
         plain = variance * self._identity.like(variance)
         return plain + variance / 2 * (mean + mean.mT) + (error**2 + diffusion / 3) * square
+
+
+def _times(pairs: Tensor, factors: Constant) -> Tensor:
+    """Multiply K complex numbers, as real pairs `[..., 2K]`, by each row of `[2, 2, K]`: `[..., 2, 2, 2K]`."""
+    numbers = torch.view_as_complex(pairs.view(*pairs.shape[:-1], 1, 1, pairs.shape[-1] // 2, 2))
+    return torch.view_as_real(numbers * factors.like(numbers)).flatten(-2)
 
 
 def decorrelate(values: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

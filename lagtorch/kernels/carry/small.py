@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import add_to, copy_vectors
+from lagtorch.kernels.algebra import add_to, copy_vectors, transposed_square
 from lagtorch.kernels.carry.interface import Inputs, Trajectory
 from lagtorch.kernels.carry.small_adjoint import linear_step_adjoint, topographic_step_adjoint
-from lagtorch.kernels.carry.small_tracers import Modes, make_modes, velocity, velocity_adjoint
+from lagtorch.kernels.carry.small_tracers import Modes, find_velocities, make_modes, velocities_adjoint
 from lagtorch.kernels.jit import kernel, per_thread, piece, subroutine, workspace
 from lagtorch.kernels.members import Dynamics, step_members
 from lagtorch.kernels.observe import Layout, Observer
@@ -29,26 +29,41 @@ class Work(NamedTuple):
     noise: ndarray
     grad_noise: ndarray
     scratch: ndarray  # six more
-    places: ndarray  # [2L, LANES], as is the next
-    spare: ndarray  # the velocities at the start of a step, or the kicks
+    places: ndarray  # [2L, LANES], as are the next two
+    first_velocities: ndarray  # at the start of a step
+    spare: ndarray  # the velocities at its end, or the kicks
 
 
 @subroutine
 def _into_lanes(lanes: ndarray, top: int, source: ndarray, first: int) -> None:
     """Copy the rows of `source` `[S, m]` from `first` on into the lanes, from row `top`. Spare lanes take the last."""
-    for lane in range(LANES):
-        row = source[min(first + lane, len(source) - 1)]
-        for column in range(len(row)):
-            lanes[np.uint64(top + column), lane] = row[column]
+    count, width = source.shape
+    if width < LANES or first + LANES > count:
+        for lane in range(LANES):
+            for column in range(width):
+                lanes[top + column, lane] = source[min(first + lane, count - 1), column]
+        return
+    for start in range(0, width, LANES):
+        column = min(start, width - LANES)  # the last square overlaps the one before
+        square = transposed_square(source, first * width + column, width)
+        for row in range(LANES):
+            store(lanes, (top + column + row) * LANES, square[row])
 
 
 @subroutine
 def _out_of_lanes(lanes: ndarray, top: int, target: ndarray, first: int) -> None:
     """Undo `_into_lanes`."""
-    for lane in range(min(LANES, len(target) - first)):
-        row = target[first + lane]
-        for column in range(len(row)):
-            row[column] = lanes[np.uint64(top + column), lane]
+    count, width = target.shape
+    if width < LANES or first + LANES > count:
+        for lane in range(min(LANES, count - first)):
+            for column in range(width):
+                target[first + lane, column] = lanes[top + column, lane]
+        return
+    for start in range(0, width, LANES):
+        column = min(start, width - LANES)
+        square = transposed_square(lanes, (top + column) * LANES, LANES)
+        for lane in range(LANES):
+            store(target, (first + lane) * width + column, square[lane])
 
 
 @piece
@@ -70,12 +85,10 @@ def _begin(work: Work, states: ndarray, places: ndarray, tables: ndarray, first:
 @piece
 def _move_tracers(work: Work, dt: float, correct: bool) -> None:
     """Heun's rule has two stages: an Euler step in the old flow, and then its correction in the new one."""
-    for row in range(0, len(work.places), 2):
-        speeds = velocity(work.modes, work.states, load(work.places, (row, 0)), load(work.places, (row + 1, 0)))
-        for axis in range(2):
-            at = (row + axis, 0)
-            add_to(work.places, at, (dt / 2) * (speeds[axis] - load(work.spare, at)) if correct else dt * speeds[axis])
-            store(work.spare, at, speeds[axis])
+    find_velocities(work.modes, work.states, work.places, work.spare if correct else work.first_velocities)
+    for at in range(0, work.places.size, LANES):
+        first = load(work.first_velocities, at)
+        add_to(work.places, at, (dt / 2) * (load(work.spare, at) - first) if correct else dt * first)
 
 
 @kernel
@@ -104,18 +117,13 @@ def _forward(work: Work, inputs: Inputs, dt: float, steps: int, trajectory: Traj
 
 @piece
 def _move_tracers_adjoint(work: Work, states: ndarray, places: ndarray, dt: float, correct: bool) -> None:
-    """Take the gradients back through `_move_tracers`. `work.spare` is the gradient to the first velocity."""
-    for row in range(0, len(places), 2):
+    """Take the gradients back through `_move_tracers`, from these states and places."""
+    for at in range(0, places.size, LANES):
         if correct:
-            grad = (dt / 2) * load(work.places, (row, 0)), (dt / 2) * load(work.places, (row + 1, 0))
+            store(work.spare, at, (dt / 2) * load(work.places, at))
         else:
-            grad = load(work.spare, (row, 0)), load(work.spare, (row + 1, 0))
-        x, y = load(places, (row, 0)), load(places, (row + 1, 0))
-        to_place = velocity_adjoint(work.modes, states, x, y, grad, work.states)
-        for axis in range(2):
-            at = (row + axis, 0)
-            add_to(work.places, at, to_place[axis])
-            store(work.spare, at, dt * load(work.places, at) - grad[axis])
+            store(work.spare, at, dt * load(work.places, at) - load(work.spare, at))
+    velocities_adjoint(work.modes, states, places, work.spare, work.states, work.places)
 
 
 @kernel
@@ -191,10 +199,10 @@ class SmallFlowKernel:
         table, grad_table = workspace(2, ROWS, size, LANES, dtype=dtype)
         states, noise, grad_noise = workspace(3, size, LANES, dtype=dtype)
         scratch = workspace(6, size, LANES, dtype=dtype)
-        places, spare = workspace(2, 2 * tracers, LANES, dtype=dtype)
+        places, velocities, spare = workspace(3, 2 * tracers, LANES, dtype=dtype)
         dynamics = Dynamics(self.linear, size, table[None])
-        modes = make_modes(self.basis, dtype)
-        return Work(modes, dynamics, grad_table, states, noise, grad_noise, scratch, places, spare)
+        modes = make_modes(self.basis, tracers, dtype)
+        return Work(modes, dynamics, grad_table, states, noise, grad_noise, scratch, places, velocities, spare)
 
 
 def _with_flat_tracers(inputs: Inputs) -> Inputs:

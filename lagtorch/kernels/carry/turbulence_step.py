@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from numpy import ndarray
 
-from lagtorch.kernels.algebra import copy_vectors
+from lagtorch.kernels.algebra import copy_vectors, transposed_square
 from lagtorch.kernels.fft import (
     BACKWARD,
     FORWARD,
@@ -30,7 +30,7 @@ from lagtorch.kernels.fft import (
     transform,
 )
 from lagtorch.kernels.jit import piece, round_up, subroutine, workspace
-from lagtorch.kernels.simd import LANES, load, store, transposed, zeros
+from lagtorch.kernels.simd import LANES, load, store, zeros
 
 # The rows of the flow's table. psi is OWN times a layer's q - h, plus OTHER times the other layer's. DECAY is what the
 # viscosity leaves after half a step, HEIGHT is h, LENGTH is |k|, and COUPLING is half the square of kd.
@@ -101,19 +101,7 @@ def clear_unused(line: ndarray, largest: int, side: int) -> None:
 def _transpose(source: ndarray, start: int, target: ndarray, first: int) -> None:
     """Exchange lanes and points, for `LANES` points of two lines."""
     for part in range(0, POINT, LANES):
-        at = POINT * start + part
-        square = transposed(
-            (
-                load(source, at),
-                load(source, at + POINT),
-                load(source, at + 2 * POINT),
-                load(source, at + 3 * POINT),
-                load(source, at + 4 * POINT),
-                load(source, at + 5 * POINT),
-                load(source, at + 6 * POINT),
-                load(source, at + 7 * POINT),
-            )
-        )
+        square = transposed_square(source, POINT * start + part, POINT)
         for point in range(LANES):
             store(target, POINT * (first + point) + part, square[point])
 
