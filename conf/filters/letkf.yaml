@@ -10,3 +10,8 @@ letkf:
   shear: false  # allow for the stretching of the tracers' noise between fixes
   local_inflation: false  # inflate only within the radius of the fixes
   weight_grid: 32  # transforms are computed on at most this many places a side, and interpolated
+  passes: 0  # correct an interval's start and noises this many times, and forecast it again
+  window: 1  # how many intervals a pass goes back
+  shared_error: false  # allow for the error of a fix, which two displacements share
+  learn: null  # options of the flow to estimate, as in [drag,beta]
+  learn_spread: 0.25  # their first spread, as a share of the value that the filter is told

@@ -1,7 +1,5 @@
 """The column `model_runs`: a filter's cost, in runs of the flow over the record that it has filtered."""
 
-import numpy as np
-
 from lagtorch.filters.base import Filter
 from lagtorch.filters.runner import Run
 from lagtorch.flows.base import Flow
@@ -39,8 +37,5 @@ def _filtered_until(run: Run, last_time: float) -> float:
     if type(filter).estimates is Filter.estimates:
         _, time_left = filter.schedule(context).last_fix(last_time)
         return last_time - time_left
-    # A loop of its own steps towards the next fix while there is one. A smoother goes on to the fixes within its lag.
-    fix_times = context.tracks.fix_times
-    reach = last_time + getattr(filter, "lag", 0.0) + SLACK * context.dt
-    last_used = fix_times[np.searchsorted(fix_times, reach, side="right") - 1]
-    return float(max(last_used, min(last_time, fix_times[-1])))
+    # A loop of its own steps towards the next fix while there is one. A smoother goes on to the end of its lag.
+    return min(last_time + getattr(filter, "lag", 0.0), float(context.tracks.times[-1]))

@@ -93,6 +93,9 @@ class Filter(Generic[State]):
     def check(self, flow: Given) -> None:
         """Raise `LagtorchError` for a flow that the filter does not suit."""
 
+    def check_record(self, intervals: int) -> None:
+        """Raise `LagtorchError` if a record with this many intervals between its times of fixes is too short."""
+
     def modes(self, basis: Basis) -> Basis:
         """Give the modes that the state holds on a flow with this basis, for the checks of size."""
         return self.basis or basis

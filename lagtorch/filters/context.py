@@ -10,6 +10,7 @@ from torch import Tensor
 from lagtorch.errors import LagtorchError
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.cost import counting
 from lagtorch.parallel import Progress, portion, silent
 from lagtorch.streams import Streams
 from lagtorch.tracers.tracks import Tracks
@@ -34,6 +35,7 @@ class Context:
     _flow: Flow | None = field(default=None, repr=False)
     _model_dt: float | None = field(default=None, repr=False)
     _training: Tracks | None = field(default=None, repr=False)
+    _wants_likelihood: bool = field(default=False, repr=False)  # from a filter for which it is extra work
 
     @property
     def basis(self) -> Basis:
@@ -87,6 +89,11 @@ class Context:
         """
         shape = tensor.shape[tensor.ndim - axes :]
         return tensor.to(self.device, self.dtype).expand(self.batch, *shape).contiguous()
+
+    def first_members(self, flow: Flow, count: int) -> Tensor:
+        """Give the `count` states of this flow that each run's ensemble starts from, `[B, count, n]`."""
+        with counting(None):
+            return flow.prior(self.streams, count)
 
     def during(self, start: float, stop: float) -> Self:
         """Make the context for a part of the work, which runs from `start` to `stop` of the progress bar."""

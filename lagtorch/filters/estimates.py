@@ -85,6 +85,18 @@ class Ensemble(NamedTuple):
         return Ensemble(_copy_to_cpu(self.members[runs]))
 
 
+class CycledEnsemble(Ensemble):
+    """The members of an ensemble Kalman filter, with what else its cycle knows. A changed copy forgets that.
+
+    Attributes:
+        parameters: Each member's value `[B, E]` of each option that is learned, with the option's own axes last.
+        log_likelihood: Of the fixes so far, `[B]`, if it was asked for.
+    """
+
+    parameters: dict[str, Tensor] | None = None
+    log_likelihood: Tensor | None = None
+
+
 class SampleMoments(Estimate):
     """The mean and covariance of an ensemble, which remember it for the scores. A changed copy forgets it."""
 

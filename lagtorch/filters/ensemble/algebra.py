@@ -67,10 +67,12 @@ def apply_gain(innovations: Tensor, ensemble: Tensor, measurements: Measurements
     covariance = spread.mT @ spread
     if measurements.taper is not None:
         covariance = covariance * measurements.taper
-    weights = _solve_covariance(covariance + error.diag_embed(), innovations.mT)
-    if neighbourhoods is None:
-        return weights.mT @ (spread.mT @ anomalies)
-    return neighbourhoods.regress(weights, spread, anomalies)
+    covariance = covariance + error.diag_embed()
+    if neighbourhoods is not None:
+        return neighbourhoods.regress(_solve_covariance(covariance, innovations.mT), spread, anomalies)
+    if anomalies.shape[-1] < members:  # solve for whichever has fewer columns
+        return innovations @ _solve_covariance(covariance, spread.mT @ anomalies)
+    return _solve_covariance(covariance, innovations.mT).mT @ (spread.mT @ anomalies)
 
 
 def half_gain_update(ensemble: Tensor, measurements: Measurements) -> Tensor:
@@ -157,3 +159,31 @@ def _newton_schulz_steps(condition: float, precision: float) -> Iterator[tuple[f
         lowest = scale * lowest * (3 - (scale * lowest) ** 2) / 2
         if 1 - lowest <= 2 * precision:
             return
+
+
+def log_density(measurements: Measurements, count: Tensor) -> Tensor:
+    """Compute the logarithm of the Gaussian density that the members' predictions give to the observations.
+
+    With the whitened anomalies S and innovation d, and `C = I + S'S` with `S'S` tapered, it is
+    `-((E - 1) d C^-1 d' + log det C + log det R + p log 2 pi) / 2`.
+
+    Args:
+        measurements: A missing observation has the variance 1.
+        count: p, the number of observations that are not missing, `[B]`.
+
+    Returns:
+        `[B]`.
+    """
+    spread, innovation = measurements.whitened()
+    members, size = spread.shape[1:]
+    if members < size and measurements.taper is None:  # Woodbury's identity gives the same from a smaller matrix
+        root = torch.linalg.cholesky_ex(_plus_identity(spread @ spread.mT)).L
+        explained = torch.linalg.solve_triangular(root, spread @ innovation.mT, upper=False)
+        misfit = innovation.square().sum((1, 2)) - explained.square().sum((1, 2))
+    else:
+        products = spread.mT @ spread
+        tapered = products if measurements.taper is None else products * measurements.taper
+        root = torch.linalg.cholesky_ex(_plus_identity(tapered)).L
+        misfit = torch.linalg.solve_triangular(root, innovation.mT, upper=False).square().sum((1, 2))
+    volume = 2 * root.diagonal(0, -2, -1).log().sum(-1) + measurements.variance.log().sum(-1)
+    return -((members - 1) * misfit + volume + count * math.log(math.tau)) / 2

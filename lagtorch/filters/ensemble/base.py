@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -12,9 +12,11 @@ from lagtorch.errors import LagtorchError, require_count, require_flag, require_
 from lagtorch.filters.base import Filter, Given
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.cycle import Cycle
+from lagtorch.filters.ensemble.learning import told_values
 from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
-from lagtorch.filters.estimates import Ensemble, Snapshot
+from lagtorch.filters.ensemble.taper import plain_number
+from lagtorch.filters.estimates import Snapshot
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 
@@ -30,7 +32,7 @@ class EnsembleFilter(Filter[Tensor]):
     Args:
         members: The size of the ensemble, E.
         inflation: A factor of at least 1 on the anomalies before each analysis. "adaptive" estimates it from the
-            innovations.
+            innovations. Like `radius`, it may be a tensor that gradients are to reach.
         relaxation: The share, from 0 to 1, of the spread lost in an analysis that is given back.
         radius: The distance at which the Gaspari-Cohn taper reaches zero. The square's side is 2 pi. With a radius,
             `analyse` works on grid values and gets tapers.
@@ -38,6 +40,12 @@ class EnsembleFilter(Filter[Tensor]):
         dt: The members' longest step. None takes the model's own.
         shear: Whether the observations' variance allows for the flow's shear, which stretches the tracers' noise.
         local_inflation: Whether to inflate only within the `radius` of the fixes, where the analysis takes it back.
+        passes: How often to correct an interval's start and its noises, and forecast it again. 0 corrects its end.
+            `analyse` then gets all those causes along its last axis, so it must not depend on that axis's size.
+        window: How many intervals a pass goes back.
+        shared_error: Whether to allow for the error of a fix, which the displacements before and after it share.
+        learn: Options of the flow that each member has its own value of, as in `["drag", "beta"]`.
+        learn_spread: Their first spread, as a share of the value that the filter is told.
 
     Attributes:
         analyses_tracers: Set this if `analyse` works on any kind of state, whatever the size of the last axis. When
@@ -46,14 +54,19 @@ class EnsembleFilter(Filter[Tensor]):
     """
 
     members: int = 50
-    inflation: float | str = 1.0
+    inflation: float | str | Tensor = 1.0
     relaxation: float = 0.0
-    radius: float | None = None
+    radius: float | Tensor | None = None
     rotation: bool = False
     dt: float | None = None
     shear: bool = False
     _: KW_ONLY
     local_inflation: bool = False
+    passes: int = 0
+    window: int = 1
+    shared_error: bool = False
+    learn: Sequence[str] | None = None
+    learn_spread: float = 0.25
 
     knows = "equations"
     learns = False
@@ -72,14 +85,19 @@ class EnsembleFilter(Filter[Tensor]):
     def __post_init__(self) -> None:
         super().__init__()  # a subclass may also be a torch module
         require_count("members", self.members, 2)
-        _require_inflation(self.inflation)
+        _require_inflation(self.inflation if isinstance(self.inflation, str) else plain_number(self.inflation))
         if not 0 <= require_number("relaxation", self.relaxation) <= 1:
             raise LagtorchError(f"relaxation is a share, so it must lie between 0 and 1, not {self.relaxation!r}.")
-        if self.radius not in (None, math.inf):
-            require_positive("radius", self.radius)
-        require_flag("rotation", self.rotation)
-        require_flag("shear", self.shear)
-        require_flag("local_inflation", self.local_inflation)
+        if self.radius is not None and plain_number(self.radius) != math.inf:
+            require_positive("radius", plain_number(self.radius))
+        for name in ("rotation", "shear", "local_inflation", "shared_error"):
+            require_flag(name, getattr(self, name))
+        require_count("passes", self.passes, 0)
+        require_count("window", self.window)
+        if self.window > 1 and not self.passes:
+            raise LagtorchError(f"window={self.window} says how far a pass goes back, so it needs passes=1 or more.")
+        self.learn = _names_to_learn(self.learn)
+        require_positive("learn_spread", self.learn_spread)
         if self.dt is not None:
             require_positive("dt", self.dt)
 
@@ -97,14 +115,24 @@ class EnsembleFilter(Filter[Tensor]):
         raise LagtorchError(f"{type(self).__name__} lacks the method analyse(self, ensemble, measurements).")
 
     def check(self, flow: Given) -> None:
-        """Refuse a radius so short that most fixes would reach no point of the grid."""
-        if self.radius is None or not isinstance(flow, Flow):
+        """Refuse to learn an option that the flow lacks, and a radius so short that most fixes would reach no point."""
+        if not isinstance(flow, Flow):
+            return
+        told_values(flow.for_filters(), self.learn or ())
+        if self.radius is None:
             return
         spacing = math.tau / self._sites_a_side(flow.for_filters().basis)
-        if self.radius < spacing / 4:
+        if plain_number(self.radius) < spacing / 4:
             raise LagtorchError(
-                f"with radius={self.radius:g}, most fixes would reach no point of its grid, whose spacing is "
-                f"{spacing:.2g}. The radius is a length on a square of side 2 pi."
+                f"with radius={plain_number(self.radius):g}, most fixes would reach no point of its grid, whose "
+                f"spacing is {spacing:.2g}. The radius is a length on a square of side 2 pi."
+            )
+
+    def check_record(self, intervals: int) -> None:
+        """Refuse a window that is longer than the record."""
+        if self.window > intervals:
+            raise LagtorchError(
+                f"window={self.window} is longer than the record's {intervals} interval(s) between fixes."
             )
 
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
@@ -128,9 +156,9 @@ class EnsembleFilter(Filter[Tensor]):
     def estimates(self, context: Context, times: np.ndarray, lead: float | None = None) -> Iterator[Snapshot]:
         """Cycle through the fixes, and yield the members at each of the `times`."""
         cycle = self._cycle(context)
-        for index, members in cycle.run(times):
-            forecast = None if lead is None else cycle.look_ahead(members, times[index], lead).mean(1)
-            yield Snapshot(index, Ensemble(members), forecast)
+        for index, copies in cycle.run(times):
+            forecast = None if lead is None else cycle.look_ahead(copies, times[index], lead).members.mean(1)
+            yield Snapshot(index, cycle.estimate(copies), forecast)
 
     def _cycle(self, context: Context) -> Cycle:
         return Cycle(self, context)
@@ -153,3 +181,14 @@ def _require_inflation(inflation: float | str) -> None:
     if require_number("inflation", inflation) < 1:
         hint = f" For {inflation:.0%} more spread, use {1 + inflation:g}." if 0 <= inflation < 0.5 else ""
         raise LagtorchError(f"inflation is a factor on the spread, so it must be at least 1, not {inflation!r}.{hint}")
+
+
+def _names_to_learn(learn: object) -> list[str] | None:
+    names = [learn] if isinstance(learn, str) else learn
+    if names is None:
+        return None
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise LagtorchError(f"learn must be a list of the flow's options, as in learn=[drag,beta], not {learn!r}.")
+    if len(set(names)) < len(names):
+        raise LagtorchError(f"learn names an option twice: {list(names)}.")
+    return list(names)

@@ -1,5 +1,7 @@
 """The measurements that tracks give: how far each tracer went since its previous fix."""
 
+import copy
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.fixes import FixesAtTime
-from lagtorch.filters.ensemble.localisation import Localisation
+from lagtorch.filters.ensemble.localisation import Localisation, distances_among
 from lagtorch.filters.ensemble.measurements import Measurements
 from lagtorch.filters.ensemble.shear import decorrelate
 from lagtorch.filters.ensemble.sites import AnalysisSites
@@ -21,7 +23,7 @@ class MeasuredDisplacements(Measurements):
         places: Where each member has carried the tracers, `[B, E, 2L]`.
         origins: The tracers' previous fixes, `[B, 1, 2L]`.
         fixes: The new ones.
-        covariance: Of each displacement's error, `[B, L, 2, 2]`, or None for the plain variance of `fixes`.
+        error: The variances of the displacements' errors `[B, 2L]`, or their covariances `[B, L, 2, 2]`.
         localisation: The geometry of the tapers, or None.
         draw: Gives the standard normals of this analysis, for a shape.
     """
@@ -31,7 +33,7 @@ class MeasuredDisplacements(Measurements):
         places: Tensor,
         origins: Tensor,
         fixes: FixesAtTime,
-        covariance: Tensor | None,
+        error: Tensor,
         localisation: Localisation | None,
         draw: Callable[..., Tensor],
     ) -> None:
@@ -40,11 +42,12 @@ class MeasuredDisplacements(Measurements):
         self._fixes = fixes
         self._localisation = localisation
         self._draw = draw
+        self._grids = 1
         predicted = self._carried * fixes.usable
-        if covariance is None:
-            super().__init__(predicted, fixes.moves[:, 0], fixes.variance)
+        if error.ndim == 2:
+            super().__init__(predicted, fixes.moves[:, 0], error)
         else:
-            values, variance = decorrelate(torch.cat([fixes.moves, predicted], 1), covariance)
+            values, variance = decorrelate(torch.cat([fixes.moves, predicted], 1), error)
             super().__init__(values[:, 1:], values[:, 0], variance)
 
     @cached_property
@@ -54,12 +57,24 @@ class MeasuredDisplacements(Measurements):
         return (self._origins + moves / 2)[:, 0].unflatten(-1, (-1, 2))
 
     @cached_property
-    def state_taper(self) -> Tensor | None:  # type: ignore[override]
-        return None if self._localisation is None else self._localisation.state_taper(self._midpoints)
+    def places(self) -> Tensor | None:  # type: ignore[override]
+        return (self._midpoints % math.tau).repeat_interleave(2, 1)
+
+    @cached_property
+    def distance(self) -> Tensor | None:  # type: ignore[override]
+        return distances_among(self._midpoints)
+
+    @cached_property
+    def state_distance(self) -> Tensor | None:  # type: ignore[override]
+        return None if self._localisation is None else self._localisation.state_distance(self._midpoints, self._grids)
 
     @cached_property
     def taper(self) -> Tensor | None:  # type: ignore[override]
         return None if self._localisation is None else self._localisation.taper(self._midpoints)
+
+    @cached_property
+    def state_taper(self) -> Tensor | None:  # type: ignore[override]
+        return None if self._localisation is None else self._localisation.state_taper(self._midpoints, self._grids)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -84,6 +99,25 @@ class MeasuredDisplacements(Measurements):
             return super().sites()
         return self._localisation.sites, self._localisation.site_taper(self._midpoints)
 
-    def for_tracers(self) -> Measurements:
-        """Give the same measurements for an analysis of the tracers' places, which lie where the observations do."""
-        return Measurements(self.predicted, self.observed, self.variance, self.taper, self.taper, self.noise)
+    def for_grids(self, count: int) -> "MeasuredDisplacements":
+        """Give the same measurements for an analysis of this many states' grids, one after another."""
+        if count == self._grids:
+            return self
+        changed = copy.copy(self)
+        changed._grids = count
+        vars(changed).pop("state_taper", None)
+        vars(changed).pop("state_distance", None)
+        return changed
+
+    def for_tracers(self, count: int) -> Measurements:
+        """Give them for an analysis of this many sets of the tracers' places, which lie where the observations do."""
+        if self.taper is None or self.distance is None:
+            return self
+        changed = Measurements(self.predicted, self.observed, self.variance, self.taper.tile(count, 1), self.taper)
+        vars(changed).update(noise=self.noise, places=self.places, distance=self.distance)
+        changed.state_distance = self.distance.tile(count, 1)
+        return changed
+
+    def for_parameters(self) -> Measurements:
+        """Give them for an analysis of numbers that belong to no place."""
+        return Measurements(self.predicted, self.observed, self.variance, taper=self.taper)

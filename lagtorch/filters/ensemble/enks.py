@@ -1,7 +1,7 @@
 """The ensemble Kalman smoother."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from lagtorch.errors import require_positive
 from lagtorch.filters.context import Context
+from lagtorch.filters.ensemble.controls import Controls
 from lagtorch.filters.ensemble.cycle import Cycle
 from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.enkf import EnKF
 from lagtorch.filters.ensemble.fixes import FixesAtTime
+from lagtorch.filters.ensemble.forecast import Copies
 
 
 @dataclass(eq=False)
@@ -51,23 +53,26 @@ class _SmoothingCycle(Cycle):
     def __init__(self, filter: EnKS, context: Context) -> None:
         super().__init__(filter, context)
         self.lag = filter.lag
-        self.stored: dict[int, Tensor] = {}
+        self.stored: dict[int, Copies] = {}
 
-    def run(self, times: np.ndarray) -> Iterator[tuple[int, Tensor]]:
+    def run(self, times: np.ndarray) -> Iterator[tuple[int, Copies]]:
         last_fix = float(self.context.tracks.times[-1])
         stops = np.concatenate([times, np.maximum(times, np.minimum(times + self.lag, last_fix))])
         order = np.argsort(stops, kind="stable")
-        for stop, members in super().run(stops[order]):
+        for stop, copies in super().run(stops[order]):
             is_due, index = divmod(int(order[stop]), len(times))
             if is_due:
                 yield index, self.stored.pop(index)
             else:
-                self.stored[index] = members
+                self.stored[index] = copies
 
-    def _update(self, fixes: FixesAtTime, measurements: MeasuredDisplacements) -> None:
-        self.stored = {index: self._analyse(past, measurements, 0.0) for index, past in self.stored.items()}
-        super()._update(fixes, measurements)
+    def _correct(self, controls: Controls, measurements: MeasuredDisplacements, fixes: FixesAtTime) -> Controls:
+        self._change_the_past(lambda past: self.analysis.of_states(past[:, :, None], measurements, 0.0)[:, :, 0])
+        return super()._correct(controls, measurements, fixes)
 
     def _mix(self, rotation: Tensor) -> None:
-        self.stored = {index: rotation @ past for index, past in self.stored.items()}
+        self._change_the_past(rotation.matmul)
         super()._mix(rotation)
+
+    def _change_the_past(self, change: Callable[[Tensor], Tensor]) -> None:
+        self.stored = {index: past._replace(members=change(past.members)) for index, past in self.stored.items()}

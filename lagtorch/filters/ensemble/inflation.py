@@ -10,7 +10,7 @@ _PRIOR_VARIANCE = 0.04**2  # of the adaptive factor on the covariance; it sets h
 
 
 def inflate(ensemble: Tensor, factor: Tensor) -> Tensor:
-    """Multiply the anomalies by `factor`, `[B, 1, 1]` or `[B, 1, n]`, and keep the mean."""
+    """Multiply the anomalies by `factor`, which is the same for all members, and keep the mean."""
     return torch.lerp(ensemble.mean(1, keepdim=True), ensemble, factor)
 
 

@@ -15,7 +15,7 @@ class Measurements:
 
     In a run they are the displacements of the tracers since their previous fixes: x and y of the first tracer, then of
     the second, and so on. A missing fix has `predicted` equal to `observed` in every member, so it moves nothing and
-    formulas need no mask. The tapers and the noise of a run are made only if they are read.
+    formulas need no mask. The tapers, the distances and the noise of a run are made only if they are read.
 
     Make one yourself to use an `analyse` method on any other model. B is the number of runs in the batch, and n the
     size of the ensemble's last axis.
@@ -27,10 +27,19 @@ class Measurements:
         state_taper: The localisation weight between each entry of the state and each observation, `[B, n, m]`.
         taper: The localisation weight between each two observations, `[B, m, m]`.
         noise: Standard normals, `[B, E, m]`. If they are read and were not given, `torch.randn` draws them.
+
+    Attributes:
+        places: In a run, the (x, y) of each observation, which is the middle of its displacement, `[B, m, 2]`.
+        distance: In a run, the shortest distance round the square between each two observations, `[B, m, m]`.
+        state_distance: In a run with a `radius`, that from each entry of the state to each observation, `[B, n, m]`.
+            An analysis may compute tapers of its own from these, and set `taper` and `state_taper` to them.
     """
 
     state_taper: Tensor | None = None
     taper: Tensor | None = None
+    places: Tensor | None = None
+    distance: Tensor | None = None
+    state_distance: Tensor | None = None
 
     def __init__(
         self,

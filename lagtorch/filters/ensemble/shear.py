@@ -1,11 +1,11 @@
 """How the flow's shear and strain stretch the errors of a displacement.
 
 A tracer that diffuses, or whose last fix was wrong, meets another velocity than its noiseless copies do. Let G be the
-velocity's gradient times the time between the fixes, D the variance that diffusion adds in that time, and e the error
-of a fix. A kick at a share s of the way then ends as `I + (1 - s) G` times itself, to first order. The sum over the
-first fix's error, the diffusion and the second fix's error is the covariance
+velocity's gradient times the time between the fixes, D the variance that diffusion adds in that time, c the variance
+of the copies' start, and e the error of the new fix. A kick at a share s of the way then ends as `I + (1 - s) G` times
+itself, to first order. The sum over the start, the diffusion and the new fix is the covariance
 
-    (D + 2 e^2) I + (e^2 + D / 2) (G + G') + (e^2 + D / 3) G G'.
+    (c + D + e^2) I + (c + D / 2) (G + G') + (c + D / 3) G G'.
 
 The first term is the plain variance. The others matter once the entries of G near one.
 """
@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.filters.ensemble.anchors import Errors
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.waves import Constant
@@ -51,26 +52,26 @@ class Shear:
         terms = _times(waves, self._conjugates)
         return (terms.flatten(1, 3) @ parts.mT).unflatten(1, (-1, 2, 2)).mT
 
-    def covariance(self, members: Tensor, fixes: FixesAtTime, error: float) -> Tensor:
+    def covariance(self, members: Tensor, fixes: FixesAtTime, errors: Errors) -> Tensor:
         """Compute the covariance of each displacement's error, as a mean over the members' gradients at the new fix.
 
         Args:
             members: The forecast, `[B, E, n]`.
             fixes: The new fixes.
-            error: The standard deviation of each coordinate of a fix.
+            errors: The variances without the shear.
 
         Returns:
             A matrix for each tracer, `[B, L, 2, 2]`.
         """
         spans = fixes.spans[:, ::2, None, None]
         gradient = self._gradient(members, fixes.positions[:, 0].unflatten(-1, (-1, 2)))
-        mean = gradient.mean(3) * spans
+        mean = gradient.mean(3)
         entries = gradient.flatten(3)  # so that one product sums over the members too
-        square = entries @ entries.mT * (spans.square() / members.shape[1])
-        variance = fixes.variance[:, ::2, None, None]
-        diffusion = variance - 2 * error**2
-        plain = variance * self._identity.like(variance)
-        return plain + variance / 2 * (mean + mean.mT) + (error**2 + diffusion / 3) * square
+        start, diffusion, total = (variance[:, ::2, None, None] for variance in errors)
+        linear = start.add(diffusion, alpha=1 / 2) * spans
+        quadratic = start.add(diffusion, alpha=1 / 3) * spans.square()
+        covariance = torch.addcmul(total * self._identity.like(total), linear, mean + mean.mT)
+        return covariance.addcmul(quadratic, entries @ entries.mT, value=1 / members.shape[1])
 
 
 def _times(pairs: Tensor, factors: Constant) -> Tensor:

@@ -8,8 +8,15 @@ from torch import Tensor
 
 from lagtorch.tracers.tracks import nearest_image
 
+Length = float | Tensor  # a tensor is a single number on the CPU, which gradients may reach
+
 # From this radius on, the taper on the square is within a percent of 1 everywhere, and is taken as 1.
 _ENDLESS_RADIUS = 2 * math.tau
+
+
+def plain_number(value: float | Tensor) -> float:
+    """Read the value of an option that may be a tensor."""
+    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value  # type: ignore[return-value]
 
 
 def root_or_zero(values: Tensor) -> Tensor:
@@ -17,7 +24,7 @@ def root_or_zero(values: Tensor) -> Tensor:
     return values.clamp(min=torch.finfo(values.dtype).tiny).sqrt()
 
 
-def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
+def gaspari_cohn(distance: Tensor, radius: Length) -> Tensor:
     """Compute the fifth-order taper of Gaspari and Cohn (1999, equation 4.10).
 
     Args:
@@ -35,7 +42,7 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
     return torch.where(r < 1, near, far)
 
 
-def periodic_taper(along_x: Tensor, along_y: Tensor, radius: float) -> Tensor:
+def periodic_taper(along_x: Tensor, along_y: Tensor, radius: Length) -> Tensor:
     """Compute the taper on the periodic square.
 
     A taper must be a correlation, or a tapered covariance may have negative variances. That of the shortest distance
@@ -49,15 +56,16 @@ def periodic_taper(along_x: Tensor, along_y: Tensor, radius: float) -> Tensor:
     Returns:
         Weights between 0 and 1, which are 1 at no offset.
     """
+    reach = plain_number(radius)
 
     def summed(x: Tensor, y: Tensor) -> Tensor:
-        images = itertools.product(_squared_images(x, radius), _squared_images(y, radius))
+        images = itertools.product(_squared_images(x, reach), _squared_images(y, reach))
         first, *others = (gaspari_cohn(root_or_zero(xx + yy), radius) for xx, yy in images)
         return sum(others, first)
 
-    if radius >= _ENDLESS_RADIUS:
+    if reach >= _ENDLESS_RADIUS:
         return torch.ones_like(along_x + along_y)
-    if radius <= math.tau:
+    if reach <= math.tau:
         return summed(along_x, along_y)
     zero = along_x.new_zeros(())
     return summed(along_x, along_y) / summed(zero, zero)

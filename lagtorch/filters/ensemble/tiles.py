@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.sites import grid_axis
-from lagtorch.filters.ensemble.taper import periodic_taper
+from lagtorch.filters.ensemble.taper import Length, periodic_taper, plain_number
 from lagtorch.tracers.tracks import nearest_image
 
 
@@ -41,12 +41,12 @@ class Tiling:
         fields = squares.permute(0, 3, 4, 1, 5, 2, 6).flatten(5).flatten(3, 4)
         return fields[..., : self._side, : self._side].flatten(2)
 
-    def neighbourhoods(self, places: Tensor, radius: float) -> "Neighbourhoods":
+    def neighbourhoods(self, places: Tensor, radius: Length) -> "Neighbourhoods":
         """Find for each tile the tracers, at `places` `[B, L, 2]`, that lie within the `radius` of it."""
         count = len(self._coordinates)
         offsets = nearest_image(places[..., None, None] - self._coordinates)  # [B, L, axis, tile, point]
         gap_x, gap_y = offsets.detach().square().amin(-1).unbind(2)
-        is_near = (gap_y[..., :, None] + gap_x[..., None, :]).flatten(2).mT < radius**2
+        is_near = (gap_y[..., :, None] + gap_x[..., None, :]).flatten(2).mT < plain_number(radius) ** 2
         # All tiles take as many as the fullest. Counting them would make a GPU wait, so there they take every tracer.
         most = max(int(is_near.sum(-1).max()), 1) if places.is_cpu else places.shape[1]
         tracers = (~is_near).argsort(dim=-1, stable=True)[..., :most]

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from lagtorch import Basis, Measurements
+from lagtorch.filters.ensemble.anchors import Errors
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.filters.ensemble.inflation import adapt_inflation, inflate, random_rotation, relax
 from lagtorch.filters.ensemble.localisation import Localisation
@@ -105,9 +106,11 @@ def test_the_sheared_covariance_is_that_of_noisy_tracers():
 
         nowhere = torch.zeros(1, 1, 2, dtype=torch.float64)
         fixes = FixesAtTime._make([None] * len(FixesAtTime._fields))._replace(
-            positions=nowhere, spans=nowhere[0] + span, variance=nowhere[0] + noise**2 * span + 2 * error**2
+            positions=nowhere, spans=nowhere[0] + span
         )
-        covariance = Shear(basis).covariance(state.expand(1, 3, -1), fixes, error)
+        variances = (error**2, noise**2 * span, noise**2 * span + 2 * error**2)
+        errors = Errors._make(nowhere[0] + variance for variance in variances)
+        covariance = Shear(basis).covariance(state.expand(1, 3, -1), fixes, errors)
         assert_close(covariance[0, 0], misses.T.cov(), rtol=0.05, atol=0)
         independent, variance = decorrelate(misses[None], covariance)
         assert_close(independent[0].T.cov(), variance[0].diag(), rtol=0.05, atol=2e-5)
