@@ -94,7 +94,7 @@ class EnKBF(EquationFilter[Members]):
         self.used = Layout(self.basis.size).used
         perturbations = round_up(2 * context.tracks.tracers, 4) if self.perturbed else 0
         self.noise_shape = (self.used.stop + perturbations, round_up(self.members, LANES))
-        states = self.flow.prior(context.streams, self.members).mT.contiguous()
+        states = context.first_members(self.flow, self.members).mT.contiguous()
         if not self.inflation:
             self._reach = 0.0
             return Members(states)
