@@ -15,7 +15,7 @@ from torch import Tensor
 from lagtorch import catalog
 from lagtorch.config.settings import RuntimeSettings, ScenarioSettings, takes_settings
 from lagtorch.devices import cpu_by_default
-from lagtorch.errors import LagtorchError, require_count
+from lagtorch.errors import LagtorchError, require_count, require_flag
 from lagtorch.experiments.benchmark import run_benchmark as run_benchmark
 from lagtorch.experiments.judge import Judge
 from lagtorch.experiments.preflight import plan_batches
@@ -23,6 +23,7 @@ from lagtorch.experiments.problem import Problem
 from lagtorch.experiments.twin import Diagnostic, Twin, simulate_twin
 from lagtorch.filters.base import AnyFilter, Given, basis_of
 from lagtorch.filters.context import Context
+from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.filters.learned.lsm import LearnedLSM
 from lagtorch.filters.linear.smoother import Smoother, sample_path
 from lagtorch.filters.plugins import as_filter, name_of
@@ -84,6 +85,8 @@ def run_filter(
     *,
     at: Numbers | None = None,
     seed: int = 0,
+    initial: Estimate | Ensemble | Numbers | None = None,
+    keep_members: bool | None = None,
     **runtime: Any,
 ) -> Posterior:
     """Run a filter over tracks.
@@ -95,6 +98,11 @@ def run_filter(
         at: The increasing times at which estimates are kept. By default these are all the times of short tracks, and
             every whole time unit of long ones.
         seed: Run b of the batch draws the filter's noise from the seed `seed + b`.
+        initial: What is known at the tracks' first time, in place of the filter's own start: members `[B, E, n]`, a
+            mean `[B, n]`, an `Ensemble` or an `Estimate`, such as `posterior.at(-1)`. Without the batch axis it serves
+            every run. A mean alone gets the filter's usual first spread. Gradients reach it.
+        keep_members: Whether the result keeps the members, as its `ensemble`. By default it does for an
+            `EnsembleFilter`, and not for `enkbf`. False saves memory, and `score` then takes the spread as Gaussian.
         **runtime: `device`, `dtype`, `backend` and `threads`.
 
     Returns:
@@ -102,6 +110,8 @@ def run_filter(
     """
     _require_tracks(tracks)
     require_count("seed", seed, 0)
+    if keep_members is not None:
+        require_flag("keep_members", keep_members)
     checked = as_filter(catalog.make_filter(filter) if isinstance(filter, str) else filter)
     if isinstance(checked, Diagnostic):
         raise LagtorchError("free_run needs the truth, so it runs only in a benchmark.")
@@ -109,9 +119,9 @@ def run_filter(
     settings = Runtime(**runtime)
     check_applies(name_of(checked), checked, given)
     times = len(choose_times(tracks, at))
-    kept = times * numbers_in_estimate(checked, state_size(checked, given))
+    kept = times * numbers_in_estimate(checked, state_size(checked, given), keep_members)
     require_room(checked, given, tracks, settings, kept, f"Keep fewer than these {times:,} times, with at=")
-    return compute_posterior(checked, tracks, given, at, seed, settings)
+    return compute_posterior(checked, tracks, given, at, seed, settings, initial=initial, keep_members=keep_members)
 
 
 @cpu_by_default()

@@ -26,8 +26,8 @@ _COMFORTABLE_BYTES = 1.5e9
 
 
 def check_filter(name: str, filter: AnyFilter, problem: Problem, runtime: Runtime) -> None:
-    """Refuse a filter that does not apply to the flow. A user's own is also tried on a few steps of made-up tracks."""
-    check_applies(name, filter, problem.filter_flow)
+    """Refuse a filter that does not suit the problem. A user's own is also tried on a few steps of made-up tracks."""
+    check_applies(name, filter, problem.filter_flow, problem.fixes - 1)
     if is_built_in(filter) or problem.tracers > _MOST_TRIAL_TRACERS:
         return
     try:

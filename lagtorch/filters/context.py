@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from lagtorch.errors import LagtorchError
+from lagtorch.filters.estimates import Ensemble, Estimate
+from lagtorch.filters.initial import Initial, copy_of_runs, draw_anomalies, in_form_of
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.cost import counting
@@ -36,6 +38,8 @@ class Context:
     _model_dt: float | None = field(default=None, repr=False)
     _training: Tracks | None = field(default=None, repr=False)
     _wants_likelihood: bool = field(default=False, repr=False)  # from a filter for which it is extra work
+    _initial: Initial | None = field(default=None, repr=False)
+    _initial_reads: list[bool] = field(default_factory=list, repr=False)  # shared by the copies of a context
 
     @property
     def basis(self) -> Basis:
@@ -52,6 +56,12 @@ class Context:
         if self._flow is None:
             raise LagtorchError('A filter that uses the flow\'s equations needs knows = "equations", and a flow.')
         return self._flow
+
+    @property
+    def initial(self) -> Estimate | Ensemble | None:
+        """The start that `run_filter` was given, for all B runs, or None. A filter that never reads it is refused."""
+        self._initial_reads.append(True)
+        return self._initial
 
     @property
     def dt(self) -> float:
@@ -91,9 +101,39 @@ class Context:
         return tensor.to(self.device, self.dtype).expand(self.batch, *shape).contiguous()
 
     def first_members(self, flow: Flow, count: int) -> Tensor:
-        """Give the `count` states of this flow that each run's ensemble starts from, `[B, count, n]`."""
-        with counting(None):
-            return flow.prior(self.streams, count)
+        """Give the `count` states of this flow that each run's ensemble starts from, `[B, count, n]`.
+
+        They come from the flow's prior, unless there is an `initial`. Its members are taken as they are. About its
+        mean they are drawn with its spread, or with the prior's if it has none.
+        """
+        initial = self.initial
+        if isinstance(initial, Ensemble):
+            if initial.members.shape[1] != count:
+                raise LagtorchError(
+                    f"initial has {initial.members.shape[1]} members, and the filter has {count}. To draw new ones "
+                    "with the same mean and covariance, give Ensemble(members).moments()."
+                )
+            return initial.members
+        if initial is None or initial.spread is None:
+            with counting(None):
+                draws = flow.prior(self.streams, count)
+        else:
+            draws = draw_anomalies(initial, self.streams.normal("members", count, flow.basis.size))
+        return draws if initial is None else initial.mean[:, None] + (draws - draws.mean(1, keepdim=True))
+
+    def first_estimate(self, own: Estimate) -> Estimate:
+        """Give the mean and the spread that each run starts from.
+
+        Args:
+            own: The filter's usual start. It stands where `initial` says nothing. If it has a variance and no
+                covariance, so has the result.
+        """
+        initial = self.initial
+        return own if initial is None else in_form_of(own, initial)
+
+    def _starting_from(self, initial: Initial | None, runs: slice) -> Self:
+        """Make the context in which `initial` is a copy of these runs of a checked start."""
+        return replace(self, _initial=initial and copy_of_runs(initial, runs, self.device, self.dtype))
 
     def during(self, start: float, stop: float) -> Self:
         """Make the context for a part of the work, which runs from `start` to `stop` of the progress bar."""
@@ -107,5 +147,5 @@ class Context:
         """Make a context for each run, with its share of the progress, for learning that decides as it goes."""
         for run in range(self.batch):
             rows = slice(run, run + 1)
-            part = self.during(run / self.batch, (run + 1) / self.batch)
+            part = self.during(run / self.batch, (run + 1) / self.batch)._starting_from(self._initial, rows)
             yield replace(part, tracks=self.tracks.select(rows), streams=self.streams.select(rows))

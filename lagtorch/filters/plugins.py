@@ -59,6 +59,10 @@ class DuckTypedFilter(Filter[object]):
         if hasattr(self.wrapped, "check"):
             self.wrapped.check(users_object(flow) if isinstance(flow, Flow) else flow)
 
+    def check_record(self, intervals: int) -> None:
+        if hasattr(self.wrapped, "check_record"):
+            self.wrapped.check_record(intervals)
+
     def working_numbers(self, size: int, steps: int, tracers: int) -> int:
         return self.wrapped.working_numbers(size, steps, tracers) if hasattr(self.wrapped, "working_numbers") else 0
 

@@ -1,7 +1,10 @@
 """A filter's estimates at chosen times, kept in memory."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +13,12 @@ from torch import Tensor
 from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError
 from lagtorch.filters.base import AnyFilter, Given
-from lagtorch.filters.estimates import Ensemble, Estimate, ensemble_behind, map_fields, stack
+from lagtorch.filters.ensemble.base import EnsembleFilter
+from lagtorch.filters.estimates import CycledEnsemble, Ensemble, Estimate, ensemble_behind, map_fields
+from lagtorch.filters.initial import Initial, needs_gradient, read_initial
 from lagtorch.filters.plugins import name_of
 from lagtorch.filters.runner import Run, check_applies, make_context, map_runs
+from lagtorch.filters.sizes import state_size
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
 from lagtorch.limits import require_memory
@@ -35,10 +41,13 @@ class Posterior:
         mean: `[B, T, n]`.
         covariance: `[B, T, n, n]`, if the filter has one.
         variance: `[B, T, n]`, if the filter has only that.
-        log_likelihood: Of the tracks up to each time, `[B, T]`, if the filter has one.
+        log_likelihood: Of the tracks up to each time, `[B, T]`, if the filter has one. An `EnsembleFilter`
+            takes each time's displacements as Gaussian, with the mean and the tapered covariance of its predictions.
         equilibrium: The forecast model's own long-run law, if the filter has one.
         members: The size of the ensemble that the spread came from.
-        ensemble: The members themselves, `[B, T, E, n]`, from an ensemble Kalman filter.
+        ensemble: The members themselves, `[B, T, E, n]`, if `keep_members` has kept them.
+        parameters: Each member's value `[B, T, E]` of each option that the filter has learned, by name. An option that
+            is a list has its own axis last.
     """
 
     basis: Basis
@@ -50,6 +59,7 @@ class Posterior:
     equilibrium: Estimate | None = None
     members: float = math.inf
     ensemble: Tensor | None = None
+    parameters: dict[str, Tensor] | None = None
     # The members behind a `SampleMoments`. `dataclasses.replace` leaves them out, as they may not fit the new values.
     _sample: Tensor | None = field(default=None, init=False, compare=False)
 
@@ -57,9 +67,14 @@ class Posterior:
         return f"Posterior({self.basis}, batch={len(self.mean)}, times={len(self.times)})"
 
     def at(self, index: int) -> Estimate | Ensemble:
-        """Give the estimate at one of the times, by its index."""
+        """Give the estimate at one of the times, by its index. `run_filter` can go on from it, as its `initial`."""
         if self.ensemble is not None:
-            return Ensemble(_as_tensor(self.ensemble[:, index]))
+            members = _as_tensor(self.ensemble[:, index])
+            if self.parameters is None:
+                return Ensemble(members)
+            ensemble = CycledEnsemble(members)
+            ensemble.parameters = parameters_at(self, index)
+            return ensemble
         estimates = Estimate(self.mean, self.covariance, self.variance)
         return map_fields(lambda values: _as_tensor(values[:, index]), estimates)
 
@@ -86,6 +101,11 @@ class Posterior:
 def _as_tensor(values: Numbers) -> Tensor:
     """A user may have filled a posterior with NumPy arrays. A tensor stays on its device, whatever torch's default."""
     return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
+
+
+def parameters_at(posterior: Posterior, index: int) -> dict[str, Tensor]:
+    """Give each member's value of each learned option at one of the times."""
+    return {name: _as_tensor(values[:, index]) for name, values in (posterior.parameters or {}).items()}
 
 
 def estimate_to_score(posterior: Posterior, index: int) -> Estimate | Ensemble:
@@ -135,14 +155,59 @@ def flow_for(flow: Given, runs: slice) -> Given:
     return model.select(runs) if model is not None and model.batch_shape.numel() > 1 else flow
 
 
-def _join_runs(*parts: Tensor) -> Tensor:
-    return torch.cat(parts)
+class _Kept(NamedTuple):
+    """What a posterior keeps of some runs, at one time or at all of them."""
+
+    estimate: Estimate
+    ensemble: Tensor | None  # the members, for the user
+    sample: Tensor | None  # the members, for the scores alone
+    parameters: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, given: Estimate | Ensemble, keep_members: bool | None) -> "_Kept":
+        """Take what is wanted of a filter's estimate. It is copied, as a filter may write its next state over it."""
+        if isinstance(given, Estimate):
+            behind = ensemble_behind(given)
+            ensemble = behind.members.clone() if behind and keep_members else None
+            sample = behind.members.detach().clone() if behind and keep_members is None else None
+            return cls(map_fields(torch.clone, given), ensemble, sample, {})
+        estimate = given.moments(diagonal=given.members.shape[-1] > _LARGEST_COVARIANCE)
+        ensemble = None if keep_members is False else given.members.clone()
+        if not isinstance(given, CycledEnsemble):
+            return cls(estimate, ensemble, None, {})
+        return cls(estimate._replace(log_likelihood=given.log_likelihood), ensemble, None, given.parameters or {})
+
+    @classmethod
+    def join(cls, parts: Sequence["_Kept"], join: Callable[[Sequence[Tensor]], Tensor]) -> "_Kept":
+        """Join each field of the parts, unless one of them lacks it."""
+
+        def if_all(tensors: Sequence[Tensor | None]) -> Tensor | None:
+            present = [tensor for tensor in tensors if tensor is not None]
+            return join(present) if len(present) == len(tensors) else None
+
+        estimates, ensembles, samples, parameters = zip(*parts, strict=True)
+        learned = {name: join([values[name] for values in parameters]) for name in parameters[0]}
+        return cls(map_fields(lambda *fields: join(fields), *estimates), if_all(ensembles), if_all(samples), learned)
+
+    def require_room(self, times: int) -> None:
+        """Only its first estimate tells how much a user's filter gives. Stacking them all makes a copy."""
+        needed = 2 * times * sum(part.nbytes for part in (*self.estimate, self.ensemble) if part is not None)
+        advice = "Ask for fewer times with `at`" + ", or give keep_members=False" * (self.ensemble is not None)
+        require_memory(f"Keeping {times:,} estimates", needed, advice, str(self.estimate.mean.device))
 
 
-def _require_room_for(estimate: Estimate | Ensemble, times: int) -> None:
-    """Only its first estimate tells how much a user's filter gives. Stacking them all makes a copy."""
-    needed = 2 * times * sum(part.nbytes for part in estimate if part is not None)
-    require_memory(f"Keeping {times:,} estimates", needed, "Ask for fewer times with `at`", str(estimate.mean.device))
+def _keep_estimates(run: Run, times: np.ndarray, keep_members: bool | None) -> tuple[_Kept, float]:
+    """Run the filter. Give what is kept of all the times, and the size of the ensemble behind it."""
+    found: dict[int, _Kept] = {}
+    for index, estimate, _ in run.snapshots(times):
+        kept = _Kept.of(estimate, keep_members)
+        if keep_members and kept.ensemble is None:
+            raise LagtorchError(f"keep_members=True asks for members, and {name_of(run.filter)} gives none.")
+        if not found:
+            kept.require_room(len(times))
+        found[index] = kept
+        members = estimate.members.shape[1] if isinstance(estimate, Ensemble) else run.filter.members
+    return _Kept.join([found[index] for index in range(len(times))], partial(torch.stack, dim=1)), members
 
 
 def compute_posterior(
@@ -153,47 +218,38 @@ def compute_posterior(
     seed: int,
     runtime: Runtime,
     progress: Progress | None = None,
+    *,
+    initial: Initial | Numbers | None = None,
+    keep_members: bool | None = None,
 ) -> Posterior:
-    """Run a filter and keep its estimates at the times `at`. Run b of the batch draws from the seed `seed + b`."""
-    check_applies(name_of(filter), filter, flow)
+    """Run a filter and keep its estimates at the times `at`, as `run_filter` describes."""
+    check_applies(name_of(filter), filter, flow, len(tracks.fix_rows) - 1)
     check_tracks(flow, tracks)
     times = choose_times(tracks, at)
     seeds = range(seed, seed + tracks.batch)
     with_gradients = torch.is_grad_enabled()
+    start = None if initial is None else read_initial(initial, tracks.batch, state_size(filter, flow), filter.members)
+    # The only kernel with an adjoint is that of an ensemble's forecast.
+    if needs_gradient(start) and runtime.backend == "fused" and not isinstance(filter, EnsembleFilter):
+        runtime = runtime.on(runtime.device, "torch")
 
-    def work(runs: slice, report: Progress) -> tuple[Run, Estimate | Ensemble, Tensor | None]:
+    def work(runs: slice, report: Progress) -> tuple[Run, _Kept, float]:
         context = make_context(filter, flow_for(flow, runs), tracks.select(runs), seeds[runs], runtime, report)
         with torch.set_grad_enabled(with_gradients):
-            run = Run(filter, context)
-            found: dict[int, Estimate | Ensemble] = {}
-            samples = {}
-            for index, estimate, _ in run.snapshots(times):
-                if not found:
-                    _require_room_for(estimate, len(times))
-                # Each is copied, as a filter may write its next state over it.
-                found[index] = map_fields(torch.clone, estimate)
-                if (behind := ensemble_behind(estimate)) is not None:
-                    samples[index] = behind.members.detach().clone()
-            order = range(len(times))
-            sample = torch.stack([samples[index] for index in order], 1) if len(samples) == len(times) else None
-            return run, stack([found[index] for index in order], 1), sample
+            run = Run(filter, replace(context, _wants_likelihood=True)._starting_from(start, runs))
+            return run, *_keep_estimates(run, times, keep_members)
 
-    runs, parts, samples = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
+    runs, parts, members = zip(*map_runs(work, filter, flow, tracks.batch, runtime, progress), strict=True)
     priors = [run.filter.equilibrium for run in runs if run.filter.equilibrium is not None]
-    equilibrium = map_fields(_join_runs, *priors) if priors else None
-    basis = runs[0].basis
-    estimate = map_fields(_join_runs, *parts)
-    if isinstance(estimate, Estimate):
-        ensemble = None
-        members = runs[0].filter.members
-    else:
-        ensemble = estimate.members
-        members = ensemble.shape[-2]
-        estimate = estimate.moments(diagonal=basis.size > _LARGEST_COVARIANCE)
-    fields = estimate._asdict()
+    kept = _Kept.join(parts, lambda tensors: torch.cat(tuple(tensors)))
     posterior = Posterior(
-        basis, torch.tensor(times), **fields, equilibrium=equilibrium, members=members, ensemble=ensemble
+        runs[0].basis,
+        torch.tensor(times),
+        **kept.estimate._asdict(),
+        equilibrium=map_fields(lambda *fields: torch.cat(fields), *priors) if priors else None,
+        members=members[0],
+        ensemble=kept.ensemble,
+        parameters=kept.parameters or None,
     )
-    if samples[0] is not None:
-        object.__setattr__(posterior, "_sample", _join_runs(*samples))  # the class is frozen
+    object.__setattr__(posterior, "_sample", kept.sample)  # the class is frozen
     return posterior

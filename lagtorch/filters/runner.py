@@ -35,8 +35,8 @@ def as_given(flow: object) -> Given:
     return flow if flow is None or isinstance(flow, Basis) else as_flow(flow)
 
 
-def check_applies(name: str, filter: object, flow: object) -> None:
-    """Refuse an object that is no filter, or a filter that cannot run on this flow."""
+def check_applies(name: str, filter: object, flow: object, intervals: int | None = None) -> None:
+    """Refuse what is no filter, or cannot run on this flow or on a record with so many `intervals` between fixes."""
     checked = as_filter(filter, name)
     given = as_given(flow)
     if (given is None and checked.knows != "nothing") or (isinstance(given, Basis) and checked.knows == "equations"):
@@ -45,6 +45,8 @@ def check_applies(name: str, filter: object, flow: object) -> None:
         given = copy.deepcopy(given)
     try:
         checked.check(given)
+        if intervals is not None:
+            checked.check_record(intervals)
         if checked.full_covariance and is_built_in(checked):
             refuse_huge_covariance(checked, given)
     except LagtorchError as error:
@@ -191,5 +193,10 @@ class Run:
         if not is_built_in(self.filter):
             context = isolate(context, sees_scored_record(self.filter), self._scored_reads)
         for snapshot in self.filter.estimates(context, times, lead):
+            if context._initial is not None and not context._initial_reads:
+                raise LagtorchError(
+                    f"{name_of(self.filter)} cannot start from `initial`: it has a start of its own, and does not read "
+                    "context.initial."
+                )
             check_shapes(name_of(self.filter), snapshot.estimate, context.batch, self.basis.size)
             yield snapshot

@@ -24,9 +24,9 @@ def numbers_at_work(filter: AnyFilter, size: int, steps: int, tracers: int, has_
     return 8 * tracers * size + filter.working_numbers(size, steps, tracers) + 16 * size**2 * has_covariance
 
 
-def numbers_in_estimate(filter: AnyFilter, size: int) -> int:
+def numbers_in_estimate(filter: AnyFilter, size: int, keep_members: bool | None = None) -> int:
     """Count the numbers of one run's estimate at one time. Of a user's filter, only the mean is certain."""
-    if isinstance(filter, EnsembleFilter):
+    if isinstance(filter, EnsembleFilter) and keep_members is not False:
         return filter.members * size
     return size * (size + 1) if filter.full_covariance and is_built_in(filter) else size
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from lagtorch.errors import LagtorchError, unknown_name
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.algebra import centred
+from lagtorch.filters.estimates import CycledEnsemble
 from lagtorch.flows.base import Flow
 
 # An option meets every observation with no localisation, so much of its correction is chance. These three limit that.
@@ -50,10 +51,22 @@ class Learning:
         self._sizes = [value.numel() for value in told.values()]
 
     def first(self, members: int) -> Tensor:
-        """Draw the first logarithms, `[B, E, P]`."""
+        """Draw the first logarithms, `[B, E, P]`. Given members keep the values that they have learned before."""
         if not self.names:
             return self._context.zeros(members, 0)
-        return self._spread * centred(self._context.streams.normal("parameters", members, sum(self._sizes)))
+        draws = self._spread * centred(self._context.streams.normal("parameters", members, sum(self._sizes)))
+        initial = self._context.initial
+        learned = (initial.parameters if isinstance(initial, CycledEnsemble) else None) or {}
+        pairs = zip(self.names, draws.split(self._sizes, -1), strict=True)
+        return torch.cat([self._logarithms(name, learned[name]) if name in learned else new for name, new in pairs], -1)
+
+    def _logarithms(self, name: str, values: Tensor) -> Tensor:
+        """Undo `values` for one option. An entry of a list that is told as 0 stays 0, whatever its logarithm."""
+        told = self._told[name]
+        if values.shape[2:] != told.shape or (values.sign() != told.sign()).any():
+            raise LagtorchError(f"initial's values of {name} must have the shape and the signs of the flow's {name}.")
+        ratios = values.where(told != 0, 1.0) / told.where(told != 0, 1.0)
+        return ratios.log().reshape(*values.shape[:2], -1)
 
     def values(self, logarithms: Tensor) -> dict[str, Tensor]:
         """Turn logarithms `[..., P]` into the options' values, `[...]` with the option's own axes last."""

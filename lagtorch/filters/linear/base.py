@@ -56,6 +56,12 @@ class LinearFilter(Filter[Estimate]):
         self.basis = self.model.basis
         self.equilibrium = equilibrium_of(self.model, context)
 
+    def _first_estimate(self) -> Estimate:
+        """Give the mean and the whole covariance to start from."""
+        context = self.context
+        mean, covariance = self.model.equilibrium()
+        return context.first_estimate(Estimate(context.batched(mean, 1), context.batched(covariance, 2)))
+
     def linear_model(self) -> LinearModel:
         """Give the model that `bind` chose."""
         return self.model

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lagtorch.errors import LagtorchError
 from lagtorch.filters.context import Context
 from lagtorch.filters.estimates import Estimate
 from lagtorch.filters.fused import as_chunk
@@ -31,11 +32,19 @@ class DiagonalFilter(LinearFilter):
     full_covariance = False
 
     def init(self, context: Context) -> Estimate:
-        """Start from the equilibrium mean and `first_variance`."""
+        """Start from the equilibrium mean and `first_variance`, or from the context's `initial`."""
         self.bind(context)
         # One tracer's information on each real component, averaged over where it may be.
         self.sensitivity = context.batched(torch.from_numpy(self.basis.energy_weights), 1)
-        return Estimate(self.equilibrium.mean, variance=self.first_variance())
+        variance = self.first_variance()
+        first = context.first_estimate(Estimate(self.equilibrium.mean, variance=variance))
+        assert first.variance is not None
+        if self.constant and first.variance is not variance and not first.variance.allclose(variance, rtol=1e-4):
+            raise LagtorchError(
+                f"{type(self).__name__} holds its variances fixed, so it cannot take those of `initial`. Give the mean "
+                "alone."
+            )
+        return first
 
     def first_variance(self) -> Tensor:
         """Give the equilibrium variance of each real component, `[B, n]`."""

@@ -31,10 +31,9 @@ class ExactFilter(LinearFilter):
     _tracer_noise: Tensor | None = None
 
     def init(self, context: Context) -> Estimate:
-        """Start from the model's equilibrium."""
+        """Start from the model's equilibrium, or from the context's `initial`."""
         self.bind(context)
-        mean, covariance = self.model.equilibrium()
-        return Estimate(context.batched(mean, 1), context.batched(covariance, 2), None, context.zeros().double())
+        return self._first_estimate()._replace(log_likelihood=context.zeros().double())
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Take one step. This is the definition, which `advance` and `advance_fused` are tested against."""

@@ -81,15 +81,15 @@ class ForwardBackward:
         passes = FusedPasses if context.backend == "fused" else TorchPasses
         self.passes = passes(model, context, int(np.diff(bounds).max()), purpose)
 
-    def checkpoints(self, mean: Tensor, with_information: bool) -> Iterator[Checkpoint]:
-        """Yield them from the last to the first, for a filter that starts at `mean` with the equilibrium covariance."""
+    def checkpoints(self, first: Gaussian, with_information: bool) -> Iterator[Checkpoint]:
+        """Yield them from the last to the first, for a filter that starts from `first`."""
         count = self.schedule.count
-        priors = [Gaussian(mean, self.context.batched(self.model.equilibrium()[1], 2))]
+        priors = [first]
         for start, stop in self.chunks:
             priors.append(self.passes.forward(priors[-1], self.schedule.steps(start, stop), keep=stop == count))
             self.context.report(0.4 * stop / count)
         prior = priors.pop()
-        scores = torch.zeros_like(mean[:, None])
+        scores = torch.zeros_like(first.mean[:, None])
         information = torch.zeros_like(prior.covariance) if with_information else None
         yield Checkpoint(count, prior, scores, information)
         for start, stop in reversed(self.chunks):
@@ -116,7 +116,8 @@ def sample_path(model: LinearModel, context: Context, schedule: Schedule, purpos
     smoother = ForwardBackward(model, context, schedule, (), purpose)
     # The path holds the scores at first, and each is then replaced by its state.
     path = context.zeros(schedule.count + 1, model.basis.size)
-    first = model.init(context.streams.normal(f"{purpose}/first", model.basis.size))
+    draw = model.init(context.streams.normal(f"{purpose}/first", model.basis.size))
+    first = Gaussian(draw, context.batched(model.equilibrium()[1], 2))
     for checkpoint in smoother.checkpoints(first, with_information=False):
         path[:, checkpoint.start : checkpoint.start + checkpoint.scores.shape[1]] = checkpoint.scores
     path[:, 0] = checkpoint.smoothed_mean()
@@ -140,7 +141,9 @@ class Smoother(LinearFilter):
         schedule.add_stops(times)
         steps = schedule.steps_at(times)
         smoother = ForwardBackward(self.model, context, schedule, steps.tolist())
-        for checkpoint in smoother.checkpoints(self.equilibrium.mean, with_information=True):
+        first = self._first_estimate()
+        assert first.covariance is not None
+        for checkpoint in smoother.checkpoints(Gaussian(first.mean, first.covariance), with_information=True):
             for index in np.flatnonzero(steps == checkpoint.start).tolist():
                 mean = checkpoint.smoothed_mean()
                 forecast = None if lead is None else self.model.transition(lead, mean).mean(mean)

@@ -25,7 +25,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
     """
 
     def init(self, context: Context) -> Estimate:
-        """Start from the flow's initial distribution, linearised."""
+        """Start from the flow's initial distribution, linearised, or from the context's `initial`."""
         self.context = context
         self.flow = context.flow
         self.exact = ExactFilter() if self.flow.has_kernel and self.flow.linear_model is not None else None
@@ -34,7 +34,7 @@ class ExtendedFilter(EquationFilter[Estimate]):
         quiet = context.zeros(self.flow.basis.size)
         mean = self.flow.init(quiet)
         root = torch.func.jacrev(self.flow.init)(quiet[0])
-        return Estimate(mean, context.batched(root @ root.T, 2))
+        return context.first_estimate(Estimate(mean, context.batched(root @ root.T, 2)))
 
     def step(self, state: Estimate, observation: Observation) -> Estimate:
         """Update, and forecast with the linearised step."""

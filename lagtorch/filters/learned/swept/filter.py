@@ -120,7 +120,7 @@ class SweptLSM(Filter[Estimate]):
         first = Estimate(context.batched(mean, 1), context.batched(covariance, 2))
         self.equilibrium = self.estimate(first)
         self.reported_basis = None if self.left_out is None else self.left_out.basis
-        return first
+        return context.first_estimate(first)
 
     def estimate(self, state: Estimate) -> Estimate:
         """Add the left-out modes to the filtered ones."""
