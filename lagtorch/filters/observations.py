@@ -32,6 +32,8 @@ class Observation:
         noise: Standard normals `[B, *noise_shape]`, if the filter has a `noise_shape`.
         weight: `[B, L]`, or None if every displacement is exact and covers just this step.
         log_jacobian: `[B]` or None. It turns the log-density of the weighted displacements into that of the real ones.
+        spans: The time that each displacement took, `[B, L]`. It is None unless the filter's schedule `gives_links`.
+        continues: Whether each begins at a fix that ended another, `[B, L]`, or None in the same way.
     """
 
     # It unpacks, and is copied with `_replace`, like a named tuple of these.
@@ -48,6 +50,8 @@ class Observation:
         noise: Tensor | None,
         weight: Tensor | None = None,
         log_jacobian: Tensor | None = None,
+        spans: Tensor | None = None,
+        continues: Tensor | None = None,
     ) -> None:
         self.positions = positions
         self.displacement = displacement
@@ -58,6 +62,8 @@ class Observation:
         self.noise = noise
         self.weight = weight
         self.log_jacobian = log_jacobian
+        self.spans = spans
+        self.continues = continues
 
     @property
     def matrix(self) -> Tensor:
@@ -105,7 +111,14 @@ class Block:
         is_weighted = context.tracks.sparse or bool(steps.log_jacobian.any())
         self.weight = placed(steps.weights) if is_weighted else None
         self.log_jacobian = placed(steps.log_jacobian, torch.float64) if is_weighted else None
+        self.spans = None if steps.spans is None else placed(steps.spans)
+        self.continues = None if steps.continues is None else placed(steps.continues, torch.bool)
         self.noise = context.streams.by_step(purpose, noise_shape, steps.first, steps.stop) if noise_shape else None
+
+    @property
+    def optional(self) -> list[Tensor | None]:
+        """The tensors that may be None, in the order in which `Observation` takes them."""
+        return [self.noise, self.weight, self.log_jacobian, self.spans, self.continues]
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -139,7 +152,5 @@ def observations(
                 partial(block.matrix_at, index),
                 dt,
                 steps.noise,
-                None if block.noise is None else block.noise[index],
-                None if block.weight is None else block.weight[index],
-                None if block.log_jacobian is None else block.log_jacobian[index],
+                *[None if tensor is None else tensor[index] for tensor in block.optional],
             )

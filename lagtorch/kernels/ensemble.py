@@ -3,6 +3,9 @@
 With P the members' covariance and the observation `y = H x + unit noise`, the gain is `K = P H' (I + H P H')^-1`. The
 mean m gains `K (y - H m)`, and each anomaly is multiplied by `I - K H / 2` (Sakov and Oke, 2008). With perturbed
 observations it is multiplied by `I - K H`, and gains K times a standard normal (Burgers et al., 1998).
+
+With `shared_error` the tracers' offsets follow the padded state, and are analysed with it.
+`lagtorch.filters.ensemble.offsets` says what they are.
 """
 
 import math
@@ -13,6 +16,7 @@ import numpy as np
 from numpy import ndarray
 
 from lagtorch.kernels.algebra import (
+    dot,
     four_dots,
     load_four_rows,
     multiply,
@@ -27,6 +31,8 @@ from lagtorch.kernels.observe import Chunk, Observer, whiten
 from lagtorch.kernels.simd import LANES, lane, load, store
 from lagtorch.kernels.update import Analysis, update
 
+LARGEST_OFFSET = 1e6  # bounds those of a tracer that never reports again, which would be inflated without end
+
 
 class EnsembleArrays(NamedTuple):
     """The members, and room for a step's work. Padding fills each row of members up to whole vectors."""
@@ -40,15 +46,25 @@ class EnsembleArrays(NamedTuple):
     covariance: ndarray  # [width, width]
     gain: ndarray  # [observations, width]: K'
     weights: ndarray  # [1 + width, width]: what each row of `anomalies` adds to the updated members
-    scratch: ndarray  # two arrays like `members`
+    scratch: ndarray  # two arrays like the flow's rows of `members`
     noise: ndarray
     perturbations: ndarray  # [observations, padded count], or empty
+
+
+class Links(NamedTuple):
+    """What ties each displacement of a chunk to the one before it."""
+
+    spans: ndarray  # [S, L]
+    continues: ndarray  # [S, L]
+    variance: ndarray  # [L]: c, which the kernel keeps up to date
+    fix_variance: float
 
 
 def make_ensemble(count: int, size: int, operator: ndarray, perturbed: bool) -> EnsembleArrays:
     """Make room for `count` members that use `size` entries of the padded state, and for an H like `operator`."""
     zeros = partial(workspace, dtype=operator.dtype)
     observations, width = operator.shape
+    flow_width = round_up(size, LANES)
     perturbed_count = observations if perturbed else 0
     columns = round_up(count, LANES)
     is_member = zeros(columns)
@@ -66,7 +82,7 @@ def make_ensemble(count: int, size: int, operator: ndarray, perturbed: bool) -> 
         covariance=zeros(width, width),
         gain=zeros(observations, width),
         weights=zeros(1 + width, width),
-        scratch=shared[1:].reshape(2, width, columns),
+        scratch=shared[1 : 1 + 2 * flow_width].reshape(2, flow_width, columns),
         noise=noise_buffer((size + perturbed_count) * columns),
         perturbations=zeros(perturbed_count, columns),
     )
@@ -97,7 +113,7 @@ def _take_moments(ensemble: EnsembleArrays, size: int, growth: float) -> None:
 
 
 @piece
-def _move_members(ensemble: EnsembleArrays, operator: ndarray, size: int, growth: float) -> None:
+def _move_members(ensemble: EnsembleArrays, operator: ndarray, size: int, flow_size: int, growth: float) -> None:
     """Rebuild the members about the updated mean. With P the updated covariance, the gain is K = P H'."""
     members = ensemble.members
     perturbations = ensemble.perturbations
@@ -113,8 +129,62 @@ def _move_members(ensemble: EnsembleArrays, operator: ndarray, size: int, growth
     if len(perturbations):
         for i in range(len(perturbations)):
             for j in range(columns):
-                perturbations[i, j] = ensemble.noise[(size + i) * columns + j]
+                perturbations[i, j] = ensemble.noise[(flow_size + i) * columns + j]
         multiply(members[:used], ensemble.gain.T, perturbations, 1.0, True)
+
+
+@piece
+def _total_variance(links: Links, chunk: Chunk, step: int, tracer: int) -> float:
+    """Compute S, the variance of a displacement's error."""
+    return links.variance[tracer] + chunk.noise**2 * links.spans[step, tracer] + links.fix_variance
+
+
+@piece
+def _start_links(offsets: ndarray, links: Links, chunk: Chunk, step: int) -> None:
+    """Start the tracers that are new, and give this step of the chunk the weights that belong to S."""
+    for tracer in range(len(links.variance)):
+        if chunk.weights[step, tracer] > 0:
+            if not links.continues[step, tracer]:
+                links.variance[tracer] = links.fix_variance
+                for j in range(offsets.shape[1]):
+                    offsets[2 * tracer, j] = offsets[2 * tracer + 1, j] = 0
+            spread = math.sqrt(_total_variance(links, chunk, step, tracer) * chunk.lengths[step])
+            chunk.weights[step, tracer] = links.spans[step, tracer] * chunk.noise / spread
+
+
+@piece
+def _observe_offsets(mean: ndarray, first: int, analysis: Analysis, links: Links, chunk: Chunk, step: int) -> None:
+    """Fill in the columns of H from `first`, and move this step's places by the mean offsets at their two ends."""
+    for tracer in range(len(links.variance)):
+        scale = (chunk.weights[step, tracer] > 0) / math.sqrt(_total_variance(links, chunk, step, tracer))
+        for axis in range(2):
+            row = 2 * tracer + axis
+            analysis.operator[row, first + row] = scale
+            if scale:
+                miss = dot(analysis.operator[row], mean) - analysis.values[row]
+                chunk.places[step, tracer, axis] += (mean[first + row] + links.fix_variance * scale * miss) / 2
+
+
+@piece
+def _move_offsets(
+    ensemble: EnsembleArrays, first: int, analysis: Analysis, links: Links, chunk: Chunk, step: int
+) -> None:
+    """Turn the analysed offsets, in the rows from `first`, into those from each tracer's newest fix."""
+    offsets = ensemble.members[first:]
+    predicted = ensemble.anomalies[1 : 1 + len(analysis.operator)]  # whose room is free again
+    multiply(predicted, analysis.operator, ensemble.members[: analysis.size], 1.0, False)
+    for tracer in range(len(links.variance)):
+        if chunk.weights[step, tracer] > 0:
+            total = _total_variance(links, chunk, step, tracer)
+            links.variance[tracer] = (1 - links.fix_variance / total) * links.fix_variance
+            per_miss = links.fix_variance / math.sqrt(total)
+            for row in range(2 * tracer, 2 * tracer + 2):
+                for j in range(0, offsets.shape[1], LANES):
+                    store(offsets, (row, j), per_miss * (load(predicted, (row, j)) - analysis.values[row]))
+        else:
+            for row in range(2 * tracer, 2 * tracer + 2):
+                for j in range(offsets.shape[1]):
+                    offsets[row, j] = min(max(offsets[row, j], -LARGEST_OFFSET), LARGEST_OFFSET)
 
 
 @kernel
@@ -124,15 +194,22 @@ def ensemble_steps(
     observer: Observer,
     analysis: Analysis,
     chunk: Chunk,
+    links: Links | None,
     key: np.uint64,
     inflation: float,
     reach: float,
     time_left: float,
 ) -> float:
-    """Take the steps of `EnKBF` in place, and return the `time_left` to inflate. An observation sets it to `reach`."""
+    """Take the steps of `EnKBF` in place, and return the `time_left` to inflate. An observation sets it to `reach`.
+
+    With `links`, the chunk's places and weights are written over. Without, their branches are not even compiled.
+    """
+    width = ensemble.scratch.shape[1]
     for step in range(len(chunk.lengths)):
         dt = chunk.lengths[step]
         fill_normal(ensemble.noise, key, chunk.first + step)
+        if links is not None:
+            _start_links(ensemble.members[width:], links, chunk, step)
         count = whiten(observer, chunk, step, analysis.operator, analysis.values)
         if count:
             time_left = max(reach, dt)
@@ -140,8 +217,13 @@ def ensemble_steps(
         time_left -= inflated
         if count or inflated:
             growth = math.exp(inflation * inflated) if inflated else 1.0
-            _take_moments(ensemble, dynamics.size, growth)
+            _take_moments(ensemble, analysis.size, growth)
+            if links is not None:
+                _observe_offsets(ensemble.mean, width, analysis, links, chunk, step)
+                whiten(observer, chunk, step, analysis.operator, analysis.values)
             update(ensemble.mean, ensemble.covariance, analysis, 0)
-            _move_members(ensemble, analysis.operator, dynamics.size, growth)
-        step_members(ensemble.members, dynamics, step, dt, ensemble.noise, ensemble.scratch)
+            _move_members(ensemble, analysis.operator, analysis.size, dynamics.size, growth)
+            if links is not None:
+                _move_offsets(ensemble, width, analysis, links, chunk, step)
+        step_members(ensemble.members[:width], dynamics, step, dt, ensemble.noise, ensemble.scratch)
     return time_left

@@ -34,6 +34,8 @@ class Steps(NamedTuple):
             for one between fixes with errors.
         noise: The tracers' diffusion, sigma_x.
         log_jacobian: `[B, S]`. Adding it to the log-density of `moves * weights` gives that of the displacements.
+        spans: The time that each displacement took, `[B, S, L]`. It is None unless the schedule `gives_links`.
+        continues: Whether each begins at a fix that ended another, `[B, S, L]`, or None in the same way.
     """
 
     first: int
@@ -43,6 +45,8 @@ class Steps(NamedTuple):
     weights: np.ndarray
     noise: float
     log_jacobian: np.ndarray
+    spans: np.ndarray | None = None
+    continues: np.ndarray | None = None
 
     @property
     def stop(self) -> int:
@@ -53,7 +57,8 @@ class Steps(NamedTuple):
         """Take the steps from `start` to `stop`, counted from the first of these."""
         some = slice(start, stop)
         arrays = self.places[:, some], self.moves[:, some], self.weights[:, some]
-        return Steps(self.first + start, self.lengths[some], *arrays, self.noise, self.log_jacobian[:, some])
+        links = (None if array is None else array[:, some] for array in (self.spans, self.continues))
+        return Steps(self.first + start, self.lengths[some], *arrays, self.noise, self.log_jacobian[:, some], *links)
 
 
 class Schedule:
@@ -69,10 +74,12 @@ class Schedule:
         count: The number of steps.
         dt: The usual length of a step.
         even: Whether all steps have that length.
+        gives_links: Set this to have `spans` and `continues` in the steps of fixes that have an error.
     """
 
     def __init__(self, tracks: Tracks, longest_step: float = math.inf, halve: bool = True) -> None:
         self.tracks = tracks
+        self.gives_links = False
         self._adjustments: list[Callable[[Steps], Steps]] = []
         self.fix_times = tracks.fix_times
         self._intervals = equalise(np.diff(self.fix_times))
@@ -141,7 +148,8 @@ class Schedule:
     def _empty(self, first: int, lengths: np.ndarray) -> Steps:
         shape = self.tracks.batch, len(lengths), self.tracks.tracers
         places, moves, weights, log_jacobian = map(np.zeros, [(*shape, 2), (*shape, 2), shape, shape[:2]])
-        return Steps(first, lengths, places, moves, weights, self.tracks.noise, log_jacobian)
+        links = (np.zeros(shape), np.zeros(shape, bool)) if self.gives_links else (None, None)
+        return Steps(first, lengths, places, moves, weights, self.tracks.noise, log_jacobian, *links)
 
     def steps(self, start: int, stop: int) -> Steps:
         """Make the steps from `start` to `stop`."""
@@ -167,9 +175,8 @@ class Schedule:
         earliest = int(np.searchsorted(self._firsts, first, side="right")) - 1
         intervals = np.arange(earliest, min(int(np.searchsorted(self._firsts, steps.stop)), len(self._intervals)))
         tracks = self.tracks
-        origins, moves, spans, variance = (
-            tensor.numpy() for tensor in tracks.displacements_at(tracks.fix_rows[intervals + 1])
-        )
+        rows = tracks.fix_rows[intervals + 1]
+        origins, moves, spans, variance = (tensor.numpy() for tensor in tracks.displacements_at(rows))
         # A displacement that began before its last interval is used as early as it may be without looking ahead.
         is_bridged = spans > self._intervals[intervals, None] * (1 + SLACK)
         carrier = np.where(is_bridged, self._firsts[intervals, None], self._middles[intervals, None])
@@ -185,4 +192,7 @@ class Schedule:
         steps.moves[runs, offsets, tracers] = moves[found] * (dt / spans[found])[:, None]
         steps.weights[runs, offsets, tracers] = spans[found] / dt / np.sqrt(relative_variance)
         np.subtract.at(steps.log_jacobian, (runs, offsets), np.log(relative_variance))
+        if steps.spans is not None and steps.continues is not None:
+            steps.spans[runs, offsets, tracers] = spans[found]
+            steps.continues[runs, offsets, tracers] = tracks.continues_at(rows)[found]
         return steps

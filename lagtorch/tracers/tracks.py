@@ -257,6 +257,13 @@ class Tracks:
         variance = self.noise**2 * spans + 2 * self.error**2 * (spans > 0)
         return Displacements(*map(torch.from_numpy, (origins, moves, spans, variance)))
 
+    def continues_at(self, rows: np.ndarray) -> np.ndarray:
+        """Say which displacements that end at these rows begin at a fix that ended another: `[B, S, L]`."""
+        if self._links is None:
+            return np.broadcast_to((rows > 1)[:, None], (self.batch, len(rows), self.tracers))
+        earlier = self._links[:, rows]
+        return (earlier >= 0) & (np.take_along_axis(self._links, earlier.clip(min=0), 1) >= 0)
+
     def moves(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
         """Give the displacements that end at the rows from `start + 1` to `stop`, with their places.
 
@@ -319,8 +326,9 @@ def warn_of_waste(tracks: Tracks) -> None:
     if balanced > _SHARED_ERROR_MATTERS * tracks.fix_interval:
         warnings.warn(
             f"The fixes' error of {tracks.error:g} outweighs the tracers' diffusion between two fixes. Successive "
-            "displacements share that error, and filters take them as independent, so they would do better with "
-            f"fixes about {balanced:.2g} apart. Set fix_interval, or thin the tracks with `every`.",
+            "displacements share that error. An ensemble filter with the option shared_error=true allows for it. "
+            f"Any other filter takes them as independent, and would do better with fixes about {balanced:.2g} apart: "
+            "set fix_interval, or thin the tracks with `every`.",
             stacklevel=2,
         )
 
