@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from lagtorch.errors import LagtorchError, require_count, require_flag, require_number, require_positive
 from lagtorch.filters.base import Filter, Given
@@ -19,6 +19,8 @@ from lagtorch.filters.ensemble.taper import plain_number
 from lagtorch.filters.estimates import Snapshot
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+
+_TUNABLE = ("inflation", "radius")  # the options that gradients may reach
 
 
 @dataclass(eq=False)
@@ -82,8 +84,21 @@ class EnsembleFilter(Filter[Tensor]):
                 f"in the filter's YAML file, or as {cls.__name__}({ignored[0]}=...)."
             )
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name not in _TUNABLE:
+            super().__setattr__(name, value)
+            return
+        # A torch module would refuse a parameter that comes before its `__init__`, or that has a default in the class.
+        object.__setattr__(self, name, value)
+        weights = vars(self).get("_parameters", {})
+        weights.pop(name, None)
+        if isinstance(value, nn.Parameter):
+            weights[name] = value
+
     def __post_init__(self) -> None:
         super().__init__()  # a subclass may also be a torch module
+        for name in _TUNABLE:  # which can list them among its parameters only now
+            setattr(self, name, getattr(self, name))
         require_count("members", self.members, 2)
         _require_inflation(self.inflation if isinstance(self.inflation, str) else plain_number(self.inflation))
         if not 0 <= require_number("relaxation", self.relaxation) <= 1:

@@ -43,6 +43,7 @@ class MeasuredDisplacements(Measurements):
         self._localisation = localisation
         self._draw = draw
         self._grids = 1
+        self._usual_taper: Tensor | None = None  # `state_taper` as it was first read
         predicted = self._carried * fixes.usable
         if error.ndim == 2:
             super().__init__(predicted, fixes.moves[:, 0], error)
@@ -74,7 +75,9 @@ class MeasuredDisplacements(Measurements):
 
     @cached_property
     def state_taper(self) -> Tensor | None:  # type: ignore[override]
-        return None if self._localisation is None else self._localisation.state_taper(self._midpoints, self._grids)
+        if self._localisation is not None:
+            self._usual_taper = self._localisation.state_taper(self._midpoints, self._grids)
+        return self._usual_taper
 
     @cached_property
     def noise(self) -> Tensor:
@@ -95,7 +98,8 @@ class MeasuredDisplacements(Measurements):
         return (each_tracer_once @ self.state_taper.mT).clamp(max=1), (each_tracer_once @ self.taper).clamp(max=1)
 
     def sites(self) -> tuple[AnalysisSites, Tensor]:
-        if self._localisation is None:
+        is_replaced = vars(self).get("state_taper", self._usual_taper) is not self._usual_taper
+        if self._localisation is None or is_replaced:
             return super().sites()
         return self._localisation.sites, self._localisation.site_taper(self._midpoints)
 

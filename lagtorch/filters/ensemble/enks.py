@@ -15,6 +15,7 @@ from lagtorch.filters.ensemble.displacements import MeasuredDisplacements
 from lagtorch.filters.ensemble.enkf import EnKF
 from lagtorch.filters.ensemble.fixes import FixesAtTime
 from lagtorch.filters.ensemble.forecast import Copies
+from lagtorch.filters.estimates import CycledEnsemble
 
 
 @dataclass(eq=False)
@@ -54,6 +55,8 @@ class _SmoothingCycle(Cycle):
         super().__init__(filter, context)
         self.lag = filter.lag
         self.stored: dict[int, Copies] = {}
+        self._likelihoods: dict[int, Tensor | None] = {}  # of the fixes up to each stored time
+        self._likelihood_due: Tensor | None = None
 
     def run(self, times: np.ndarray) -> Iterator[tuple[int, Copies]]:
         last_fix = float(self.context.tracks.times[-1])
@@ -62,16 +65,23 @@ class _SmoothingCycle(Cycle):
         for stop, copies in super().run(stops[order]):
             is_due, index = divmod(int(order[stop]), len(times))
             if is_due:
+                self._likelihood_due = self._likelihoods.pop(index)
                 yield index, self.stored.pop(index)
             else:
                 self.stored[index] = copies
+                self._likelihoods[index] = self.log_likelihood
+
+    def estimate(self, copies: Copies) -> CycledEnsemble:
+        estimate = super().estimate(copies)
+        estimate.log_likelihood = self._likelihood_due
+        return estimate
 
     def _correct(self, controls: Controls, measurements: MeasuredDisplacements, fixes: FixesAtTime) -> Controls:
         self._change_the_past(lambda past: self.analysis.of_states(past[:, :, None], measurements, 0.0)[:, :, 0])
         return super()._correct(controls, measurements, fixes)
 
     def _mix(self, rotation: Tensor) -> None:
-        self._change_the_past(rotation.matmul)
+        self.stored = {index: Copies._make(rotation @ field for field in past) for index, past in self.stored.items()}
         super()._mix(rotation)
 
     def _change_the_past(self, change: Callable[[Tensor], Tensor]) -> None:
