@@ -29,6 +29,7 @@ nav:
   - The method:
       - Flows, filters and scores: method.md
       - Ensemble Kalman filters: ensembles.md
+      - 4D-Var: variational.md
       - Learning by likelihood: learning.md
       - Two-layer turbulence: turbulence.md
       - References: references.md

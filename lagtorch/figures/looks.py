@@ -32,6 +32,7 @@ _USUAL = {
     "eakf": Look(PINK, "v"),
     "letkf": Look(BLUE, "h"),
     "enks": Look(WINE, "d"),
+    "var4d": Look(GREEN, "X"),
     "lsm": Look(RED, "s"),
     "lsm_reduced": Look(ORANGE, "^"),
     "lsm_2d": Look(PINK, "D"),
