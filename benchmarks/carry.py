@@ -74,7 +74,8 @@ def contenders(case: Case, compile: bool) -> dict[str, Callable[[], object]]:
         "eager torch with its gradient": partial(with_gradient, eager, states, places),
     }
     if compile:
-        one_step = torch.compile(flow.in_torch().carry, dynamic=False)
+        torch.compiler.reset()
+        one_step = torch.compile(flow.carry, dynamic=False)
 
         def compiled(states: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
             for step in range(case.steps):

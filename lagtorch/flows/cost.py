@@ -98,6 +98,8 @@ def counted(method: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
             _count(count, list(result), keywords["steps"] if "steps" in keywords else arguments[4])  # type: ignore[arg-type]
         return result
 
+    # torch stops compiling a code object that it has seen with too many arguments, so each method gets its own.
+    counting_method.__code__ = counting_method.__code__.replace()  # type: ignore[attr-defined]
     counting_method.is_counted = True  # type: ignore[attr-defined]
     return counting_method
 

@@ -101,6 +101,7 @@ class QuasiGeostrophicModel(FlowWithOptions):
         layers = np.arange(2).repeat(len(k))
         kinds = np.array(["upper", "lower"])[layers].tolist()
         self.basis = Basis(np.tile(k, (2, 1)), np.tile(1j * self.tracer_direction * across, (2, 1)), kinds, (), layers)
+        self._placed: dict[tuple[torch.dtype, torch.device], TwoLayers] = {}
         self._options = [option.name for option in fields(QuasiGeostrophicModel)]
 
     def _validate(self) -> None:
@@ -129,7 +130,11 @@ class QuasiGeostrophicModel(FlowWithOptions):
         return any(isinstance(value, Tensor) for value in self._physics)
 
     def _equations(self, like: Tensor) -> TwoLayers:
-        return (TwoLayers if self._has_tensors else _layers)(self._physics, like.dtype, like.device)
+        if self._has_tensors:
+            return TwoLayers(self._physics, like.dtype, like.device)
+        if (like.dtype, like.device) not in self._placed:  # torch.compile can read this dict, but no lru_cache
+            self._placed[like.dtype, like.device] = _layers(self._physics, like.dtype, like.device)
+        return self._placed[like.dtype, like.device]
 
     def init(self, noise: Tensor) -> Tensor:
         """Disturb a fluid at rest, by adding one white field to the q of both layers. It still needs its spin-up."""

@@ -14,11 +14,12 @@ class Constant:
 
     def __init__(self, array: np.ndarray) -> None:
         self._array = array
+        self._holds_indices = array.dtype.kind == "i"  # torch.compile cannot read this from the array
         self._tensors: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, tensor: Tensor) -> Tensor:
         """Give the array with the device and the dtype of `tensor`. Whole numbers stay so, to serve as indices."""
-        key = (tensor.device, torch.int64 if self._array.dtype.kind == "i" else tensor.dtype)
+        key = (tensor.device, torch.int64 if self._holds_indices else tensor.dtype)
         if key in self._tensors:
             return self._tensors[key]
         copied = torch.tensor(self._array, device=key[0], dtype=key[1])

@@ -84,9 +84,9 @@ class _CarryWithAdjoint(torch.autograd.Function):
         grads = Inputs(
             at_end.states.copy(),
             at_end.places.copy(),
-            np.zeros_like(inputs.noise) if wants_noise else at_end.noise,
-            np.zeros_like(inputs.kicks) if wants_kicks else at_end.kicks,
-            np.zeros((tables, *inputs.coefficients.shape[1:]), inputs.states.dtype),
+            np.empty_like(inputs.noise) if wants_noise else at_end.noise,
+            np.empty_like(inputs.kicks) if wants_kicks else at_end.kicks,
+            np.empty((tables, *inputs.coefficients.shape[1:]), inputs.states.dtype),
         )
         context.kernel.backward(inputs, context.dt, Trajectory(flow_path.numpy(), tracer_path.numpy()), grads)
         if tensors[-1].ndim == 2:  # one table served all the states

@@ -41,4 +41,4 @@ class CarryKernel(Protocol):
         """Give the states and the places after the steps, and the trajectory, which is empty unless it is kept."""
 
     def backward(self, inputs: Inputs, dt: float, trajectory: Trajectory, grads: Inputs) -> None:
-        """Fill in `grads`. On entry its states and places are the gradients to the forecast's end, and the rest 0."""
+        """Fill in `grads`. On entry its states and places are the gradients to the forecast's end."""

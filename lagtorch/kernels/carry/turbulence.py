@@ -117,6 +117,7 @@ def _backward(
                 make_series(work.psi, drift.series)
                 for move in range(min(2 * time, 2 * steps - 1), max(2 * time - 2, -1), -1):
                     if move % 2 == 1 and len(grads.kicks):
+                        grads.kicks[time - 1, index] = 0
                         _add_transposed(grad_places, grads.kicks[time - 1, index])
                     move_tracers_adjoint(trajectory.tracers[index, move], reach, move % 2 == 1, drift, grad_places)
                 series_adjoint(drift.grad_series, spectra.psi)
