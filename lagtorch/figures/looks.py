@@ -31,6 +31,7 @@ _USUAL = {
     "denkf": Look(_VIOLET, "P"),
     "eakf": Look(PINK, "v"),
     "letkf": Look(BLUE, "h"),
+    "esmda": Look(_BROWN, "X"),
     "enks": Look(WINE, "d"),
     "var4d": Look(GREEN, "X"),
     "lsm": Look(RED, "s"),

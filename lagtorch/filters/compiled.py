@@ -138,12 +138,11 @@ class CompiledSteps(Generic[State]):
     def _block(self, steps: Steps) -> list[Tensor | None]:
         """Gather the steps' tensors, always at full length, since another shape would be compiled anew."""
         block = Block(self._context, self._basis, steps, self._noise_shape)
-        tensors = [block.positions, block.displacement, block.mask, block.matrix]
-        optional = [block.noise, block.weight, block.log_jacobian]
+        tensors = [block.positions, block.displacement, block.mask, block.matrix, *block.optional]
         if len(steps.lengths) == self._length:
-            return [*tensors, *optional]
+            return tensors
         padded = torch.arange(self._length).clamp(max=len(steps.lengths) - 1)
-        return [None if tensor is None else tensor[padded] for tensor in (*tensors, *optional)]
+        return [None if tensor is None else tensor[padded] for tensor in tensors]
 
     def _loop(self, state: State, block: list[Tensor | None], count: Tensor, dt: float, tracer_noise: float) -> State:
         def body(index: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:

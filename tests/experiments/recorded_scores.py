@@ -52,6 +52,7 @@ CASES = {
     **{name: Case("regime2", name, SPARSE) for name in ("enkf", "etkf", "denkf", "eakf", "enks", "letkf")},
     **{name: Case("regime2", name) for name in ("ekf", "enkbf_reduced", "particle", "lsm_reduced", "lsm_swept")},
     "letkf": Case("regime2", "letkf", SPARSE, {"radius": 2.0, "weight_grid": 4}),
+    "esmda": Case("regime2", "esmda", SPARSE, {"passes": 2, "window": 2, "shared_error": True}),
     "lsm_2d": Case("gb", "lsm_2d", {}, {"max_wavenumber": 2}),
     "lsm_2d_wide": Case("gb", "lsm_2d_wide", {}, {"max_wavenumber": 2}),
     "enkbf with its options": Case("regime2", "enkbf", {}, {"inflation": 0.1, "perturbed": True}),

@@ -43,7 +43,10 @@ def relax(analysis: Tensor, forecast: Tensor, share: float) -> Tensor:
     """Give each entry back this `share` of the standard deviation that it lost (Whitaker and Hamill, 2012)."""
     after = analysis.std(1, keepdim=True)
     lost = forecast.std(1, keepdim=True) - after
-    return analysis + centred(analysis) * (share * lost / after.clamp(min=torch.finfo(after.dtype).tiny))
+    mean = analysis.mean(1, keepdim=True)
+    # An entry that all members share has only rounding for a spread, and dividing by that would ruin a gradient.
+    rounding = torch.finfo(after.dtype).eps * mean.detach().abs() + torch.finfo(after.dtype).tiny
+    return torch.addcmul(analysis, analysis - mean, lost / after.maximum(rounding), value=share)
 
 
 def random_rotation(noise: Tensor) -> Tensor:

@@ -118,11 +118,14 @@ def test_the_kernel_gives_what_torch_gives(flow, tracers, options, sparse):
 
 
 @pytest.mark.slow
-def test_compiling_gives_what_torch_gives():
+def test_compiling_gives_what_torch_gives(caplog):
+    caplog.set_level("INFO", "lagtorch")
     tracks = lagtorch.simulate("regime2", 3, duration=5, fix_error=0.05, fix_loss=0.3, lifetime=0.1).tracks
     filter = make_filter("enkbf", members=11, inflation=0.3, perturbed=True, shared_error=True)
     found = [lagtorch.run_filter(filter, tracks, "regime2", at=0.3, backend=each) for each in ("compile", "torch")]
     assert_same_posterior(*found, 1e-9)
+    if torch.__version__ >= "2.13":  # older ones may fall back to single steps
+        assert "one step at a time" not in caplog.text
 
 
 def test_very_noisy_fixes_at_every_step_are_better_than_a_few_of_them():
