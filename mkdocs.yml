@@ -30,6 +30,7 @@ nav:
       - Flows, filters and scores: method.md
       - Ensemble Kalman filters: ensembles.md
       - 4D-Var: variational.md
+      - Unknown parameters: parameters.md
       - Learning by likelihood: learning.md
       - Two-layer turbulence: turbulence.md
       - References: references.md

@@ -34,6 +34,7 @@ from lagtorch.filters.posterior import (
     compute_posterior,
     estimate_to_score,
     flow_for,
+    parameters_at,
 )
 from lagtorch.filters.runner import as_given, check_applies, make_context, map_runs
 from lagtorch.filters.sizes import numbers_in_estimate, require_room, state_size
@@ -245,7 +246,10 @@ def score(posterior: Posterior, twin: Twin) -> pd.DataFrame:
     for row, seed in enumerate(twin.seeds):
         judge = Judge(twin, row, posterior.basis, posterior.equilibrium, posterior.members, "The posterior")
         for step in twin.problem.snapshots:
-            judge.add(step, estimate_to_score(posterior, int(np.searchsorted(steps, step))))
+            index = int(np.searchsorted(steps, step))
+            judge.add(step, estimate_to_score(posterior, index))
+            if posterior.parameters:
+                judge.add_parameters(step, parameters_at(posterior, index))
         scores = judge.finish()
         rows.append({"seed": seed, "status": judge.status, "rmse": math.nan} | scores)
     return pd.DataFrame(rows)

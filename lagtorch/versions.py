@@ -58,6 +58,7 @@ SCORES = {
     "dispersion": 1,
     "error_d": 1,
     "error_sigma": 1,
+    "error_parameters": 1,
 }
 
 

@@ -1,3 +1,4 @@
+import re
 import runpy
 import subprocess
 import sys
@@ -39,6 +40,13 @@ def test_4dvar_improves_on_its_background(capsys):
     runpy.run_path(str(EXAMPLES / "var4d_window.py"), run_name="__main__")
     background, analysis = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert analysis < 0.75 * background
+
+
+@pytest.mark.slow
+def test_tuning_by_gradient_lowers_the_error_on_other_seeds(capsys):
+    runpy.run_path(str(EXAMPLES / "tune_by_gradient.py"), run_name="__main__")
+    first, tuned = map(float, re.findall(r"other seeds (\S+)", capsys.readouterr().out))
+    assert tuned < 0.9 * first
 
 
 @pytest.mark.slow

@@ -14,7 +14,8 @@ from lagtorch.experiments.model_runs import model_runs, new_count
 from lagtorch.experiments.twin import Diagnostic, Twin
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.clock import clock_for
-from lagtorch.filters.estimates import Snapshot
+from lagtorch.filters.ensemble.base import EnsembleFilter
+from lagtorch.filters.estimates import CycledEnsemble, Snapshot
 from lagtorch.filters.plugins import as_filter, is_built_in, name_of
 from lagtorch.filters.runner import Run, choose_runtime, make_context, map_runs
 from lagtorch.flows.cost import StepCount, counting
@@ -136,6 +137,8 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
         run.filter.twin = twin
 
     steps = np.union1d(problem.snapshots, problem.window)
+    if isinstance(filter, EnsembleFilter) and filter.learn:  # much of the learning is done before the first score
+        steps = np.union1d(steps, problem.frames[problem.frames < problem.snapshots[0]])
     times = twin.times_at(steps).numpy()
     cut = int(np.searchsorted(steps, cut_step(problem.snapshots)))
     author = None if is_built_in(filter) else name_of(filter)
@@ -153,6 +156,8 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
                 judges = [Judge(twin, place, *model, author) for place in range(context.batch)]
             for judge in judges:
                 judge.add(steps[index], estimate, forecast)
+                if isinstance(estimate, CycledEnsemble) and estimate.parameters:
+                    judge.add_parameters(steps[index], estimate.parameters)
             if index == cut:
                 at_cut = flatten(estimate)
             if all(judge.status == "diverged" for judge in judges):

@@ -1,6 +1,7 @@
 """Scores one seed's estimates against its truth, and gathers the `Outcome`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,7 @@ from lagtorch.filters.runner import Run
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
 from lagtorch.scores.information import relative_error
+from lagtorch.scores.parameters import ParameterScorer
 from lagtorch.scores.scorer import Scorer, has_diverged
 
 
@@ -82,6 +84,7 @@ class Judge:
         self._scorer = Scorer(
             truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[place]
         )
+        self._parameters: ParameterScorer | None = None
         self.status = "ok"
 
     def add(self, step: int, batch: Estimate | Ensemble, forecast: Tensor | None = None) -> None:
@@ -98,11 +101,20 @@ class Judge:
             if forecast is not None:
                 self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._place).mean)
 
+    def add_parameters(self, step: int, batch: Mapping[str, Tensor]) -> None:
+        """Take each member's value `[B, E, ...]` of each of the flow's options that the filter learns."""
+        problem = self._twin.problem
+        self._parameters = self._parameters or ParameterScorer(problem.flow.parameter_values())
+        self._parameters.add(step * problem.dt, {name: values[self._place] for name, values in batch.items()})
+
     def finish(self) -> dict[str, float]:
         """Settle the status after the last estimate, and give the scores. A seed that has diverged has none."""
         if self.status == "ok" and self._scorer.has_run_away():
             self.status = "diverged"
-        return self._scorer.scores() if self.status == "ok" else {}
+        if self.status != "ok":
+            return {}
+        last = self._twin.problem.snapshots[-1] * self._twin.problem.dt
+        return self._scorer.scores() | ({} if self._parameters is None else self._parameters.scores(last))
 
     def outcome(self, run: Run, seconds: float, model_runs: float | None, looks_ahead: bool) -> Outcome:
         """Gather the scores, the series for figures, and what the filter of this run has learned."""
@@ -114,6 +126,8 @@ class Judge:
             outcome.scores = scores
             outcome.model_runs = model_runs
             outcome.series = self._scorer.series() | {"scored_times": self._twin.scored_times.float().numpy()}
+            if self._parameters is not None:
+                outcome.series |= self._parameters.series()
             outcome.detail = self._window.arrays()
             outcome.model = run.filter.learned(self._place)
             self._describe_learning(outcome, run)

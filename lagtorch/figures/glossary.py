@@ -16,6 +16,7 @@ AXIS_LABELS = {
     "dispersion": "Dispersion (nats)",
     "error_d": "Relative error in damping d",
     "error_sigma": "Relative error in noise σ",
+    "error_parameters": "Error of the learned parameters",
 }
 BASELINES = ("climatology", "tracer_mean", "free_run")
 KNOWLEDGE = {"equations": "knows the equations", "modes": "knows the modes", "nothing": "knows only the tracks"}
@@ -39,6 +40,7 @@ _READINGS = {
     "dispersion": "Information gained by shrinking the covariance, in nats. Overconfidence inflates it.",
     "error_d": "Relative error of the learned damping, over all modes. 0 is perfect.",
     "error_sigma": "Relative error of the learned noise strength, over all modes. 0 is perfect.",
+    "error_parameters": "RMS of log(estimate / truth) over the learned options, at the end. 0.05 is about 5% off.",
 }
 
 

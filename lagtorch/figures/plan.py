@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from lagtorch import catalog
 from lagtorch.figures.drawing import Chart
 from lagtorch.figures.flow import animation, fields, regime, series, spectra
-from lagtorch.figures.learning import convergence, parameters
+from lagtorch.figures.learning import convergence, options, parameters
 from lagtorch.figures.scores import calibration, costs, over_time, standings, sweeps
 from lagtorch.figures.stored import StoredTable, stored_tables
 from lagtorch.results.labels import TRACERS
@@ -29,6 +29,7 @@ _CLOSE_UPS = (
     spectra.error_spectra,
     calibration.calibration,
     convergence.convergence,
+    options.learned_options,
     parameters.parameter_planes,
     parameters.learned_spectra,
     parameters.energy_plane,

@@ -29,6 +29,7 @@ _SUMMARY_LABELS = (
 )
 _DESCRIPTION = ("knows", "causal", "looks_ahead")
 _VERSIONS = ("score_versions", "format_version")
+_LATER_SCORES = ("error_parameters",)  # they follow the costs, so that every released column keeps its place
 _FLOAT_FORMAT = "%.10g"
 
 log = logging.getLogger(__name__)
@@ -127,6 +128,7 @@ def _labels(row: Row) -> dict[str, object]:
 def _frame(
     lines: Iterable[Mapping[str, object]], first: tuple[str, ...], scores: list[str], last: tuple[str, ...]
 ) -> pd.DataFrame:
-    numbers = [*scores, *COSTS]
+    later = [column for column in scores if column.removesuffix("_ci") in _LATER_SCORES]
+    numbers = [*(column for column in scores if column not in later), *COSTS, *later]
     types = dict.fromkeys(numbers, "float64") | {"looks_ahead": "boolean"}
     return pd.DataFrame(lines, columns=[*first, *numbers, *last]).astype(types)

@@ -30,6 +30,7 @@ KINDS: dict[str, Kind | None] = {
     "dispersion": None,
     "error_d": Kind.ERROR,
     "error_sigma": Kind.ERROR,
+    "error_parameters": Kind.ERROR,
 }
 # What a row has cost. These are no scores: they have no interval, and get no verdict.
 COSTS = ("seconds", "model_runs")

@@ -57,6 +57,8 @@ CASES = {
     "lsm_2d_wide": Case("gb", "lsm_2d_wide", {}, {"max_wavenumber": 2}),
     "enkbf with its options": Case("regime2", "enkbf", {}, {"inflation": 0.1, "perturbed": True}),
     "denkf with its options": Case("regime2", "denkf", SPARSE, {"radius": 4.0, "inflation": 1.05, "relaxation": 0.2}),
+    "denkf that learns": Case("regime2", "denkf", SPARSE, {"learn": ["damping"]}),
+    "denkf_fixed": Case("regime2", "denkf_fixed", SPARSE),
     "exact with gaps": Case("gb", "exact", SPARSE | {"fix_loss": 0.2, "lifetime": 2, "lead": 0.2}),
     "denkf on qg": Case("qg", "denkf", TURBULENT, {"members": 4, "radius": 2.0, "shear": True}),
     "denkf on qg_fine": Case("qg_fine", "denkf", TURBULENT, {"members": 4, "radius": 2.0}),

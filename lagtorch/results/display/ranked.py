@@ -17,6 +17,7 @@ INTERVAL_LEGEND = "± is the half-width of the 95% interval."
 _ESSENTIAL = ("rank", "filter", "seeds", RANKED_BY, "rmse_forecast")
 # What a narrow table shows, as far as there is room. The other scores come after these.
 _PRIORITY = (
+    "error_parameters",
     "corr",
     "seconds",
     "model_runs",
