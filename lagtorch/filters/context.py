@@ -126,7 +126,7 @@ class Context:
 
         Args:
             own: The filter's usual start. It stands where `initial` says nothing. If it has a variance and no
-                covariance, so has the result.
+                covariance, so has the result. If it has neither, only the mean is taken.
         """
         initial = self.initial
         return own if initial is None else in_form_of(own, initial)
