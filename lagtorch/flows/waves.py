@@ -22,10 +22,11 @@ class Constant:
         key = (tensor.device, torch.int64 if self._holds_indices else tensor.dtype)
         if key in self._tensors:
             return self._tensors[key]
-        copied = torch.tensor(self._array, device=key[0], dtype=key[1])
-        if not (torch.compiler.is_compiling() or copied.is_inference()):  # those would not serve outside
-            self._tensors[key] = copied
-        return copied
+        if torch.compiler.is_compiling():  # its tensors would not serve outside
+            return torch.tensor(self._array, device=key[0], dtype=key[1])
+        with torch.inference_mode(False):  # nor would those that are made for inference
+            self._tensors[key] = torch.tensor(self._array, device=key[0], dtype=key[1])
+        return self._tensors[key]
 
 
 def grid_slots(wavenumbers: np.ndarray, shape: GridShape) -> np.ndarray:

@@ -33,9 +33,9 @@ def worst_condition(dtype: torch.dtype) -> float:
 
 def _solve_covariance(covariance: Tensor, right: Tensor) -> Tensor:
     """Solve with a unit diagonal, so that units do not matter and a small pivot means that digits were lost."""
-    scale = covariance.detach().diagonal(0, -2, -1).rsqrt()[..., None]
+    scale = covariance.detach().diagonal(0, -2, -1).rsqrt().unsqueeze(-1)
     factors, pivoting, _ = torch.linalg.lu_factor_ex(covariance * (scale * scale.mT))
-    smallest = factors.detach().diagonal(0, -2, -1).abs().amin(-1)[..., None, None]
+    smallest = factors.diagonal(0, -2, -1).unsqueeze(-1).abs().amin(-2, keepdim=True)
     checked = scale.where(smallest > 1 / worst_condition(covariance.dtype), math.nan)
     return checked * torch.linalg.lu_solve(factors, pivoting, scale * right)
 

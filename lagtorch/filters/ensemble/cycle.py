@@ -8,10 +8,12 @@ variance multiplied by the number of passes, so that together they count once.
 import math
 from collections import deque
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lagtorch.filters.context import Context
@@ -26,6 +28,7 @@ from lagtorch.filters.ensemble.inflation import adapt_inflation, random_rotation
 from lagtorch.filters.ensemble.learning import Learning
 from lagtorch.filters.ensemble.shear import Shear
 from lagtorch.filters.estimates import CycledEnsemble
+from lagtorch.filters.plugins import is_built_in
 from lagtorch.flows.cost import counting
 from lagtorch.flows.plugins import no_coarser_than
 from lagtorch.limits import require_memory
@@ -97,10 +100,19 @@ class Cycle:
             if not wanted:
                 return
             self._forecast(first + steps, dt)
-            self._assimilate(fixes)
+            with self._fastest_mode():
+                self._assimilate(fixes)
             self.context.report((self.time - start) / max(end - start, self.time - start))
         for index, time in wanted:
             yield index, self.look_ahead(self.copies, self.time, time - self.time)
+
+    def _fastest_mode(self) -> AbstractContextManager[object]:
+        """Spare a small analysis the bookkeeping of autograd, which is a fifth of its time.
+
+        A user's analysis or a flow might keep the tensors that it makes, and those could never get a gradient later.
+        """
+        is_safe = not torch.is_grad_enabled() and is_built_in(self.filter) and self.window is None
+        return torch.inference_mode() if is_safe else nullcontext()
 
     def estimate(self, copies: Copies) -> CycledEnsemble:
         """Give the members of some copies, with all else that is known by now."""

@@ -90,8 +90,9 @@ def decorrelate(values: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The new values `[B, E, 2L]`, and the variances of their errors `[B, 2L]`.
     """
-    along_x, shared, _, along_y = covariance.flatten(-2).unbind(-1)
-    slope = shared / along_x
-    x, y = values.unflatten(-1, (-1, 2)).unbind(-1)
-    changed = torch.stack([x, torch.addcmul(y, slope[:, None], x, value=-1)], -1)
-    return changed.flatten(-2), torch.stack([along_x, along_y - slope * shared], -1).flatten(-2)
+    variance = covariance.diagonal(0, -2, -1)
+    shared = covariance[..., :1, 1]
+    slopes = torch.nn.functional.pad(shared / variance[..., :1], (1, 0))  # none for x itself
+    pairs = values.unflatten(-1, (-1, 2))
+    changed = torch.addcmul(pairs, pairs[..., :1], slopes[:, None], value=-1)
+    return changed.flatten(-2), torch.addcmul(variance, slopes, shared, value=-1).flatten(-2)
