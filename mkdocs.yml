@@ -29,6 +29,7 @@ nav:
   - The method:
       - Flows, filters and scores: method.md
       - Ensemble Kalman filters: ensembles.md
+      - Forecasting again: iterative.md
       - 4D-Var: variational.md
       - Unknown parameters: parameters.md
       - Learning by likelihood: learning.md

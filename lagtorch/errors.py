@@ -69,23 +69,19 @@ def unknown_name(noun: str, name: str, known: Collection[str]) -> LagtorchError:
     return LagtorchError(f"There is no {noun} {name!r}.{nearest_hint(name, known)} Choose from: {choices}.")
 
 
-def checks_keywords(*more: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Make a function refuse a misspelt keyword with its nearest match. `more` are the keywords that its `**` takes."""
+def checks_keywords(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a function refuse a misspelt keyword with its nearest match among those of its signature."""
+    parameters = inspect.signature(function).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD]
 
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        parameters = inspect.signature(function).parameters.values()
-        known = [*(parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD), *more]
+    @wraps(function)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        for name in keywords:
+            if name not in known:
+                raise unknown_name("keyword", name, known)
+        return function(*arguments, **keywords)
 
-        @wraps(function)
-        def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-            for name in keywords:
-                if name not in known:
-                    raise unknown_name("keyword", name, known)
-            return function(*arguments, **keywords)
-
-        return checked
-
-    return decorate
+    return checked
 
 
 def missing_extra(error: ModuleNotFoundError) -> LagtorchError:

@@ -264,6 +264,6 @@ def takes_settings(group: type[Settings], *, with_defaults: bool = True) -> Call
         function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         if entry := re.search(rf"(\n *)\*\*{rest.name}:.*", function.__doc__ or ""):
             function.__doc__ = entry.string.replace(entry[0], "".join(entry[1] + line for line in lines))
-        return checks_keywords()(function)  # type: ignore[return-value]
+        return checks_keywords(function)  # type: ignore[return-value]
 
     return decorate

@@ -162,9 +162,8 @@ class Cycle:
         error = errors.total if self.shear is None else self.shear.covariance(self.copies.members, fixes, errors)
         controls, places = self._inflated_controls(fixes, error)
         if self.log_likelihood is not None:
-            self.log_likelihood = self.log_likelihood + log_density(
-                self._measure(places, fixes, error), fixes.total[:, 0, 0]
-            )
+            density = log_density(self._measure(places, fixes, error), fixes.total.flatten())
+            self.log_likelihood = self.log_likelihood + density
         passes = max(self.filter.passes, 1)
         for number in range(passes):
             measurements = self._measure(places, fixes, passes * error if passes > 1 else error, number)
