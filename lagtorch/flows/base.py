@@ -250,7 +250,8 @@ class Flow:
 def real_attributes(holder: object) -> dict[str, Tensor]:
     """Find the public attributes of an object, or of its class, that are real numbers or tensors of them."""
     found = {}
-    for name, value in inspect.getmembers_static(holder):
+    weights = holder.named_parameters(recurse=False) if isinstance(holder, torch.nn.Module) else ()
+    for name, value in [*inspect.getmembers_static(holder), *weights]:
         if name.startswith("_") or isinstance(value, bool):
             continue
         if isinstance(value, Real):

@@ -12,6 +12,7 @@ from torch import Tensor
 from lagtorch.devices import upload
 from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.flows.basis import Basis, Part
+from lagtorch.flows.carry.inputs import is_transformed
 from lagtorch.flows.options import FlowWithOptions
 from lagtorch.flows.transition import Transition, dense, partners
 from lagtorch.kernels.carry.small import SmallFlowKernel
@@ -129,12 +130,22 @@ class LinearModel(FlowWithOptions):
     def _with_parameters(self, values: Mapping[str, Tensor]) -> Self:
         given: Mapping[str, Value] = values
         if self._spectrum is not None:
-            for_each_state = {name: value.to(self.damping)[..., None] for name, value in values.items()}
-            given = self._spectrum.formula(**self._spectrum.options | for_each_state)
+            given = self._spectrum_with(self._spectrum, values)
         changed = copy.copy(self)
         own = {name: value for name, value in given.items() if name in PARAMETERS}
         vars(changed).update(given | vars(self.replace(**own)))  # type: ignore[operator]
         return changed
+
+    def _spectrum_with(self, spectrum: Spectrum, values: Mapping[str, Tensor]) -> dict[str, Value]:
+        """Compute the modes' parameters of a named flow from each state's own options."""
+        usual = spectrum.formula(**spectrum.options)
+        if not all(torch.equal(torch.as_tensor(value), getattr(self, name)) for name, value in usual.items()):
+            raise LagtorchError("This flow's modes were changed in place, so its options no longer describe it.")
+        for_each_state = {name: value.to(self.damping)[..., None] for name, value in values.items()}
+        modes = spectrum.formula(**spectrum.options | for_each_state)
+        if not is_transformed() and (torch.as_tensor(modes["damping"]) <= 0).any():
+            raise LagtorchError("damping + viscosity must be positive.")
+        return modes
 
     def _carry_kernel(self) -> SmallFlowKernel | None:
         return self.basis._carry_kernels[True] if self.has_kernel else None

@@ -19,13 +19,13 @@ class FlowWithOptions(Flow):
     """
 
     _options: Collection[str] = ()  # their names, from the end of `__post_init__` on
-    _parameters: Collection[str] = ()  # those that are real numbers in the equations
+    _real_options: Collection[str] = ()  # those that are real numbers in the equations
     _never_negative: Collection[str] = ()
 
     def parameter_values(self) -> dict[str, Tensor]:
         """Give the real options of the equations, and the attributes that a subclass has added."""
         added = {name: value for name, value in super().parameter_values().items() if name not in self._options}
-        return {name: torch.as_tensor(vars(self)[name], dtype=torch.float64) for name in self._parameters} | added
+        return {name: torch.as_tensor(vars(self)[name], dtype=torch.float64) for name in self._real_options} | added
 
     def _check_parameter(self, name: str, lowest: float) -> None:
         super()._check_parameter(name, lowest)

@@ -90,7 +90,7 @@ class QuasiGeostrophicModel(FlowWithOptions):
 
     is_deterministic = True
     protocol = _PROTOCOL
-    _parameters = ("deformation_wavenumber", "shear", "beta", "drag", "viscosity", "topography")
+    _real_options = ("deformation_wavenumber", "shear", "beta", "drag", "viscosity", "topography")
     _never_negative = ("deformation_wavenumber", "drag", "viscosity")
 
     def __post_init__(self) -> None:
@@ -107,7 +107,7 @@ class QuasiGeostrophicModel(FlowWithOptions):
     def _validate(self) -> None:
         require_count("max_wavenumber", self.max_wavenumber, 2)
         require_count("viscosity_order", self.viscosity_order)
-        for name in self._parameters:
+        for name in self._real_options:
             self._check_parameter(name, _plain(vars(self)[name]))
         require_positive("spin_up", self.spin_up, or_zero=True)
         require_positive("initial_spread", self.initial_spread)

@@ -61,7 +61,7 @@ class TopographicModel(FlowWithOptions):
     topography: Sequence[float] = (1.0, 0.5)
     phases: Sequence[float] = (4.0, 1.7, 0.3, 5.5)
 
-    _parameters = ("noise_u", "noise_large", "noise_small", "damping", "beta", "topography", "phases")
+    _real_options = ("noise_u", "noise_large", "noise_small", "damping", "beta", "topography", "phases")
     _never_negative = ("noise_u", "noise_small", "damping")
 
     def __post_init__(self) -> None:

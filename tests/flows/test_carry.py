@@ -199,6 +199,16 @@ def test_arguments_that_cannot_work_are_named(arguments, cause):
         FLOWS["regime2"].carry(**usual | arguments)
 
 
+def test_options_of_a_named_linear_flow_that_give_no_model_are_refused():
+    flow = make_flow("gb", max_wavenumber=1)
+    arguments = (torch.zeros(8, dtype=torch.float64), torch.zeros(1, 2), DT, 1)
+    with pytest.raises(LagtorchError, match=r"damping \+ viscosity must be positive"):
+        flow.carry(*arguments, parameters={"damping": 0, "viscosity": 0})
+    flow.damping.mul_(2)
+    with pytest.raises(LagtorchError, match="changed in place"):
+        flow.carry(*arguments, parameters={"energy": 2})
+
+
 class Careless:
     """A user's flow that is no `Flow`, and whose options cannot be tensors."""
 
