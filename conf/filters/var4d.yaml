@@ -3,7 +3,7 @@ var4d:
   _target_: lagtorch.filters.variational.var4d.Var4D
   window: 2  # how many intervals between fixes an analysis fits
   shift: 1  # how many intervals lie between analyses
-  warm_up: 0  # for so many first intervals, each is analysed alone
+  warm_up: 0  # for so many first intervals, windows do not overlap and get twice the iterations
   iterations: 20  # the most steps of the minimiser in an analysis
   tolerance: 0.05  # it stops sooner once the gradient is this short
   covariance: auto  # of the background: carried, static, or auto, which carries it on a small flow

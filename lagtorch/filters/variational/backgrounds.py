@@ -1,8 +1,10 @@
 """What 4D-Var asks of a background covariance B, and the one that is carried from window to window."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from lagtorch.filters.estimates import Ensemble, Estimate
 from lagtorch.filters.variational.intervals import Interval, Model
 from lagtorch.filters.variational.minimise import LinearMap
 from lagtorch.flows.cost import counting
+from lagtorch.limits import require_memory
 from lagtorch.tracers.steps import equal_steps
 
 
@@ -53,7 +56,7 @@ class Background:
 
     @counting(None)
     def forecast(self, state: Tensor, duration: float) -> Tensor:
-        """Step a state `[B, 1, n]` with no noise, for an answer that is no part of the filter's cost: `[B, n]`."""
+        """Give the mean `[B, n]` at some time after the newest fixes. It is no part of the filter's cost."""
         if not duration:
             return state[:, 0]
         steps, dt = equal_steps(duration, self.model.dt)
@@ -118,6 +121,7 @@ class Carried(Background):
         super().__init__(model)
         self._inflation = inflation
         context = model.context
+        self._require_room()
         count = 10 * model.size + 200
         usual = moments(model.prior(count), context.streams.normal("members", model.size, count).mT)
         mean, covariance, *_ = context.first_estimate(usual)
@@ -127,6 +131,14 @@ class Carried(Background):
         self._at_start = torch.nn.functional.pad(covariance, (0, places, 0, places))
         self._analysed = self.first_state, covariance
         self._since_analysis = 0.0
+
+    def _require_room(self) -> None:
+        context = self.model.context
+        size = self.model.size + 2 * context.tracks.tracers
+        steps = math.ceil(np.diff(context.tracks.fix_times).max() / self.model.dt)
+        needed = context.dtype.itemsize * context.batch * size * (5 * steps * self.model.noise_size + 12 * size)
+        what = f"Carrying a covariance of {size:,} x {size:,} over {steps:,} steps"
+        require_memory(what, needed, "Set covariance=static, or raise the filter's dt", str(context.device))
 
     def add_interval(self, interval: Interval, misfits: Tensor) -> None:
         self._since_analysis += interval.dt * interval.steps

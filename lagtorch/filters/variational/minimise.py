@@ -78,7 +78,7 @@ def minimise(
         tolerance: A run stops once its gradient is no longer than this.
 
     Returns:
-        The best point, and a `scale` for a problem like this one. The point's extras are NaN for a run that failed,
+        The best point, and the `scale` that suited the first step. The point's extras are NaN for a run that failed,
         because its start or all of its steps gave no finite cost and gradient.
     """
     best = evaluate(start)
@@ -88,7 +88,8 @@ def minimise(
     shortening = torch.ones_like(best.cost)
     has_started = (best.cost + _length(best.gradient)).isfinite()
     has_failed = ~has_started | (_length(best.gradient) > tolerance)  # until it has tried a valid step
-    for _ in range(iterations):
+    first_scale = scale
+    for number in range(iterations):
         is_active = has_started & (_length(best.gradient) > tolerance)
         if not is_active.any():
             break
@@ -100,8 +101,10 @@ def minimise(
         is_convex = is_valid & (curvature > 0)
         secants.append(_Secant._make(part.where(is_convex, 0) for part in (step, change, 1 / curvature)))
         scale = torch.where(is_convex, curvature / _dot(change, precondition(change)), scale)
+        if number == 0:
+            first_scale = scale
         is_better = is_valid & (trial.cost <= best.cost)
         best = Point._make(new.where(is_better, old) for new, old in zip(trial, best, strict=True))
         shortening = torch.where(is_better, 1.0, _BACKTRACK * shortening)
         has_failed &= ~is_valid
-    return best._replace(extras=best.extras.masked_fill(has_failed, torch.nan)), scale
+    return best._replace(extras=best.extras.masked_fill(has_failed, torch.nan)), first_scale

@@ -26,9 +26,12 @@ from lagtorch.tracers.steps import equal_steps
 # unrelated states apart, and runs for so many intervals between fixes.
 _SAMPLES = 32
 _FIRST_ERROR = 0.2
-_GROWTH_INTERVALS = 4
+_GROWTH_INTERVALS = 2
 _FADING = 0.9  # of older misfits at each time of fixes, in the estimate of its size
-_STIFFNESS = 4.0  # errors grow within a window, so its fixes say more about its start than their number tells
+# The cost is stiffer than the preconditioner's plain guess, since errors grow within a window. It is stiffer still along
+# the controls of a hybrid, many of which move the same large eddies. Both factors change only the speed of convergence.
+_STIFFNESS = 2.0
+_OVERLAP = 15.0
 _TAPER_KEPT = 0.98  # the share of the taper's variance that its modes hold
 
 
@@ -124,11 +127,11 @@ class Static(Background):
 
     def root(self) -> Root:
         speed, ages = self._speed(), self._ages[0]
-        sizes = [math.prod(self._basis.grid_shape), ages.shape[-1]]
         members = self._ensemble_root()
+        sizes = [math.prod(self._basis.grid_shape), members.size, ages.shape[-1]]
 
         def apply(normals: Tensor) -> Tensor:
-            white, offsets, weights = normals.split([*sizes, members.size], -1)
+            white, weights, offsets = normals.split(sizes, -1)
             fields = self._spectrum.coloured(white[:, 0].unflatten(-1, self._basis.grid_shape)).flatten(1)[:, None]
             # For one state alone, the gradient of `from_grid` fails on a basis with one mean axis.
             parts = torch.broadcast_tensors(self._scale * speed * fields, members.apply(weights))
@@ -136,24 +139,29 @@ class Static(Background):
             # A copy that is between two fixes has been carried by a wrong velocity since the first.
             return torch.cat([states, speed * ages * offsets], -1)
 
-        return Root(sum(sizes) + members.size, apply)
+        return Root(sum(sizes), apply)
 
     def preconditioner(self, intervals: Sequence[Interval]) -> LinearMap:
         # Were the tracers spread evenly and the flow frozen, the Hessian would be diagonal in the wavenumbers.
         size = math.prod(self._basis.grid_shape)
-        signal = (self._scale * self._speed()).square() * sum(interval.sensitivity for interval in intervals)
-        damping = 1 / (1 + _STIFFNESS * signal * self._spectrum.shares)[:, None]
+        stiffness = _STIFFNESS * sum(interval.sensitivity for interval in intervals)
+        of_waves = 1 / (1 + stiffness * (self._scale * self._speed()).square() * self._spectrum.shares)[:, None]
+        of_weights = 1 / (1 + _OVERLAP * stiffness * self._ensemble_variances())
 
         def apply(controls: Tensor) -> Tensor:
-            white = controls[:, 0, :size].unflatten(-1, self._basis.grid_shape)
-            smooth = torch.fft.irfft2(damping * torch.fft.rfft2(white)).flatten(1)[:, None]
-            return torch.cat([smooth, controls[..., size:]], -1)
+            white, weights, others = controls.tensor_split([size, size + of_weights.shape[-1]], -1)
+            waves = of_waves * torch.fft.rfft2(white[:, 0].unflatten(-1, self._basis.grid_shape))
+            return torch.cat([torch.fft.irfft2(waves).flatten(1)[:, None], of_weights * weights, others], -1)
 
         return apply
 
     def _ensemble_root(self) -> Root:
         """Give the root of a further covariance of the values on the basis's grid. Here there is none."""
         return Root(0, lambda weights: weights.new_zeros(()))
+
+    def _ensemble_variances(self) -> Tensor:
+        """Give what each control of that root adds to the variance of a component of the velocity, `[B, 1, size]`."""
+        return self.model.context.zeros(1, 0)
 
     def slide(self, intervals: Sequence[Interval], nodes: Tensor, noises: Sequence[Tensor], leaving: int) -> None:
         del self._ages[:leaving]
@@ -197,6 +205,11 @@ class Hybrid(Static):
 
         return Root(count * len(self._modes), apply)
 
+    def _ensemble_variances(self) -> Tensor:
+        velocity = self._basis.grid_velocity(centred(self._members[0]), self._basis.grid_shape[1:])
+        of_members = velocity.square().flatten(2).mean(2) / (velocity.shape[1] - 1)
+        return (of_members[..., None] * self._modes.square().mean(1)).flatten(1)[:, None]
+
     def slide(self, intervals: Sequence[Interval], nodes: Tensor, noises: Sequence[Tensor], leaving: int) -> None:
         super().slide(intervals, nodes, noises, leaving)
         del self._members[:leaving]
@@ -208,3 +221,6 @@ class Hybrid(Static):
 
     def estimate(self, state: Tensor, since_fixes: float) -> Ensemble:
         return Ensemble(self._cycle.look_ahead(self._cycle.copies, self._cycle.time, since_fixes).members)
+
+    def forecast(self, state: Tensor, duration: float) -> Tensor:
+        return self.estimate(state, duration).mean

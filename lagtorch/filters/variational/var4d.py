@@ -32,8 +32,8 @@ class Var4D(Filter[Window]):
     Args:
         window: How many intervals between times of fixes an analysis fits.
         shift: How many intervals lie between analyses. Without `members`, an estimate in between is a forecast.
-        warm_up: For so many first intervals, each is analysed alone. Far from the truth, the cost of a long window has
-            false minima.
+        warm_up: For so many first intervals, windows do not overlap and get twice the iterations. Far from the truth,
+            the cost of a long window is hard to minimise.
         iterations: The most steps of L-BFGS in an analysis.
         tolerance: It stops sooner once the gradient is this short, in standard deviations of the background.
         covariance: The background's. "carried" takes the whole matrix from window to window. "static" has the spectrum
@@ -153,10 +153,10 @@ class Var4D(Filter[Window]):
             if not wanted:
                 return
             window.extend(fixes)
-            if number <= self.warm_up:
-                window.analyse(0, self.iterations, self.tolerance)
-            elif (number - self.warm_up) % self.shift == 0:
-                window.analyse(self.window - self.shift, self.iterations, self.tolerance)
+            if number % self.shift == 0:
+                staying = 0 if number < self.warm_up else self.window - self.shift
+                iterations = 2 * self.iterations if number <= self.warm_up else self.iterations
+                window.analyse(staying, iterations, self.tolerance)
             context.report((fixes.time - start) / (max(times[-1], fixes.time) - start))
         for index, time in wanted:
             yield _snapshot(window, index, time, lead)
@@ -171,8 +171,9 @@ class Var4D(Filter[Window]):
 
 def _snapshot(window: Window, index: int, time: float, lead: float | None) -> Snapshot:
     since_fixes = time - window.time if time - window.time > SLACK * window.model.dt else 0.0
-    estimate = window.background.estimate(window.model.split(window.end)[0], since_fixes)
-    return Snapshot(index, estimate, None if lead is None else window.background.forecast(estimate.mean[:, None], lead))
+    state, _ = window.model.split(window.end)
+    forecast = None if lead is None else window.background.forecast(state, since_fixes + lead)
+    return Snapshot(index, window.background.estimate(state, since_fixes), forecast)
 
 
 @counting(None)

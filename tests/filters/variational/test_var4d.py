@@ -80,12 +80,21 @@ def test_a_linear_flow_gives_the_exact_posterior_however_the_windows_overlap(win
     assert found.covariance[0].numpy() == pytest.approx(np.multiply.outer(variances, np.eye(2)), abs=1e-9)
 
 
+def test_a_hybrid_of_many_members_and_no_static_part_gives_the_exact_posterior_within_sampling_error():
+    case = UniformFlow()
+    # Fixes on one clock, since the hybrid leaves out how a copy between two fixes is correlated with the flow.
+    case.lives, case.positions[:, 1:] = [(0, [0, 4, 8, 16, 20])], np.nan
+    tracks = Tracks(DT * np.array(case.lives[0][1]), case.positions[case.lives[0][1], :1], 0.3, error=0.05)
+    found = run(tracks, case.model, [20 * DT], window=3, members=4000, static_scale=0, **EXACTLY)
+    assert found.mean[0, 0].numpy() == pytest.approx(case.condition(20, 20)[0], abs=0.02)
+
+
 def test_between_analyses_the_estimate_is_the_exact_forecast_of_the_last_one():
     case = UniformFlow()
     tracks = case.tracks()
     analyses = tracks.fix_rows[::3]
     steps = np.arange(0, 41, 3)
-    found = run(tracks, case.model, steps * DT, window=5, shift=3, **EXACTLY)
+    found = run(tracks, case.model, steps * DT, window=5, shift=3, warm_up=6, **EXACTLY)
     means, variances = zip(*(case.condition(step, analyses[analyses <= step].max()) for step in steps), strict=True)
     assert found.mean[0].numpy() == pytest.approx(np.array(means), abs=1e-5)
     assert found.covariance[0, :, 0, 0].numpy() == pytest.approx(np.array(variances), abs=1e-9)
@@ -170,12 +179,13 @@ def test_it_starts_from_a_given_estimate(kind):
         assert_close(found.covariance[0, 0], initial.variance.diag())
 
 
-def test_a_lead_decays_toward_the_climate():
+@pytest.mark.parametrize(("members", "tolerance"), [(None, 1e-9), (4000, 0.1)])
+def test_a_lead_decays_toward_the_climate(members, tolerance):
     case = UniformFlow()
-    filter = make_filter("var4d", dt=DT, iterations=2)
+    filter = make_filter("var4d", dt=DT, iterations=2, members=members)
     context = make_context(filter, case.model, case.tracks(), [0], Runtime("cpu"))
     (found,) = filter.estimates(context, np.array([0.33]), lead=0.7)
-    assert_close(found.forecast - 1, (found.estimate.mean - 1) * math.exp(-0.7))
+    assert_close(found.forecast - 1, (found.estimate.mean - 1) * math.exp(-0.7), rtol=0, atol=tolerance)
 
 
 def test_the_static_covariance_is_that_of_its_errors_between_the_layers():
