@@ -28,5 +28,6 @@ filters:
     radius: '${nearest:${tracers},{L64: 1.3, L128: 1.4, L256: 1.3}}'
     inflation: '${nearest:${tracers},{L64: 1.024, L128: 1.03, L256: 1.03}}'
   etkf: {members: 40, shear: true, inflation: 1.03}
+  var4d: {window: 8, shift: 5, warm_up: 25, iterations: 7, static_scale: 0.6, shear: true}
   lsm: {max_wavenumber: 10, rounds: 2}
   lsm_climate: {max_wavenumber: 10}

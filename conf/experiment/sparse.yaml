@@ -19,3 +19,4 @@ filters:
   eakf: {shear: true, relaxation: '${nearest:${tracers},{L6: 0.2, L12: 0.1}}'}
   esmda: {dt: 0.025}  # longer steps buy members, and at 0.04 the fastest currents blow up
   denkf: {shear: true, relaxation: '${nearest:${tracers},{L3: 0.1, L6: 0.0}}'}
+  var4d: {shear: true}
