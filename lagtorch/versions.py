@@ -39,7 +39,7 @@ FLOWS_AND_FILTERS = {
     "lagtorch.filters.linear.smoother.Smoother": 1,
     "lagtorch.filters.nonlinear.extended.ExtendedFilter": 1,
     "lagtorch.filters.nonlinear.particle.ParticleFilter": 1,
-    "lagtorch.filters.variational.var4d.Var4D": 1,
+    "lagtorch.filters.variational.var4d.Var4D": 2,
     "lagtorch.filters.ensemble.base.EnsembleFilter": 1,
     "lagtorch.flows.linear.LinearModel": 1,
 }

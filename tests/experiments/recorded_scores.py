@@ -62,10 +62,8 @@ CASES = {
     "exact with gaps": Case("gb", "exact", SPARSE | {"fix_loss": 0.2, "lifetime": 2, "lead": 0.2}),
     "denkf on qg": Case("qg", "denkf", TURBULENT, {"members": 4, "radius": 2.0, "shear": True}),
     "denkf on qg_fine": Case("qg_fine", "denkf", TURBULENT, {"members": 4, "radius": 2.0}),
-    "var4d": Case("regime2", "var4d", SPARSE, {"members": None, "iterations": 2}),
-    "var4d on qg": Case(
-        "qg", "var4d", TURBULENT | {"fix_interval": 0.4}, {"members": 4, "radius": 2.0, "iterations": 1}
-    ),
+    "var4d": Case("gb", "var4d", SPARSE, {"members": None, "iterations": 2, "dt": 0.2}),
+    "var4d as a hybrid": Case("gb", "var4d", SPARSE, {"members": 6, "radius": 4.0, "iterations": 2, "dt": 0.2}),
     "a subclass": Case("gb", "EnsembleFilter", SPARSE),
 }
 CASES |= {name: Case("gb", name) for name in catalog.names("filters") if name not in CASES}

@@ -28,8 +28,8 @@ _SAMPLES = 32
 _FIRST_ERROR = 0.2
 _GROWTH_INTERVALS = 2
 _FADING = 0.9  # of older misfits at each time of fixes, in the estimate of its size
-# The cost is stiffer than the preconditioner's plain guess, since errors grow within a window. It is stiffer still along
-# the controls of a hybrid, many of which move the same large eddies. Both factors change only the speed of convergence.
+# The cost is stiffer than the preconditioner's plain guess, since errors grow within a window. It is stiffer still
+# along the controls of a hybrid, many of which move the same large eddies. Neither factor moves the minimum.
 _STIFFNESS = 2.0
 _OVERLAP = 15.0
 _TAPER_KEPT = 0.98  # the share of the taper's variance that its modes hold

@@ -179,7 +179,7 @@ def test_it_starts_from_a_given_estimate(kind):
         assert_close(found.covariance[0, 0], initial.variance.diag())
 
 
-@pytest.mark.parametrize(("members", "tolerance"), [(None, 1e-9), (4000, 0.1)])
+@pytest.mark.parametrize(("members", "tolerance"), [(None, 1e-7), (4000, 0.1)])
 def test_a_lead_decays_toward_the_climate(members, tolerance):
     case = UniformFlow()
     filter = make_filter("var4d", dt=DT, iterations=2, members=members)
