@@ -304,7 +304,9 @@ class Basis:
         spectrum = torch.fft.fft2(values.unflatten(-1, self.grid_shape), norm="forward").flatten(-3)
         waves = spectrum.gather(-1, self._wave_slots.like(values).expand(*values.shape[:-1], -1))
         first = len(self.mean_axes)
-        return torch.cat([waves[..., :first].real, torch.view_as_real(waves[..., first:]).flatten(-2)], -1)
+        # Slicing after the view keeps its gradient aligned in memory, which a single state with one mean axis needs.
+        parts = torch.view_as_real(waves)
+        return torch.cat([parts[..., :first, 0], parts[..., first:, :].flatten(-2)], -1)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The basis as named arrays, for a file."""

@@ -81,3 +81,10 @@ def test_projection_and_files_keep_the_layers_apart():
     padded = project(states, small, large)
     torch.testing.assert_close(large.streamfunction(padded, (8, 8)), small.streamfunction(states, (8, 8)))
     torch.testing.assert_close(project(padded, large, small), states)
+
+
+def test_a_single_state_with_one_mean_axis_has_a_gradient_through_its_grid():
+    basis = Basis([(1, 0)], [(0, 1j)], mean_axes=(0,))
+    state = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
+    jacobian = torch.autograd.functional.jacobian(lambda state: basis.from_grid(basis.to_grid(state)), state)
+    torch.testing.assert_close(jacobian, torch.eye(3, dtype=torch.float64))
