@@ -52,6 +52,7 @@ sparse: $(VENV)/.run
 	$(SPARSE) fix_interval=0.2,0.5,1 filters=etkf filters.etkf.members=10,20,200
 	$(SPARSE) lifetime=0.2,0.5,2 'filters=[etkf,enkbf,lsm]'
 	$(SPARSE) seeds=8 filters=etkf filters.etkf.shear=false filters.etkf.relaxation=0
+	$(SPARSE) seeds=8 fix_interval=1,2 filters=esmda
 
 # The search behind the options in conf/experiment/sparse.yaml.
 tune-sparse: $(VENV)/.run
@@ -68,6 +69,7 @@ leaderboards: reproduce sparse
 	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 figures=false
 	$(SWEEP) +experiment=qg seeds=4 tracers=64,128,256 filters=eakf figures=false
 	$(SWEEP) +experiment=qg seeds=4 filters=etkf figures=false
+	$(SWEEP) +experiment=qg_parameters figures=false
 	$(SWEEP) +experiment=qg_fine flow.tracer_direction=1,-1 figures=false
 	$(BIN)/python -m lagtorch leaderboard build $(RESULTS)
 	cp $(RESULTS)/leaderboards/*.csv leaderboards/

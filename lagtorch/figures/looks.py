@@ -29,6 +29,7 @@ _USUAL = {
     "enkf": Look(SKY, "^"),
     "etkf": Look(INDIGO, "D"),
     "denkf": Look(_VIOLET, "P"),
+    "denkf_fixed": Look(SKY, "o"),
     "eakf": Look(PINK, "v"),
     "letkf": Look(BLUE, "h"),
     "esmda": Look(_BROWN, "X"),

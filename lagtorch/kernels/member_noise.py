@@ -35,5 +35,6 @@ def _fill(out: ndarray, run: int, key: np.uint64, start: int, draws: ndarray) ->
             for begin in range(0, size, LANES):
                 column = min(begin, size - LANES)  # the last square overlaps the one before
                 square = transposed_square(draws, top + column * stride + first, stride)
-                for lane in range(min(LANES, members - first)):
-                    store(target, (first + lane) * size + column, convert(square[lane], out.dtype))
+                for lane in range(LANES):  # a loop of known length keeps the square in the registers
+                    if first + lane < members:
+                        store(target, (first + lane) * size + column, convert(square[lane], out.dtype))

@@ -88,8 +88,8 @@ def forecast_covariance(model: Model, covariance: Tensor, node: Tensor, dt: floa
     # The adjoint of copy i gives row i of both.
     copies, noises = (each.detach().repeat(1, node.shape[-1], 1).requires_grad_() for each in (node, noise))
     diagonal = model.carry(copies, dt, steps, noises).diagonal(0, 1, 2)
-    by_node, by_noise = torch.autograd.grad(diagonal.sum(), [copies, noises], materialize_grads=True)
-    return by_node @ covariance @ by_node.mT + by_noise @ by_noise.mT
+    grad_node, grad_noise = torch.autograd.grad(diagonal.sum(), [copies, noises], materialize_grads=True)
+    return grad_node @ covariance @ grad_node.mT + grad_noise @ grad_noise.mT
 
 
 def analysis_covariance(model: Model, covariance: Tensor, interval: Interval) -> Tensor:

@@ -133,9 +133,7 @@ class Static(Background):
         def apply(normals: Tensor) -> Tensor:
             white, weights, offsets = normals.split(sizes, -1)
             fields = self._spectrum.coloured(white[:, 0].unflatten(-1, self._basis.grid_shape)).flatten(1)[:, None]
-            # For one state alone, the gradient of `from_grid` fails on a basis with one mean axis.
-            parts = torch.broadcast_tensors(self._scale * speed * fields, members.apply(weights))
-            states = self._basis.from_grid(torch.cat(parts, 1)).sum(1, keepdim=True)
+            states = self._basis.from_grid(self._scale * speed * fields + members.apply(weights))
             # A copy that is between two fixes has been carried by a wrong velocity since the first.
             return torch.cat([states, speed * ages * offsets], -1)
 

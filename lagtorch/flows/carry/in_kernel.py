@@ -51,7 +51,7 @@ def _as_arrays(states: Tensor, places: Tensor, noise: Tensor | None, kicks: Tens
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy(force=True)
+    return tensor.contiguous().numpy(force=tensor.requires_grad or tensor.is_neg())  # forcing is slow
 
 
 def _shaped_like(tensor: Tensor, array: np.ndarray) -> Tensor:
