@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -60,8 +60,8 @@ class Posterior:
     members: float = math.inf
     ensemble: Tensor | None = None
     parameters: dict[str, Tensor] | None = None
-    # The members behind a `SampleMoments`. `dataclasses.replace` leaves them out, as they may not fit the new values.
-    _sample: Tensor | None = field(default=None, init=False, compare=False)
+    # The members behind a `SampleMoments`. The constructor drops them, as they may not fit a changed copy's values.
+    _sample: InitVar[Tensor | None] = None
 
     def __repr__(self) -> str:
         return f"Posterior({self.basis}, batch={len(self.mean)}, times={len(self.times)})"
@@ -110,7 +110,8 @@ def parameters_at(posterior: Posterior, index: int) -> dict[str, Tensor]:
 
 def estimate_to_score(posterior: Posterior, index: int) -> Estimate | Ensemble:
     """Give the estimate at one of the times, as members wherever the posterior has them."""
-    return posterior.at(index) if posterior._sample is None else Ensemble(posterior._sample[:, index])
+    sample = vars(posterior).get("_sample")
+    return posterior.at(index) if sample is None else Ensemble(sample[:, index])
 
 
 def choose_times(tracks: Tracks, at: Numbers | None) -> np.ndarray:
