@@ -11,14 +11,14 @@ import numpy as np
 from lagtorch.kernels import simd
 
 simd.STRIPS = 3 - simd.STRIPS
-from lagtorch.kernels.algebra import gram, multiply, multiply_twelve_rows, symmetrise
+from lagtorch.kernels.algebra import multiply, multiply_twelve_rows, symmetric_product, symmetrise
 
 
 @numba.njit
 def compute(product, tall_product, square, rows, matrix, size):
     multiply(product, rows[: len(product)], matrix, 2.0, True)
     multiply_twelve_rows(tall_product, rows, matrix)
-    gram(square, rows, size, -1.0, True)
+    symmetric_product(square, rows, size, -1.0, True)
     symmetrise(square)
 
 
