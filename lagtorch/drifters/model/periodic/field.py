@@ -95,7 +95,7 @@ class PeriodicField(Field):
     """A filter's estimate. It is evaluated as the filter runs, so no covariance is kept."""
 
     def __init__(self, named: NamedFlow, tracks: Tracks) -> None:
-        check_applies(named.filter_name, named.filter, named.flow, len(tracks.fix_rows) - 1)
+        named.filter.check_record(len(tracks.fix_rows) - 1)
         self._named = named
         self._tracks = tracks
         self._model: LinearModel | None = None
