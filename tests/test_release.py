@@ -5,8 +5,10 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
+from numba.core.codegen import get_host_cpu_features
 
 import lagtorch
 from lagtorch import catalog, versions
@@ -47,6 +49,10 @@ RELEASED_TARGETS = [
     "lagtorch.learning.lsm.LearnedLSM",
     "lagtorch.learning.swept.filter.SweptLSM",
 ]
+# The fixtures come from an x86 processor with fused multiply-adds. Without them, normals differ in their seventh digit.
+FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+DRAWS_AS_THE_FIXTURES = "+fma" in FEATURES.split(",")
+TOLERANCE = 1e-8 if DRAWS_AS_THE_FIXTURES else 1e-4
 
 
 @pytest.mark.parametrize("target", RELEASED_TARGETS)
@@ -81,7 +87,7 @@ def test_a_store_of_release_0_1_gives_all_its_rows_and_is_reused(released, capsy
 
     assert main([*SMALL_RUN, "filters=exact", "rerun=true", f"results_dir={released}"]) == 0
     for key, errors in scores_in(released / "leaderboards").items():
-        assert errors == pytest.approx(published[key], rel=1e-8)
+        assert errors == pytest.approx(published[key], rel=TOLERANCE)
 
 
 @pytest.fixture
@@ -142,7 +148,8 @@ def test_a_released_model_gives_its_released_score():
     table = lagtorch.run_benchmark(
         flow, lagtorch.make_filter("lsm", model=model), tracers=3, seeds=1, duration=5, dt=0.01
     )
-    assert (table.truth[0], table.rmse[0]) == (record.truth, pytest.approx(record.scores["rmse"], rel=1e-8))
+    assert table.rmse[0] == pytest.approx(record.scores["rmse"], rel=TOLERANCE)
+    assert table.truth[0] == record.truth or not DRAWS_AS_THE_FIXTURES
 
 
 @pytest.mark.slow

@@ -16,13 +16,14 @@ from lagtorch import catalog, versions
 from lagtorch.results.scores import family_and_part, is_score
 
 RECORDED = Path(__file__).parents[1] / "fixtures" / "recorded_scores.json"
-# The runs are too short for chaos, so another processor or back end moves a score by far less than this.
-TOLERANCE = 1e-6
+# The runs are too short for chaos. But a processor with no fused multiply-add draws normals that differ in their seventh
+# digit, which moves these scores by up to 3e-5.
+TOLERANCE = 3e-4
 
 TINY_TURBULENCE = {"max_wavenumber": 5, "deformation_wavenumber": 3.0, "viscosity": 1e-5, "spin_up": 0.2}
 FLOW_OPTIONS = {
     "gb": {"max_wavenumber": 1},
-    "gb_large": {"max_wavenumber": 2},
+    "gb_large": {"max_wavenumber": 2, "energy": 0.01},
     "shallow_water": {"max_wavenumber": 1},
     "qg": TINY_TURBULENCE,
     "qg_fine": TINY_TURBULENCE | {"coarse_wavenumber": 4, "coarse_viscosity": 1e-4, "coarse_dt": 0.02},
@@ -82,6 +83,8 @@ def run(case, **settings):
     (result,) = lagtorch.run_benchmark(flow, filter, **SETTINGS | case.settings | settings).to_dict("records")
     assert result["status"] == "ok"
     scores = {name: float(f"{value:.10g}") for name, value in result.items() if is_score(name) and math.isfinite(value)}
+    if flow.linear_model is None and filter.knows == "equations":  # these rest on a long climate run, which is chaotic
+        scores = {name: value for name, value in scores.items() if not name.startswith(("signal", "dispersion"))}
     return {"versions": versions_behind(case), "scores": scores}
 
 
@@ -106,7 +109,7 @@ def moved_scores(then, now):
     return [
         score
         for score in sorted({*old, *new})
-        if not math.isclose(old.get(score, math.nan), new.get(score, math.nan), rel_tol=TOLERANCE, abs_tol=1e-9)
+        if not math.isclose(old.get(score, math.nan), new.get(score, math.nan), rel_tol=TOLERANCE, abs_tol=1e-6)
     ]
 
 

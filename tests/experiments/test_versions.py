@@ -50,7 +50,7 @@ def test_each_entry_names_the_module_that_defines_it_and_has_a_name_of_its_own()
 def test_a_moved_score_is_recorded_only_under_a_raised_version(tmp_path, monkeypatch, recorded, table, key, is_enough):
     path = tmp_path / "scores.json"
     then = recorded["tracer_mean"]
-    before = json.dumps({"tracer_mean": then | {"scores": then["scores"] | {"rmse": then["scores"]["rmse"] * 1.0001}}})
+    before = json.dumps({"tracer_mean": then | {"scores": then["scores"] | {"rmse": then["scores"]["rmse"] * 1.001}}})
     path.write_text(before)
     monkeypatch.setitem(table, key, table[key] + 1)
     cases = {"tracer_mean": CASES["tracer_mean"]}
