@@ -16,8 +16,8 @@ from lagtorch import catalog, versions
 from lagtorch.results.scores import family_and_part, is_score
 
 RECORDED = Path(__file__).parents[1] / "fixtures" / "recorded_scores.json"
-# The runs are too short for chaos. But a processor with no fused multiply-add draws normals that differ in their seventh
-# digit, which moves these scores by up to 3e-5.
+# The runs are too short for chaos. But a processor with no fused multiply-add draws normals that differ in their
+# seventh digit, which moves these scores by up to 3e-5.
 TOLERANCE = 3e-4
 
 TINY_TURBULENCE = {"max_wavenumber": 5, "deformation_wavenumber": 3.0, "viscosity": 1e-5, "spin_up": 0.2}

@@ -7,7 +7,7 @@ import pytest
 
 from lagtorch import versions
 from lagtorch.results.scores import KINDS, family_and_part
-from tests.experiments.recorded_scores import CASES, RECORDED, record, run, targets, unexplained_scores
+from tests.experiments.recorded_scores import CASES, RECORDED, moved_scores, record, run, targets, unexplained_scores
 
 RECORD_AGAIN = "run: python -m tests.experiments.recorded_scores"
 
@@ -56,7 +56,7 @@ def test_a_moved_score_is_recorded_only_under_a_raised_version(tmp_path, monkeyp
     cases = {"tracer_mean": CASES["tracer_mean"]}
     if is_enough:
         record(path, cases)
-        assert json.loads(path.read_text())["tracer_mean"]["scores"] == pytest.approx(then["scores"])
+        assert not moved_scores(then, json.loads(path.read_text())["tracer_mean"])
     else:
         with pytest.raises(SystemExit, match="tracer_mean: rmse moved"):
             record(path, cases)
