@@ -12,6 +12,11 @@ from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.flows.base import Flow
 
 
+def plain_number(value: float | Tensor) -> float:
+    """Read the value of an option that may be a tensor."""
+    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value  # type: ignore[return-value]
+
+
 class FlowWithOptions(Flow):
     """A flow that computes tables from its options, in `__post_init__`. Setting an option computes them again.
 

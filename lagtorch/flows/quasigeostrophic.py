@@ -13,7 +13,7 @@ from lagtorch.errors import LagtorchError, require_count, require_positive
 from lagtorch.flows.base import Protocol
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.cost import counting
-from lagtorch.flows.options import FlowWithOptions
+from lagtorch.flows.options import FlowWithOptions, plain_number
 from lagtorch.flows.presets import half_plane
 from lagtorch.flows.two_layer import Parameter, Physics, TwoLayers
 from lagtorch.kernels.carry.turbulence import TurbulenceKernel
@@ -108,7 +108,7 @@ class QuasiGeostrophicModel(FlowWithOptions):
         require_count("max_wavenumber", self.max_wavenumber, 2)
         require_count("viscosity_order", self.viscosity_order)
         for name in self._real_options:
-            self._check_parameter(name, _plain(vars(self)[name]))
+            self._check_parameter(name, plain_number(vars(self)[name]))
         require_positive("spin_up", self.spin_up, or_zero=True)
         require_positive("initial_spread", self.initial_spread)
         if isinstance(self.tracer_direction, bool) or self.tracer_direction not in (1, -1):
@@ -116,7 +116,7 @@ class QuasiGeostrophicModel(FlowWithOptions):
         if self.coarse_wavenumber is not None:
             require_count("coarse_wavenumber", self.coarse_wavenumber, 2)
         if self.coarse_viscosity is not None:
-            require_positive("coarse_viscosity", _plain(self.coarse_viscosity), or_zero=True)
+            require_positive("coarse_viscosity", plain_number(self.coarse_viscosity), or_zero=True)
         if self.coarse_dt is not None:
             require_positive("coarse_dt", self.coarse_dt)
 
@@ -247,10 +247,6 @@ class QuasiGeostrophicModel(FlowWithOptions):
         if self._has_tensors:
             return TwoLayers(self._physics, dtype, torch.device("cpu")).table(dt)
         return _table(self._physics, dtype, dt)
-
-
-def _plain(value: Parameter) -> float:
-    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value  # type: ignore[return-value]
 
 
 @functools.lru_cache(8)

@@ -15,10 +15,10 @@ from lagtorch.filters.ensemble.cycle import Cycle
 from lagtorch.filters.ensemble.learning import told_values
 from lagtorch.filters.ensemble.localisation import Localisation
 from lagtorch.filters.ensemble.measurements import Measurements
-from lagtorch.filters.ensemble.taper import plain_number
 from lagtorch.filters.estimates import Snapshot
 from lagtorch.flows.base import Flow
 from lagtorch.flows.basis import Basis
+from lagtorch.flows.options import plain_number
 
 _TUNABLE = ("inflation", "radius")  # the options that gradients may reach
 

@@ -10,8 +10,9 @@ from functools import cached_property
 from torch import Tensor
 
 from lagtorch.filters.ensemble.sites import GridSites, grid_axis
-from lagtorch.filters.ensemble.taper import Length, periodic_taper, plain_number, root_or_zero
+from lagtorch.filters.ensemble.taper import Length, periodic_taper, root_or_zero
 from lagtorch.filters.ensemble.tiles import Neighbourhoods, Tiling
+from lagtorch.flows.options import plain_number
 from lagtorch.tracers.tracks import nearest_image
 
 _NARROWEST_TILE = 4  # points; smaller matrix products would be slow

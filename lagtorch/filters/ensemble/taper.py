@@ -6,17 +6,13 @@ import math
 import torch
 from torch import Tensor
 
+from lagtorch.flows.options import plain_number
 from lagtorch.tracers.tracks import nearest_image
 
 Length = float | Tensor  # a tensor is a single number on the CPU, which gradients may reach
 
 # From this radius on, the taper on the square is within a percent of 1 everywhere, and is taken as 1.
 _ENDLESS_RADIUS = 2 * math.tau
-
-
-def plain_number(value: float | Tensor) -> float:
-    """Read the value of an option that may be a tensor."""
-    return value.item() if isinstance(value, Tensor) and value.ndim == 0 else value  # type: ignore[return-value]
 
 
 def root_or_zero(values: Tensor) -> Tensor:

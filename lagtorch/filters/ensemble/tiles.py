@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lagtorch.filters.ensemble.sites import grid_axis
-from lagtorch.filters.ensemble.taper import Length, periodic_taper, plain_number
+from lagtorch.filters.ensemble.taper import Length, periodic_taper
+from lagtorch.flows.options import plain_number
 from lagtorch.tracers.tracks import nearest_image
 
 
