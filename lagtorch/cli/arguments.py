@@ -7,7 +7,15 @@ from typing import NoReturn
 from lagtorch.errors import LagtorchError
 
 # The module of each subcommand. Without one, the arguments describe a benchmark.
-SUBCOMMANDS = {"leaderboard": "leaderboard", "assimilate": "assimilate", "export": "export", "list": "catalogue"}
+SUBCOMMANDS = {
+    "assimilate": "assimilate",
+    "export": "export",
+    "forecast": "forecast",
+    "leaderboard": "leaderboard",
+    "list": "catalogue",
+    "submit": "submit",
+    "train": "train",
+}
 
 
 class Parser(argparse.ArgumentParser):
