@@ -10,7 +10,7 @@ import pandas as pd
 from lagtorch.results.atomic import write_atomically
 from lagtorch.results.parse import FORMAT_VERSION
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import ProblemKey, Row, rows_of
+from lagtorch.results.rows import DESCRIPTION, ProblemKey, Row, rows_of
 from lagtorch.results.scores import COSTS, score_columns
 from lagtorch.results.store import Record, Store, safe_name
 from lagtorch.tables.write import csv_bytes
@@ -27,7 +27,6 @@ _SUMMARY_LABELS = (
     "seeds",
     "diverged",
 )
-_DESCRIPTION = ("knows", "causal", "looks_ahead")
 _VERSIONS = ("score_versions", "format_version")
 _LATER_SCORES = ("error_parameters",)  # they follow the costs, so that every released column keeps its place
 _FLOAT_FORMAT = "%.10g"
@@ -89,7 +88,7 @@ def write_rows(rows: Iterable[Row], folder: Path) -> dict[str, tuple[Path, Path]
 
 
 def _as_csv(table: pd.DataFrame) -> bytes:
-    for flag in ("causal", "looks_ahead"):
+    for flag in ("causal", "looks_ahead", "submitted"):
         table[flag] = table[flag].map({True: "true", False: "false"})
     return csv_bytes(table, _FLOAT_FORMAT)
 
@@ -105,7 +104,7 @@ def _seeds_frame(rows: list[Row]) -> pd.DataFrame:
         for seed, result in row.results.items()
     ]
     scores = score_columns(score for row in rows for score in row.means)
-    return _frame(lines, _SEEDS_LABELS, scores, (*_DESCRIPTION, *_VERSIONS))
+    return _frame(lines, _SEEDS_LABELS, scores, (*DESCRIPTION, *_VERSIONS))
 
 
 def _summary_frame(rows: list[Row]) -> pd.DataFrame:
@@ -117,7 +116,8 @@ def _summary_frame(rows: list[Row]) -> pd.DataFrame:
         lines.append(line)
     scores = score_columns(score for row in rows for score in row.means)
     columns = [column for score in scores for column in (score, f"{score}_ci")]
-    return _frame(lines, _SUMMARY_LABELS, columns, _VERSIONS).astype({"rank": "Int64"})
+    description = [name for name in DESCRIPTION if name not in _SUMMARY_LABELS]
+    return _frame(lines, _SUMMARY_LABELS, columns, (*description, *_VERSIONS)).astype({"rank": "Int64"})
 
 
 def _labels(row: Row) -> dict[str, object]:
@@ -130,5 +130,5 @@ def _frame(
 ) -> pd.DataFrame:
     later = [column for column in scores if column.removesuffix("_ci") in _LATER_SCORES]
     numbers = [*(column for column in scores if column not in later), *COSTS, *later]
-    types = dict.fromkeys(numbers, "float64") | {"looks_ahead": "boolean"}
+    types = dict.fromkeys([*numbers, "budget"], "float64") | {"looks_ahead": "boolean"}
     return pd.DataFrame(lines, columns=[*first, *numbers, *last]).astype(types)

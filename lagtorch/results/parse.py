@@ -31,8 +31,10 @@ _CHOICES = {
     "status": {"ok": "ok", "diverged": "diverged", "failed": "failed"},
     "causal": _FLAG,
     "looks_ahead": _FLAG,
+    "submitted": _FLAG,
 }
-_TEXTS = ("experiment", "setting", "filter", "options", "truth", "code", "knows", "score_versions", *_CHOICES)
+_LABELS = ("experiment", "setting", "filter", "options")
+_TEXTS = (*_LABELS, "truth", "code", "knows", "trained_on", "score_versions", *_CHOICES)
 _SMALLEST_COUNT = {"tracers": 1, "seed": 0, "seeds": 1, "diverged": 0, "rank": 1, "format_version": 1}
 
 
@@ -81,7 +83,7 @@ def column_name(text: str) -> str:
 
 def _is_known(text: str) -> bool:
     name = column_name(text)
-    return name in (*_TEXTS, *_SMALLEST_COUNT, *COSTS) or is_score(name.removesuffix("_ci"))
+    return name in (*_TEXTS, *_SMALLEST_COUNT, *COSTS, "budget") or is_score(name.removesuffix("_ci"))
 
 
 def _standardise(table: Table) -> Table:
@@ -138,8 +140,8 @@ def _checked_number(where: str, name: str, value: float) -> float:
         raise LagtorchError(f"{where}: format {value:g} is newer than this lagtorch reads. Upgrade lagtorch.")
     if name in _SMALLEST_COUNT and (not value.is_integer() or value < _SMALLEST_COUNT[name]):
         raise LagtorchError(f"{where}: {name} must be a whole number from {_SMALLEST_COUNT[name]}, not {value:g}.")
-    if name == "model_runs" and not 0 <= value < math.inf:
-        raise LagtorchError(f"{where}: model_runs cannot be {value:g}. Correct or empty it.")
+    if name in ("model_runs", "budget") and not 0 <= value < math.inf:
+        raise LagtorchError(f"{where}: {name} cannot be {value:g}. Correct or empty it.")
     if value < 0 and (name.endswith("_ci") or KINDS.get(name) in (Kind.ERROR, Kind.RATIO)):
         raise LagtorchError(f"{where}: {name} cannot be negative, but is {value:g}. Correct or empty it.")
     return value
@@ -165,10 +167,16 @@ def _row(key: RowKey, lines: list[_Line], by_seed: bool) -> Row:
     else:
         row = _from_summary(key, lines[0])
     texts = lines[0].texts
-    causal = texts["causal"] == "true" if "causal" in texts else key.filter.casefold() not in NOT_CAUSAL
-    looks_ahead = texts["looks_ahead"] == "true" if "looks_ahead" in texts else key.presumed_looks_ahead
-    knows = texts.get("knows", "").casefold()
-    return replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead, score_versions=_score_versions(key, lines))
+    return replace(
+        row,
+        knows=texts.get("knows", "").casefold(),
+        causal=texts["causal"] == "true" if "causal" in texts else key.filter.casefold() not in NOT_CAUSAL,
+        looks_ahead=texts["looks_ahead"] == "true" if "looks_ahead" in texts else key.presumed_looks_ahead,
+        score_versions=_score_versions(key, lines),
+        budget=lines[0].values.get("budget"),
+        trained_on=texts.get("trained_on", ""),
+        submitted=texts.get("submitted") == "true",
+    )
 
 
 def _score_versions(key: RowKey, lines: list[_Line]) -> dict[str, int]:

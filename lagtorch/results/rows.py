@@ -17,6 +17,8 @@ DEFAULT = "default"
 TEST = "test"
 TUNING = "tuning"
 FIRST_TUNING_SEED = 1000
+# What a row says of its filter and its rules, which is the same for all its seeds.
+DESCRIPTION = ("knows", "causal", "looks_ahead", "budget", "trained_on", "submitted")
 
 
 def split_of(seed: int) -> str:
@@ -98,6 +100,9 @@ class Row:
         results: Each seed's result. Empty if only a summary file was at hand.
         score_versions: The versions above 1 of the definitions by which it was scored.
         model_runs: The mean cost of the seeds that finished, in runs of the flow. None unless each of them has one.
+        budget: The most `model_runs` that a ranked row may take. None if the experiment sets no limit.
+        trained_on: What the filter's weights were trained on, if it says.
+        submitted: Whether its estimates came from files. Its `knows`, cost and causality are then its author's word.
     """
 
     key: RowKey
@@ -112,6 +117,9 @@ class Row:
     results: Mapping[int, SeedResult] = field(default_factory=dict)
     score_versions: Mapping[str, int] = field(default_factory=raised_score_versions)
     model_runs: float | None = None
+    budget: float | None = None
+    trained_on: str = ""
+    submitted: bool = False
 
     def version_of(self, score: str) -> int:
         return version_in(self.score_versions, score)
@@ -127,7 +135,7 @@ class Row:
 
     def described_as(self, other: "Row") -> "Row":
         """Take what is known of the filter from `other`, since a file of seeds may not hold it."""
-        return replace(self, knows=other.knows, causal=other.causal, looks_ahead=other.looks_ahead)
+        return replace(self, **{name: getattr(other, name) for name in DESCRIPTION})
 
 
 def counted(count: int, noun: str) -> str:
@@ -171,11 +179,16 @@ def rows_of(records: Iterable[Record]) -> list[Row]:
     rows = []
     for key, group in records_by_row(records).items():
         results = {r.seed: SeedResult(r.status, r.truth, r.scores, r.seconds, r.code, r.model_runs) for r in group}
-        row = summarise(key, results)
-        knows = max(record.knows for record in group)
-        causal = all(record.causal for record in group)
         measured = [record.looks_ahead for record in group if record.looks_ahead is not None]
-        looks_ahead = any(measured) if measured else key.presumed_looks_ahead
-        versions = group[0].score_versions
-        rows.append(replace(row, knows=knows, causal=causal, looks_ahead=looks_ahead, score_versions=versions))
+        row = replace(
+            summarise(key, results),
+            knows=max(record.knows for record in group),
+            causal=all(record.causal for record in group),
+            looks_ahead=any(measured) if measured else key.presumed_looks_ahead,
+            score_versions=group[0].score_versions,
+            budget=max(group, key=lambda record: record.created).budget,
+            trained_on=max(record.trained_on for record in group),
+            submitted=any(record.submitted for record in group),
+        )
+        rows.append(row)
     return rows

@@ -70,6 +70,9 @@ class Record:
     reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
     score_versions: dict[str, int] = field(default_factory=raised_score_versions)  # those above 1
     model_runs: float | None = None  # None where the equations were never stepped, or the steps not counted
+    budget: float | None = None  # the most `model_runs` that the experiment allows a ranked row
+    trained_on: str = ""  # what the filter's weights were trained on, if it says
+    submitted: bool = False  # whether the estimates came from files
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # of the file that it was read from
     arrays: str | None = field(default=None, compare=False)  # the name of their file, which the store sets
 
