@@ -22,6 +22,8 @@ release: uniform
 assumed: {}
 lead: null
 training: same
+scored_at: intervals
+budget: null
 
 device: auto
 dtype: float64

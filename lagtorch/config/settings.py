@@ -183,6 +183,11 @@ class ProblemSettings(ScenarioSettings):
         "Whether causal filters learn from the same record as is scored, or from a separate one.",
         _one_of("same", "separate"),
     )
+    scored_at: str = setting(
+        "intervals",
+        "When estimates are scored: at the flow's regular intervals, or only at fixes, the first from each such time.",
+        _one_of("intervals", "fixes"),
+    )
 
 
 @dataclass(frozen=True)
@@ -213,6 +218,7 @@ class RunSettings(RuntimeSettings, ProblemSettings):
         "Model error: what filters are told of the flow's options, or of tracer_noise, fix_error or dt.",
         _named_options,
     )
+    budget: float | None = setting(None, "A row with more model_runs than this gets no rank.", _positive_or_none)
     results_dir: str = setting("results", "Everything is written below this folder.", _folder, labels=False)
     rerun: bool = setting(False, "Compute again what is already stored.", require_flag, labels=False)
 

@@ -84,6 +84,11 @@ class Problem(ProblemSettings, _OfFlow):
             raise LagtorchError(
                 f"fix_interval={self.fix_interval} is longer than duration={self.duration}, so no tracer is seen twice."
             )
+        if self.scored_at == "fixes" and len(self.snapshots) < _FEWEST_SNAPSHOTS:
+            raise LagtorchError(
+                f"scored_at=fixes leaves fewer than {_FEWEST_SNAPSHOTS} times to score. Raise duration, or lower "
+                "fix_interval."
+            )
         if self.lifetime is not None and self.lifetime < interval:
             raise LagtorchError(
                 f"lifetime={self.lifetime} is shorter than the {interval:g} between fixes, so most tracers would never "
@@ -131,7 +136,11 @@ class Problem(ProblemSettings, _OfFlow):
         protocol = self.flow.protocol
         count = math.floor((self.duration - protocol.first_score) / protocol.score_interval + 1e-9) + 1
         times = protocol.first_score + protocol.score_interval * np.arange(count)
-        return np.unique(np.rint(times / self.dt).astype(int))
+        steps = np.rint(times / self.dt).astype(int)
+        if self.scored_at == "fixes":
+            steps += -steps % self.scenario.stride
+            steps = steps[steps <= self.steps]
+        return np.unique(steps)
 
     @property
     def forecast_steps(self) -> np.ndarray:
