@@ -171,5 +171,6 @@ def _rows(experiment: Experiment, composer: Composer, command: Command) -> dict[
             created=command.started,
             command=command.line,
             settings=settings,
+            budget=experiment.budget,
         )
     return rows
