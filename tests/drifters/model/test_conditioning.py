@@ -76,6 +76,22 @@ def test_grid_and_scattered_sites_get_gaussian_conditioning(causal, noise):
         np.testing.assert_allclose(covariance, expected[1], atol=1e-5)
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_field_that_is_rebuilt_from_its_state_predicts_the_same(causal):
+    field = LearnedField(band_model(), in_eddies(scattered_steps(8, 8)), causal, least_error=0.01)
+    assert all(values.dtype.kind in "bif" for values in field.state().values())
+    rebuilt = LearnedField.from_state(field.state())
+    np.testing.assert_equal(*(tuple(each.predict(instants(PLACES, TIMES))) for each in (field, rebuilt)))
+    assert rebuilt.describe() == field.describe()
+
+
+def test_other_velocities_are_conditioned_on_like_the_observed_ones(small_cells):
+    field = LearnedField(band_model(), in_eddies(scattered_steps(12, 20)))
+    sites = Sites(instants(PLACES, TIMES).scattered, (PLACES, TIMES))
+    means = field.mean_given(field.steps.velocity[..., None] * [1, -2])(sites)
+    np.testing.assert_allclose(means, field.predict(sites).mean[..., None] * [1, -2], atol=1e-3)
+
+
 def test_a_wild_step_hardly_moves_the_estimate(uncalibrated):
     model, steps = band_model(), steps_of(drift(tracers=20, fixes=7))
     spoiled = replace(steps, velocity=steps.velocity + 30 * (np.arange(len(steps)) == 50)[:, None])

@@ -5,6 +5,8 @@ flow there has the mean $k^T K^{-1} y$ and the covariance $C(0) - k^T K^{-1} k$ 
 2.2). The code calls $L^{-1} y$ the innovations, $K^{-1} y$ the weights, and $L^{-1} k$ the whitened cross-covariance.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
@@ -74,6 +76,20 @@ class Posterior:
             return torch.from_numpy(self._solve(innovations * known, "T")[:, which]).reshape(-1, 2, len(times))
 
         return kriging_mean(self._model, self._steps.sites, sites, weights_until, self._dtype)
+
+    def mean_given(self, data: np.ndarray) -> Callable[[Sites], np.ndarray]:
+        """Return the mean `[N, 2, K]` given all steps with the velocities `[M, 2, K]`, as a function of the sites."""
+        weights = self._solve(self._solve(data.reshape(2 * len(data), -1), "N"), "T").reshape(data.shape)
+        weight_u, weight_v = (part.contiguous() for part in torch.from_numpy(weights).to(self._dtype).unbind(dim=1))
+        model, observed = self._model, self._steps.sites  # the function must not keep the large factor alive
+
+        def mean(sites: Sites) -> np.ndarray:
+            means = weight_u.new_empty(len(sites), 2, data.shape[-1])
+            for block, (uu, uv, vu, vv) in covariances(model, observed, sites, means.dtype):
+                means[block] = torch.stack([uu.T @ weight_u + vu.T @ weight_v, uv.T @ weight_u + vv.T @ weight_v], 1)
+            return means.numpy()
+
+        return mean
 
     def variance(self, sites: np.ndarray) -> np.ndarray:
         """Return the variances `[N, 2]` of the flow at a few sites `[N, 4]`. It needs no inverse of L."""

@@ -1,6 +1,7 @@
 """The flow anywhere, from a learned model and the steps that say most about the place and time in question."""
 
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ _LOCAL_SHARE = 0.9  # the largest weight of nearby residuals in the local varian
 _BIAS_AS_NOISE = 0.5  # the share of a step's squared path bias that stays as noise once the bias is taken out
 _FOLDS = 5
 _VALIDATION_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
+_FITTED = ("extra_noise", "_chi_square", "_bias_variance", "_least_error", "_median_span")
 
 
 class LearnedField(Field):
@@ -46,33 +48,80 @@ class LearnedField(Field):
         causal: Whether the estimate at a time uses only the steps that have ended by then.
         threads: How many cells are worked on at once.
         least_error: No standard deviation is less than this share of the speed.
+
+    Attributes:
+        steps: The S steps that the flow is conditioned on. Some are merged, and their path bias is taken out.
+        extra_noise: The variance `[S]` that each of their components has beyond the model's noise.
     """
 
     def __init__(
         self, model: BandModel, steps: DrifterSteps, causal: bool = False, threads: int = 1, least_error: float = 0.0
     ) -> None:
-        self.model = model
         self._least_error = least_error
         self._median_span = steps.median_span
-        self._causal = causal
-        self._threads = threads
         # A filter would have to wait for the end of a merged step.
         steps = steps.select(np.argsort(steps.end, kind="stable")) if causal else merge_steps(model, steps, EXACT_STEPS)
-        self._steps = steps
-        self._every_step = np.ones(len(steps), bool)
-        self._selector = Selector(model, steps)
-        std = model.variance.sqrt()
-        speed = _TIME_FIRST * float((std / model.time_scale).sum() / (std / model.length).sum())
-        points = steps.sites[:, :3]
-        is_exact = len(points) <= EXACT_STEPS
-        self._mean_neighbours = len(steps) if is_exact else _MEAN_NEIGHBOURS
-        self._mean_cells = make_cells(points, EXACT_STEPS if is_exact else _MEAN_CELL, speed)
-        self._variance_cells = make_cells(points, _VARIANCE_CELL, speed)
+        self._arrange(model, steps, causal, threads)
         extra_noise, self._chi_square, path_bias = self._screen()
-        self._steps = replace(steps, velocity=steps.velocity - path_bias)
-        self._extra_noise = extra_noise + _BIAS_AS_NOISE * np.mean(path_bias**2, axis=1)
+        self.steps = replace(steps, velocity=steps.velocity - path_bias)
+        self.extra_noise = extra_noise + _BIAS_AS_NOISE * np.mean(path_bias**2, axis=1)
         self._bias_variance = float(np.quantile(np.abs(path_bias), COVERAGE) / INTERVAL) ** 2
         self.calibration = self._calibrate()
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Return all that was fitted, as named arrays of numbers or flags. Some have no axes."""
+        state = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in ("_causal", *_FITTED)}
+        for name in ("model", "steps", "calibration"):
+            part = getattr(self, name)
+            state |= {f"{name}_{entry.name}": np.asarray(getattr(part, entry.name)) for entry in fields(part)}
+        return state
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, np.ndarray], threads: int = 1) -> "LearnedField":
+        """Rebuild a field from its `state`, without screening or calibrating again. A missing name is a KeyError."""
+        model = BandModel(*(torch.tensor(state[f"model_{entry.name}"]) for entry in fields(BandModel)))
+        steps = DrifterSteps(*(state[f"steps_{entry.name}"] for entry in fields(DrifterSteps)))
+        field = cls.__new__(cls)
+        field._arrange(model, steps, bool(state["causal"]), threads)
+        field.calibration = Calibration(*(float(state[f"calibration_{entry.name}"]) for entry in fields(Calibration)))
+        for name in _FITTED:
+            setattr(field, name, state[name.lstrip("_")][()])
+        return field
+
+    def steering(self, positions: np.ndarray) -> np.ndarray:
+        """Return the matrices `[N, 2, 2]` that turn the bands' velocity into the flow's, at places `[N, 2]`."""
+        return np.tile(np.eye(2), (len(positions), 1, 1))
+
+    def mean_given(self, data: np.ndarray) -> Callable[[Sites], np.ndarray]:
+        """Condition the flow on other velocities `[S, 2, K]` of its `steps`, for K members at once.
+
+        Returns:
+            A function that gives the conditional means `[N, 2, K]` at N sites. It keeps the weights of each cell that
+            it has visited, so only the first visit factorises a matrix. It uses later steps too, even in a filter.
+        """
+        kept: dict[int, Callable[[Sites], np.ndarray]] = {}
+
+        def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
+            if id(cell) not in kept:
+                chosen = self._neighbourhood(cell, self._mean_neighbours, self._every_step)
+                kept[id(cell)] = self._posterior(chosen).mean_given(data[chosen])
+            return kept[id(cell)](inside).reshape(len(inside), -1)
+
+        def mean(sites: Sites) -> np.ndarray:
+            return blend(self._mean_cells, sites, in_cell, data[0].size, self._threads, silent).reshape(
+                len(sites), 2, -1
+            )
+
+        return mean
+
+    def std_factors(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors `[N]` by which calibration widens the flow's standard error, and a drifter's own noise.
+
+        The first is relative to the posterior of `mean_given`, and the second to the model's noise and slip.
+        """
+        _, local_scale, unexplained = self._covariance(sites, self._every_step)
+        factor = np.sqrt(local_scale) * self.calibration.factor(unexplained)
+        return factor, factor
 
     def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
         """Predict the flow, with calibrated covariances."""
@@ -101,6 +150,23 @@ class LearnedField(Field):
             "step_noise": (noise_factor * float(noise) + self._bias_variance) ** 0.5,
         }
 
+    def _arrange(self, model: BandModel, steps: DrifterSteps, causal: bool, threads: int) -> None:
+        """Cut space and time into cells. This needs the places and times of the steps, and not their velocities."""
+        self.model = model
+        self.steps = steps
+        self._causal = causal
+        self._threads = threads
+        self._every_step = np.ones(len(steps), bool)
+        self._selector = Selector(model, steps)
+        std = model.variance.sqrt()
+        speed = _TIME_FIRST * float((std / model.time_scale).sum() / (std / model.length).sum())
+        points = steps.sites[:, :3]
+        is_exact = len(points) <= EXACT_STEPS
+        self._mean_neighbours = len(steps) if is_exact else _MEAN_NEIGHBOURS
+        self._mean_cells = make_cells(points, EXACT_STEPS if is_exact else _MEAN_CELL, speed)
+        self._variance_cells = make_cells(points, _VARIANCE_CELL, speed)
+        self._choices: dict[int, np.ndarray] = {}  # the neighbourhoods of those cells, as they become known
+
     def _predict(self, sites: Sites, progress: Progress) -> tuple[Prediction, np.ndarray]:
         """The prediction, and the factor `[N]` on the model's variances that it includes."""
         mean = self._mean(sites, portion(progress, 0, 0.5))
@@ -127,10 +193,15 @@ class LearnedField(Field):
         Returns:
             The covariance in units of speed squared, the scale `[N]` that it includes, and $e$ `[N]`.
         """
+        choices = self._choices if allowed.all() else {}
 
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
-            candidates = self._neighbourhood(cell, _VARIANCE_CANDIDATES, allowed)
-            chosen = np.sort(self._selector.choose(candidates, self._targets(cell), _VARIANCE_NEIGHBOURS))
+            if id(cell) not in choices:
+                candidates = self._neighbourhood(cell, _VARIANCE_CANDIDATES, allowed)
+                choices[id(cell)] = np.sort(
+                    self._selector.choose(candidates, self._targets(cell), _VARIANCE_NEIGHBOURS)
+                )
+            chosen = choices[id(cell)]
             covariance, chi_square = self._posterior(chosen).covariance_and_residual(inside, self._chi_square[chosen])
             prior = self.model.flow_variance(torch.from_numpy(inside.table()[:, 3])).numpy()
             unexplained = np.clip(np.trace(covariance, axis1=1, axis2=2) / (2 * prior), 0, 1)
@@ -144,22 +215,22 @@ class LearnedField(Field):
         """The sorted indices of a cell's kriging neighbourhood: at most `count` of the `allowed` `[S]` steps."""
         if self._causal:
             # Later steps would be of no use. One is let through all the same, so that the sample is never empty.
-            last = max(cell.support[1][2], self._steps.end[cell.steps].max(), self._steps.end[allowed.argmax()])
-            allowed = allowed & (self._steps.start < last)
+            last = max(cell.support[1][2], self.steps.end[cell.steps].max(), self.steps.end[allowed.argmax()])
+            allowed = allowed & (self.steps.start < last)
         return np.sort(self._selector.sample(cell, count, allowed))
 
     def _posterior(self, chosen: np.ndarray) -> Posterior:
-        return Posterior(self.model, self._steps.select(chosen), self._extra_noise[chosen], self._causal)
+        return Posterior(self.model, self.steps.select(chosen), self.extra_noise[chosen], self._causal)
 
     def _targets(self, cell: Cell) -> np.ndarray:
         """Sites that stand for the cell: some of its own steps, and instants spread over its box."""
         random = np.random.default_rng(0)
-        on_track = self._steps.sites[random.permutation(cell.steps)[:_TARGETS]]
+        on_track = self.steps.sites[random.permutation(cell.steps)[:_TARGETS]]
         off_track = random.uniform(cell.low - cell.margin, cell.high + cell.margin, (_TARGETS, 3))
         return np.concatenate([np.pad(off_track, [(0, 0), (0, 1)]), on_track])
 
     def _screen(self) -> Screening:
-        steps = self._steps
+        steps = self.steps
         screening = Screening(np.zeros(len(steps)), np.ones(len(steps)), np.zeros((len(steps), 2)))
         thirds = None if self._causal else path_thirds(steps)
 
@@ -180,7 +251,7 @@ class LearnedField(Field):
 
     def _calibrate(self) -> Calibration:
         """Hide a fifth of the tracks and predict their steps, in a sample of the cells of the mean."""
-        steps = self._steps
+        steps = self.steps
         random = np.random.default_rng(0)
         fold = (random.permutation(steps.track.max() + 1) % _FOLDS)[steps.track]
         if not np.ptp(fold):
@@ -194,7 +265,7 @@ class LearnedField(Field):
 
     def _cross_validate(self, is_hidden: np.ndarray, cell: Cell) -> tuple[Errors, float]:
         """Predict the hidden steps of a cell of the mean from the others, and fit `std_ratio` there."""
-        hidden = self._steps.select(cell.steps[is_hidden[cell.steps]])
+        hidden = self.steps.select(cell.steps[is_hidden[cell.steps]])
         given_many = self._posterior(self._neighbourhood(cell, self._mean_neighbours, ~is_hidden))
         targets = self._targets(cell)
         given_few = self._covariance(Sites(np.concatenate([targets, hidden.sites])), ~is_hidden)
