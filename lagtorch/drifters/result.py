@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from lagtorch.drifters.grid import Grid
+from lagtorch.drifters.io.options import ReadOptions
+from lagtorch.drifters.model.field import Field
 from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import HeldOut
 from lagtorch.drifters.summary import Summary
@@ -27,6 +29,8 @@ class Drawing:
     velocity: np.ndarray  # [T, Y, X] as complex numbers, along the plane's axes
     unexplained: np.ndarray  # [T, Y, X] the share of the flow's variance that the tracks leave; NaN if not known
     held_out: HeldOut | None = None
+    field: Field | None = None
+    reading: ReadOptions | None = None  # how the tracks were read, which holds for later points too
 
 
 @dataclass(frozen=True)
