@@ -13,6 +13,7 @@ seed: 0  # chooses those tracks, and a random filter's noise
 max_gap: null  # no velocity is taken over a longer span; by default 3.5 usual intervals
 min_step: null  # skip fixes to make steps this long; by default only where noise hides the motion
 medium: sea_water  # or sea_ice, for the CF standard names
+coast: true  # let the shore steer a learned flow; needs longitudes and latitudes, and the land extra
 threads: auto
 
 # Simulated tracks on the periodic square

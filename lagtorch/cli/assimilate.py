@@ -26,7 +26,7 @@ _TEXTS = (
     *(f"columns.{role}" for role in ("id", "time", "x", "y")),
     *("flow", "filter", "length_unit", "time_unit", "time_format", "timezone", "encoding", "separator", "decimal"),
 )
-_OUTPUTS = ("velocity.nc", "points.csv", "tracks.csv", "summary.json", "report.html")
+_OUTPUTS = ("velocity.nc", "points.csv", "tracks.csv", "summary.json", "fit.npz", "report.html")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -68,12 +68,13 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     no_land = why_no_land(fixes.table["x"].to_numpy(), fixes.table["y"].to_numpy()) if fixes.geographic else None
     values = _variables(on_grid, grid.plane.north(*grid.coordinates()), len(grid.times))
     along_plane = (on_grid.mean @ [1, 1j]).astype(np.complex64).reshape(grid.shape)
+    unexplained = on_grid.unexplained.astype(np.float32).reshape(grid.shape)
     return Assimilation(
         field_dataset(record, grid, values, with_land=fixes.geographic and not no_land),
         _at_points(at_points, wanted, record.plane) if wanted else None,
         fixes.to_frame(),
         summarise(record, field.describe(), [no_land] if no_land else []),
-        Drawing(record, grid, along_plane, on_grid.unexplained.astype(np.float32).reshape(grid.shape)),
+        Drawing(record, grid, along_plane, unexplained, field=field, reading=reading),
     )
 
 

@@ -39,6 +39,7 @@ class FieldSettings:
     max_gap: Duration
     min_step: Duration
     medium: str
+    coast: bool
     threads: int | str
     dry_run: bool
     flow: object
@@ -54,6 +55,7 @@ class FieldSettings:
         require_choice("medium", self.medium, ("sea_water", "sea_ice"))
         require_count("grid", self.grid, minimum=2)
         require_count("seed", self.seed, minimum=0)
+        require_flag("coast", self.coast)
         require_flag("dry_run", self.dry_run)
         if self.grid > MAX_GRID:
             raise LagtorchError(f"grid may be at most {MAX_GRID} points a side, not {self.grid}.")
