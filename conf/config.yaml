@@ -23,6 +23,7 @@ assumed: {}
 lead: null
 training: same
 scored_at: intervals
+records: null
 budget: null
 
 device: auto

@@ -2,33 +2,61 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from lagtorch import catalog
+from lagtorch.cli.on_experiment import Call, run_on_experiment
 from lagtorch.cli.single import Settings, require_given, run_command
 from lagtorch.config.composer import Composer
+from lagtorch.config.overrides import key_of
 from lagtorch.config.settings import RunSettings, ScenarioSettings
 from lagtorch.errors import LagtorchError, require_count, require_flag
-from lagtorch.experiments.progress import Display
+from lagtorch.experiments.progress import Display, plural
 from lagtorch.results.atomic import require_writable
 
 _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and score that tool's estimate.
 
+  lagtorch export +experiment=few_tracers out=given/
   lagtorch export flow=regime2 duration=40 out=twin/
   lagtorch export flow=regime2 fix_interval=0.2 fix_error=0.05 lifetime=5 out=twin/
   lagtorch export truth=twin/truth.nc estimate=flow/velocity.nc
 
-Add --config-dir DIR for a flow of your own."""
+With +experiment, each seed gets a folder, and the settings are those of a run (see lagtorch --help) with out and
+compact. Add --config-dir DIR for a flow or an experiment of your own."""
 _SHARED = ScenarioSettings.declared() | {"seed": RunSettings.declared()["seed"]}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = sys.argv[1:] if argv is None else argv
+    if "experiment" in map(key_of, arguments) and not {"--help", "-h"} & set(arguments):
+        return run_on_experiment("export", ("out", "compact"), (), _export_experiment, arguments)
     return run_command("export", _EXAMPLES, ("flow", "release"), _run, arguments, _SHARED)
 
 
+def _export_experiment(call: Call, display: Display) -> None:
+    out = require_given(call.settings, "out", "given/")
+    require_flag("compact", call.settings["compact"])
+    require_writable(out, "out")
+    experiment = replace(call.request.experiment, device="cpu")
+
+    from lagtorch.drifters.record_files import export_records
+    from lagtorch.experiments.preflight import plan_batches
+    from lagtorch.experiments.run import Setup
+
+    setup = Setup(experiment, display, with_filters=False)
+    setup.check()
+    _require_room(setup.problem.fixes, experiment.tracers, every=1)
+    plan_batches(setup.problem, {}, [experiment.seed], setup.runtime)
+    export_records(experiment, setup, Path(out), call.settings["compact"], display)
+    guide = "" if call.settings["compact"] else f". {Path(out, 'README.txt')} explains them."
+    display.line(f"Wrote the records of {plural(experiment.seeds, 'seed')} to {out}{guide}")
+
+
 def _run(settings: Settings, composer: Composer, display: Display) -> None:
+    if settings["compact"]:
+        raise LagtorchError("compact is for the records of an experiment: add +experiment=NAME.")
     if not (settings["truth"] or settings["estimate"]):
         _export(settings, composer, display)
         return

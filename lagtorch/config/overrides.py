@@ -11,7 +11,7 @@ from hydra.errors import HydraException
 from lagtorch.errors import LagtorchError
 
 _FOLDER_KEYS = ("results_dir", "hydra.run.dir", "hydra.sweep.dir")
-_PATH_KEYS = ("tracks", "out", "points", "truth", "estimate", "filter_options.model")
+_PATH_KEYS = ("tracks", "out", "points", "truth", "estimate", "estimates", "filter_options.model")
 _MAY_NAME_FILES = ("filters.", "flow.", "assumed.", "release")
 
 
@@ -85,7 +85,7 @@ def single_value(key: str, text: str, is_text: bool) -> object:
 
 
 def _quote_paths(key: str, value: str) -> str:
-    if key in _FOLDER_KEYS:
+    if key in _FOLDER_KEYS or (key == "records" and os.path.isdir(expand_home(value))):  # noqa: PTH112 (never raises)
         return quote(expand_home(value))
     if not key.startswith(_MAY_NAME_FILES):
         return value

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 Check = Callable[[str, Any], None]
 Function = TypeVar("Function", bound=Callable[..., object])
 
+SIMULATED = "simulated"  # the value of `records` that names no folder
+RECORDS_INDEX = "records.json"  # in a folder that it does name
+
 _MOST_SEEDS = 100_000  # each is a file, so more is a slip of the finger
 
 
@@ -133,6 +136,11 @@ def _folder(name: str, value: object) -> None:
         raise LagtorchError(f"{name} must name a folder, not {value!r}.")
 
 
+def _records(name: str, value: object) -> None:
+    if value is not None and not (isinstance(value, str) and value):
+        raise LagtorchError(f"{name} must name a folder, or be {SIMULATED}, not {value!r}.")
+
+
 def _formats(name: str, value: object) -> None:
     if not isinstance(value, list | tuple) or not value:
         raise LagtorchError(f"{name} must be a list such as [png,pdf], not {value!r}.")
@@ -217,6 +225,11 @@ class RunSettings(RuntimeSettings, ProblemSettings):
         {},
         "Model error: what filters are told of the flow's options, or of tracer_noise, fix_error or dt.",
         _named_options,
+    )
+    records: str | None = setting(
+        None,
+        "Read the truths and fixes from a folder that export wrote. Or simulated, to pass over a challenge's own.",
+        _records,
     )
     budget: float | None = setting(None, "A row with more model_runs than this gets no rank.", _positive_or_none)
     results_dir: str = setting("results", "Everything is written below this folder.", _folder, labels=False)

@@ -16,7 +16,7 @@ from lagtorch.errors import LagtorchError, require_count
 from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.fields import FieldScores
-from lagtorch.scores.grid import score_grid
+from lagtorch.scores.grid import file_grid
 from lagtorch.tables.files import File, Format
 from lagtorch.tables.write import csv_bytes
 
@@ -74,7 +74,7 @@ def tracks_table(twin: Twin, every: int = 1, wrap: bool = False) -> pd.DataFrame
 def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
     """Give the first seed's velocity at the times and places where the benchmark scores, and the run's settings."""
     problem = twin.problem
-    side = score_grid(twin.basis)[1]
+    side = file_grid(twin.basis)[1]
     line = np.arange(side) * (math.tau / side)
     truth = xr.Dataset(coords={"time": np.round(problem.snapshots * problem.dt, 12), "y": line, "x": line})
     states = twin.states_at(problem.snapshots)[0]

@@ -66,7 +66,8 @@ def run_benchmark(
     Returns:
         A row for each filter and seed, with `tracers`, `filter`, `seed`, `status`, `truth`, `seconds`, `model_runs`,
         the scores and `looks_ahead`. If a row diverged or failed, the table has every score of the flow's leaderboard,
-        with NaN where there is no value. If a filter failed, a column `error` says why.
+        with NaN where there is no value. If a filter failed, a column `error` says why. If a filter says what it was
+        trained on, there is a column `trained_on`.
 
     Raises:
         LagtorchError: A setting cannot work. This is found before any filter has run.
@@ -88,7 +89,10 @@ def run_benchmark(
         raise next(iter(errors.values()))
     for name, error in errors.items():
         warnings.warn(f"The filter {name} failed.\n{''.join(traceback.format_exception(error))}", stacklevel=3)
-    return _table(chosen.tracers, results, setup.problem.flow.parts)
+    table = _table(chosen.tracers, results, setup.problem.flow.parts)
+    if any(map(setup.trained_on, setup.filters)):
+        table["trained_on"] = [setup.trained_on(name) for name, _ in results]
+    return table
 
 
 def _run(experiment: Experiment, display: Display) -> tuple[Results, Setup]:
@@ -171,7 +175,7 @@ def _read_experiment(
     if isinstance(settings.get("assumed"), Mapping):
         settings = settings | {"assumed": {**values["assumed"], **settings["assumed"]}}
     values = {key: value for key, value in values.items() if key not in _OTHER_KEYS} | settings
-    values["results_dir"] = plain(values["results_dir"])
+    values |= {key: plain(values[key]) for key in ("results_dir", "records")}
     return Experiment.from_values(name, flow, entries, values)
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -132,6 +133,7 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
     problem = twin.problem
     training = twin.training_tracks(runtime) if _learns_separately(filter, twin) else None
     context = make_context(filter, problem.filter_flow, twin.tracks, twin.seeds, runtime, report, training)
+    context = replace(context, _climates=twin.stored_climates())
     run = Run(filter, context)
     if isinstance(run.filter, Diagnostic):
         run.filter.twin = twin

@@ -161,6 +161,11 @@ class Problem(ProblemSettings, _OfFlow):
         frames = self.frames if interval is None else np.arange(0, self.steps + 1, max(round(interval / self.dt), 1))
         return frames[np.abs(frames * self.dt - self.duration / 2) <= self.flow.protocol.window / 2 + self.dt / 2]
 
+    @property
+    def kept_steps(self) -> np.ndarray:
+        """All the steps at which the truth is kept, for scores or for figures."""
+        return np.unique(np.concatenate([self.frames, self.snapshots, self.window]))
+
 
 def protocol_settings(flow: object) -> dict[str, float | None]:
     """Give the settings of a run that a flow's protocol has defaults for."""

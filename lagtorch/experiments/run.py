@@ -20,9 +20,11 @@ from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.preflight import check_filter, plan_batches
 from lagtorch.experiments.problem import ASSUMABLE, Problem
 from lagtorch.experiments.progress import Display, plural
+from lagtorch.experiments.records.index import records_for, why_not_frozen
+from lagtorch.experiments.records.packing import read_twin
 from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.experiments.twin import Twin, simulate_twin
-from lagtorch.filters.plugins import as_filter
+from lagtorch.filters.plugins import as_filter, users_filter
 from lagtorch.machine import threads_for
 from lagtorch.runtime import Runtime
 
@@ -39,13 +41,16 @@ class Setup:
         experiment: What to build.
         display: Shows the progress.
         workers: How many such jobs share the machine's cores and memory.
+        with_filters: False builds none of the filters, for work that needs only the truths.
 
     Attributes:
         errors: What each filter that has failed so far raised, by its name.
+        records: Where the truths and the fixes are read from, or None if they are simulated.
     """
 
     @cpu_by_default()
-    def __init__(self, experiment: Experiment, display: Display, workers: int = 1) -> None:
+    def __init__(self, experiment: Experiment, display: Display, workers: int = 1, with_filters: bool = True) -> None:
+        self._experiment = experiment
         self._display = display
         self._workers = workers
         self.errors: dict[str, BaseException] = {}
@@ -53,18 +58,46 @@ class Setup:
         self.runtime = Runtime(**RuntimeSettings.values_in(experiment) | {"threads": threads})
         with _blamed_on(experiment.flow.name):
             self.problem = _build_problem(experiment)
+        self.records = records_for(experiment)
         self.filters = {}
-        for name, entry in experiment.filters.items():
+        for name, entry in experiment.filters.items() if with_filters else ():
             # If this process crashes, the label of the progress tells the command which filter is to blame.
             with display.progress(name), _blamed_on(name):
                 self.filters[name] = as_filter(build(name, entry.settings), name)
 
     @cpu_by_default()
     def check(self) -> None:
-        """Refuse a filter that cannot run on this problem."""
+        """Refuse damaged records, and a filter that cannot run on this problem."""
+        self._check_records()
         for name, filter in self.filters.items():
             with _blamed_on(name):
                 check_filter(name, filter, self.problem, self.runtime)
+
+    def _check_records(self) -> None:
+        """Refuse damaged records, and warn if a challenge's test seeds are simulated."""
+        if self.records is not None:
+            for seed in self._experiment.seed_list:
+                self.records.read(seed)
+        elif reason := why_not_frozen(self._experiment):
+            log.warning(reason)
+
+    def trained_on(self, name: str) -> str:
+        """Give what a filter says that its weights were trained on, in one line. It is empty if it does not say."""
+        return " ".join(str(getattr(users_filter(self.filters[name]), "trained_on", None) or "").split())
+
+    @cpu_by_default()
+    def twin(self, seeds: list[int], cache: TruthCache | None = None) -> Twin:
+        """Read or simulate the truths and the tracks of some seeds."""
+        start = time.perf_counter()
+        counted = plural(len(seeds), "seed")
+        if self.records is not None:
+            source = "the frozen records" if self.records.is_frozen else self.records.folder
+            log.info("truth: %s from %s", counted, source)
+            return read_twin(self.problem, self.records, seeds)
+        with self._display.progress("truth") as progress:
+            twin = simulate_twin(self.problem, seeds, self.runtime, progress, cache)
+        log.info("truth: %s in %.1f s", counted, time.perf_counter() - start)
+        return twin
 
     @cpu_by_default()
     def batches(self, work: Work) -> list[list[int]]:
@@ -87,10 +120,7 @@ class Setup:
                 self._run_batch(batch, work, keep, cache)
 
     def _run_batch(self, batch: list[int], work: Work, keep: Keep, cache: TruthCache | None) -> None:
-        start = time.perf_counter()
-        with self._display.progress("truth") as progress:
-            whole = simulate_twin(self.problem, batch, self.runtime, progress, cache)
-        log.info("truth: %s in %.1f s", plural(len(batch), "seed"), time.perf_counter() - start)
+        whole = self.twin(batch, cache)
         for name, seeds in work.items():
             if wanted := [seed for seed in batch if seed in seeds]:
                 twin = whole if wanted == batch else whole.select(wanted)

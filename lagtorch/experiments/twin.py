@@ -52,6 +52,7 @@ class Twin:
     learned: dict[tuple[int, Hashable], list[LinearModel]] = field(default_factory=dict, repr=False)
     _training: dict[int, Tracks] = field(default_factory=dict, repr=False)
     _cache: TruthCache | None = field(default=None, repr=False)
+    _climates: dict[int, Arrays] = field(default_factory=dict, repr=False)
 
     @property
     def basis(self) -> Basis:
@@ -99,6 +100,10 @@ class Twin:
             later_states=self.later_states[runs],
         )
 
+    def stored_climates(self) -> tuple[Arrays, ...]:
+        """Give the statistics of each seed's climate run, if the twin was read from records that hold them."""
+        return tuple(self._climates[seed] for seed in self.seeds if self._climates.get(seed))
+
     def training_tracks(self, runtime: Runtime) -> Tracks:
         """Give each seed's second record, which has a truth of its own. It is simulated when it is first asked for."""
         missing = [seed for seed in self.seeds if seed not in self._training]
@@ -133,7 +138,7 @@ def simulate_twin(
         progress: Is told the share of the work that is done.
         cache: Where costly records are kept, for other jobs to read.
     """
-    kept = np.unique(np.concatenate([problem.frames, problem.snapshots, problem.window]))
+    kept = problem.kept_steps
     wanted = np.union1d(kept, problem.forecast_steps)
     tracks, truths = _Record(problem, "", wanted, cache).simulate(seeds, runtime, progress)
     warn_of_waste(tracks)
@@ -142,7 +147,7 @@ def simulate_twin(
     states = torch.from_numpy(np.stack([truth["states"][rows] for truth in truths]))
     positions = torch.from_numpy(np.stack([truth["positions"][rows] for truth in truths]))
     later_states = torch.from_numpy(np.stack([truth["states"][later_rows] for truth in truths]))
-    fingerprints = [_fingerprint(states[run].numpy(), positions[run].numpy()) for run in range(len(seeds))]
+    fingerprints = [fingerprint(states[run].numpy(), positions[run].numpy()) for run in range(len(seeds))]
     return Twin(problem, list(seeds), fingerprints, tracks, kept, states, positions, later_states, _cache=cache)
 
 
@@ -216,7 +221,7 @@ def tracks_of(problem: Problem, fixes: np.ndarray, identities: np.ndarray | None
     return tracks
 
 
-def _fingerprint(states: np.ndarray, positions: np.ndarray) -> str:
-    """Positions add up every step before them, so those at the kept steps stand for the whole paths."""
+def fingerprint(states: np.ndarray, positions: np.ndarray) -> str:
+    """Digest a truth. Positions add up every step before them, so those at the kept steps stand for the whole paths."""
     # A letter comes first so that no spreadsheet takes it for a number.
     return "t" + hashlib.sha256(states.tobytes() + positions.tobytes()).hexdigest()[:15]

@@ -1,9 +1,10 @@
 """What a filter is given before it starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +39,7 @@ class Context:
     _model_dt: float | None = field(default=None, repr=False)
     _training: Tracks | None = field(default=None, repr=False)
     _wants_likelihood: bool = field(default=False, repr=False)  # from a filter for which it is extra work
+    _climates: tuple[Mapping[str, np.ndarray], ...] = field(default=(), repr=False)  # see `stored_climate`
     _initial: Initial | None = field(default=None, repr=False)
     _initial_reads: list[bool] = field(default_factory=list, repr=False)  # shared by the copies of a context
 
@@ -148,4 +150,5 @@ class Context:
         for run in range(self.batch):
             rows = slice(run, run + 1)
             part = self.during(run / self.batch, (run + 1) / self.batch)._starting_from(self._initial, rows)
-            yield replace(part, tracks=self.tracks.select(rows), streams=self.streams.select(rows))
+            streams = self.streams.select(rows)
+            yield replace(part, tracks=self.tracks.select(rows), streams=streams, _climates=self._climates[rows])

@@ -36,13 +36,31 @@ def climate_paths(flow: Flow, context: Context) -> tuple[Tensor, float]:
     return torch.from_numpy(np.stack(runs)), spacing
 
 
+def stored_climate(flow: Flow, context: Context) -> dict[str, Tensor]:
+    """Give the statistics `[B, ...]` that came with the records, in place of a climate run of this flow, or none.
+
+    They are those of `climate_statistics`, and make the filters that rest on them score the same on every machine.
+    """
+    runs = context._climates
+    if not runs or flow is not context._flow:
+        return {}
+    return {name: torch.from_numpy(np.stack([run[name] for run in runs])) for name in runs[0]}
+
+
+def climate_moments(flow: Flow, states: Tensor) -> Estimate:
+    """Give the mean and the spread of free runs `[B, T, n]`."""
+    # Layers have too many coefficients for a whole covariance.
+    return Ensemble(states).moments(diagonal=flow.basis.layer_count > 1)
+
+
 def climate_of(flow: Flow, context: Context) -> Estimate:
     """Give the flow's equilibrium distribution: exactly for a linear flow, and otherwise from a climate run."""
     if flow.linear_model is not None:
         return equilibrium_of(flow.linear_model, context)
-    states, _ = climate_paths(flow, context)
-    # Layers have too many coefficients for a whole covariance.
-    climate = Ensemble(states).moments(diagonal=flow.basis.layer_count > 1)
+    if stored := stored_climate(flow, context):
+        climate = Estimate(stored["mean"], stored.get("covariance"), stored.get("variance"))
+    else:
+        climate = climate_moments(flow, climate_paths(flow, context)[0])
     return map_fields(lambda tensor: tensor.to(context.device, context.dtype), climate)
 
 

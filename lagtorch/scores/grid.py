@@ -17,3 +17,9 @@ def score_grid(*bases: Basis) -> GridShape:
     side = max(_SMALLEST_SIDE, *(2 * basis.max_wavenumber + 2 for basis in bases))
     varies_with_y = any(basis.wavenumbers[:, 1].any() for basis in bases)
     return side if varies_with_y else 1, side
+
+
+def file_grid(basis: Basis) -> GridShape:
+    """The square grid on which a truth is exported, and on which estimates are saved and handed in."""
+    side = score_grid(basis)[1]
+    return side, side

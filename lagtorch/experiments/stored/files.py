@@ -20,6 +20,7 @@ from types import FrameType
 
 from lagtorch.config.composer import CONF_DIR
 from lagtorch.config.overrides import expand_home, is_file
+from lagtorch.config.settings import RECORDS_INDEX, SIMULATED
 from lagtorch.config.targets import leaves
 from lagtorch.results.fingerprint import parse_module
 
@@ -84,6 +85,8 @@ def _texts(settings: Mapping[str, object]) -> Iterator[tuple[str, str]]:
     for key, value in leaves({key: settings.get(key) for key in ("flow", "filter", "assumed", "release")}):
         if isinstance(value, str) and value and not key.endswith("_target_"):
             yield key, expand_home(value)
+    if settings.get("records") not in (None, SIMULATED):  # the index has a checksum of every record
+        yield "records", str(Path(expand_home(str(settings["records"])), RECORDS_INDEX))
 
 
 class Reads:

@@ -12,6 +12,7 @@ from lagtorch.config.targets import OBJECT, leaves
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.progress import plural
+from lagtorch.experiments.records.index import frozen_records, with_records_named
 from lagtorch.experiments.stored.files import changed_files, named_files
 from lagtorch.experiments.stored.labels import options_label, setting_label
 from lagtorch.experiments.stored.objects import plain
@@ -108,7 +109,7 @@ def plan(experiments: Sequence[Experiment], composer: Composer, command: Command
     """Make a job of each experiment. A result that several ask for goes to the first of them."""
     taken: dict[tuple[str, str], set[int]] = defaultdict(set)
     jobs = []
-    for experiment in experiments:
+    for experiment in map(with_records_named, experiments):
         job = Job(command, experiment, _rows(experiment, composer, command), {}).as_found_here()
         for name, row in job.rows.items():
             earlier = taken[experiment.results_dir, row.variant]
@@ -155,6 +156,8 @@ def _rows(experiment: Experiment, composer: Composer, command: Command) -> dict[
     shared_modules: set[str] = set()
     shared = plain(shared, shared_modules)
     setting = setting_label(composer, experiment.name, experiment.tracers, shared)
+    if frozen := frozen_records(experiment):
+        shared["frozen"] = frozen.checksum[:12]
     rows = {}
     for name, filter in experiment.filters.items():
         modules = set(shared_modules)

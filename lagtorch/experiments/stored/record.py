@@ -42,6 +42,7 @@ def run_and_record(job: Job, work: Work, setup: Setup) -> None:
             job.rows[name],
             knows=setup.filters[name].knows,
             causal=bool(setup.filters[name].causal),
+            trained_on=setup.trained_on(name),
             provenance=_software() | job.command.place | runtime,
             reads=user_code.reads.of(modules[name], suspects[name]) if job.has_plugins else {},
         )

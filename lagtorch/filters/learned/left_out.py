@@ -30,6 +30,36 @@ def largest_modes(basis: Basis, max_wavenumber: int | None) -> np.ndarray:
     return (basis.layers == 0) & (np.abs(basis.wavenumbers).max(1) <= (max_wavenumber or math.inf))
 
 
+class ModeMoments(NamedTuple):
+    """Each mode's complex mean, its variance, and its covariance with the mode above it in the top layer: `[B, K]`."""
+
+    mode_mean: Tensor
+    mode_variance: Tensor
+    mode_covariance: Tensor
+
+    @classmethod
+    def of(cls, basis: Basis, paths: Tensor) -> Self:
+        """Take them from free runs `[B, T, n]`."""
+        top = basis.layers == 0
+        partners = np.flatnonzero(top)[_sources(basis, top)]
+        mean = basis.modes(paths.mean(1))
+        variance = torch.zeros_like(mean.real)
+        covariance = torch.zeros_like(mean)
+        for states in paths.split(100, 1):  # a few at a time bounds the memory
+            anomalies = basis.modes(states) - mean[:, None]
+            variance += (anomalies * anomalies.conj()).real.sum(1) / paths.shape[1]
+            covariance += (anomalies * anomalies[..., partners].conj()).sum(1) / paths.shape[1]
+        return cls(mean, variance, covariance)
+
+
+def _sources(basis: Basis, kept: np.ndarray) -> np.ndarray:
+    """For each mode, give the number among the `kept` ones of that with its wavenumber, or -1 if there is none."""
+    filtered = {tuple(k): number for number, k in enumerate(basis.wavenumbers[kept].tolist())}
+    sources = np.array([filtered.get(tuple(k), -1) for k in basis.wavenumbers.tolist()], int)
+    sources[kept] = np.arange(kept.sum())
+    return sources
+
+
 class LeftOut(NamedTuple):
     """How each of a basis's K modes follows from the filtered ones, in each of B runs.
 
@@ -55,20 +85,12 @@ class LeftOut(NamedTuple):
     eddy_variance: Tensor
 
     @classmethod
-    def from_climate(cls, basis: Basis, kept: np.ndarray, paths: Tensor) -> Self:
-        """Take the statistics from free runs `[B, T, n]`. Lower layers are regressed on the top one, mode by mode."""
-        filtered = {tuple(k): number for number, k in enumerate(basis.wavenumbers[kept].tolist())}
-        sources = np.array([filtered.get(tuple(k), -1) for k in basis.wavenumbers.tolist()])
-        sources[kept] = np.arange(kept.sum())
+    def from_climate(cls, basis: Basis, kept: np.ndarray, moments: ModeMoments) -> Self:
+        """Take the statistics from those of free runs. Lower layers are regressed on the top one, mode by mode."""
+        sources = _sources(basis, kept)
         has_source = torch.from_numpy(kept | ((sources >= 0) & (basis.layers > 0)))
         partners = np.flatnonzero(kept)[sources]
-        mean = basis.modes(paths.mean(1))
-        variance = torch.zeros_like(mean.real)
-        covariance = torch.zeros_like(mean)
-        for states in paths.split(100, 1):  # a few at a time bounds the memory
-            anomalies = basis.modes(states) - mean[:, None]
-            variance += (anomalies * anomalies.conj()).real.sum(1) / paths.shape[1]
-            covariance += (anomalies * anomalies[..., partners].conj()).sum(1) / paths.shape[1]
+        mean, variance, covariance = moments
         slope = covariance / variance[:, partners].clamp(min=1e-300) * has_source
         remainder = (variance - (slope * covariance.conj()).real).clamp(min=0)
         offset = mean - slope * mean[:, partners]

@@ -8,7 +8,7 @@ import torch
 import lagtorch
 from lagtorch.experiments.evaluate import evaluate
 from lagtorch.filters.learned.first_guess import velocity_statistics
-from lagtorch.filters.learned.left_out import LeftOut, largest_modes
+from lagtorch.filters.learned.left_out import LeftOut, ModeMoments, largest_modes
 from lagtorch.flows.presets import balanced_basis
 from lagtorch.runtime import Runtime
 from lagtorch.tracers.steps import Schedule
@@ -29,7 +29,7 @@ def test_a_lower_layer_follows_its_regression_and_small_modes_keep_their_climate
     paths = torch.view_as_real(torch.cat([3 + upper, 1j + 0.5j * upper + 0.2 * rest], -1)).flatten(2)
     filtered = lagtorch.Estimate(torch.tensor([[5.0, 0.0] * 4]), variance=torch.full((1, 8), 0.1))
 
-    whole = LeftOut.from_climate(basis, kept, paths).complete(filtered)
+    whole = LeftOut.from_climate(basis, kept, ModeMoments.of(basis, paths)).complete(filtered)
 
     np.testing.assert_allclose(basis.modes(whole.mean)[0], np.repeat([5, 3, 2j, 1j], [4, 8, 4, 8]), atol=0.03)
     variances = np.repeat([0.2, 1, 0.25 * 0.2 + 0.04, 0.25 + 0.04], [4, 8, 4, 8])
