@@ -122,7 +122,8 @@ class Gallery:
 
     def _stamp(self, sheet: Sheet) -> str:
         rows = [row for table in sheet.tables for row in table.rows]
-        looks = [(row.look, row.variant, row.name) for row in rows]
+        standings = [row for table in sheet.tables for row in table.standings]
+        looks = [(row.look, row.variant, repr(row.summary)) for row in standings]
         results = [(r.variant, r.seed, r.status, r.truth, r.created, r.scores) for row in rows for r in row.records]
         return _digest(json.dumps([_drawing_code(), self.width, self.titles, looks, results]).encode())
 

@@ -63,4 +63,6 @@ def readings(columns: set[str]) -> dict[str, str]:
     lines["seconds"] = "Time for one seed, learning included. It depends on the machine."
     if "model_runs" in columns:
         lines["model_runs"] = "Cost in runs of the flow over the record, on any machine. 40 members are 40."
+    if "trained_on" in columns:
+        lines["trained_on"] = "What the filter's weights were trained on, by its own account."
     return lines

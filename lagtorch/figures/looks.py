@@ -10,8 +10,9 @@ from lagtorch.figures.style import BLUE, GREEN, GREY, INDIGO, OLIVE, ORANGE, PIN
 
 _VIOLET = "#9457d6"
 _BROWN = "#7a4a12"
+_TEAL = "#00c4c4"
 # Plug-ins take their colours from the front, so those that built-in filters seldom need come first.
-_COLOURS = ("#ee3377", "#00c4c4", "#225522", _VIOLET, _BROWN, WINE, GREEN, SKY, ORANGE, PINK, INDIGO, RED, BLUE, OLIVE)
+_COLOURS = ("#ee3377", _TEAL, "#225522", _VIOLET, _BROWN, WINE, GREEN, SKY, ORANGE, PINK, INDIGO, RED, BLUE, OLIVE)
 _SPARE_MARKERS = "XdHh"
 
 
@@ -35,6 +36,7 @@ _USUAL = {
     "esmda": Look(_BROWN, "X"),
     "enks": Look(WINE, "d"),
     "var4d": Look(GREEN, "X"),
+    "neural": Look(_TEAL, "p"),
     "lsm": Look(RED, "s"),
     "lsm_reduced": Look(ORANGE, "^"),
     "lsm_2d": Look(PINK, "D"),

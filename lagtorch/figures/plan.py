@@ -18,6 +18,7 @@ from lagtorch.results.store import Record, Store, safe_name
 
 ANIMATION = "animation"
 CLOSE_UP = "close-up"
+_MAP = "map"
 _CLOSE_UPS = (
     standings.scores,
     costs.seconds,
@@ -25,7 +26,6 @@ _CLOSE_UPS = (
     over_time.error_over_time,
     series.time_series,
     fields.velocity_fields,
-    fields.vorticity_fields,
     spectra.error_spectra,
     calibration.calibration,
     convergence.convergence,
@@ -60,21 +60,25 @@ class Sheet(NamedTuple):
         return f"{self.folder}/{self.kind}{self.suffix}"
 
 
-def plan_sheets(store: Store, records: Sequence[Record]) -> list[Sheet]:
-    """List the sheets of all experiments, in the order of the report."""
+def plan_sheets(store: Store, records: Sequence[Record], published: bool = True) -> list[Sheet]:
+    """List the sheets of all experiments in the order of the report, with or without the `published` rows."""
     by_experiment = defaultdict(list)
     for record in records:
         by_experiment[record.experiment].append(record)
     sheets = []
     alike = defaultdict(list)
     for members in by_experiment.values():
-        tables = stored_tables(store, members)
+        tables = stored_tables(store, members, published)
+        close_ups = _close_up_sheets(tables)
+        # A turbulent flow opens with its map of truth, estimate and error.
+        opening = next(sheet for sheet in close_ups if sheet.kind == _MAP and sheet.tables[0] is _reference(tables))
+        sheets.append(opening)
         for sweep in sweeps.find_sweeps(tables):
             kind = "sweep" if sweep.name == TRACERS else f"sweep-{sweep.name}"
             sheets.append(_sheet(kind, sweep.problem, sweep.tables, _SWEEPS, sweep))
             if sweep.name == TRACERS:
                 alike[sweep.problem[1:], _line_up(sweep.tables)].append(sweep)
-        sheets += _close_up_sheets(tables)
+        sheets += [sheet for sheet in close_ups if sheet is not opening]
     return [_overview(store, group[:_MOST_PANELS]) for group in alike.values() if len(group) > 1] + sheets
 
 
@@ -84,13 +88,14 @@ def _close_up_sheets(tables: list[StoredTable]) -> list[Sheet]:
     by_setting = defaultdict(list)
     for table in tables:
         by_setting[table.problem._replace(tracers=0)].append(table)
+    kinds = {_MAP: (fields.vorticity_fields,), ANIMATION: (animation.animation,), CLOSE_UP: _CLOSE_UPS}
     sheets = []
     for problem, members in by_setting.items():
         reference = _reference(members)
         flow = _sheet("regime", problem, [reference], [regime.regime], reference)
         sheets.append(flow._replace(essential=not essential.isdisjoint(members)))
         for table in members:
-            for kind, painters in ((ANIMATION, (animation.animation,)), (CLOSE_UP, _CLOSE_UPS)):
+            for kind, painters in kinds.items():
                 sheet = _sheet(kind, table.problem, [table], painters, table)
                 sheets.append(sheet._replace(essential=table in essential))
     return sheets
@@ -99,7 +104,8 @@ def _close_up_sheets(tables: list[StoredTable]) -> list[Sheet]:
 def _overview(store: Store, group: list[sweeps.Sweep]) -> Sheet:
     """Plan the figure that shows the sweeps of several experiments side by side."""
     # Colours are given out again, since filters of different experiments now meet in one figure.
-    tables = stored_tables(store, [record for sweep in group for table in sweep.tables for record in table.records])
+    records = [record for sweep in group for table in sweep.tables for record in table.records]
+    tables = stored_tables(store, records, published=False)
     panels = [sweep for sweep in sweeps.find_sweeps(tables) if sweep.name == TRACERS]
     suffix = _slug("_".join(sweep.problem.experiment for sweep in group)) + _suffix(group[0].problem)
     return Sheet("overview", "", "", suffix, tables, [partial(sweeps.skill_by_experiment, panels)])

@@ -10,13 +10,14 @@ from lagtorch.figures.glossary import readings
 from lagtorch.figures.page import Picture, installed_versions, render_page
 from lagtorch.results.display.layout import TextTable, is_numeric
 from lagtorch.results.display.ranked import ranked_table
+from lagtorch.results.published import with_published
 from lagtorch.results.ranking import ranked_tables
 from lagtorch.results.rows import ProblemKey, Row, RowKey, records_by_row, rows_of
 from lagtorch.results.scores import family_and_part
 from lagtorch.results.store import Record
 
 # The score that decides the rank comes early, to be in view on a phone.
-_FIRST = ("rank", "filter", "rmse", "seeds")
+_FIRST = ("rank", "filter", "rmse", "source", "seeds")
 _FURTHER = ("signal", "dispersion", "error_d", "error_sigma")  # these and the scores of parts are folded away
 _MOST_OPEN = 3  # tables; of more, only those with close-ups are open at first
 _PRIVATE = ("cwd", "folders")  # the page may be passed on
@@ -39,7 +40,7 @@ class _Board(NamedTuple):
 
 
 def render_report(
-    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[ProblemKey]
+    records: Sequence[Record], sections: dict[str, list[Section]], left_out: Collection[ProblemKey], published: bool
 ) -> bytes:
     """Write the report as HTML.
 
@@ -47,8 +48,10 @@ def render_report(
         records: All results.
         sections: The figures of each experiment, and under "" those that span several.
         left_out: The tables that have no close-ups.
+        published: Whether the table of a challenge has the published rows too.
     """
-    tables = ranked_tables(rows_of(records))
+    all_rows, notes = with_published(rows_of(records)) if published else (rows_of(records), [])
+    tables = ranked_tables(all_rows)
     by_row = records_by_row(records)
     folded = left_out if len(tables) > _MOST_OPEN else ()
     boards = [_board(rows, by_row, problem in folded) for problem, rows in tables.items()]
@@ -59,7 +62,7 @@ def render_report(
         title="lagtorch report",
         boards=boards,
         is_numeric=is_numeric,
-        legend=list(dict.fromkeys(line for board in boards for line in board.main.legend)),
+        legend=list(dict.fromkeys(line for board in boards for line in board.main.legend)) + notes,
         readings=readings(columns),
         sections=sections,
         left_out=len(left_out),
@@ -72,10 +75,16 @@ def _board(rows: list[Row], by_row: dict[RowKey, list[Record]], folded: bool) ->
     table = ranked_table(rows)
     further = [name for name in table.columns if name in _FURTHER or family_and_part(name)[1]]
     main = table.select([*_FIRST, *(name for name in table.columns if name not in further)])
-    newest = [by_row[row.key][-1] for row in rows]
-    sentences = [catalog.describe("filters", r.filter, r.provenance.get("folders", ())) for r in newest]
+    sentences = [_describe(row, by_row[row.key]) for row in rows]
     errors = dict.fromkeys(f"{r.filter} {r.status}: {r.error}" for row in rows for r in by_row[row.key] if r.error)
-    return _Board(main, table.select(["filter", *further]) if further else None, sentences, list(errors), folded)
+    folded_away = table.select(["filter", "source", *further]) if further else None
+    return _Board(main, folded_away, sentences, list(errors), folded)
+
+
+def _describe(row: Row, records: list[Record]) -> str:
+    """Say what a filter is. A submitted one is none of ours, whatever it is called."""
+    folders = records[-1].provenance.get("folders", ()) if records else ()
+    return "" if row.submitted else catalog.describe("filters", row.key.filter, folders)
 
 
 def _provenance(records: Sequence[Record]) -> dict[str, str]:

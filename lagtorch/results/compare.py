@@ -1,12 +1,14 @@
-"""Has a leaderboard become better or worse?"""
+"""Has a leaderboard become better or worse? Is one filter better than another?"""
 
 import math
 from dataclasses import dataclass
 
 from lagtorch.errors import LagtorchError, require_positive
 from lagtorch.results.change import NO_INTERVAL, PAIRED, Change, measure_change
+from lagtorch.results.choose import choose_row
 from lagtorch.results.matching import match_rows
-from lagtorch.results.rows import Row, RowKey
+from lagtorch.results.ranking import ranked_tables
+from lagtorch.results.rows import ProblemKey, Row, RowKey, with_source
 from lagtorch.results.scores import KINDS, in_order, is_score, kind
 from lagtorch.results.statistics import LEVEL, holm
 
@@ -23,22 +25,31 @@ _FULL_WEIGHT_SIZE = 0.1
 class RowComparison:
     """The verdict on one row. `p` is corrected for the number of rows, and `remark` names any other reason."""
 
-    key: RowKey
+    old: Row
+    new: Row
     change: Change | None
     p: float
     verdict: str
     remark: str
 
+    @property
+    def key(self) -> RowKey:
+        return self.old.key
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """The verdicts on the rows that two leaderboards share, and the keys of the rows that only one has."""
+    """The verdicts on the rows that two leaderboards share, and the keys of the rows that only one has.
+
+    `of_filters` tells that each verdict is on one filter against another, and not on two runs of the same.
+    """
 
     metric: str
     tolerance: float
     rows: list[RowComparison]
     only_old: list[RowKey]
     only_new: list[RowKey]
+    of_filters: bool = False
 
     def count(self, verdict: str) -> int:
         return sum(row.verdict == verdict for row in self.rows)
@@ -56,15 +67,56 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
     Raises:
         LagtorchError: If no row is on both sides, or none of those has the metric.
     """
+    pairs, only_old, only_new = match_rows(old, new)
+    if not pairs:
+        raise LagtorchError(_explain_no_match(old, new))
+    return Comparison(metric, tolerance, _judge_pairs(pairs, metric, tolerance), _keys(only_old), _keys(only_new))
+
+
+def compare_filters(
+    old: list[Row], new: list[Row], names: tuple[str, str], metric: str = "rmse", tolerance: float = DEFAULT_TOLERANCE
+) -> Comparison:
+    """Judge one filter against another, in every table that has both.
+
+    Args:
+        old: The rows among which the first filter is.
+        new: The rows among which the second is, which is the one that is judged. They may be the same rows.
+        names: The two filters as the tables name them, such as "denkf members=80".
+        metric: Any score that has a best value.
+        tolerance: The smallest change that counts, as a fraction.
+
+    Raises:
+        LagtorchError: If a name fits no row or several, or if no table has both.
+    """
+    first = _rows_called(names[0], old)
+    second = _rows_called(names[1], new)
+    pairs = [(row, second[problem]) for problem, row in first.items() if problem in second]
+    if not pairs:
+        places = ["; ".join(problem.title for problem in side) for side in (first, second)]
+        raise LagtorchError(f"No table has both filters. {names[0]} is in: {places[0]}. {names[1]} in: {places[1]}.")
+    if old is new and all(before.key == after.key for before, after in pairs):
+        raise LagtorchError(f"Both names mean {pairs[0][0].key}. A published row's name ends in [published].")
+    only_first = [row for problem, row in first.items() if problem not in second]
+    only_second = [row for problem, row in second.items() if problem not in first]
+    verdicts = _judge_pairs(pairs, metric, tolerance)
+    return Comparison(metric, tolerance, verdicts, _keys(only_first), _keys(only_second), of_filters=True)
+
+
+def _rows_called(name: str, rows: list[Row]) -> dict[ProblemKey, Row]:
+    found = {problem: row for problem, table in ranked_tables(rows).items() if (row := choose_row(table, name))}
+    if not found:
+        known = sorted({with_source(row.key.label, row.source) for row in rows})
+        raise LagtorchError(f"No row is called {name!r}. Choose from: {'; '.join(known)}.")
+    return found
+
+
+def _judge_pairs(pairs: list[tuple[Row, Row]], metric: str, tolerance: float) -> list[RowComparison]:
     if not is_score(metric) or kind(metric) is None:
         cause = f"{metric} has no ideal value, so it cannot be better or worse"
         cause = cause if is_score(metric) else f"There is no score {metric!r}"
         raise LagtorchError(f"{cause}. Choose from: {', '.join(filter(kind, KINDS))}, rmse_<part>, corr_<part>.")
     require_positive("tolerance", tolerance, or_zero=True)
-    pairs, only_old, only_new = match_rows(old, new)
-    if not pairs:
-        raise LagtorchError(_explain_no_match(old, new))
-    pairs.sort(key=lambda pair: pair[0].key.sort_key())
+    pairs = sorted(pairs, key=lambda pair: pair[0].key.sort_key())
     changes = [measure_change(before, after, metric) for before, after in pairs]
     p_values = holm([change.difference.p if change else math.nan for change in changes], list(map(_weight, changes)))
     rows = [
@@ -82,7 +134,7 @@ def compare(old: list[Row], new: list[Row], metric: str = "rmse", tolerance: flo
         raise LagtorchError(
             f"No matching row has {metric} on both sides. They share: {', '.join(shared) or 'no score'}."
         )
-    return Comparison(metric, tolerance, rows, _keys(only_old), _keys(only_new))
+    return rows
 
 
 def _has_two_versions(old: Row, new: Row, metric: str) -> bool:
@@ -130,13 +182,13 @@ def _judge(old: Row, new: Row, change: Change | None, p: float, metric: str, tol
     if _diverges_by_chance(old, new):
         chance = f"{old.unfinished} of {old.seeds} seeds diverged in OLD and {new.unfinished} of {new.seeds} in NEW"
         remark = "; ".join(filter(None, [remark, f"{chance}, which a rerun of an unstable filter can give"]))
-        return RowComparison(old.key, change, p, verdict, remark)
+        return RowComparison(old, new, change, p, verdict, remark)
     if broken_seeds := _newly_unfinished(old, new):
-        return RowComparison(old.key, change, p, WORSE, broken_seeds)
+        return RowComparison(old, new, change, p, WORSE, broken_seeds)
     if verdict != WORSE and _recovered(old, new):
         verdict = BETTER
         remark = f"{new.unfinished} of {new.seeds} seeds diverged or failed, down from {old.unfinished}"
-    return RowComparison(old.key, change, p, verdict, remark)
+    return RowComparison(old, new, change, p, verdict, remark)
 
 
 def _counts(change: float, tolerance: float) -> bool:

@@ -34,14 +34,15 @@ def _unique_rows(rows: list[Row], identify: Callable[[RowKey], Hashable]) -> dic
 
 
 def _loosely(key: RowKey) -> Hashable:
-    names = _fold(key.experiment), _fold(key.filter)
-    return names, _settings(key.setting), _settings(key.options), key.tracers, key.split
+    names = fold(key.experiment), fold(key.filter)
+    return names, settings_in(key.setting), settings_in(key.options), key.tracers, key.split
 
 
-def _fold(text: str) -> str:
+def fold(text: str) -> str:
+    """Spell a text so that its letter case does not matter."""
     return unicodedata.normalize("NFKC", text).casefold()
 
 
-def _settings(label: str) -> frozenset[tuple[str, float | str]]:
+def settings_in(label: str) -> frozenset[tuple[str, float | str]]:
     """Read a label so that neither its order nor the spelling of its numbers matters."""
-    return frozenset((name, number_or_text(value)) for name, value in read_label(_fold(label)).items())
+    return frozenset((name, number_or_text(value)) for name, value in read_label(fold(label)).items())

@@ -13,8 +13,8 @@ RANKED_BY = "rmse"
 def ranked_tables(rows: Iterable[Row]) -> dict[ProblemKey, list[Row]]:
     """Rank rows by their `rmse` on the seeds that they share.
 
-    A row with a diverged or failed seed comes after those that finished. A row that is not causal, or has no finished
-    seed, gets no rank.
+    A row with a diverged or failed seed comes after those that finished. A row that is not causal, costs more than the
+    budget or has no finished seed gets no rank. The smallest budget among the rows of a table holds for them all.
 
     Returns:
         For each experiment, setting, tracer count and split, its rows with their `rank` set, best first.
@@ -24,8 +24,8 @@ def ranked_tables(rows: Iterable[Row]) -> dict[ProblemKey, list[Row]]:
 
 
 def can_lead(row: Row) -> bool:
-    """Say whether a row may be marked as the best: it is causal, and all its seeds finished."""
-    return row.causal and not row.unfinished and RANKED_BY in row.means
+    """Say whether a row may be marked as the best: it is causal, keeps to the budget, and all its seeds finished."""
+    return row.causal and not row.over_budget and not row.unfinished and RANKED_BY in row.means
 
 
 def shared_seeds(rows: list[Row]) -> set[int]:
@@ -35,8 +35,10 @@ def shared_seeds(rows: list[Row]) -> set[int]:
 
 
 def _rank(rows: list[Row]) -> list[Row]:
+    budget = min((row.budget for row in rows if row.budget is not None), default=None)
+    rows = [replace(row, budget=budget) for row in rows]
     shared = shared_seeds(rows)
-    rankable = [row for row in rows if row.causal and row.unfinished < row.seeds]
+    rankable = [row for row in rows if row.causal and not row.over_budget and row.unfinished < row.seeds]
     # A summary alone does not say which seeds its rows share, but its ranks were made from them.
     keep_ranks = len({row.seeds for row in rankable}) > 1 and all(row.rank and not row.results for row in rankable)
 
@@ -47,7 +49,8 @@ def _rank(rows: list[Row]) -> list[Row]:
 
     standings = sorted(map(standing, rankable))
     ranked = [replace(row, rank=standings.index(standing(row)) + 1) for row in sorted(rankable, key=standing)]
-    unranked = sorted((row for row in rows if row not in rankable), key=lambda row: not row.causal)
+    unranked = [row for row in rows if row not in rankable]
+    unranked.sort(key=lambda row: (not row.causal, _mean(row, shared) if row.over_budget else math.inf))
     return ranked + [replace(row, rank=None) for row in unranked]
 
 

@@ -17,6 +17,8 @@ DEFAULT = "default"
 TEST = "test"
 TUNING = "tuning"
 FIRST_TUNING_SEED = 1000
+PUBLISHED = "published"
+SUBMITTED = "submitted"
 # What a row says of its filter and its rules, which is the same for all its seeds.
 DESCRIPTION = ("knows", "causal", "looks_ahead", "budget", "trained_on", "submitted")
 
@@ -47,7 +49,10 @@ class ProblemKey(NamedTuple):
 
 
 class RowKey(NamedTuple):
-    """What tells one row from another. `setting` and `options` list what differs from the defaults."""
+    """What tells one row from another. `setting` and `options` list what differs from the defaults.
+
+    `published` marks a published row that stands beside a user's own, who may have run the same filter.
+    """
 
     experiment: str
     setting: str
@@ -55,6 +60,7 @@ class RowKey(NamedTuple):
     filter: str
     options: str
     split: str = TEST
+    published: bool = False
 
     @property
     def problem(self) -> ProblemKey:
@@ -129,6 +135,28 @@ class Row:
         """Those of its scores that were computed by another definition than today's."""
         return in_order(score for score in self.means if self.version_of(score) != version_in(SCORES, score))
 
+    @property
+    def source(self) -> str:
+        """Where the row comes from: "published", "submitted" or both. Empty for a row that was computed here."""
+        return ", ".join([PUBLISHED] * self.key.published + [SUBMITTED] * self.submitted)
+
+    @property
+    def known_model_runs(self) -> float:
+        """The cost that is held against the budget: `model_runs`, or if only some seeds have one, their largest."""
+        if self.model_runs is not None:
+            return self.model_runs
+        return max((result.model_runs or 0 for result in self.results.values()), default=0)
+
+    @property
+    def over_budget(self) -> bool:
+        """Whether it costs more than the budget, by more than rounding."""
+        return self.budget is not None and self.known_model_runs > self.budget * (1 + 1e-8)
+
+    @property
+    def cost_is_unstated(self) -> bool:
+        """Whether it was submitted with no cost, and so cannot be held to its budget."""
+        return self.submitted and self.budget is not None and self.model_runs is None
+
     def values(self, score: str) -> dict[int, float]:
         """Return the score of each seed that has it."""
         return {seed: result.scores[score] for seed, result in self.results.items() if score in result.scores}
@@ -140,6 +168,11 @@ class Row:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def with_source(name: str, source: str) -> str:
+    """Mark a row's name with its `source`, where there is no column for that."""
+    return f"{name} [{source}]" if source else name
 
 
 def summarise(key: RowKey, results: Mapping[int, SeedResult]) -> Row:

@@ -14,6 +14,8 @@ from lagtorch.figures.build import build_report
 from lagtorch.figures.drawing import Chart
 from lagtorch.figures.gallery import Gallery
 from lagtorch.figures.style import new_figure
+from lagtorch.results import published
+from lagtorch.results.leaderboards import write_leaderboards
 from lagtorch.results.store import Store
 from tests.figures.browser import check_page
 from tests.figures.invented import put
@@ -90,6 +92,27 @@ def test_only_what_changed_is_drawn_again(store, drawn):
     assert drawn[2:] == [("second", 6)]
     build_report(store, force=True)
     assert len(drawn) == 5
+
+
+def test_the_report_of_a_challenge_follows_the_published_rows_unless_told_not_to(store, drawn, monkeypatch):
+    theirs = Store(store.results_dir / "theirs")
+    monkeypatch.setattr(published, "FOLDER", theirs.results_dir / "leaderboards")
+    put(store, "mine", 0.3, experiment="few_tracers")
+    for rmse in (0.55, 0.65):
+        put(theirs, "denkf", rmse, experiment="few_tracers")
+        write_leaderboards(theirs)
+        page = build_report(store).read_text(encoding="utf-8")
+        assert ">published<" in page and f">{rmse} ±" in page
+    assert "denkf" not in build_report(store, published=False).read_text(encoding="utf-8")
+    assert len(drawn) == 3
+
+
+def test_the_figures_of_a_turbulent_flow_open_with_the_map_of_its_usual_table(store):
+    for tracers in (64, 128):
+        put(store, "denkf", 0.3, experiment="qg", kind="two layers", tracers=tracers)
+    first, second, *_ = plan.plan_sheets(store, store.records())
+    assert [painter.func.__name__ for painter in first.painters] == ["vorticity_fields"]
+    assert (first.heading, second.kind) == ("qg, 128 tracers", "sweep")
 
 
 def test_a_sweep_gets_close_ups_at_the_experiments_own_count_and_at_the_newest(store, drawn):

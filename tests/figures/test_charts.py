@@ -18,6 +18,8 @@ from lagtorch.figures.scores.calibration import calibration
 from lagtorch.figures.scores.over_time import error_over_time
 from lagtorch.figures.stored import stored_tables
 from lagtorch.figures.style import freeze_layout, theme
+from lagtorch.results import published
+from lagtorch.results.leaderboards import write_leaderboards
 from lagtorch.results.store import Store
 from tests.figures.invented import put, truth
 
@@ -116,7 +118,7 @@ def test_the_pareto_front_drops_beaten_unranked_and_diverged_rows(tmp_path):
     assert {"wild: diverged", "smoother †: not ranked"} <= set(words(figure))
 
 
-def test_model_runs_join_sizes_of_ensemble_and_show_the_other_filters_as_levels(tmp_path):
+def test_model_runs_join_a_filters_best_row_at_each_cost_and_show_the_other_filters_as_levels(tmp_path):
     store = Store(tmp_path)
     put(store, "lsm", 0.45)
     put(store, "denkf", 0.3, model_runs=40.0)
@@ -124,16 +126,41 @@ def test_model_runs_join_sizes_of_ensemble_and_show_the_other_filters_as_levels(
     put(store, "denkf", 0.6, options="members=10", model_runs=10.0)
     put(store, "denkf", 0.35, options="members=160", model_runs=160.0)
     put(store, "denkf", 0.5, options="inflation=2 members=20", model_runs=20.0)
+    put(store, "denkf", 0.7, options="inflation=3 members=20", model_runs=20.0)
     put(store, "enks", 0.1, model_runs=40.0, causal=False)
     put(store, "wild", 0.1, model_runs=5.0, statuses=("ok", "diverged"))
     (figure,) = draw(costs.model_runs, tables_of(store)[0])
     (axes,) = figure.axes
     *_, level, front = axes.lines
     assert axes.get_xscale() == "log"
-    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 0.6], [40, 0.3], [160, 0.35]])
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 0.6], [20, 0.5], [40, 0.3], [160, 0.35]])
+    assert sorted(axes.containers[0][0].get_ydata()) == pytest.approx([0.3, 0.35, 0.5, 0.6, 0.7])
     np.testing.assert_allclose(level.get_ydata(), 0.45)
     np.testing.assert_allclose(front.get_xydata()[:-1], [[10, 0.6], [20, 0.5], [40, 0.3]])
-    assert {"denkf", "denkf (inflation=2 members=20)", "lsm †: no count", "wild: diverged"} <= set(words(figure))
+    assert {"denkf", "enks †: not ranked", "lsm †: no count", "wild: diverged"} <= set(words(figure))
+
+
+def test_a_challenge_is_drawn_with_its_budget_and_own_rows_are_ringed_among_the_published(tmp_path, monkeypatch):
+    challenge = {"experiment": "few_tracers", "budget": 160.0}
+    theirs, ours = Store(tmp_path / "theirs"), Store(tmp_path / "ours")
+    put(theirs, "denkf", 0.5, model_runs=40.0, **challenge)
+    put(theirs, "denkf", 0.2, options="members=320", model_runs=320.0, **challenge)
+    write_leaderboards(theirs)
+    monkeypatch.setattr(published, "FOLDER", theirs.results_dir / "leaderboards")
+    put(ours, "mine", 0.6, model_runs=3.0, **challenge)
+    put(ours, "julia", 0.3, submitted=True, **challenge)
+    (table,) = tables_of(ours)
+    (figure,) = draw(costs.model_runs, table)
+    (axes,) = figure.axes
+    *_, budget, front, first_ring, second_ring = axes.lines
+    assert list(budget.get_xdata()) == [160, 160]
+    np.testing.assert_allclose(front.get_xydata(), [[3, 0.6], [40, 0.5], [160, 0.5]])
+    np.testing.assert_allclose(first_ring.get_xydata(), [[axes.get_xlim()[1], 0.3]])
+    np.testing.assert_allclose(second_ring.get_xydata(), [[3, 0.6]])
+    assert {"budget 160", "julia [submitted]: cost not stated", "yours; the rest are published"} <= set(words(figure))
+    names = set(words(draw(standings.scores, table)[0]))
+    assert {"mine", "julia [submitted]", "denkf (members=320) [published]: over budget"} <= names
+    assert not list(sweeps.find_sweeps([table]))
 
 
 def test_the_band_is_two_standard_deviations_about_the_mean(sweep):

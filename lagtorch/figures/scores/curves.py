@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 
 from lagtorch.figures.drawing import GUIDE_LINE, LineStyle, few_ticks, legend_entry, log_axis
 from lagtorch.figures.glossary import AXIS_LABELS
+from lagtorch.figures.rows import DrawnRow
 from lagtorch.figures.stored import StoredRow
 from lagtorch.figures.style import INK, WIDTH, new_figure, text_scale
 from lagtorch.results.scores import Kind, family_and_part, kind
@@ -72,7 +73,7 @@ def legend_entries(panels: Sequence[Panel]) -> list[Line2D]:
 
 
 def scale_scores(
-    axes: Axes, which: Literal["x", "y"], shown: Sequence[tuple[StoredRow, str]], strip: bool = False
+    axes: Axes, which: Literal["x", "y"], shown: Sequence[tuple[DrawnRow, str]], strip: bool = False
 ) -> None:
     """Set limits that hold the mean of every (row, score) that is `shown`, and with `strip` leave room above.
 

@@ -6,14 +6,15 @@ from matplotlib.axes import Axes
 
 from lagtorch.figures.drawing import ALERT, Chart
 from lagtorch.figures.glossary import AXIS_LABELS
+from lagtorch.figures.rows import DrawnRow
 from lagtorch.figures.scores.curves import scale_scores
-from lagtorch.figures.stored import StoredRow, StoredTable
-from lagtorch.figures.style import is_narrow, new_figure, plain
+from lagtorch.figures.stored import StoredTable
+from lagtorch.figures.style import GUIDE, INK, is_narrow, new_figure, plain
 
 
 def scores(table: StoredTable) -> Iterator[Chart]:
     """Draw the main scores side by side, with a line for each filter."""
-    rows = table.rows
+    rows = table.standings
     others = ("spread_skill",) if is_narrow() else ("corr", "crps", "spread_skill")
     shown = ["rmse", *(score for score in others if any(row.has(score) for row in rows))]
     figure = new_figure(0.95 + 0.27 * len(rows))
@@ -22,7 +23,9 @@ def scores(table: StoredTable) -> Iterator[Chart]:
             _draw_row(axes, place, row, score)
         scale_scores(axes, "x", [(row, score) for row in rows])
         axes.set(xlabel=AXIS_LABELS[score], ylim=(len(rows) - 0.4, -0.6))
-        axes.set_yticks(range(len(rows)), [plain(row.name) for row in rows], size="medium")
+        axes.set_yticks(range(len(rows)), [_label(row) for row in rows], size="medium")
+        for label, row in zip(axes.get_yticklabels(), rows, strict=True):
+            label.set_color(GUIDE if row.key.published else INK)
         axes.tick_params(axis="y", length=0, labelleft=score == "rmse")
         axes.grid(axis="y")
     caption = (
@@ -32,7 +35,11 @@ def scores(table: StoredTable) -> Iterator[Chart]:
     yield Chart("scores", "Scores", caption, figure)
 
 
-def _draw_row(axes: Axes, place: int, row: StoredRow, score: str) -> None:
+def _label(row: DrawnRow) -> str:
+    return f"{plain(row.name)}: over budget" if row.summary.over_budget else plain(row.name)
+
+
+def _draw_row(axes: Axes, place: int, row: DrawnRow, score: str) -> None:
     if row.trouble:
         words = row.trouble_note if score == "rmse" else row.trouble
         text = axes.text(0.03, place, words, color=ALERT, style="italic", size="small", va="center")

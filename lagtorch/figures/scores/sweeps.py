@@ -10,8 +10,9 @@ from matplotlib.lines import Line2D
 
 from lagtorch.figures.drawing import GUIDE_LINE, Chart, grouped_legend_below, legend_below, legend_entry
 from lagtorch.figures.glossary import BASELINES, KNOWLEDGE, part_title, parts_of
+from lagtorch.figures.rows import listing_order, row_name
 from lagtorch.figures.scores.curves import Curve, Panel, draw_grid, legend_entries
-from lagtorch.figures.stored import StoredRow, StoredTable, listing_order, row_name
+from lagtorch.figures.stored import StoredRow, StoredTable
 from lagtorch.figures.style import GUIDE, plain
 from lagtorch.results.labels import TRACERS, labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.rows import DEFAULT, ProblemKey, RowKey
@@ -128,8 +129,9 @@ def skill_by_experiment(sweeps: Sequence[Sweep]) -> Iterator[Chart]:
 
 
 def _label(key: RowKey, rows: dict[float, StoredRow]) -> str:
-    label = plain(row_name(key, any(row.summary.looks_ahead for row in rows.values())))
-    return label if all(row.summary.causal for row in rows.values()) else f"{label}, not ranked"
+    summaries = [row.summary for row in rows.values()]
+    label = plain(row_name(key, any(row.looks_ahead for row in summaries), max(row.source for row in summaries)))
+    return label if all(row.causal for row in summaries) else f"{label}, not ranked"
 
 
 def _panels(scores: Sequence[str], curves: list[Curve]) -> list[Panel]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 
 from lagtorch.errors import LagtorchError
+from lagtorch.results.choose import choose_tables
 from lagtorch.results.digits import with_interval
 from lagtorch.results.display.layout import TableLayout, TextTable
 from lagtorch.results.display.ranked import (
@@ -19,7 +20,7 @@ from lagtorch.results.display.ranked import (
 )
 from lagtorch.results.labels import labelled_names, number_or_text, stored_number, take_out
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import DEFAULT, ProblemKey, Row, counted, records_by_row
+from lagtorch.results.rows import DEFAULT, ProblemKey, Row, counted, records_by_row, with_source
 from lagtorch.results.store import Record
 
 # For each filter's label, its row at each value of the swept key.
@@ -27,7 +28,12 @@ Sweep = dict[str, dict[str, Row]]
 
 
 def render_across(
-    rows: Sequence[Row], name: str, layout: TableLayout, scores: Sequence[str], records: Iterable[Record] = ()
+    rows: Sequence[Row],
+    name: str,
+    layout: TableLayout,
+    scores: Sequence[str],
+    records: Iterable[Record] = (),
+    titles: Sequence[str] = (),
 ) -> str:
     """Write a table for each of `scores` and each group of rows that differ only in their filter and in `name`.
 
@@ -37,6 +43,7 @@ def render_across(
         layout: A terminal, Markdown or LaTeX.
         scores: The scores to show.
         records: The stored results behind the rows, if they are at hand. They tell what "default" stands for.
+        titles: Words from the titles of the tables to write. By default all are written.
 
     Raises:
         LagtorchError: If no row has a value for `name`.
@@ -45,11 +52,9 @@ def render_across(
     names = labelled_names(row.key for row in rows)
     if name not in names:
         raise LagtorchError(f"No row was run with another value of {name!r}. Choose from: {', '.join(names)}.")
-    tables = [
-        sweep_table(problem, sweep, name, score)
-        for problem, sweep in group_sweeps(rows, name, records).items()
-        for score in scores
-    ]
+    sweeps = group_sweeps(rows, name, records)
+    chosen = choose_tables(sweeps, titles)
+    tables = [sweep_table(problem, sweeps[problem], name, score) for problem in chosen for score in scores]
     if layout.has_bold:
         tables[0].legend.append("The best value in each column is bold.")
     return layout.page(tables)
@@ -63,7 +68,7 @@ def group_sweeps(rows: Sequence[Row], name: str, records: Iterable[Record] = ())
         rest, value = take_out(row.key, name)
         if value == DEFAULT and row.key in stored and (number := stored_number(stored[row.key][0], name)) is not None:
             value = str(number)
-        sweeps[rest.problem][rest.label][value] = row
+        sweeps[rest.problem][with_source(rest.label, row.source)][value] = row
     return {problem: sweep for problem, sweep in sweeps.items() if len(_values(sweep)) > 1} or sweeps
 
 

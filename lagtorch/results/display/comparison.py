@@ -1,4 +1,4 @@
-"""The verdicts of a comparison of two leaderboards, as tables."""
+"""The verdicts of a comparison of two leaderboards or two filters, as tables."""
 
 from itertools import groupby
 
@@ -6,6 +6,8 @@ from lagtorch.results.change import NO_INTERVAL, PAIRED, WELCH
 from lagtorch.results.compare import BETTER, NO_EVIDENCE, WORSE, Comparison, RowComparison
 from lagtorch.results.digits import significant
 from lagtorch.results.display.layout import TableLayout, TextTable
+from lagtorch.results.display.ranked import fairness_legend, marked_name
+from lagtorch.results.rows import with_source
 from lagtorch.results.scores import Kind, kind
 
 _COLUMNS = ("filter", "old", "new", "change", "95% interval", "p", "test", "verdict")
@@ -27,8 +29,8 @@ def render_comparison(comparison: Comparison, layout: TableLayout) -> str:
     blocks = []
     for _, group in groupby(comparison.rows, key=lambda row: row.key.problem):
         rows = list(group)
-        blocks.append(layout.table(_table(rows, comparison.metric, layout.width)))
-        blocks.append(layout.notes(f"{row.key.label}: {row.remark}." for row in rows if row.remark))
+        blocks.append(layout.table(_table(rows, comparison, layout.width)))
+        blocks.append(layout.notes(f"{row.new.key.label}: {row.remark}." for row in rows if row.remark))
     unmatched = [
         f"Only in {side} ({problem.title}): {', '.join(key.label for key in group)}."
         for side, keys in (("OLD", comparison.only_old), ("NEW", comparison.only_new))
@@ -39,11 +41,14 @@ def render_comparison(comparison: Comparison, layout: TableLayout) -> str:
     return "\n\n".join(filter(None, blocks))
 
 
-def _table(rows: list[RowComparison], metric: str, width: int | None) -> TextTable:
-    cells = [_cells(row, metric) for row in rows]
+def _table(rows: list[RowComparison], comparison: Comparison, width: int | None) -> TextTable:
+    title = rows[0].key.problem.title
+    if comparison.of_filters:
+        title += f": {marked_name(rows[0].new)} (new) against {marked_name(rows[0].old)} (old)"
+    cells = [_cells(row, comparison.metric) for row in rows]
     columns = {name: [line.get(name, "") for line in cells] for name in _COLUMNS}
     bold = {(name, line) for name in _COLUMNS for line, row in enumerate(rows) if row.verdict != NO_EVIDENCE}
-    table = TextTable(rows[0].key.problem.title, columns, bold)
+    table = TextTable(title, columns, bold)
     # A narrow terminal loses the means before it loses anything that the verdict rests on.
     for dropped in (("old", "new"), ("p",)):
         if width and table.width(_ROOM_FOR_NAMES) > width:
@@ -52,7 +57,7 @@ def _table(rows: list[RowComparison], metric: str, width: int | None) -> TextTab
 
 
 def _cells(row: RowComparison, metric: str) -> dict[str, str]:
-    cells = {"filter": row.key.label, "verdict": row.verdict}
+    cells = {"filter": with_source(row.new.key.label, row.new.source), "verdict": row.verdict}
     change = row.change
     if change is None:
         return cells
@@ -80,4 +85,7 @@ def _legend(comparison: Comparison) -> list[str]:
     if used - {NO_INTERVAL}:
         rule += ", and p < 0.05 after Holm's correction"
     legend = [_MEANING[kind(comparison.metric)].format(metric=comparison.metric), f"{rule}."]
-    return legend + [text for test, text in _TESTS.items() if test in used]
+    legend += [text for test, text in _TESTS.items() if test in used]
+    if comparison.of_filters:
+        legend += fairness_legend([side for row in comparison.rows for side in (row.old, row.new)])
+    return list(dict.fromkeys(legend))

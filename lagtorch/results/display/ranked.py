@@ -6,15 +6,16 @@ from dataclasses import replace
 from lagtorch.results.change import NO_INTERVAL, WELCH, Change, measure_change
 from lagtorch.results.digits import significant, with_interval
 from lagtorch.results.display.layout import Markdown, TableLayout, Terminal, TextTable
+from lagtorch.results.published import with_published
 from lagtorch.results.ranking import RANKED_BY, can_lead, ranked_tables, shared_seeds
-from lagtorch.results.rows import FIRST_TUNING_SEED, TUNING, Row, counted, rows_of
+from lagtorch.results.rows import FIRST_TUNING_SEED, TUNING, Row, counted, rows_of, with_source
 from lagtorch.results.scores import badness, in_order, is_score, kind
 from lagtorch.results.statistics import LEVEL
 from lagtorch.results.store import Record
 
 DAGGER = "†"
 INTERVAL_LEGEND = "± is the half-width of the 95% interval."
-_ESSENTIAL = ("rank", "filter", "seeds", RANKED_BY, "rmse_forecast")
+_ESSENTIAL = ("rank", "filter", "source", "seeds", RANKED_BY, "rmse_forecast")
 # What a narrow table shows, as far as there is room. The other scores come after these.
 _PRIORITY = (
     "error_parameters",
@@ -23,6 +24,7 @@ _PRIORITY = (
     "model_runs",
     "knows",
     "spread_skill",
+    "trained_on",
     "rmse_lower",
     "error_d",
     "error_sigma",
@@ -33,8 +35,13 @@ _ROOM_FOR_NAMES = 24
 
 
 def render(records: Iterable[Record], markdown: bool = False, width: int | None = None) -> str:
-    """Write the ranked tables of stored records, in Markdown or for a terminal that is `width` characters wide."""
-    return render_ranked(rows_of(records), Markdown() if markdown else Terminal(width))
+    """Write the ranked tables of stored records, in Markdown or for a terminal that is `width` characters wide.
+
+    The table of a challenge has the published rows too.
+    """
+    layout = Markdown() if markdown else Terminal(width)
+    rows, notes = with_published(rows_of(records))
+    return "\n".join(filter(None, [render_ranked(rows, layout), layout.notes(notes)]))
 
 
 def render_ranked(rows: Iterable[Row], layout: TableLayout, scores: Sequence[str] = ()) -> str:
@@ -63,9 +70,11 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
     """Format the ranked rows of one problem. The best row, and those that cannot be told from it, are bold."""
     gaps = [measure_change(rows[0], row, RANKED_BY) if can_lead(row) else None for row in rows]
     leading = [line for line, gap in enumerate(gaps) if gap and gap.difference.p >= LEVEL]
+    own = "yours" if any(row.key.published for row in rows) else ""
     columns = {
         "rank": [f"{'*' if line in leading else ''}{row.rank or '-'}" for line, row in enumerate(rows)],
-        "filter": [f"{row.key.label} {DAGGER}" if row.looks_ahead else row.key.label for row in rows],
+        "filter": [_name(row) for row in rows],
+        "source": [row.source or own for row in rows],
         "knows": [row.knows for row in rows],
     }
     title = rows[0].key.problem.title
@@ -73,10 +82,13 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
         columns["seeds"] = [describe_seeds(row) for row in rows]
     elif rows[0].seeds > 1 or rows[0].results:
         title += f", {counted(rows[0].seeds, 'seed')}"
+    if rows[0].budget is not None:
+        title += f", budget {rows[0].budget:g}"
     for score in scores or in_order(score for row in rows for score in row.means):
         columns[score] = [with_interval(row.means[score]) if score in row.means else "" for row in rows]
     columns["seconds"] = [significant(row.seconds, 2) for row in rows]
-    columns["model_runs"] = [_describe_model_runs(row.model_runs) for row in rows]
+    columns["model_runs"] = [_describe_model_runs(row) for row in rows]
+    columns["trained_on"] = [row.trained_on for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     bold = {(name, line) for name in columns for line in leading}
     return TextTable(title, columns, bold, _legend(rows, gaps) + outdated_legend(rows, columns))
@@ -91,6 +103,15 @@ def best_lines(rows: Sequence[Row | None], score: str) -> list[int]:
     return [line for line, value in values.items() if value == min(values.values())]
 
 
+def marked_name(row: Row) -> str:
+    """Name a row with all its marks."""
+    return with_source(_name(row), row.source)
+
+
+def _name(row: Row) -> str:
+    return f"{row.key.label} {DAGGER}" if row.looks_ahead else row.key.label
+
+
 def describe_seeds(row: Row) -> str:
     if not row.unfinished:
         return str(row.seeds)
@@ -98,10 +119,11 @@ def describe_seeds(row: Row) -> str:
     return f"{row.unfinished}/{row.seeds} {statuses.pop() if len(statuses) == 1 else 'unfinished'}"
 
 
-def _describe_model_runs(count: float | None) -> str:
+def _describe_model_runs(row: Row) -> str:
     """Write a whole number in full, since 128 members must not read as 130."""
+    count = row.model_runs
     if count is None:
-        return ""
+        return "unstated" if row.cost_is_unstated else ""
     return f"{count:.0f}" if count >= 100 else f"{count:.3g}"
 
 
@@ -112,6 +134,22 @@ def fairness_legend(rows: Sequence[Row]) -> list[str]:
         legend.append(f"{DAGGER} looks ahead: its estimates depend on later tracks, as when it learns from them all.")
     if any(row.key.split == TUNING for row in rows):
         legend.append(f"Tuning tables hold the seeds from {FIRST_TUNING_SEED} up, which are for choosing options.")
+    if any(row.key.published for row in rows):
+        legend.append("Published rows come with lagtorch. They have the same truths, and another machine's seconds.")
+    if any(row.submitted for row in rows):
+        legend.append("A submitted row came from files. Its knows, cost and causality are its author's word.")
+    return legend + _budget_legend(rows)
+
+
+def _budget_legend(rows: Sequence[Row]) -> list[str]:
+    legend = []
+    for row in rows:
+        if row.over_budget:
+            legend.append(
+                f"{row.key} has no rank: its {row.known_model_runs:g} model_runs are over the budget of {row.budget:g}."
+            )
+        elif row.cost_is_unstated:
+            legend.append(f"{row.key} states no cost, so it may be over the budget of {row.budget:g} model_runs.")
     return legend
 
 
@@ -143,9 +181,11 @@ def _legend(rows: list[Row], gaps: list[Change | None]) -> list[str]:
         legend.append(f"The rows of {rows[0].key.problem.title} have different seeds, and are ranked on {basis}.")
     if any(row.unfinished for row in rows):
         legend.append("A row with a diverged or failed seed ranks last, and averages its other seeds if it has any.")
+    legend += fairness_legend(rows)
     if not all(row.causal for row in rows):
-        legend.append("A row with scores but no rank is not causal: it sees later tracks or the truth's noise.")
-    return legend + fairness_legend(rows)
+        which = "Any other row" if any(row.over_budget for row in rows) else "A row"
+        legend.append(f"{which} with scores but no rank is not causal: it sees later tracks or the truth's noise.")
+    return legend
 
 
 def _fit(table: TextTable, rows: list[Row], width: int) -> TextTable:
@@ -158,7 +198,7 @@ def _fit(table: TextTable, rows: list[Row], width: int) -> TextTable:
         for score in filter(is_score, lesser)
     }
     table = replace(table, columns=table.columns | means)
-    chosen = set(_ESSENTIAL)
+    chosen = set(_ESSENTIAL) if rows[0].budget is None else {*_ESSENTIAL, "model_runs"}
     for name in [*_PRIORITY, *lesser]:
         if table.select(chosen | {name}).width(_ROOM_FOR_NAMES) <= width:
             chosen.add(name)
