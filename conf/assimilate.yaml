@@ -16,6 +16,14 @@ medium: sea_water  # or sea_ice, for the CF standard names
 coast: true  # let the shore steer a learned flow; needs longitudes and latitudes, and the land extra
 threads: auto
 
+# An ocean model and the wind at 10 m: NetCDF or Zarr, as a file, a folder or a glob. Without a file, the columns
+# background_u, background_v, wind_u and wind_v are used if the tracks have them; none ignores those.
+background: null
+background_variables: null  # such as [uo,vo]; by default they are found by name
+background_depth: null  # in metres; by default the top level
+wind: null
+wind_variables: null
+
 # Simulated tracks on the periodic square
 flow: null  # such as regime2; by default a model is learned from the tracks
 flow_options: {}

@@ -19,12 +19,14 @@ _EXAMPLES = """Estimate a velocity field, with error bars, from the tracks of dr
 
   lagtorch assimilate tracks=drifters.csv out=flow/
   lagtorch assimilate tracks=drifters.csv points=where.csv out=flow/
+  lagtorch assimilate tracks=drifters.csv background=model.nc wind=era5.nc out=flow/
   lagtorch assimilate tracks=sim.csv flow=regime2 filter=enkbf estimate=filter out=flow/
 
 Add --config-dir DIR for flows and filters of your own."""
 _TEXTS = (
     *(f"columns.{role}" for role in ("id", "time", "x", "y")),
     *("flow", "filter", "length_unit", "time_unit", "time_format", "timezone", "encoding", "separator", "decimal"),
+    *("background", "wind"),
 )
 _OUTPUTS = ("velocity.nc", "points.csv", "tracks.csv", "summary.json", "fit.npz", "report.html")
 
@@ -60,12 +62,17 @@ def _assimilate(settings: Settings, composer: Composer, display: Display) -> Non
 
 
 def _tell(summary: "Summary", written: list[Path], out: str, display: Display) -> None:
+    from lagtorch.drifters.model.layered.describe import verdicts
+
     for note in summary["notes"]:
         display.line(f"Note: {note}")
+    for verdict in verdicts(summary["background"], summary["wind"]):
+        display.line(verdict)
     if skill := summary["skill"]:
         unit = " (m/s)" if summary["units"]["velocity"] == "m s-1" else ""
         lines = [f"RMS velocity error{unit} on {skill['tracks']} held-out track(s):"]
         lines += [f"  {name.replace('_', ' '):<17}{value:#.3g}" for name, value in skill["rmse"].items()]
+        lines += [f"  {'no ' + name:<17}{value:#.3g}" for name, value in skill["rmse_without"].items()]
         if skill["coverage_90"] is not None:
             lines.append(f"The 90% intervals cover {skill['coverage_90']:.0%} of their velocity components.")
         display.line("\n".join(lines))
@@ -75,11 +82,13 @@ def _tell(summary: "Summary", written: list[Path], out: str, display: Display) -
 
 
 def _protect_inputs(settings: Settings, out: Path) -> None:
+    from lagtorch.drifters.io.fixes import LAYERS
     from lagtorch.drifters.io.sources import find_files
+    from lagtorch.drifters.settings import is_off
 
     outputs = {(out / name).resolve() for name in _OUTPUTS}
-    for key in ("tracks", "points"):
-        if settings[key] is None:
+    for key in ("tracks", "points", "background", "wind"):
+        if settings[key] is None or (key in LAYERS and is_off(settings[key])):
             continue
         is_source_folder = Path(settings[key]).resolve() == out.resolve()
         if is_source_folder or outputs & {path.resolve() for path in find_files(settings[key])[0]}:

@@ -11,7 +11,10 @@ from lagtorch.drifters.grid import choose_grid
 from lagtorch.drifters.io.fixes import Points
 from lagtorch.drifters.io.read import Source, read_fixes, read_points
 from lagtorch.drifters.land import why_no_land
-from lagtorch.drifters.model.field import Prediction
+from lagtorch.drifters.model.field import Field, Prediction
+from lagtorch.drifters.model.layered.describe import cautions
+from lagtorch.drifters.model.layered.field import LayeredField
+from lagtorch.drifters.model.layered.weights import components
 from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.model.plane import Plane, to_compass
 from lagtorch.drifters.model.record import DrifterRecord
@@ -37,7 +40,8 @@ def assimilate_tracks(
         points: Times and places at which to evaluate the field, given in any of the same ways.
         progress: It is told how much of the field has been evaluated, from 0 to 1.
         **options: The settings of `lagtorch assimilate`, such as `grid=32`, `estimate="filter"` or
-            `columns={"x": "lon"}`. `flow` and `filter` may be objects as well as names.
+            `columns={"x": "lon"}`. `flow` and `filter` may be objects as well as names, and `background` and `wind`
+            may be xarray Datasets as well as paths.
 
     Returns:
         The field on a grid and at the points, in m/s if the tracks have units; the fixes that were used; and a summary.
@@ -49,9 +53,11 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     """Read the tracks and estimate the field from all of them. This is `assimilate_tracks` without the skill."""
     reading, settings = read_settings(options)
     named = None if settings.flow is None else NamedFlow(settings)
-    fixes = read_fixes(tracks, replace(reading, clean=False) if named else reading)
-    wanted = None if points is None else read_points(points, reading, like=fixes)
+    fixes = read_fixes(tracks, replace(reading, clean=False) if named else reading, settings.column_layers())
+    wanted = None if points is None else read_points(points, reading, fixes, settings.column_layers())
     record = DrifterRecord.of(fixes, settings, named)
+    if wanted:
+        record = replace(record, layers={name: layer.with_points(wanted) for name, layer in record.layers.items()})
     grid = choose_grid(record)
     dropped = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in fixes.dropped.items())
     log.info("Read %s fixes of %s track(s). Dropped: %s.", f"{len(fixes.table):,}", len(record.ids), dropped or "none")
@@ -69,11 +75,15 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     values = _variables(on_grid, grid.plane.north(*grid.coordinates()), len(grid.times))
     along_plane = (on_grid.mean @ [1, 1j]).astype(np.complex64).reshape(grid.shape)
     unexplained = on_grid.unexplained.astype(np.float32).reshape(grid.shape)
+    velocity = field_dataset(record, grid, values, with_land=fixes.geographic and not no_land)
+    notes = [no_land] if no_land else []
+    if isinstance(field, LayeredField):
+        notes += cautions(field, sites, velocity["land"].to_numpy().ravel() == 0 if "land" in velocity else True)
     return Assimilation(
-        field_dataset(record, grid, values, with_land=fixes.geographic and not no_land),
-        _at_points(at_points, wanted, record.plane) if wanted else None,
+        velocity,
+        _at_points(at_points, wanted, record.plane, field) if wanted else None,
         fixes.to_frame(),
-        summarise(record, field.describe(), [no_land] if no_land else []),
+        summarise(record, field, notes),
         Drawing(record, grid, along_plane, unexplained, field=field, reading=reading),
     )
 
@@ -105,16 +115,18 @@ def _variables(prediction: Prediction, north: np.ndarray, times: int = 1) -> np.
     return np.concatenate([mean, np.sqrt(variance.clip(min=0))], axis=-1, dtype=np.float32)
 
 
-def _at_points(prediction: Prediction, points: Points, plane: Plane) -> pd.DataFrame:
-    """The points' table with the VARIABLES added. Its own columns of those names are kept under others."""
-    _, is_usable = _sites_of(points, plane)
+def _at_points(prediction: Prediction, points: Points, plane: Plane, field: Field | None = None) -> pd.DataFrame:
+    """The points' table with the VARIABLES, and any windage, added. Its own columns of those names get others."""
+    sites, is_usable = _sites_of(points, plane)
     north = plane.north(points.x[is_usable], points.y[is_usable])
-    values = np.full((len(is_usable), len(VARIABLES)), np.nan, np.float32)
-    values[is_usable] = _variables(prediction, north)[0]
+    found = pd.DataFrame(_variables(prediction, north)[0], np.flatnonzero(is_usable), VARIABLES)
+    if isinstance(field, LayeredField) and "wind" in field.layers:
+        windage = field.windage(Sites(sites)) / (north @ [-1j, 1])
+        found[["windage_u", "windage_v"]] = components(windage).astype(np.float32)
     names = list(points.table.columns)
     for index, name in enumerate(points.table.columns):
-        if name in VARIABLES:
+        if name in found:
             while name in names:
                 name += "_input"
             names[index] = name
-    return pd.concat([points.table.set_axis(names, axis=1), pd.DataFrame(values, columns=VARIABLES)], axis=1)
+    return pd.concat([points.table.set_axis(names, axis=1), found.reindex(points.table.index)], axis=1)

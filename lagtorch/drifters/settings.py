@@ -1,14 +1,15 @@
 """What to estimate from a set of tracks. The settings, with their defaults, are the keys of conf/assimilate.yaml."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import timedelta
 from functools import cache
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from lagtorch import catalog
-from lagtorch.drifters.io.fixes import Fixes
+from lagtorch.drifters.io.fixes import LAYERS, Fixes
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.errors import (
     LagtorchError,
@@ -19,6 +20,9 @@ from lagtorch.errors import (
     require_positive,
     unknown_name,
 )
+
+if TYPE_CHECKING:
+    from lagtorch.drifters.gridded.field import FieldSource
 
 MAX_GRID = 1024
 
@@ -42,6 +46,11 @@ class FieldSettings:
     coast: bool
     threads: int | str
     dry_run: bool
+    background: "FieldSource | None"
+    background_variables: Sequence[str] | None
+    background_depth: float | None
+    wind: "FieldSource | None"
+    wind_variables: Sequence[str] | None
     flow: object
     flow_options: Options | None
     tracer_noise: float | None
@@ -65,6 +74,25 @@ class FieldSettings:
         _parse_duration("min_step", self.min_step)
         _parse_duration("max_gap", self.max_gap)
         self._check_named_flow()
+        self._check_layers()
+
+    def layers(self) -> tuple[str, ...]:
+        """Name those of the background and the wind that may be used: from a field, or else from columns."""
+        return () if self.flow is not None else tuple(name for name in LAYERS if not is_off(vars(self)[name]))
+
+    def column_layers(self) -> tuple[str, ...]:
+        """Name those of the `layers` that have no field."""
+        return tuple(name for name in self.layers() if vars(self)[name] is None)
+
+    def _check_layers(self) -> None:
+        values = vars(self)
+        for name in ("background_variables", "background_depth", "wind_variables"):
+            layer = name.partition("_")[0]
+            if values[name] is not None and values[layer] is None:
+                raise LagtorchError(f"{name} needs a gridded field, as in {layer}=model.nc.")
+        for name in LAYERS:
+            if self.flow is not None and values[name] is not None and not is_off(values[name]):
+                raise LagtorchError(f"{name} goes with a flow that is learned from the tracks. Leave out flow.")
 
     def _check_named_flow(self) -> None:
         if self.tracer_noise is not None:
@@ -81,8 +109,13 @@ class FieldSettings:
 
     def changes(self) -> str:
         """Write the plain settings that differ from the defaults, as they would be typed."""
-        changed = {key: value for key, value in vars(self).items() if value != _defaults()[key]}
-        return " ".join(f"{key}={value}" for key, value in changed.items() if isinstance(value, str | int | float))
+        plain = {key: value for key, value in vars(self).items() if isinstance(value, str | int | float)}
+        return " ".join(f"{key}={value}" for key, value in plain.items() if value != _defaults()[key])
+
+
+def is_off(source: object) -> bool:
+    """Whether the setting `background` or `wind` says to use none, even if the tracks have its columns."""
+    return source is False or (isinstance(source, str) and source.lower() in ("none", "false"))
 
 
 def read_settings(options: Options) -> tuple[ReadOptions, FieldSettings]:

@@ -6,12 +6,14 @@ from typing import TypedDict
 import numpy as np
 
 from lagtorch.drifters.io.fixes import iso_times
-from lagtorch.drifters.model.field import Description
+from lagtorch.drifters.model.field import Description, Field
+from lagtorch.drifters.model.layered.describe import BackgroundSummary, WindSummary, describe_background, describe_wind
+from lagtorch.drifters.model.layered.field import LayeredField
 from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import HeldOut, Skill, why_not_held_out
 from lagtorch.drifters.velocity_file import units_of
 
-FORMAT_VERSION = 2  # adds `skill.by_distance`, and `model.fix_error` for a named flow
+FORMAT_VERSION = 3  # adds `background`, `wind` and `skill.rmse_without`
 _FEW_TRACKS = 3
 _FEW_STEPS = 100
 _UNFINISHED = "Skill was not measured, because the run ended before that."
@@ -41,11 +43,13 @@ class Summary(TypedDict):
     estimate: str
     dry_run: bool
     model: Description | None
+    background: BackgroundSummary | None
+    wind: WindSummary | None
     skill: SkillSummary | None
     notes: list[str]
 
 
-def summarise(record: DrifterRecord, model: Description | None, notes: list[str]) -> Summary:
+def summarise(record: DrifterRecord, field: Field | None, notes: list[str]) -> Summary:
     """Describe the record and the model, before any skill is measured. `notes` join those of the record."""
     fixes = record.fixes
     centre = record.plane.centre
@@ -66,7 +70,9 @@ def summarise(record: DrifterRecord, model: Description | None, notes: list[str]
         gaps=int(np.count_nonzero(~record.links & (np.diff(record.paths.track) == 0))),
         estimate=settings.estimate,
         dry_run=settings.dry_run,
-        model=model,
+        model=field.describe() if field else None,
+        background=describe_background(field) if isinstance(field, LayeredField) else None,
+        wind=describe_wind(field) if isinstance(field, LayeredField) else None,
         skill=None,
         notes=[*fixes.notes, *([] if record.named else _cautions(record)), *notes, *no_skill],
     )

@@ -8,6 +8,9 @@ import pandas as pd
 from lagtorch.drifters.io.units import SECONDS
 from lagtorch.errors import LagtorchError
 
+LAYERS = ("background", "wind")
+VELOCITY_COLUMNS = tuple(f"{layer}_{component}" for layer in LAYERS for component in "uv")
+
 
 @dataclass(frozen=True)
 class Units:
@@ -74,7 +77,8 @@ class Fixes:
         table: `id` (text), `time`, `x` and `y`. Time is in seconds wherever its unit is known, and since 1970 UTC if
             `dated`. Positions are longitude in [-180, 180) and latitude if `geographic`, and otherwise metres wherever
             their unit is known. Numbers with no unit are as given. `leg` rises at each new track and wherever the
-            drifter left the flow for a while: a step from one leg to the next says nothing about the flow.
+            drifter left the flow for a while: a step from one leg to the next says nothing about the flow. Any of
+            the VELOCITY_COLUMNS follow.
         geographic: Whether x and y are longitude and latitude.
         dated: Whether the times are real dates.
         length_unit: "m" for planar coordinates of known unit.
@@ -109,14 +113,14 @@ class Fixes:
             frame["time_unit"] = next(name for name, size in SECONDS.items() if size == scale)
         if self.length_unit:
             frame["length_unit"] = self.length_unit
-        return frame
+        return frame.join(self.table.filter(VELOCITY_COLUMNS))
 
 
 @dataclass(frozen=True)
 class Points:
     """Times and places at which to evaluate a field, in the units of `Fixes`, and NaN where a row lacks one.
 
-    `table` holds the input's rows as given, in order.
+    `table` holds the input's rows as given, in order, and `velocities` those of the VELOCITY_COLUMNS that it has.
     """
 
     table: pd.DataFrame
@@ -125,6 +129,7 @@ class Points:
     y: np.ndarray
     geographic: bool
     dated: bool
+    velocities: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def iso_times(seconds: np.ndarray) -> np.ndarray:

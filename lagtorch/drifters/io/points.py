@@ -6,20 +6,23 @@ from itertools import islice
 from lagtorch.drifters.io.columns.find import find_fixes
 from lagtorch.drifters.io.columns.positions import position_names
 from lagtorch.drifters.io.columns.table import TrackTable, frame_table
-from lagtorch.drifters.io.fixes import Fixes, Points, Units
+from lagtorch.drifters.io.fixes import LAYERS, VELOCITY_COLUMNS, Fixes, Points, Units
 from lagtorch.drifters.io.formats.tables import Source, read_tables
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.interpret import interpret, interpret_table, joined
 from lagtorch.errors import LagtorchError
 
 
-def read_points(source: Source, options: ReadOptions | None = None, like: Fixes | None = None) -> Points:
+def read_points(
+    source: Source, options: ReadOptions | None = None, like: Fixes | None = None, layers: tuple[str, ...] = ()
+) -> Points:
     """Read a table of times and places, and keep every row in its order.
 
     Args:
         source: One file, a pandas DataFrame or an xarray Dataset.
         options: The settings of the tracks. Those that cannot apply to this table are passed over.
         like: The tracks. The points must be of their kind, and numbers that state no unit get theirs.
+        layers: Any of "background" and "wind", whose columns are read if the table has them.
     """
     options = replace(options or ReadOptions(), sheet=None, good_flags=None)
     table = _points_table(source, options, like.given if like else Units())
@@ -30,7 +33,7 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
         options = replace(options, coordinates="planar")
     elif like is not None and not table.has_header:
         options = replace(options, coordinates="geographic")
-    raw = find_fixes(table, options)
+    raw = find_fixes(table, options, layers)
     if like is not None and like.geographic and not raw.geographic:
         raise LagtorchError(f"{table.name} has x and y, but the tracks have longitude and latitude. Give those.")
     if not len(raw.rows):
@@ -47,7 +50,9 @@ def read_points(source: Source, options: ReadOptions | None = None, like: Fixes 
     if like and ((units.metres and not like.length_unit) or (units.seconds and not like.time_unit)):
         raise LagtorchError(f"{table.name} states units, but the tracks do not. Set length_unit= and time_unit=.")
     time, x, y = rows[["time", "x", "y"]].to_numpy().T
-    return Points(table.cells.loc[rows.index].reset_index(drop=True), time, x, y, units.geographic, units.dated)
+    cells = table.cells.loc[rows.index].reset_index(drop=True)
+    velocities = rows.filter(VELOCITY_COLUMNS).reset_index(drop=True)
+    return Points(cells, time, x, y, units.geographic, units.dated, velocities)
 
 
 def _columns_that_apply(table: TrackTable, options: ReadOptions) -> dict[str, str]:
@@ -68,7 +73,8 @@ def _points_table(source: Source, options: ReadOptions, like: Units) -> TrackTab
     if table.row_word != "element" or table.cells.empty:
         return table
     # The variables of a dataset are no table that the user would know again, so they are written as tracks.csv is.
-    raw = find_fixes(replace(table, short_name="0"), replace(options, columns={**options.columns, "flag": "none"}))
+    options = replace(options, columns={**options.columns, "flag": "none"})
+    raw = find_fixes(replace(table, short_name="0"), options, LAYERS)
     rows, units = interpret([raw], options, [])
     rows["time"] += units.seconds_after(like, table.name)
     return frame_table(Fixes.of(rows, units).to_frame(), table.name)

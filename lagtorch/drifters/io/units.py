@@ -1,4 +1,8 @@
-"""The units of length and time, and the time zones, that track files name."""
+"""The units of length, time and speed, and the time zones, that files name."""
+
+import re
+
+from lagtorch.errors import LagtorchError
 
 
 def _spellings(sizes: dict[str, float]) -> dict[str, float]:
@@ -47,3 +51,20 @@ ZONES = _spellings(
         "hst": -10,
     }
 )
+_NAMED_SPEEDS = _spellings(
+    {"kt kts kn knot knots": 1852 / 3600, "mph": 0.44704, "kph kmh": 1 / 3.6, "mps ms-1 ms^-1": 1.0, "cms-1": 0.01}
+)
+_SPEED = re.compile(r"([a-z_]+?)(?: ?/ ?|[ _]per[ _])([a-z]+)|([a-z_]+)[ .*]+([a-z]+) ?(?:\*\*|\^)?-1")
+
+
+def speed_factor(unit: object, label: str) -> float | None:
+    """Give the size in m/s of a unit such as `cm/s`, `m s**-1` or `knots`, or None if none is stated."""
+    text = str(unit or "").strip().lower().replace("⁻¹", "-1")
+    if text in ("", "1"):
+        return None
+    if text in _NAMED_SPEEDS:
+        return _NAMED_SPEEDS[text]
+    length, time = filter(None, found.groups()) if (found := _SPEED.fullmatch(text)) else ("", "")
+    if length not in METRES or time not in SECONDS:
+        raise LagtorchError(f"{label} has the unit {unit!r}, which is no speed such as m/s, cm/s or knots.")
+    return METRES[length] / SECONDS[time]

@@ -1,13 +1,16 @@
 """A user's fixes, made ready for estimation: in a plane, cut at gaps, and joined into steps."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.fixes import Fixes
 from lagtorch.drifters.model.field import Field
+from lagtorch.drifters.model.layered.field import LayeredField
+from lagtorch.drifters.model.layered.inputs import Layer, read_layers
+from lagtorch.drifters.model.learned.bands import BandModel
 from lagtorch.drifters.model.learned.field import LearnedField
 from lagtorch.drifters.model.learned.likelihood import learn_model
 from lagtorch.drifters.model.periodic.field import NamedFlow, PeriodicField
@@ -33,6 +36,7 @@ class DrifterRecord:
     paths: Paths
     links: np.ndarray  # [N - 1] whether each fix is joined to the next
     steps: DrifterSteps
+    layers: dict[str, Layer] = field(default_factory=dict)  # the background and the wind, as far as they are given
 
     @classmethod
     def of(cls, fixes: Fixes, settings: FieldSettings, named: NamedFlow | None = None) -> "DrifterRecord":
@@ -51,7 +55,11 @@ class DrifterRecord:
         links = find_links(paths, in_time_unit("max_gap", settings.max_gap, fixes))
         steps = make_steps(paths, links, in_time_unit("min_step", settings.min_step, fixes), plane.expected_frequencies)
         steps = replace(steps, velocity=steps.velocity / plane.scale_factor(steps.position)[:, None])
-        return cls(fixes, settings, named, list(ids), plane, paths, links, steps)
+        notes = list(fixes.notes)
+        layers = read_layers(fixes, settings, plane, paths, steps, notes)
+        if "wind" in layers:
+            steps = steps.select(np.isfinite(layers["wind"].over(steps)))
+        return cls(replace(fixes, notes=notes), settings, named, list(ids), plane, paths, links, steps, layers)
 
     def estimate(self, hidden: np.ndarray | None = None) -> Field:
         """Estimate the field from all tracks but those with the numbers `hidden`. Nothing is learned from those."""
@@ -59,16 +67,36 @@ class DrifterRecord:
         if self.named:
             return PeriodicField(self.named, self.named.tracks(self.paths, self.links, numbers))
         steps = self.steps.select(np.isin(self.steps.track, numbers))
-        threads = Runtime("cpu", threads=self.settings.threads).threads
-        model = learn_model(steps, self.plane.expected_frequencies, threads)
-        return LearnedField(model, steps, self.settings.estimate == "filter", threads, self.plane.least_error)
+        if self.layers:
+            return LayeredField.fit(steps, self.layers, self._learn, self._condition)
+        return self._condition(self._learn(steps), steps)
 
     def hold_out(self, seed: int) -> HeldOut:
         """Estimate the field without some of the tracks, which `seed` chooses, and predict those."""
-        return hold_out(
-            self.steps,
-            self.settings.holdout,
-            seed,
-            lambda hidden, steps: self.estimate(hidden).predict_steps(steps),
-            period=math.tau if self.named else None,
-        )
+        without = {}
+
+        def predict(hidden: np.ndarray, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray | None]:
+            estimate = self.estimate(hidden)
+            if isinstance(estimate, LayeredField):
+                for name in self.layers:
+                    without[name] = self._without(name, estimate, hidden).predict_steps(steps)[0]
+            return estimate.predict_steps(steps)
+
+        held_out = hold_out(self.steps, self.settings.holdout, seed, predict, period=math.tau if self.named else None)
+        return replace(held_out, without=without)
+
+    def _without(self, name: str, estimate: LayeredField, hidden: np.ndarray) -> Field:
+        """The estimate that would have been made if this layer had not been given."""
+        if name == "background":
+            return estimate.without_background()
+        return replace(self, layers={key: layer for key, layer in self.layers.items() if key != name}).estimate(hidden)
+
+    @property
+    def _threads(self) -> int:
+        return Runtime("cpu", threads=self.settings.threads).threads
+
+    def _learn(self, steps: DrifterSteps) -> BandModel:
+        return learn_model(steps, self.plane.expected_frequencies, self._threads)
+
+    def _condition(self, model: BandModel, steps: DrifterSteps) -> LearnedField:
+        return LearnedField(model, steps, self.settings.estimate == "filter", self._threads, self.plane.least_error)

@@ -1,7 +1,7 @@
 """Skill on whole tracks that an estimate did not see, beside three baselines."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypedDict
 
 import numpy as np
@@ -40,6 +40,7 @@ class Skill(Scores):
     tracks: int
     steps_alone: int
     by_distance: list[ScoresAtDistance]
+    rmse_without: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class HeldOut:
     predictions: Predictions
     variance: np.ndarray | None  # [S, 2] of the model's prediction, with the tracer noise
     distance: np.ndarray  # [S] to the nearest other track at that time; infinite if none reported
+    without: Predictions = field(default_factory=dict)  # by the model without its background, or without its wind
 
     def describe(self) -> Skill:
         """Score the predictions."""
@@ -60,7 +62,8 @@ class HeldOut:
         ]
         alone = int(np.isinf(self.distance).sum())
         scores = self._score(np.arange(len(self.steps)))
-        return Skill(tracks=len(self.tracks), steps_alone=alone, **scores, by_distance=groups)
+        without = {name: _rmse(mean - self.steps.velocity) for name, mean in self.without.items()}
+        return Skill(tracks=len(self.tracks), steps_alone=alone, **scores, by_distance=groups, rmse_without=without)
 
     def distance_groups(self) -> list[np.ndarray]:
         """Sort the steps that had company by their distance from it, into groups of equal size."""
@@ -70,7 +73,7 @@ class HeldOut:
 
     def _score(self, group: np.ndarray) -> Scores:
         errors = {name: (mean - self.steps.velocity)[group] for name, mean in self.predictions.items()}
-        rmse = {name: float(np.sqrt((error**2).sum(axis=1).mean())) for name, error in errors.items()}
+        rmse = {name: _rmse(error) for name, error in errors.items()}
         coverage = None
         if self.variance is not None:
             coverage = float(np.mean(np.abs(errors["model"]) <= INTERVAL * np.sqrt(self.variance[group])))
@@ -139,6 +142,10 @@ def baselines(given: DrifterSteps, wanted: DrifterSteps, period: float | None = 
         weighted[index] = weights @ given.velocity[near] / weights.sum()
         nearest[index] = np.sqrt(distance2.min())
     return {"zero": np.zeros_like(mean), "mean": mean, "inverse_distance": weighted}, nearest
+
+
+def _rmse(error: np.ndarray) -> float:
+    return float(np.sqrt((error**2).sum(axis=1).mean()))
 
 
 def _sample(steps: DrifterSteps, random: np.random.Generator) -> DrifterSteps:

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from lagtorch.devices import cpu_by_default
+from lagtorch.drifters.model.layered.describe import verdicts
 from lagtorch.drifters.model.learned.bands import Band
 from lagtorch.drifters.model.periodic.field import NamedFlow
 from lagtorch.drifters.report import plots
@@ -52,6 +53,7 @@ def write_drifter_report(result: Assimilation, path: str | os.PathLike[str], sou
         title="Velocity from tracks",
         summary=summary,
         facts=_facts(summary, charts.drawing.record.named, source),
+        verdicts=verdicts(summary["background"], summary["wind"]),
         pictures=pictures,
         frames=frames,
         first_frame=charts.frames.index(charts.best_known),
@@ -144,6 +146,9 @@ def _facts(summary: Summary, named: NamedFlow | None, source: str) -> dict[str, 
         "Model": f"{named.filter_name} on {named.name}" if named else "learned from the tracks",
         "Estimate": "smoother, from all times" if summary["estimate"] == "smoother" else "filter, from the past only",
     }
+    for name, layer in (("Background", summary["background"]), ("Wind", summary["wind"])):
+        if layer:
+            facts[name] = f"{layer['source']} ({', '.join(layer['variables'])})" + ", not used" * (not layer["used"])
     if plane := summary["plane"]:
         facts["Plane"] = f"stereographic, about latitude {plane['latitude']:.2f}°, longitude {plane['longitude']:.2f}°"
     return facts

@@ -11,17 +11,19 @@ from lagtorch.drifters.io.columns.flags import flagged_rows, is_flag
 from lagtorch.drifters.io.columns.positions import position_columns, position_names
 from lagtorch.drifters.io.columns.table import Attributes, TrackTable, join_cells, without_extra_rows
 from lagtorch.drifters.io.columns.times import time_column, with_dates_unmerged
+from lagtorch.drifters.io.columns.velocities import velocity_columns, velocity_name
 from lagtorch.drifters.io.options import ReadOptions
 from lagtorch.drifters.io.values.raw import Column, RawFixes, as_labels
 from lagtorch.errors import LagtorchError
 
 
-def find_fixes(table: TrackTable, options: ReadOptions) -> RawFixes:
+def find_fixes(table: TrackTable, options: ReadOptions, layers: tuple[str, ...] = ()) -> RawFixes:
     """Take the id, time and position out of a table, and leave out the rows that its flags rule out.
 
     Args:
         table: One file, sheet, DataFrame or Dataset. Its `notes` and `dropped` are added to.
         options: The user's settings.
+        layers: Any of "background" and "wind", whose columns are taken too if the table has them.
     """
     found = position_names(table, options)
     table = with_dates_unmerged(without_extra_rows(table, found.x[0], found.y[0]))
@@ -39,6 +41,7 @@ def find_fixes(table: TrackTable, options: ReadOptions) -> RawFixes:
     is_local = (ids is None and "id" not in options.columns) or table.has_local_ids or options.join_files is False
     about = {"id": table.short_name if ids is None else ids[~flagged], "owner": table.short_name if is_local else ""}
     rows = pd.DataFrame(about | {"has_id": ids is not None, "delay": delay}, index=table.cells.index)
+    rows = rows.assign(**velocity_columns(table, layers))
     return RawFixes(table.name, table.row_word, rows, time, x, y, geographic)
 
 
@@ -52,6 +55,7 @@ def useful_columns(header: list[str], options: ReadOptions, attributes: Attribut
         for place, name in enumerate(table.header)
         if angles.intersection(table.header[max(place - 1, 0) : place + 2])  # a hemisphere may have any name
         or names.is_known(name)
+        or velocity_name(name)
         or is_flag(table, name)
         or names.is_drogue_date(name)
         or is_cycle_number(name)

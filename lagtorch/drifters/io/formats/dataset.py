@@ -11,6 +11,7 @@ from lagtorch.drifters.io.columns.depth import is_cycle_number
 from lagtorch.drifters.io.columns.flags import is_flag
 from lagtorch.drifters.io.columns.positions import position_names
 from lagtorch.drifters.io.columns.table import DECLARED_ID_RANK, TrackTable
+from lagtorch.drifters.io.columns.velocities import velocity_name
 from lagtorch.drifters.io.formats.layouts import DatasetLayout, Indices, Variables, find_indices, is_absent, spread
 from lagtorch.drifters.io.limits import require_within_limit
 from lagtorch.drifters.io.options import ReadOptions
@@ -165,6 +166,7 @@ def _other_names(table: TrackTable, layout: DatasetLayout, options: ReadOptions)
     others = [name for name in beside_time if names.is_time_of_fix(name) and table.time_rank(name) is not None]
     others += [name for name in layout.along if is_flag(table, name) or names.is_drogue_date(name)]
     others += filter(is_cycle_number, layout.along)
+    others += filter(velocity_name, layout.along)
     for role, wanted in options.columns.items():
         if str(wanted)[:1].isdigit() and wanted not in table.header:
             raise LagtorchError(f"{table.name} has variables, which have no numbers. Give columns.{role} a name.")
