@@ -96,7 +96,7 @@ def draw_costs(
             raise LagtorchError(f"No finished row of {problem.title} has model_runs, so there is no cost to draw.")
     with theme(width, titles):
         figure = side_by_side([tables[problem] for problem in problems])
-        headline(figure, "Skill against cost")
+        headline(figure, "Skill against cost" if len(problems) > 1 else f"{problems[0].title}: skill against cost")
         write_atomically(path, encode(figure, file_format))
 
 

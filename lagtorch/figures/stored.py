@@ -63,9 +63,16 @@ class Example:
 
     @cached_property
     def windows(self) -> dict[StoredRow, Window]:
-        """The estimated flow of each row that kept it."""
-        kept = [(row, arrays) for row, arrays in self.estimates.items() if "window_mean" in arrays]
+        """The estimated flow of each row that kept it, for at least one frame."""
+        kept = [(row, self.estimates[row]) for row in self.holding("window_mean")]
+        kept = [(row, arrays) for row, arrays in kept if not np.isnan(arrays["window_mean"]).all()]
         return {row: Window(Modes.of(arrays), arrays["window_mean"]) for row, arrays in kept}
+
+    @cached_property
+    def frames(self) -> np.ndarray:
+        """The frames of the window at which every row has its estimate. A submitted row has only the scored ones."""
+        gaps = [np.isnan(window.states).any(axis=1) for window in (self.true, *self.windows.values())]
+        return np.flatnonzero(~np.any(gaps, axis=0))
 
     def holding(self, name: str) -> list[StoredRow]:
         """List the rows that kept the array `name`."""

@@ -163,6 +163,19 @@ def test_a_challenge_is_drawn_with_its_budget_and_own_rows_are_ringed_among_the_
     assert not list(sweeps.find_sweeps([table]))
 
 
+def test_maps_keep_to_the_frames_that_a_submitted_row_has(tmp_path):
+    store = Store(tmp_path)
+    put(store, "julia", 0.3, submitted=True)
+    put(store, "none", 0.4, submitted=True)
+    for record, frames in zip(store.records()[::2], ([5, 20], []), strict=True):
+        arrays = store.arrays(record)
+        arrays["window_mean"][np.delete(np.arange(len(arrays["window_mean"])), frames)] = np.nan
+        store.put(record, arrays)
+    example = tables_of(store)[0].example
+    assert set(moments(example).frames.values()) == {5, 20}
+    assert [row.name for row in example.windows] == ["julia [submitted]"]
+
+
 def test_the_band_is_two_standard_deviations_about_the_mean(sweep):
     (figure,) = draw(time_series, sweep[1])
     mean = (1 - 0.075) * truth("layered", 12)["window_states"][:, 0]

@@ -37,7 +37,10 @@ _BANDS = SHADES(np.linspace(0, 1, 13))
 def animation(table: StoredTable) -> Iterator[Chart]:
     """Animate the truth beside two estimates, or for a layered flow beside the tracks and the best estimate."""
     example = table.example
-    if example is None or not (rows := featured(list(example.windows), 2)):
+    if example is None:
+        return
+    rows = featured([row for row, window in example.windows.items() if not np.isnan(window.states).any()], 2)
+    if not rows:
         return
     if example.true.modes.layer_count == 1:
         titles = ["truth", *(_title(row, rows) for row in rows)]

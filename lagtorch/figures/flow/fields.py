@@ -108,7 +108,7 @@ def vorticity_fields(table: StoredTable) -> Iterator[Chart]:
     example = table.example
     if example is None or example.true.modes.layer_count == 1:
         return
-    scene = _Scene(example, -1)
+    scene = _Scene(example, example.frames[-1])
     fastest = colour_limit(scene.speed)
     limits = [colour_limit(scene.shades[layer, 0]) for layer in range(scene.truth.layer_count)]
     corner = scene.draw(limits, fastest)[-1, 0]

@@ -21,10 +21,11 @@ class Moments(NamedTuple):
     frames: dict[str, int]
 
 
-def first_settled_frame(example: Example) -> int:
-    """Find the first frame of the window at which filters have forgotten their start."""
-    times = example.truth["window_times"]
-    return min(int(np.searchsorted(times, _SPIN_UP)), len(times) - 1)
+def settled_frames(example: Example) -> np.ndarray:
+    """Find the frames of the window at which filters have forgotten their start, or else the last one."""
+    frames = example.frames
+    first = np.searchsorted(example.truth["window_times"][frames], _SPIN_UP)
+    return frames[min(first, len(frames) - 1) :]
 
 
 def moments(example: Example) -> Moments:
@@ -40,12 +41,12 @@ def moments(example: Example) -> Moments:
     else:
         names = "flow", "Kinetic energy"
         strength = modes.energies(states).sum(axis=1)
-    first = first_settled_frame(example)
-    settled = strength[first:]
+    candidates = settled_frames(example)
+    settled = strength[candidates]
     levels = {"strong": settled.max(), "moderate": (settled.max() + settled.min()) / 2, "weak": settled.min()}
     if not modes.mean_axes.size:
         del levels["moderate"]
-    frames = {name: first + int(np.abs(settled - level).argmin()) for name, level in levels.items()}
+    frames = {name: int(candidates[np.abs(settled - level).argmin()]) for name, level in levels.items()}
     return Moments(*names, strength, frames)
 
 

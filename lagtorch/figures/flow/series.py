@@ -69,7 +69,8 @@ def _draw_column(column: np.ndarray, example: Example, rows: list[StoredRow], sp
         if "probe_std" in arrays:
             band = 2 * arrays["probe_std"][span, place]
             axes.fill_between(times, mean - band, mean + band, color=row.look.color, alpha=0.28, linewidth=0)
-        axes.plot(times, mean, color=row.look.color, linewidth=1.1)
+        has_gaps = np.isnan(mean).any()  # a submitted row has only the scored times
+        axes.plot(times, mean, "." if has_gaps else "-", color=row.look.color, linewidth=1.1)
         axes.plot(times, truth, color=INK, linewidth=0.7)
         _explain_absence(axes, row, mean)
         few_ticks(axes)
@@ -85,7 +86,7 @@ def _explain_absence(axes: Axes, row: StoredRow, mean: np.ndarray) -> None:
         words = row.trouble_note
     elif np.isnan(mean).all():
         words = "not in this filter's model"
-    elif np.mean((low < mean) & (mean < high)) < 0.5:
+    elif np.mean(((low < mean) & (mean < high))[~np.isnan(mean)]) < 0.5:
         words = "off the scale"
     else:
         return

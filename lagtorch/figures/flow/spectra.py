@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from lagtorch.figures.drawing import Chart, legend_below, legend_entry, log_axis
 from lagtorch.figures.flow.modes import Modes, layer_name
-from lagtorch.figures.flow.selection import first_settled_frame
+from lagtorch.figures.flow.selection import settled_frames
 from lagtorch.figures.stored import StoredTable
 from lagtorch.figures.style import INK, WIDTH, new_figure
 
@@ -23,7 +23,8 @@ def error_spectra(table: StoredTable) -> Iterator[Chart]:
         return
     truth, states = example.true
     reach = truth.max_wavenumber
-    frames = np.unique(np.linspace(first_settled_frame(example), len(states) - 1, _MOST_FRAMES).astype(int))
+    settled = settled_frames(example)
+    frames = settled[np.unique(np.linspace(0, len(settled) - 1, _MOST_FRAMES).astype(int))]
     figure = new_figure(3.4, 7.0 if truth.layer_count == 1 else WIDTH)
     grid = figure.subplots(1, truth.layer_count, squeeze=False)[0]
     for layer, axes in enumerate(grid):
