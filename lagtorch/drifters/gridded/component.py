@@ -13,8 +13,9 @@ from lagtorch.drifters.io.values.fills import is_fill
 from lagtorch.errors import LagtorchError
 
 _MARGIN = 16  # nodes around those that are needed, so that moving drifters stay in a window for a while
-_VALUES_A_READ = 2_000_000
+_VALUES_A_READ = 1_000_000
 _VALUES_KEPT = 16_000_000
+_LEAST_FILL = 999.0
 _TIME_REACH = 0.5  # a daily mean that is dated noon stands for its whole day
 
 Opener = Callable[[], AbstractContextManager[xr.Dataset]]
@@ -43,7 +44,8 @@ class Part:
             variable = variable.isel({time: times}) if time else variable
             pieces = [variable.isel({x: run}).load().transpose(..., y, x).to_numpy() for run in _runs(wanted)]
         values = np.concatenate(pieces, axis=-1, dtype=np.float32)[..., rows - rows.min(), :][..., order]
-        values[is_fill(values)] = np.nan
+        if (np.abs(values) >= _LEAST_FILL).any():
+            values[is_fill(values)] = np.nan
         return self.factor * values.reshape(-1, len(rows), len(columns))
 
 
@@ -88,20 +90,24 @@ class Component:
         inside = np.flatnonzero(np.isfinite(column.share + row.share + frame.share))
         inside = inside[np.argsort(frame.lower[inside], kind="stable")]
         result = np.full(len(x), np.nan)
-        for group in np.split(inside, np.flatnonzero(np.diff(frame.lower[inside])) + 1) if len(inside) else ():
+        if not len(inside):
+            return result
+        # One read serves many times, so its window takes in the places of all of them.
+        span = (self.y.span(row.lower[inside], _MARGIN), self.x.span(column.lower[inside], _MARGIN))
+        for group in np.split(inside, np.flatnonzero(np.diff(frame.lower[inside])) + 1):
             rows = Bracket(row.lower[group], row.share[group])
             columns = Bracket(column.lower[group], column.share[group])
             result[group] = 0
             for number, weight in enumerate((1 - frame.share[group], frame.share[group]), frame.lower[group[0]]):
                 if weight.any():
-                    result[group] += np.where(weight > 0, weight * self._in_frame(number, rows, columns), 0)
+                    window = self._windows.get(number)
+                    if window is None or not self._holds(window, rows, columns):
+                        window = self._read(number, *span)
+                    result[group] += np.where(weight > 0, weight * self._in_window(window, rows, columns), 0)
         return result
 
-    def _in_frame(self, number: int, row: Bracket, column: Bracket) -> np.ndarray:
+    def _in_window(self, window: Window, row: Bracket, column: Bracket) -> np.ndarray:
         """Interpolate between the nodes that have values. Where those have under half of the weight, there is land."""
-        window = self._windows.get(number)
-        if window is None or not self._holds(window, row, column):
-            window = self._read(number, row, column)
         total = np.zeros(len(row.lower))
         weights = np.zeros(len(row.lower))
         for rows, row_weight in _corners(row, window.row, self.y):
@@ -117,10 +123,8 @@ class Component:
         has_rows = all(rows.max() < height for rows, _ in _corners(row, window.row, self.y))
         return has_rows and all(columns.max() < width for columns, _ in _corners(column, window.column, self.x))
 
-    def _read(self, number: int, row: Bracket, column: Bracket) -> Window:
-        """Read a window about these places, at this time and at those beside it in its file."""
-        rows = self.y.span(row.lower, _MARGIN)
-        columns = self.x.span(column.lower, _MARGIN)
+    def _read(self, number: int, rows: np.ndarray, columns: np.ndarray) -> Window:
+        """Read the window of these nodes, at this time and at those beside it in its file."""
         part, index = self._frames[number]
         count = max(_VALUES_A_READ // (len(rows) * len(columns)), 1)
         first = index // count * count

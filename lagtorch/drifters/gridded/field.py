@@ -25,6 +25,7 @@ from lagtorch.tables.files import File, Format
 FieldSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | xr.Dataset
 
 _WIND_HEIGHT = 10.0  # metres
+_VARIABLES_SETTING = {"background": "background_variables", "wind": "wind_variables", "field": "variables"}
 _MOST_HOLES = 3
 _GREATEST_RMS = {"wind": 40.0, "current": 4.0}  # m/s; a field that is faster than this on the whole has another unit
 
@@ -37,6 +38,7 @@ class GriddedField:
         kind: The setting that named it.
         source: That setting's value, as text.
         variables: The names of its components.
+        all_variables: Those of all that its files hold.
         u: Its first component. The two may have different grids, as on a staggered one.
         v: Its second.
         units: What its places and times mean.
@@ -49,6 +51,7 @@ class GriddedField:
     kind: str
     source: str
     variables: tuple[str, str]
+    all_variables: set[str]
     u: Component
     v: Component
     units: Units
@@ -160,7 +163,8 @@ def open_field(
         _require_like(units if u.time else replace(units, seconds=like.seconds, epoch=like.epoch), like, label)
     is_along_map = "eastward" not in standard_names[pair[0]]
     origin: dict[str, object] = {"source": paths, "variables": list(pair), "depth": depth}
-    return GriddedField(kind, text, pair, u, v, units, projection, is_along_map, origin, list(dict.fromkeys(notes)))
+    notes = list(dict.fromkeys(notes))
+    return GriddedField(kind, text, pair, set(standard_names), u, v, units, projection, is_along_map, origin, notes)
 
 
 def require_believable(velocity: np.ndarray, is_wind: bool, label: str) -> None:
@@ -200,8 +204,9 @@ def _openers(source: FieldSource, kind: str) -> tuple[str, dict[str, Opener], li
 def _choose(
     standard_names: dict[str, str], variables: Sequence[str] | None, kind: str, medium: str, label: str
 ) -> tuple[str, str]:
-    key = "variables" if kind == "field" else f"{kind}_variables"
-    advice = f"Its variables are {listed(list(standard_names))}. Name the two as in '{key}=[u,v]'."
+    advice = f"Its variables are {listed(list(standard_names))}."
+    if kind in _VARIABLES_SETTING:
+        advice += f" Name the two as in '{_VARIABLES_SETTING[kind]}=[u,v]'."
     if variables is None:
         if pair := find_components(standard_names, kind == "wind", medium):
             return pair
