@@ -22,7 +22,7 @@ from lagtorch.results.rows import FIRST_TUNING_SEED
 FORMAT_VERSION = 1  # of the index and of each record
 RECORD = "record.npz"
 FROZEN_DIR = Path(__file__).resolve().parents[2] / "frozen"
-CHALLENGES = ("far_fixes", "few_tracers")
+CHALLENGES = ("far_fixes", "few_tracers", "coarse_model")
 
 
 @dataclass(frozen=True)
