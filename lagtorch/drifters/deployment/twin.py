@@ -82,7 +82,7 @@ def export_field(
     for name in options.keys() - set(names):
         raise unknown_name("setting", name, names)
     values = catalog.built_in().flat("export_field", [], ()) | options
-    plan = Plan(**{name: values[name] for name in names})
+    plan = Plan(**{name: values[name] for name in names})  # type: ignore[arg-type]
     grid = open_field(field, "field", None, plan.variables, plan.depth)
     notes = [f"{grid.label}: {note}" for note in grid.notes]
     like = _first_fix(grid, plan.start)
@@ -167,8 +167,8 @@ def _period(plan: Plan, grid: GriddedField, like: Fixes, releases: np.ndarray) -
 
 def _truth(grid: GriddedField, box: Box, start: float, end: float, like: Fixes) -> xr.Dataset:
     """The field at the middles of even cells in time and in the box. It is NaN on land."""
-    ranges = ((start, end), box[2:], box[:2])
-    times, y, x = (np.linspace(*ends, 2 * count + 1)[1::2] for ends, count in zip(ranges, _TRUTH_SHAPE, strict=True))
+    ranges = zip((start, box[2], box[0]), (end, box[3], box[1]), _TRUTH_SHAPE, strict=True)
+    times, y, x = (np.linspace(low, high, 2 * count + 1)[1::2] for low, high, count in ranges)
     places = [axis.ravel() for axis in np.meshgrid(x, y)]
     velocity = np.stack([grid.at(places[0], places[1], time) for time in times]).reshape(_TRUTH_SHAPE)
     if np.isnan(velocity).all():

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -78,9 +79,9 @@ class GriddedField:
             on land and outside the field's places and times.
         """
         times = np.broadcast_to(times, np.shape(x))
-        places = self.projection(x, y) if self.projection else (x, y)
+        across, up = self.projection(x, y) if self.projection else (x, y)
         with np.errstate(invalid="ignore"):  # a map puts places that it cannot show at infinity
-            velocity = self.u.at(*places, times) + 1j * self.v.at(*places, times)
+            velocity = self.u.at(across, up, times) + 1j * self.v.at(across, up, times)
             if self.projection and self.is_along_map and len(x):
                 velocity *= np.exp(-1j * np.radians(self.projection.get_factors(x, y).meridian_convergence))
         return velocity
@@ -95,7 +96,8 @@ class GriddedField:
         """Give the edges of the grid as a `region` has them: west, east, south and north, or those of x and y."""
         x, y = self.u.x.nodes, self.u.y.nodes
         if self.projection:
-            x, y = self.projection(*np.meshgrid(*(np.linspace(a[0], a[-1], 33) for a in (x, y))), inverse=True)
+            x, y = np.meshgrid(np.linspace(x[0], x[-1], 33), np.linspace(y[0], y[-1], 33))
+            x, y = self.projection(x, y, inverse=True)
             x = longitudes_around(x, x[16, 16])
         turn = 360 * (self.units.geographic and x.min() >= 180)
         return float(x.min() - turn), float(x.max() - turn), float(y.min()), float(y.max())
@@ -183,8 +185,8 @@ def _openers(source: FieldSource, kind: str) -> tuple[str, dict[str, Opener], li
     """What messages call the source, what opens each of its files, and their absolute paths."""
     if isinstance(source, xr.Dataset):
         decoded = xr.decode_cf(source, decode_times=False, decode_timedelta=False)
-        return "Dataset", {"The Dataset": partial(nullcontext, decoded)}, None
-    items = source if isinstance(source, list | tuple) else [source]
+        return "Dataset", {"The Dataset": lambda: nullcontext(decoded)}, None
+    items: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
         raise LagtorchError(
             f"{kind} must be a path, a list of paths or an xarray Dataset, not {type(source).__name__}."

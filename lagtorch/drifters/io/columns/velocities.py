@@ -32,6 +32,6 @@ def velocity_columns(table: TrackTable, layers: tuple[str, ...]) -> dict[str, np
                     f"{table.name}, {table.row_word} {table.cells.index[garbled.argmax()]}: {name!r} holds "
                     f"{column.values.iloc[garbled.argmax()]!r}, which is no number. Correct it, or set {layer}=none."
                 )
-            factor = speed_factor(column.unit, f"{table.name}: {name!r}") or 1.0
+            factor = speed_factor(column.unit, f"{table.name}: {name!r} (which {layer}=none ignores)") or 1.0
             columns[plain] = factor * np.where(is_fill(column.numbers), np.nan, column.numbers)
     return columns

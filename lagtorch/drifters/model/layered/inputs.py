@@ -1,6 +1,7 @@
 """The background and the wind in the plane of the estimate, from gridded fields or from columns beside the fixes."""
 
-from dataclasses import dataclass, field, replace
+import dataclasses
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from lagtorch.errors import LagtorchError
 
 _LEAST_COVER = 0.5  # of the steps
 _SAMPLES = (3, 24)  # the fewest and the most places along a step at which a field is read
-_WITHOUT = {"background": "There the field is estimated without it.", "wind": "Those steps were left out."}
+_WITHOUT = {"background": "The field is estimated without it in the gaps.", "wind": "Those steps were left out."}
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Layer:
     name: str
     plane: Plane
     field: GriddedField | None
-    known: pd.Series = field(default_factory=lambda: _by_site(np.empty((0, 4)), np.empty(0, complex)))
+    known: pd.Series = dataclasses.field(default_factory=lambda: _by_site(np.empty((0, 4)), np.empty(0, complex)))
 
     def velocity(self, positions: np.ndarray, times: np.ndarray | float) -> np.ndarray:
         """Interpolate the grid at places `[N, 2]` of the plane, and at one time or N."""
@@ -83,16 +84,17 @@ def read_layers(
             velocity = _along_steps(Layer(name, plane, grid), grid, steps)
         elif f"{name}_u" in fixes.table:
             grid = None
-            label = f"The {name} in the columns {name}_u and {name}_v"
+            label = f"The {name} in the columns {name}_u and {name}_v (which {name}=none ignores)"
             x, y = (fixes.table[axis].to_numpy() for axis in "xy")
             velocity = _between_fixes(_from_columns(fixes.table, name) * _east(plane, x, y), paths, steps)
         else:
             continue
         if fixes.given.in_metres and fixes.given.in_seconds:
             require_believable(velocity, name == "wind", label)
+        layer = Layer(name, plane, grid, _by_site(steps.sites, velocity))
         is_missing = np.isnan(velocity)
         if is_missing.any():
-            gaps = f"{label} {_name_gaps(is_missing, steps, grid, fixes)}"
+            gaps = f"{label} {_name_gaps(steps.select(is_missing), len(steps), layer, fixes)}"
             if is_missing.mean() <= 1 - _LEAST_COVER:
                 notes.append(f"{gaps} {_WITHOUT[name]}")
             elif grid is None:
@@ -100,7 +102,7 @@ def read_layers(
                 continue
             else:
                 raise LagtorchError(f"{gaps}\nGive a field that covers the tracks, or choose a region or period.")
-        layers[name] = Layer(name, plane, grid, _by_site(steps.sites, velocity))
+        layers[name] = layer
     return layers
 
 
@@ -123,14 +125,14 @@ def _between_fixes(velocity: np.ndarray, paths: Paths, steps: DrifterSteps) -> n
     return np.divide(integral[last] - integral[first], known, np.full(len(steps), np.nan, complex), where=known > 0)
 
 
-def _name_gaps(is_missing: np.ndarray, steps: DrifterSteps, grid: GriddedField | None, fixes: Fixes) -> str:
-    first, last = map(fixes.given.written, (steps.start[is_missing].min(), steps.end[is_missing].max()))
-    gaps = f"has no value for {is_missing.sum():,} of the {len(steps):,} steps, between {first} and {last}."
-    if grid is None:
-        return gaps
+def _name_gaps(missing: DrifterSteps, count: int, layer: Layer, fixes: Fixes) -> str:
+    """Say which of `count` steps a layer misses, and what its grid holds."""
+    first, last = map(fixes.given.written, (missing.start.min(), missing.end.max()))
     size = 1.0 if fixes.geographic else fixes.given.metres or 1.0
-    x, y = (f"{fixes.table[axis].min() / size:.6g} to {fixes.table[axis].max() / size:.6g}" for axis in "xy")
-    return f"{gaps} But for its land, it holds {grid.extent()}. The tracks span {x} and {y}."
+    x, y = (f"{axis.min() / size:.5g} to {axis.max() / size:.5g}" for axis in layer.plane.unproject(missing.position))
+    places = f"longitudes {x} and latitudes {y}" if fixes.geographic else f"x {x} and y {y}"
+    gaps = f"has no value for {len(missing):,} of the {count:,} steps, between {first} and {last}, at {places}."
+    return f"{gaps} Its grid, with any land, spans {layer.field.extent()}." if layer.field else gaps
 
 
 def _from_columns(table: pd.DataFrame, name: str) -> np.ndarray:
