@@ -48,7 +48,13 @@ def read_release(source: Source, like: Fixes, field: GriddedField) -> pd.DataFra
     if not holds_fixes(table, ReadOptions()) and not table.time_names():
         time = like.to_frame().filter(["time", "time_unit"]).iloc[0]
         source = table.cells.assign(**time.astype(str if like.dated else object))
-    points = read_points(source, like=like)
+    try:
+        points = read_points(source, like=like)
+    except LagtorchError as error:
+        raise LagtorchError(
+            f"{str(error).replace('The DataFrame', label)}\nexport has no settings for reading, so mend the plan "
+            "itself. It needs lon and lat, or x and y, and may have id, and time as in 2021-03-01T06:00."
+        ) from None
     named = [name for name in points.table if words(str(name)) == ("id",)]
     ids = points.table[named[0]].astype(str) if named else points.table.index.astype(str)
     plan = pd.DataFrame({"id": np.array(ids), "time": points.time, "x": points.x, "y": points.y})

@@ -46,7 +46,8 @@ def make_part(
         notes.append(f"{name!r} states no unit, so it was taken to have that of the estimate.")
     size = layout.units.metres or 1.0
     part = Part(label, opener, name, levels, dims, times, _nodes(y, label) * size, _nodes(x, label) * size, factor or 1)
-    units = Units(clock.seconds, clock.epoch, layout.units.metres, layout.units.geographic)
+    is_geographic = layout.units.geographic
+    units = Units(clock.seconds, clock.epoch, None if is_geographic else layout.units.metres, is_geographic)
     return part, layout._replace(units=units)
 
 
