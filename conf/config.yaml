@@ -32,6 +32,7 @@ backend: auto
 threads: auto
 
 results_dir: results
+save_estimates: false
 rerun: false
 figures: true
 figure_formats: [png]

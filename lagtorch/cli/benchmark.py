@@ -134,21 +134,7 @@ class _Benchmark:
             worker.stop()
 
     def _show_tables(self) -> None:
-        """Print the rows that the jobs belong among, whichever command computed them, and write the CSV files."""
-        with importing():
-            from lagtorch.results.display import render
-            from lagtorch.results.leaderboards import write_leaderboards
-
-        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-        for jobs in by_store([job for _, job in self._begun]):
-            store = jobs[0].store
-            tables = {job.table for job in jobs}
-            if records := [record for record in store.records() if record.row[:3] in tables]:
-                self._display.line(f"\n{render(records, width=width).rstrip()}\n")
-            for experiment, (summary, seeds) in write_leaderboards(store).items():
-                if any(job.experiment.name == experiment for job in jobs):
-                    self._display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
-            remove_abandoned(store.results_dir)
+        show_tables([job for _, job in self._begun], self._display)
 
     def _finish(self) -> None:
         wishes = {job.store.results_dir: request.pictures for request, job in self._begun if request.pictures.figures}
@@ -168,6 +154,24 @@ class _Benchmark:
     def _how_to_resume(self) -> str:
         queued = " Any jobs still in Slurm's queue go on." if self._launcher.is_slurm else ""
         return f"What had finished is stored, and the same command computes the rest.{queued}"
+
+
+def show_tables(begun: Sequence[Job], display: Display) -> None:
+    """Print the rows that the jobs belong among, whichever command computed them, and write the CSV files."""
+    with importing():
+        from lagtorch.results.display import render
+        from lagtorch.results.leaderboards import write_leaderboards
+
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    for jobs in by_store(begun):
+        store = jobs[0].store
+        tables = {job.table for job in jobs}
+        if records := [record for record in store.records() if record.row[:3] in tables]:
+            display.line(f"\n{render(records, width=width).rstrip()}\n")
+        for experiment, (summary, seeds) in write_leaderboards(store).items():
+            if any(job.experiment.name == experiment for job in jobs):
+                display.line(f"Leaderboard: {summary}\nEach seed:   {seeds}")
+        remove_abandoned(store.results_dir)
 
 
 def _titles(batch: Sequence[Sequence[str]]) -> list[str]:

@@ -233,6 +233,9 @@ class RunSettings(RuntimeSettings, ProblemSettings):
     )
     budget: float | None = setting(None, "A row with more model_runs than this gets no rank.", _positive_or_none)
     results_dir: str = setting("results", "Everything is written below this folder.", _folder, labels=False)
+    save_estimates: bool = setting(
+        False, "Also write each estimate as a NetCDF file, in the form that submit takes.", require_flag, labels=False
+    )
     rerun: bool = setting(False, "Compute again what is already stored.", require_flag, labels=False)
 
 

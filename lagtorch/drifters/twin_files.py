@@ -13,6 +13,7 @@ from lagtorch.devices import cpu_by_default
 from lagtorch.drifters.io.formats.netcdf import open_dataset
 from lagtorch.drifters.velocity_file import VARIABLES, netcdf_bytes
 from lagtorch.errors import LagtorchError, require_count
+from lagtorch.experiments.estimate_files import AXES, LOWER, coordinates
 from lagtorch.experiments.twin import Twin
 from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.fields import FieldScores
@@ -22,8 +23,6 @@ from lagtorch.tables.write import csv_bytes
 
 FORMAT_VERSION = 2  # adds the lower layer, and how the tracers were observed
 _SETTINGS = ("tracers", "duration", "dt", "tracer_noise", "fix_interval", "fix_error", "fix_loss", "lifetime")
-_LOWER = ("u_lower", "v_lower")
-_AXES = ("time", "y", "x")
 _TOLERANCE = 1e-3  # of a coordinate, so that one that went through float32 or few decimals still matches
 
 FilePath = str | os.PathLike[str]
@@ -74,13 +73,11 @@ def tracks_table(twin: Twin, every: int = 1, wrap: bool = False) -> pd.DataFrame
 def truth_dataset(twin: Twin, name: str) -> xr.Dataset:
     """Give the first seed's velocity at the times and places where the benchmark scores, and the run's settings."""
     problem = twin.problem
-    side = file_grid(twin.basis)[1]
-    line = np.arange(side) * (math.tau / side)
-    truth = xr.Dataset(coords={"time": np.round(problem.snapshots * problem.dt, 12), "y": line, "x": line})
+    truth = xr.Dataset(coords=coordinates(twin))
     states = twin.states_at(problem.snapshots)[0]
-    for layer, names in enumerate([("u", "v"), _LOWER][: twin.basis.layer_count]):
-        velocity = twin.basis.grid_velocity(states, (side, side), layer).transpose(0, 1).numpy()
-        truth = truth.assign({key: (_AXES, values) for key, values in zip(names, velocity, strict=True)})
+    for layer, names in enumerate([("u", "v"), LOWER][: twin.basis.layer_count]):
+        velocity = twin.basis.grid_velocity(states, file_grid(twin.basis), layer).transpose(0, 1).numpy()
+        truth = truth.assign({key: (AXES, values) for key, values in zip(names, velocity, strict=True)})
     settings = {key: value for key in _SETTINGS if (value := vars(problem)[key]) is not None}
     release = problem.scenario.release.pattern or "table"
     about = {"flow": name, "seed": twin.seeds[0], "truth": twin.fingerprints[0], "lagtorch_format": FORMAT_VERSION}
@@ -100,13 +97,13 @@ def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -
         `rmse` and `corr`. If the estimate has `u_std` and `v_std`, also `crps` and `spread_skill`. If it has the
         `u_lower` and `v_lower` of a layered flow, also `rmse_lower`.
     """
-    true = _load(truth, "truth")
+    true = load_fields(truth, "truth")
     if true.attrs.get("lagtorch_format") not in range(1, FORMAT_VERSION + 1) or "truth" not in true.attrs:
         raise LagtorchError("truth must be a truth.nc from lagtorch export, of this version or an earlier one.")
-    given = _on_grid_of(true, _load(estimate, "estimate"))
+    given = on_grid_of(true, load_fields(estimate, "estimate"))
     scores = _score(true, given, ("u", "v"), with_spread={"u_std", "v_std"} <= set(given))
-    if set(_LOWER) <= set(given) & set(true):
-        scores["rmse_lower"] = _score(true, given, _LOWER, with_spread=False)["rmse"]
+    if set(LOWER) <= set(given) & set(true):
+        scores["rmse_lower"] = _score(true, given, LOWER, with_spread=False)["rmse"]
     return scores
 
 
@@ -124,7 +121,8 @@ def _score(truth: xr.Dataset, estimate: xr.Dataset, names: tuple[str, str], with
     return field.scores()
 
 
-def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
+def load_fields(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
+    """Read a truth or an estimate, whichever `role` says, and check that it has u and v over time, y and x."""
     if not isinstance(source, xr.Dataset):
         path = Path(source)
         if not path.exists():
@@ -135,18 +133,18 @@ def _load(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
         else:
             with open_dataset(file) as dataset:
                 source = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False).load()
-    if not {"u", "v", *_AXES} <= set(source.variables):
+    if not {"u", "v", *AXES} <= set(source.variables):
         raise LagtorchError(f"The {role} needs u and v over the coordinates time, y and x.")
-    for name in (*VARIABLES, *_LOWER):
-        if name in source and set(source[name].dims) != set(_AXES):
+    for name in (*VARIABLES, *LOWER):
+        if name in source and set(source[name].dims) != set(AXES):
             raise LagtorchError(f"The {role}'s {name} must lie over the coordinates time, y and x, and no others.")
     return source
 
 
 def _load_table(path: Path) -> xr.Dataset:
     try:
-        table = pd.read_csv(path, usecols=lambda name: name in (*_AXES, *VARIABLES, *_LOWER), dtype=float)
-        table = table.set_index(list(_AXES))
+        table = pd.read_csv(path, usecols=lambda name: name in (*AXES, *VARIABLES, *LOWER), dtype=float)
+        table = table.set_index(list(AXES))
         if math.prod(table.index.levshape) > 2 * len(table):
             raise ValueError("its rows do not form a grid")
         return table.to_xarray()
@@ -154,23 +152,24 @@ def _load_table(path: Path) -> xr.Dataset:
         raise LagtorchError(f"{path} needs a row with u and v for each time, y and x of the truth: {error}") from None
 
 
-def _on_grid_of(truth: xr.Dataset, estimate: xr.Dataset) -> xr.Dataset:
-    for axis in _AXES:
+def on_grid_of(truth: xr.Dataset, estimate: xr.Dataset, advice: str = "") -> xr.Dataset:
+    """Take an estimate at the truth's times and places, or refuse it with `advice` if it lacks one."""
+    for axis in AXES:
         given = estimate[axis].to_numpy()
         wanted = truth[axis].to_numpy()
         distance = np.abs(given[:, None] - wanted) if given.dtype.kind in "fiu" else np.full((1, len(wanted)), np.inf)
         absent = ~(distance <= _TOLERANCE).any(axis=0)
         if absent.any():
             fix = f"time_step={wanted[1] - wanted[0]:g}" if axis == "time" else f"grid={len(wanted)}"
-            raise LagtorchError(
-                f"The estimate lacks {axis} = {wanted[absent][0]:g}. Evaluate it at the truth's coordinates "
-                f"(for lagtorch assimilate: flow=NAME {fix})."
-            )
+            advice = advice or f"Evaluate it at the truth's coordinates (for lagtorch assimilate: flow=NAME {fix})."
+            raise LagtorchError(f"The estimate lacks {axis} = {wanted[absent][0]:g}. {advice}")
+        if len(np.unique(given)) < len(given):
+            raise LagtorchError(f"The estimate has a value of {axis} twice.")
         estimate = estimate.isel({axis: np.nanargmin(distance, axis=0)})
     return estimate
 
 
 def _components(dataset: xr.Dataset, *names: str) -> torch.Tensor:
     """Lay these variables out as `[times, components]`, which is how the scores take them."""
-    arrays = [dataset[name].transpose(*_AXES).to_numpy().reshape(dataset.sizes["time"], -1) for name in names]
+    arrays = [dataset[name].transpose(*AXES).to_numpy().reshape(dataset.sizes["time"], -1) for name in names]
     return torch.from_numpy(np.concatenate(arrays, axis=1).astype(float))

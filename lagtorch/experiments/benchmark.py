@@ -76,6 +76,8 @@ def run_benchmark(
     settings = {key: value for key, value in settings.items() if value is not None}
     composer = catalog.built_in() if config_dir is None else Composer(config_dir)
     chosen = _read_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
+    if chosen.save_estimates and results_dir is None:
+        raise LagtorchError("save_estimates needs a results_dir to write to.")
     call = Command("lagtorch.run_benchmark", composer.folders)
     # A plain call leaves Python's imports alone, as it may come from a plug-in or from one of several threads.
     imports = nullcontext() if results_dir is None and config_dir is None else call.running()

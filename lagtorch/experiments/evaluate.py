@@ -39,6 +39,7 @@ def evaluate(
     runtime: Runtime,
     progress: Progress | None = None,
     on_failure: Callable[[Exception], None] | None = None,
+    keep_fields: bool = False,
 ) -> list[Outcome]:
     """Run and score one filter. Each seed ends as it would alone, whatever becomes of the others.
 
@@ -48,6 +49,7 @@ def evaluate(
         runtime: The device, precision, back end and threads.
         progress: Is told the share of the work that is done.
         on_failure: Is given what the filter raises on a seed, which is then `failed`. By default it is raised.
+        keep_fields: Whether each outcome is to hold its scored estimates, on the grid of truth.nc.
 
     Returns:
         An outcome for each seed. A numerical exception, such as that of a Cholesky factor, counts as `diverged`.
@@ -59,7 +61,7 @@ def evaluate(
     def attempt(some: Twin, report: Progress) -> list[Outcome]:
         count = len(some.seeds)
         try:
-            return _evaluate_batch(checked, some, runtime, report)
+            return _evaluate_batch(checked, some, runtime, report, keep_fields)
         except Exception as error:
             if is_out_of_time(error):
                 raise
@@ -129,7 +131,9 @@ def _learns_separately(filter: AnyFilter, twin: Twin) -> bool:
 
 
 @torch.no_grad()
-def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Progress) -> list[Outcome]:
+def _evaluate_batch(
+    filter: AnyFilter, twin: Twin, runtime: Runtime, report: Progress, keep_fields: bool
+) -> list[Outcome]:
     problem = twin.problem
     training = twin.training_tracks(runtime) if _learns_separately(filter, twin) else None
     context = make_context(filter, problem.filter_flow, twin.tracks, twin.seeds, runtime, report, training)
@@ -155,7 +159,7 @@ def _evaluate_batch(filter: AnyFilter, twin: Twin, runtime: Runtime, report: Pro
             seconds += clock() - resumed
             if not judges:  # only now has the filter learned its basis and its equilibrium
                 model = (run.basis, run.filter.equilibrium, run.filter.members)
-                judges = [Judge(twin, place, *model, author) for place in range(context.batch)]
+                judges = [Judge(twin, place, *model, author, keep_fields) for place in range(context.batch)]
             for judge in judges:
                 judge.add(steps[index], estimate, forecast)
                 if isinstance(estimate, CycledEnsemble) and estimate.parameters:

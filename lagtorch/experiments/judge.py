@@ -3,11 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.experiments.estimate_files import LOWER, SPREAD, VELOCITY, fields_of, fourier_modes, paired
 from lagtorch.experiments.series import WindowSeries, energy_series, model_series
 from lagtorch.experiments.twin import Twin
 from lagtorch.filters.base import ModelFile
@@ -16,6 +18,7 @@ from lagtorch.filters.plugins import is_built_in
 from lagtorch.filters.runner import Run
 from lagtorch.flows.basis import Basis
 from lagtorch.flows.linear import LinearModel
+from lagtorch.scores.grid import file_grid
 from lagtorch.scores.information import relative_error
 from lagtorch.scores.parameters import ParameterScorer
 from lagtorch.scores.scorer import Scorer, has_diverged
@@ -41,6 +44,7 @@ class Outcome:
         model: What the filter learned.
         model_runs: The single states that were stepped while filtering, over the steps of the record. None if the
             filter never stepped the equations, or the seed did not finish.
+        fields: The estimates on the grid of truth.nc, `[time, y, x]` by name, if they were asked for.
     """
 
     seed: int
@@ -56,6 +60,7 @@ class Outcome:
     detail: dict[str, np.ndarray] = field(default_factory=dict)
     model: ModelFile | None = None
     model_runs: float | None = None
+    fields: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Judge:
@@ -68,10 +73,18 @@ class Judge:
         equilibrium: The long-run distribution of the filter's own model, for the whole batch, if it has one.
         members: The size of the ensemble that the spread comes from. It is infinite if there is none.
         author: If given, a spread that cannot be one is refused under this name.
+        keep_fields: Whether the outcome is to hold the scored estimates, as `fields`.
     """
 
     def __init__(
-        self, twin: Twin, place: int, basis: Basis, equilibrium: Estimate | None, members: float, author: str | None
+        self,
+        twin: Twin,
+        place: int,
+        basis: Basis,
+        equilibrium: Estimate | None,
+        members: float,
+        author: str | None,
+        keep_fields: bool = False,
     ) -> None:
         problem = twin.problem
         self._twin = twin
@@ -84,6 +97,10 @@ class Judge:
         self._scorer = Scorer(
             truth, twin.basis, problem.flow.parts, basis, self._prior, members, twin.later_states[place]
         )
+        self._on_grid = (
+            partial(fields_of, basis=basis, truth_basis=twin.basis, members=members) if keep_fields else None
+        )
+        self._fields: dict[int, dict[str, np.ndarray]] = {}
         self._parameters: ParameterScorer | None = None
         self.status = "ok"
 
@@ -98,6 +115,8 @@ class Judge:
         self._window.add(step, estimate)
         if step in self._scored:
             self._scorer.add(self._scored[step], estimate)
+            if self._on_grid is not None:
+                self._fields[step] = self._on_grid(estimate)
             if forecast is not None:
                 self._scorer.add_forecast(self._scored[step], Estimate(forecast).select(self._place).mean)
 
@@ -129,6 +148,8 @@ class Judge:
             if self._parameters is not None:
                 outcome.series |= self._parameters.series()
             outcome.detail = self._window.arrays()
+            if in_order := [self._fields[step] for step in sorted(self._fields)]:
+                outcome.fields = {name: np.stack([fields[name] for fields in in_order]) for name in in_order[0]}
             outcome.model = run.filter.learned(self._place)
             self._describe_learning(outcome, run)
         return outcome
@@ -151,3 +172,24 @@ class Judge:
             errors = [relative_error(model.parameters()[name], truth.parameters()[name]) for model in history]
             outcome.series[score] = np.array(errors)
             outcome.scores[score] = errors[-1]
+
+
+def judge_fields(twin: Twin, fields: dict[str, np.ndarray]) -> Outcome:
+    """Score the estimates of a twin's one seed that are given on the grid of truth.nc, as `[time, y, x]` by name."""
+    problem = twin.problem
+    velocity, spread, lower = (paired(fields, names) for names in (VELOCITY, SPREAD, LOWER))
+    assert velocity is not None
+    layers = velocity[:, None] if lower is None else torch.stack([velocity, lower], 1)
+    basis, means = fourier_modes(layers, twin.basis.max_wavenumber)
+    # A velocity alone does not tell one kind of wave from another.
+    parts = {name: part for name, part in problem.flow.parts.items() if not part.kinds}
+    scorer = Scorer(twin.states_at(problem.snapshots)[0], twin.basis, parts, basis, grid=file_grid(twin.basis))
+    scorer.add_fields(means, velocity, spread, lower)
+    if scorer.has_run_away():
+        return Outcome(twin.seeds[0], "diverged", twin.fingerprints[0])
+    window = WindowSeries(twin.basis, basis, problem.window)
+    for step, mean in zip(problem.snapshots, means, strict=True):
+        window.add(step, Estimate(mean))
+    series = scorer.series() | {"scored_times": twin.scored_times.float().numpy()}
+    detail = window.arrays() if np.isin(problem.snapshots, problem.window).any() else {}
+    return Outcome(twin.seeds[0], "ok", twin.fingerprints[0], scores=scorer.scores(), series=series, detail=detail)

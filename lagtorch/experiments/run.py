@@ -137,7 +137,8 @@ class Setup:
 
         try:
             with self._display.progress(name) as progress:
-                outcomes = evaluate(self.filters[name], twin, self.runtime, progress, keep_first)
+                saves = self._experiment.save_estimates
+                outcomes = evaluate(self.filters[name], twin, self.runtime, progress, keep_first, saves)
         except (Exception, SystemExit) as error:
             if is_out_of_time(error):
                 raise

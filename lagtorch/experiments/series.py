@@ -82,7 +82,7 @@ class WindowSeries:
         self._basis = basis
         self._readout = torch.from_numpy(projection(basis, truth_basis)[probes(truth_basis)].toarray())
         self._frames = {step: frame for frame, step in enumerate(steps)}
-        self._means = torch.zeros(len(steps), basis.size, dtype=torch.float64)
+        self._means = torch.full((len(steps), basis.size), math.nan, dtype=torch.float64)
         self._variances: dict[int, Tensor] = {}
 
     def add(self, step: int, estimate: Estimate | Ensemble) -> None:
@@ -94,7 +94,7 @@ class WindowSeries:
                 self._variances[frame] = variances.flatten() * error_factor(members) ** 2
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The arrays to store. A probe that the filter's basis lacks is NaN."""
+        """The arrays to store. A probe that the filter's basis lacks is NaN, and so is a step with no estimate."""
         is_estimated = self._readout.abs().sum(-1) > 1e-12
         arrays = {
             "window_mean": self._means,

@@ -11,6 +11,7 @@ from torch import Tensor
 from lagtorch.filters.estimates import Ensemble, Estimate, stack
 from lagtorch.flows.basis import Basis, Part
 from lagtorch.flows.projection import project
+from lagtorch.flows.waves import GridShape
 from lagtorch.scores.fields import FieldScores
 from lagtorch.scores.finite import SPARE_MEMBERS, error_factor, honest_nees
 from lagtorch.scores.grid import score_grid
@@ -52,6 +53,7 @@ class Scorer:
         equilibrium: The long-run distribution of the filter's own model, for `signal` and `dispersion`.
         members: How many states a covariance was computed from. An `Ensemble` tells that by itself.
         later_truth: The true states one lead time after the scored times, `[T, n]`, for `rmse_forecast`.
+        grid: Where fields are scored, if not on the `score_grid` of the two bases.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Scorer:
         equilibrium: Estimate | Ensemble | None = None,
         members: float = math.inf,
         later_truth: Tensor | None = None,
+        grid: GridShape | None = None,
     ) -> None:
         self._truth = truth
         self._later_truth = later_truth
@@ -71,7 +74,7 @@ class Scorer:
         self._projected_truth = project(truth, truth_basis, basis)
         self._equilibrium = self._moments(equilibrium) if isinstance(equilibrium, Ensemble) else equilibrium
         self._members = members if members > 1 else math.inf
-        self._grid = score_grid(truth_basis, basis)
+        self._grid = grid or score_grid(truth_basis, basis)
         self._parts = [_PartScores(name, part, truth_basis, basis) for name, part in parts.items()]
         self._waiting: dict[int, Estimate | Ensemble] = {}
         self._whole = FieldScores()
@@ -87,6 +90,22 @@ class Scorer:
         numbers = 2 * math.prod(self._grid) + sum(tensor.numel() for tensor in estimate if tensor is not None)
         if len(self._waiting) * numbers >= _WAITING_NUMBERS:
             self._score_waiting()
+
+    def add_fields(self, means: Tensor, velocity: Tensor, spread: Tensor | None, lower: Tensor | None) -> None:
+        """Take the estimates for all the scored times at once, as values on the grid.
+
+        Args:
+            means: Their coefficients `[T, n]`, for the parts and the streamfunction.
+            velocity: The top layer's u and v, `[T, 2, y, x]`.
+            spread: The standard deviation of each, if it is known.
+            lower: The lowest layer's u and v, if they are known.
+        """
+        true_velocity = self._velocity(self._truth_basis, self._truth)
+        variance = None if spread is None else spread.flatten(1).square()
+        self._score_velocity(list(range(len(means))), true_velocity, velocity.flatten(1), variance, None)
+        self._score_parts(self._truth, means)
+        if lower is not None:
+            self._score_layers(self._truth, means, lower.flatten(1))
 
     def add_forecast(self, index: int, mean: Tensor) -> None:
         """Take the mean `[n]` that was forecast from the scored time `index`."""
@@ -145,12 +164,11 @@ class Scorer:
             spread = estimate.spread
             variance = None if spread is None else self._basis.grid_variance(spread, self._grid).flatten(1)
         self._score_velocity(indices, true_velocity, self._velocity(self._basis, estimate.mean), variance, velocities)
-        for part in self._parts:
-            true_part = self._velocity(self._truth_basis, truth * part.true_mask)
-            part.field.add(true_part, self._velocity(self._basis, estimate.mean * part.mask))
+        self._score_parts(truth, estimate.mean)
         # A filter that estimates the top layer alone gets no scores for the others.
         if self._basis.layer_count == self._truth_basis.layer_count > 1:
-            self._score_layers(truth, estimate.mean)
+            lower = self._velocity(self._basis, estimate.mean, self._basis.layer_count - 1)
+            self._score_layers(truth, estimate.mean, lower)
         self._score_information(self._projected_truth[indices], estimate)
 
     def _moments(self, ensemble: Ensemble) -> Estimate:
@@ -171,9 +189,13 @@ class Scorer:
         for name, values in squares.items():
             self._squares[name].update(zip(indices, values.mean(1).tolist(), strict=True))
 
-    def _score_layers(self, truth: Tensor, mean: Tensor) -> None:
-        bottom = self._basis.layer_count - 1
-        self._lower.add(self._velocity(self._truth_basis, truth, bottom), self._velocity(self._basis, mean, bottom))
+    def _score_parts(self, truth: Tensor, mean: Tensor) -> None:
+        for part in self._parts:
+            true_part = self._velocity(self._truth_basis, truth * part.true_mask)
+            part.field.add(true_part, self._velocity(self._basis, mean * part.mask))
+
+    def _score_layers(self, truth: Tensor, mean: Tensor, lower: Tensor) -> None:
+        self._lower.add(self._velocity(self._truth_basis, truth, self._basis.layer_count - 1), lower)
         error = self._basis.streamfunction(mean, self._grid) - self._truth_basis.streamfunction(truth, self._grid)
         self._by_time["squared_psi_error"] += error.square().flatten(1).mean(1).tolist()
 

@@ -1,9 +1,11 @@
 """From experiments to jobs: label each row, and find the results that the store does not have yet."""
 
+import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from lagtorch.catalog import without_protocol
 from lagtorch.config.composer import Composer, Values
@@ -13,7 +15,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.experiments.experiment import Experiment, Work
 from lagtorch.experiments.progress import plural
 from lagtorch.experiments.records.index import frozen_records, with_records_named
-from lagtorch.experiments.stored.files import changed_files, named_files
+from lagtorch.experiments.stored.files import changed_files, digest_of, named_files
 from lagtorch.experiments.stored.labels import options_label, setting_label
 from lagtorch.experiments.stored.objects import plain
 from lagtorch.experiments.stored.user_code import Command
@@ -32,12 +34,14 @@ class Job:
         experiment: What to run.
         rows: For each filter, a blank record with what all its results have in common: labels, settings and code.
         seeds: For each filter, the seeds that are this job's to compute, as no earlier job asks for them.
+        usual_tracers: The number of tracers in the experiment's file.
     """
 
     command: Command
     experiment: Experiment
     rows: dict[str, Record]
     seeds: Work
+    usual_tracers: object = None
 
     @property
     def store(self) -> Store:
@@ -63,6 +67,13 @@ class Job:
         parts = [experiment, setting, plural(tracers, "tracer"), span, *options]
         return ", ".join(part for part in parts if part != DEFAULT)
 
+    def estimate_path(self, name: str, seed: int) -> Path:
+        """Give the file that `save_estimates` writes. Its folder has the filter's name, and any labels of its row."""
+        row = self.rows[name]
+        is_usual = (row.setting, row.options, row.tracers) == (DEFAULT, DEFAULT, self.usual_tracers)
+        folder = safe_name(row.filter) if is_usual else file_stem(row)
+        return self.store.results_dir / "estimates" / safe_name(row.experiment) / folder / f"seed{seed}.nc"
+
     def as_found_here(self) -> "Job":
         """Mark the rows with the code and the files that this process will really use. Call it before any import."""
         user_code = self.command.user_code
@@ -79,8 +90,8 @@ class Job:
         store = self.store
         first_seed = self.experiment.seed
         work: Work = {}
-        for name, row in self.rows.items():
-            stored = {seed: self._reusable(replace(row, seed=seed), store) for seed in self.seeds[name]}
+        for name in self.rows:
+            stored = {seed: self._reusable(name, seed, store) for seed in self.seeds[name]}
             if seeds := [seed for seed, record in stored.items() if record is None]:
                 work[name] = seeds
             # A truth's series are written along with a result of the first seed, so damaged ones need that result.
@@ -95,9 +106,12 @@ class Job:
         store = self.store
         return [store.read(replace(self.rows[name], seed=seed)) for seed in self.experiment.seed_list]
 
-    def _reusable(self, wanted: Record, store: Store) -> Record | None:
-        record = store.find(wanted)
+    def _reusable(self, name: str, seed: int, store: Store) -> Record | None:
+        record = store.find(replace(self.rows[name], seed=seed))
         if record is None or changed_files(record.reads):
+            return None
+        wants_file = self.experiment.save_estimates and record.status == "ok"
+        if wants_file and record.provenance.get("estimate") != digest_of(self.estimate_path(name, seed).absolute()):
             return None
         # From another folder, the same code may find other files.
         if record.reads and not self.command.place.items() <= record.provenance.items():
@@ -110,7 +124,9 @@ def plan(experiments: Sequence[Experiment], composer: Composer, command: Command
     taken: dict[tuple[str, str], set[int]] = defaultdict(set)
     jobs = []
     for experiment in map(with_records_named, experiments):
-        job = Job(command, experiment, _rows(experiment, composer, command), {}).as_found_here()
+        rows = _rows(experiment, composer, command)
+        usual = composer.choose(experiment.name if composer.file("experiment", experiment.name) else None)
+        job = Job(command, experiment, rows, {}, usual.values.get("tracers")).as_found_here()
         for name, row in job.rows.items():
             earlier = taken[experiment.results_dir, row.variant]
             job.seeds[name] = [seed for seed in experiment.seed_list if seed not in earlier]
@@ -131,6 +147,15 @@ def announce(jobs: Sequence[Job], work: Sequence[Work]) -> None:
     needed = sum(len(seeds) for filters in work for seeds in filters.values())
     hint = "" if needed else " Add rerun=true to compute again."
     log.info("%s: %d already stored, %d to compute.%s", plural(total, "result"), total - needed, needed, hint)
+
+
+def file_stem(row: Record) -> str:
+    """Give a name for a row's files that no other row of its experiment has."""
+    parts = [safe_name(row.filter), f"L{row.tracers}"]
+    if labels := " ".join(label for label in (row.setting, row.options) if label != DEFAULT):
+        # A safe name may be cut short, or shared by two labels.
+        parts += [safe_name(labels), hashlib.sha256(labels.encode()).hexdigest()[:4]]
+    return "-".join(parts)
 
 
 def targets(settings: Values) -> list[str]:

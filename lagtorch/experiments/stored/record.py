@@ -1,6 +1,5 @@
 """Runs a job and stores each result as soon as it exists, with what it was made from."""
 
-import hashlib
 import json
 import logging
 import platform
@@ -9,16 +8,17 @@ from functools import cache
 from pathlib import Path
 
 from lagtorch.config.composer import Values
+from lagtorch.experiments.estimate_files import estimate_bytes
 from lagtorch.experiments.experiment import Work
 from lagtorch.experiments.judge import Outcome
 from lagtorch.experiments.run import Setup
 from lagtorch.experiments.series import truth_series
-from lagtorch.experiments.stored.plan import Job, has_plugins, targets
+from lagtorch.experiments.stored.files import digest_of
+from lagtorch.experiments.stored.plan import Job, file_stem, has_plugins, targets
 from lagtorch.experiments.truth_cache import TruthCache
 from lagtorch.experiments.twin import Twin
 from lagtorch.machine import package_version
 from lagtorch.results.atomic import write_atomically
-from lagtorch.results.rows import DEFAULT
 from lagtorch.results.store import Record, safe_name
 from lagtorch.versions import raised_versions
 
@@ -43,18 +43,35 @@ def run_and_record(job: Job, work: Work, setup: Setup) -> None:
             knows=setup.filters[name].knows,
             causal=bool(setup.filters[name].causal),
             trained_on=setup.trained_on(name),
-            provenance=_software() | job.command.place | runtime,
-            reads=user_code.reads.of(modules[name], suspects[name]) if job.has_plugins else {},
+            provenance=software() | job.command.place | runtime,
+            reads=user_code.reads.of(modules[name], suspects[name]),
         )
-        _store_outcomes(job, row, outcomes)
+        store_outcomes(job, row, outcomes, _save_estimates(job, name, twin, outcomes))
 
-    setup.run(work, keep, _truth_cache(job))
+    setup.run(work, keep, truth_cache(job))
 
 
-def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
+def _save_estimates(job: Job, name: str, twin: Twin, outcomes: list[Outcome]) -> dict[int, Values]:
+    """Write the estimates if that was asked for, and give the digest of each seed's file for its provenance."""
+    saved = {}
+    for outcome in outcomes if job.experiment.save_estimates else ():
+        path = job.estimate_path(name, outcome.seed)
+        if outcome.fields:
+            write_atomically(path, estimate_bytes(twin.select([outcome.seed]), outcome.fields), or_beside=False)
+            saved[outcome.seed] = {"estimate": digest_of(path.absolute())}
+        else:  # an older file must not pass for this result
+            path.unlink(missing_ok=True)
+    if saved:
+        log.info("  estimates: %s", path.parent)
+    return saved
+
+
+def store_outcomes(job: Job, row: Record, outcomes: list[Outcome], notes: dict[int, Values] | None = None) -> None:
+    """Store a row's outcomes, and any models that were learned. `notes` are added to each seed's provenance."""
     store = job.store
     models = []
     for outcome in outcomes:
+        place = {"backend": outcome.backend, "device": outcome.device}
         record = replace(
             row,
             seed=int(outcome.seed),
@@ -65,7 +82,7 @@ def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
             model_runs=outcome.model_runs,
             error=outcome.error,
             looks_ahead=outcome.looks_ahead,
-            provenance=row.provenance | {"backend": outcome.backend, "device": outcome.device},
+            provenance=row.provenance | place | (notes or {}).get(outcome.seed, {}),
         )
         if outcome.model is not None:
             models.append(_model_path(store.results_dir, record))
@@ -77,14 +94,10 @@ def _store_outcomes(job: Job, row: Record, outcomes: list[Outcome]) -> None:
 
 
 def _model_path(results_dir: Path, record: Record) -> Path:
-    parts = [safe_name(record.filter), f"L{record.tracers}"]
-    if labels := " ".join(label for label in (record.setting, record.options) if label != DEFAULT):
-        # A safe name may be cut short, or shared by two labels.
-        parts += [safe_name(labels), hashlib.sha256(labels.encode()).hexdigest()[:4]]
-    return results_dir / "models" / safe_name(record.experiment) / f"{'-'.join(parts)}-seed{record.seed}.json"
+    return results_dir / "models" / safe_name(record.experiment) / f"{file_stem(record)}-seed{record.seed}.json"
 
 
-def _truth_cache(job: Job) -> TruthCache | None:
+def truth_cache(job: Job) -> TruthCache | None:
     """Let jobs share the truths of a built-in flow. A user's flow may depend on files that it has not read yet."""
     settings = next(iter(job.rows.values())).settings
     flow = {"flow": settings["flow"]}
@@ -96,6 +109,7 @@ def _truth_cache(job: Job) -> TruthCache | None:
 
 
 @cache
-def _software() -> Values:
+def software() -> Values:
+    """Give the versions of Python and of the libraries, and the kind of processor."""
     versions = {name: package_version(name) for name in ("lagtorch", "torch", "numpy", "scipy", "numba")}
     return {"versions": {"python": platform.python_version(), **versions}, "machine": platform.machine()}
