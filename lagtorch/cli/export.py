@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from lagtorch import catalog
+from lagtorch.cli import export_field
 from lagtorch.cli.on_experiment import Call, run_on_experiment
 from lagtorch.cli.single import Settings, require_given, run_command
 from lagtorch.config.composer import Composer
@@ -20,16 +21,19 @@ _EXAMPLES = """Write a twin experiment's tracks and truth for any tool, and scor
   lagtorch export +experiment=few_tracers out=given/
   lagtorch export flow=regime2 duration=40 out=twin/
   lagtorch export flow=regime2 fix_interval=0.2 fix_error=0.05 lifetime=5 out=twin/
+  lagtorch export field=model.nc release=plan.csv duration=30d out=twin/
   lagtorch export truth=twin/truth.nc estimate=flow/velocity.nc
 
 With +experiment, each seed gets a folder, and the settings are those of a run (see lagtorch --help) with out and
-compact. Add --config-dir DIR for a flow or an experiment of your own."""
+compact. With field=, --help lists other settings. Add --config-dir DIR for a flow or an experiment of your own."""
 _SHARED = ScenarioSettings.declared() | {"seed": RunSettings.declared()["seed"]}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = sys.argv[1:] if argv is None else argv
+    if "field" in map(key_of, arguments):
+        return export_field.main(arguments)
     if "experiment" in map(key_of, arguments) and not {"--help", "-h"} & set(arguments):
         return run_on_experiment("export", ("out", "compact"), (), _export_experiment, arguments)
     return run_command("export", _EXAMPLES, ("flow", "release"), _run, arguments, _SHARED)

@@ -10,6 +10,7 @@ import torch
 import xarray as xr
 
 from lagtorch.devices import cpu_by_default
+from lagtorch.drifters.deployment.score import is_deployment, score_deployment
 from lagtorch.drifters.io.formats.netcdf import open_dataset
 from lagtorch.drifters.velocity_file import VARIABLES, netcdf_bytes
 from lagtorch.errors import LagtorchError, require_count
@@ -95,8 +96,11 @@ def score_field(estimate: FilePath | xr.Dataset, truth: FilePath | xr.Dataset) -
 
     Returns:
         `rmse` and `corr`. If the estimate has `u_std` and `v_std`, also `crps` and `spread_skill`. If it has the
-        `u_lower` and `v_lower` of a layered flow, also `rmse_lower`.
+        `u_lower` and `v_lower` of a layered flow, also `rmse_lower`. The truth of `export_field` has scores of its own,
+        which docs/fields.md lists.
     """
+    if is_deployment(truth):
+        return score_deployment(estimate, truth)
     true = load_fields(truth, "truth")
     if true.attrs.get("lagtorch_format") not in range(1, FORMAT_VERSION + 1) or "truth" not in true.attrs:
         raise LagtorchError("truth must be a truth.nc from lagtorch export, of this version or an earlier one.")

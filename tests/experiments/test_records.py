@@ -12,6 +12,8 @@ import lagtorch
 from lagtorch.cli.main import main
 from lagtorch.errors import LagtorchError
 from lagtorch.experiments.records.index import CHALLENGES, FROZEN_DIR, Records
+from lagtorch.experiments.records.packing import read_twin
+from lagtorch.filters.baselines import TracerMean
 from lagtorch.results.store import Store
 
 SAMPLE = Path(__file__).parents[1] / "fixtures" / "records_v1"
@@ -100,8 +102,6 @@ def test_exported_records_give_the_scores_of_a_simulated_run(tmp_path):
 
 
 def test_a_compact_record_is_the_truth_rounded(tmp_path):
-    from lagtorch.experiments.records.packing import read_twin
-
     assert export("gb", tmp_path, duration=5, seeds=1, compact=True) == 0
     exact = lagtorch.simulate("gb", 12, duration=5)
     rounded = read_twin(exact.problem, Records.open(tmp_path), [0])
@@ -150,3 +150,39 @@ def test_export_replaces_nothing_but_the_same_records(sample, tmp_path, capsys):
     own.write_text("mine")
     assert export("far_fixes", tmp_path / "mine") == 2
     assert own.read_text() == "mine"
+
+
+class Weighted:
+    """Stands for a network, whose weights were trained on something."""
+
+    knows = "modes"
+    trained_on = "far_fixes,\n2000 updates"
+
+    def init(self, context):
+        return lagtorch.Estimate(context.zeros(context.basis.size))
+
+    def step(self, state, observation):
+        return state
+
+
+def test_a_result_says_what_its_filter_was_trained_on(tmp_path):
+    filters = {"net": Weighted(), "tracer_mean": "tracer_mean"}
+    table = lagtorch.run_benchmark("far_fixes", filters, duration=8, seeds=1, records=SAMPLE, results_dir=tmp_path)
+    assert table.trained_on.tolist() == ["far_fixes, 2000 updates", ""]
+    stored = {record.filter: (record.trained_on, record.budget) for record in Store(tmp_path).records()}
+    assert stored == {"net": ("far_fixes, 2000 updates", 400), "tracer_mean": ("", 400)}
+
+
+@pytest.mark.parametrize("named", ["weights", "weights/best.bin"])
+def test_a_built_in_filter_runs_again_when_a_file_behind_its_option_changes(tmp_path, monkeypatch, named):
+    monkeypatch.setattr(TracerMean, "__init__", lambda self, window: setattr(self, "window", 0.2))
+    (tmp_path / "weights").mkdir()
+
+    def run(content):
+        (tmp_path / "weights" / "best.bin").write_text(content)
+        filter = lagtorch.make_filter("tracer_mean", window=str(tmp_path / named))
+        lagtorch.run_benchmark("far_fixes", filter, duration=8, seeds=1, records=SAMPLE, results_dir=tmp_path / "r")
+        (record,) = Store(tmp_path / "r").records()
+        return record.created
+
+    assert run("old") == run("old") != run("newer")
