@@ -27,11 +27,14 @@ if TYPE_CHECKING:
     from lagtorch.filters.estimates import Ensemble, Estimate
     from lagtorch.filters.observations import Observation
     from lagtorch.filters.posterior import Posterior
+    from lagtorch.filters.weights import load_weights
     from lagtorch.flows.base import Flow
     from lagtorch.flows.basis import Basis, Part
     from lagtorch.flows.linear import LinearModel
     from lagtorch.flows.model_file import load_model, save_model
     from lagtorch.tracers.tracks import Tracks
+    from lagtorch.training.dataset import TwinDataset
+    from lagtorch.training.loop import train
 
 __all__ = [
     "Basis",
@@ -49,10 +52,12 @@ __all__ = [
     "Posterior",
     "Tracks",
     "Twin",
+    "TwinDataset",
     "assimilate_tracks",
     "export_twin",
     "learn",
     "load_model",
+    "load_weights",
     "make_filter",
     "make_flow",
     "run_benchmark",
@@ -63,6 +68,7 @@ __all__ = [
     "score_field",
     "simulate",
     "smooth",
+    "train",
     "write_drifter_chart",
     "write_drifter_report",
 ]

@@ -1,4 +1,4 @@
-# A small convolutional network on the latest fixes. Train it first: python examples/network.py
+# A small convolutional network that corrects one state. Train it first, as examples/network.py says.
 network:
-  _target_: network.NetworkFilter
-  weights: network.pt
+  _target_: network.Network
+  weights: null

@@ -178,6 +178,8 @@ class Filter(Generic[State]):
             estimate = self._forecast(state, schedule, reached, left, context)
             later = None if lead is None else self._forecast(state, schedule, reached, left + lead, context).mean
             yield Snapshot(index, estimate, later)
+            if context.cuts_gradients_after(index):
+                state = detached(state)
 
     def _choose_advance(self, context: Context, schedule: Schedule) -> Callable[[State, Steps, Context], State]:
         if context.backend == "fused":
@@ -229,6 +231,21 @@ def _copy_state(state: State) -> State:
     if isinstance(state, tuple) and hasattr(state, "_make"):
         return state._make(_copy_state(part) for part in state)
     return state.clone() if isinstance(state, Tensor) else copy_with_containers(state)  # type: ignore[return-value]
+
+
+def detached(state: Any) -> Any:
+    """Copy a state so that no gradient passes from it to what made it. It may nest tuples, lists, dicts and objects."""
+    if isinstance(state, Tensor):
+        return state.detach()
+    if isinstance(state, tuple | list):
+        return getattr(state, "_make", type(state))(map(detached, state))
+    if isinstance(state, dict):
+        return {name: detached(part) for name, part in state.items()}
+    if not any(isinstance(part, Tensor) for part in getattr(state, "__dict__", {}).values()):
+        return state
+    copied = copy.copy(state)
+    vars(copied).update(detached(vars(state)))
+    return copied
 
 
 def _chunk_length(size: int, tracers: int) -> int:

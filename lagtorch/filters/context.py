@@ -40,6 +40,7 @@ class Context:
     _training: Tracks | None = field(default=None, repr=False)
     _wants_likelihood: bool = field(default=False, repr=False)  # from a filter for which it is extra work
     _climates: tuple[Mapping[str, np.ndarray], ...] = field(default=(), repr=False)  # see `stored_climate`
+    _cycles_in_gradient: int | None = field(default=None, repr=False)  # set by training
     _initial: Initial | None = field(default=None, repr=False)
     _initial_reads: list[bool] = field(default_factory=list, repr=False)  # shared by the copies of a context
 
@@ -132,6 +133,13 @@ class Context:
         """
         initial = self.initial
         return own if initial is None else in_form_of(own, initial)
+
+    def cuts_gradients_after(self, index: int) -> bool:
+        """Say whether training has taken its gradient by the estimate with this index. Outside training it never has.
+
+        A filter with a loop of its own must then detach all that it carries on, before it yields the next estimate.
+        """
+        return self._cycles_in_gradient is not None and (index + 1) % self._cycles_in_gradient == 0
 
     def _starting_from(self, initial: Initial | None, runs: slice) -> Self:
         """Make the context in which `initial` is a copy of these runs of a checked start."""

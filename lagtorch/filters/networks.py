@@ -1,10 +1,10 @@
-"""A user's filter may be a torch module or hold some. Each run works on copies with its own device and dtype."""
+"""A filter may be a torch module or hold some. Each run works on copies with its own device and dtype."""
 
 import copy
 import inspect
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from lagtorch.filters.base import AnyFilter
 from lagtorch.filters.plugins import as_filter, is_built_in, users_filter
@@ -12,7 +12,7 @@ from lagtorch.filters.plugins import as_filter, is_built_in, users_filter
 
 def copy_for_run(filter: AnyFilter, device: torch.device, dtype: torch.dtype) -> AnyFilter:
     """Copy a filter shallowly, and the torch modules that it is or holds to the device and dtype, in eval mode."""
-    if is_built_in(filter):
+    if is_built_in(filter) and not isinstance(filter, nn.Module):
         return copy.copy(filter)
     original = users_filter(filter)
     copied = _place(original, device, dtype, {}) if isinstance(original, nn.Module) else copy.copy(original)
@@ -21,6 +21,18 @@ def copy_for_run(filter: AnyFilter, device: torch.device, dtype: torch.dtype) ->
         if not name.startswith("__") and name != "_modules" and _modules_in(value):
             vars(copied)[name] = _place(value, device, dtype, memo)
     return as_filter(copied)
+
+
+def move_in_place(module: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+    """Do as `module.to(device, dtype)` does, but keep complex weights complex."""
+    for tensor in (*module.parameters(), *module.buffers()):
+        tensor.data = tensor.data.to(device, _in_precision(tensor, dtype))
+
+
+def _in_precision(tensor: Tensor, dtype: torch.dtype) -> torch.dtype | None:
+    if tensor.is_complex():
+        return dtype.to_complex()
+    return dtype if tensor.is_floating_point() else None
 
 
 def count_weights(filter: AnyFilter) -> int:
@@ -48,7 +60,7 @@ def _place(value: object, device: torch.device, dtype: torch.dtype, memo: dict[i
     """
     for module in _modules_in(value):
         for tensor in (*module.parameters(), *module.buffers()):
-            wanted = dtype if tensor.is_floating_point() else dtype.to_complex() if tensor.is_complex() else None
+            wanted = _in_precision(tensor, dtype)
             if tensor.requires_grad and torch.is_grad_enabled():
                 memo.setdefault(id(tensor), tensor.to(device, wanted))
             else:

@@ -174,6 +174,8 @@ class EnsembleFilter(Filter[Tensor]):
         for index, copies in cycle.run(times):
             forecast = None if lead is None else cycle.look_ahead(copies, times[index], lead).members.mean(1)
             yield Snapshot(index, cycle.estimate(copies), forecast)
+            if context.cuts_gradients_after(index):
+                cycle.cut_gradients()
 
     def _cycle(self, context: Context) -> Cycle:
         return Cycle(self, context)

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lagtorch.filters.base import detached
 from lagtorch.filters.context import Context
 from lagtorch.filters.ensemble.algebra import centred, half_gain_update, log_density
 from lagtorch.filters.ensemble.analysis import Analysis
@@ -105,6 +106,16 @@ class Cycle:
             self.context.report((self.time - start) / max(end - start, self.time - start))
         for index, time in wanted:
             yield index, self.look_ahead(self.copies, self.time, time - self.time)
+
+    def cut_gradients(self) -> None:
+        """Let no later gradient pass through the cycles so far, and take up options that training has changed."""
+        self.copies = detached(self.copies)
+        if self.window is not None:
+            self.window.controls = detached(self.window.controls)
+        inflation = self.filter.inflation
+        self.factor = self.factor.detach() if isinstance(inflation, str) else self.context.zeros(1, 1) + inflation
+        if isinstance(self.filter.radius, Tensor):
+            self.localisation = self.filter._localisation(self.context.flow.basis, self.copies.members)
 
     def _fastest_mode(self) -> AbstractContextManager[object]:
         """Spare a small analysis the bookkeeping of autograd, which is a fifth of its time.
