@@ -37,6 +37,7 @@ FLOWS_AND_FILTERS = {
     "lagtorch.filters.linear.exact.ExactFilter": 1,
     "lagtorch.filters.linear.random_subset.RandomSubsetFilter": 1,
     "lagtorch.filters.linear.smoother.Smoother": 1,
+    "lagtorch.filters.neural.filter.Neural": 1,  # raise it for new weights too
     "lagtorch.filters.nonlinear.extended.ExtendedFilter": 1,
     "lagtorch.filters.nonlinear.particle.ParticleFilter": 1,
     "lagtorch.filters.variational.var4d.Var4D": 2,

@@ -16,6 +16,7 @@ from lagtorch import catalog, versions
 from lagtorch.results.scores import family_and_part, is_score
 
 RECORDED = Path(__file__).parents[1] / "fixtures" / "recorded_scores.json"
+TINY_WEIGHTS = RECORDED.parent / "training" / "v1"  # of neural, on the tiny turbulence below
 # The runs are too short for chaos. But a processor with no fused multiply-add draws normals that differ in their
 # seventh digit, which moves these scores by up to 3e-5.
 TOLERANCE = 3e-4
@@ -65,6 +66,7 @@ CASES = {
     "denkf on qg_fine": Case("qg_fine", "denkf", TURBULENT, {"members": 4, "radius": 2.0}),
     "var4d": Case("gb", "var4d", SPARSE, {"members": None, "iterations": 2, "dt": 0.2}),
     "var4d as a hybrid": Case("gb", "var4d", SPARSE, {"members": 6, "radius": 4.0, "iterations": 2, "dt": 0.2}),
+    "neural": Case("qg", "neural", TURBULENT, {"weights": str(TINY_WEIGHTS)}),
     "a subclass": Case("gb", "EnsembleFilter", SPARSE),
 }
 CASES |= {name: Case("gb", name) for name in catalog.names("filters") if name not in CASES}
