@@ -14,6 +14,7 @@ extra_css: [site/style.css]
 
 nav:
   - Home: index.md
+  - Challenges: challenges.md
   - Tutorial: tutorial.md
   - How to:
       - Run a benchmark: running.md
@@ -22,10 +23,13 @@ nav:
       - Read and compare tables: leaderboards.md
       - Make figures: figures.md
       - Add a filter or a flow: extending.md
+      - Train a network: training.md
       - Forecasts and their gradients: forward-model.md
       - Work in Python: api.md
       - Map your own drifters: drifters.md
       - Read track files: track-files.md
+      - Add an ocean model or wind: fields.md
+      - Forecast a drift: drift.md
   - The method:
       - Flows, filters and scores: method.md
       - Ensemble Kalman filters: ensembles.md

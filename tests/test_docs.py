@@ -3,6 +3,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from itertools import takewhile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -91,10 +92,11 @@ def test_the_citation_has_the_package_version():
     )
 
 
-def test_the_tutorial_runs_on_a_short_record(tmp_path, monkeypatch, capsys):
+def test_the_first_part_of_the_tutorial_runs_on_a_short_record(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: plt.close("all"))
-    code = "\n".join(cell.source for cell in nbformat.read(TUTORIAL, 4).cells if cell.cell_type == "code")
+    cells = takewhile(lambda cell: not cell.source.startswith("# Part two"), nbformat.read(TUTORIAL, 4).cells)
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     code = code.replace("duration = 100", "duration = 6").replace('"seeds": 4', '"seeds": 2')
     code = re.sub(r"shares = \[.*", "shares = [0.5]", code)
     code = re.sub(r"%run -m lagtorch (.*)", r"main('\1'.split())", code)
@@ -113,7 +115,7 @@ def test_the_tutorial_runs_as_a_notebook_and_finds_what_its_text_says(tmp_path):
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
     assert re.search(r"best share: 0\.[4-7]", printed)
-    assert "0 worse, 1 better" in printed
+    assert printed.count("0 worse, 1 better") == 2  # the tuned filter, and the network
 
 
 @pytest.mark.slow
