@@ -66,6 +66,13 @@ def test_weights_scatter_as_their_error_bars_say_and_an_unrelated_background_is_
     assert kept <= 2
 
 
+def test_a_background_that_helps_one_track_far_more_than_the_others_is_used():
+    model, steps = band_model(), scattered_steps(6, 6)
+    background = np.random.default_rng(1).normal(size=(len(steps), 2)) @ [3, 3j] * np.where(steps.track == 0, 30, 1)
+    weights = learn_weights(less(steps, -background), background, np.zeros(len(steps)), lambda _: model)[0]
+    assert weights.background == pytest.approx(1, abs=0.05)
+
+
 def test_columns_and_grids_give_the_same_steps_and_tracks_csv_keeps_the_columns():
     table = sailing()
     fields = {"background": plain(lon=np.arange(-10, 10, 0.1), velocity=current)}

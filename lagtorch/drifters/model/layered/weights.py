@@ -25,6 +25,7 @@ _WINDOW_STEPS = 800
 _WINDOW_SPANS = 20  # a window lasts at least this many usual steps, so that the wind changes within it
 _MOST_WINDOWS = 6
 _ROUNDS = 3
+_TINY = 1e-300
 _SETTLED = 0.15  # of the residual; the bands are not learned again for a smaller change
 _LEAST_GAIN = 0.01  # of the held-out error, for a background to be used
 _CLEAR = 2.0  # standard errors, which that gain must pass too
@@ -67,7 +68,9 @@ class Fit(NamedTuple):
 
     def is_clearly_better(self, other: "Fit") -> bool:
         """Whether it predicts the same held-out tracks better than another, by more than their scatter explains."""
-        gains = (other.errors - self.errors).groupby(level=0).sum().to_numpy()
+        # In logarithms, a track that gains far more than the others does not pass for scatter.
+        theirs, own = (fit.errors.groupby(level=0).sum().to_numpy() + _TINY for fit in (other, self))
+        gains = np.log(theirs / own)
         scatter = np.sqrt(len(gains)) * gains.std()
         return self.rmse < (1 - _LEAST_GAIN) * other.rmse and gains.sum() > _CLEAR * scatter
 
@@ -146,7 +149,7 @@ def _solve(model: BandModel, steps: DrifterSteps, terms: np.ndarray) -> Fit:
     values, weighted, held_out, instruments, tracks = map(np.concatenate, zip(*rows, strict=True))
 
     # The columns have different units, and are scaled so that the inverse can tell a small one from a zero.
-    sizes = np.linalg.norm(instruments, axis=0)[:, None].clip(min=1e-300)
+    sizes = np.linalg.norm(instruments, axis=0)[:, None].clip(min=_TINY)
     inverse = np.linalg.pinv(instruments.T @ values[:, :3] / sizes, rcond=1e-10) / sizes.T
     coefficients = inverse @ (instruments.T @ values[:, 3])
     residual = np.append(-coefficients, 1)
