@@ -1,6 +1,7 @@
 """The error of the whole map, and whether its intervals hold, in currents that are known everywhere.
 
     python benchmarks/known_currents.py              # a table of errors and of cover
+    python benchmarks/known_currents.py --shore      # the flow across a made-up shore, with and without the coast
     python benchmarks/known_currents.py --scaling    # the cost of a record, and of one ten times as long
 
 Lengths are in kilometres and times in days. The map is scored at random instants and places in the square where the
@@ -20,6 +21,11 @@ from scipy.spatial import KDTree
 
 import lagtorch
 from lagtorch.drifters.model.learned.calibration import INTERVAL
+from lagtorch.drifters.model.learned.coast import Waters
+from lagtorch.drifters.model.learned.field import LearnedField
+from lagtorch.drifters.model.learned.likelihood import learn_coast, learn_model
+from lagtorch.drifters.model.sites import Sites
+from lagtorch.drifters.model.steps import Paths, join_fixes
 from lagtorch.drifters.twin_files import tracks_table
 
 # The velocity u + i v at places x + i y and one time.
@@ -163,6 +169,61 @@ def score_survey(name: str, seed: int) -> dict[str, float]:
     return score_map(*turbulence(seed)) if name == "qg" else score_map(*SURVEYS[name].draw(seed), **UNITS)
 
 
+def shore(along: np.ndarray) -> np.ndarray:
+    """The y of a shore with bays and headlands, at these x. The land lies below it."""
+    return 60 * np.sin(math.tau * along / 500) - 60
+
+
+def coastal(random: np.random.Generator) -> Current:
+    """Eddies and their mirror images in the `shore`. The stream function is zero there, so no water crosses it."""
+    wavenumber = math.tau / np.exp(random.uniform(*np.log((120, 800)), 60))
+    wave = wavenumber * np.exp(1j * random.uniform(0, math.tau, 60))
+    frequency = 5 * wavenumber * random.normal(size=60)
+    phase = random.uniform(0, math.tau, 60)
+    size = wavenumber**-0.7
+    amplitude = 40 * size / np.linalg.norm(size) / wavenumber
+
+    def stream(place: np.ndarray, time: float) -> np.ndarray:
+        along = place.real[:, None]
+        offshore = place.imag[:, None] - shore(along)
+        return (np.sin(wave.imag * offshore) * np.cos(wave.real * along + frequency * time + phase)) @ amplitude
+
+    def velocity(place: np.ndarray, time: float) -> np.ndarray:
+        return sum(1j * way * (stream(place + way / 2, time) - stream(place - way / 2, time)) for way in (1, 1j))
+
+    return velocity
+
+
+def score_shore(seed: int, count: int = 1000) -> list[dict[str, float]]:
+    """Score the map without and with the coast: on the shore, within 50 km of it, and up to 500 km from it."""
+    random = np.random.default_rng(seed)
+    current = coastal(random)
+    tracks = Survey(coastal, 40, 20, fixes_a_day=2, fix_error=0.05).tracks(current, random).sort_values(["id", "time"])
+    ids = tracks["id"].to_numpy()
+    steps = join_fixes(Paths(ids, ids, tracks["time"].to_numpy(), tracks[["x", "y"]].to_numpy()), np.diff(ids) == 0)
+    model = learn_model(steps)
+    coast = learn_coast(model, steps, Waters(lambda places: places[:, 1] < shore(places[:, 0]), steps.position, 0.5))
+
+    x, times, offshore = random.uniform(0, [SIDE, steps.end.max(), 1], (3, count, 3)).transpose(2, 0, 1)
+    y = shore(x) + offshore * [[0], [50], [500]]
+    true = np.array([current(np.array([place]), at) for place, at in zip((x + 1j * y).flat, times.flat, strict=True)])
+    true = true.view(float).reshape(3, count, 2)
+    normal = np.column_stack([shore(x[0] - 0.5) - shore(x[0] + 0.5), np.ones(count)])
+    sites = Sites(np.stack([x, y, times, np.zeros_like(x)], axis=-1).reshape(-1, 4))
+    scores = []
+    for each in (None, coast):
+        found = LearnedField(model, steps, coast=each).predict(sites)
+        error = found.mean.reshape(true.shape) - true
+        is_held = np.abs(error) <= INTERVAL * np.sqrt(found.covariance.diagonal(axis1=1, axis2=2)).reshape(true.shape)
+        across = np.sum(found.mean[:count] * normal, axis=1) / np.hypot(*normal.T)
+        _, near, far = KM_A_DAY * np.sqrt((error**2).sum(axis=2).mean(axis=1))
+        scores.append(
+            {"across": KM_A_DAY * np.sqrt(np.mean(across**2)), "error near": near, "error": far}
+            | {"covered near": is_held[1].mean(), "covered": is_held[2].mean()}
+        )
+    return scores
+
+
 def time_records(days: float, seed: int) -> None:
     """Print the CPU time of a whole run, with its hold-out, on a record and on one ten times as long."""
     for length in (days, 10 * days):
@@ -177,7 +238,11 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"some of: {'; '.join(NAMES)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scaling", type=float, nargs="?", const=20, metavar="DAYS")
+    parser.add_argument("--shore", action="store_true")
     arguments = parser.parse_args()
+    if arguments.shore:
+        print(pd.DataFrame(score_shore(arguments.seed), ["no coast", "coast"]).round(3))
+        return
     if arguments.scaling:
         time_records(arguments.scaling, arguments.seed)
         return

@@ -11,6 +11,7 @@ from lagtorch.drifters.grid import choose_grid
 from lagtorch.drifters.io.fixes import Points
 from lagtorch.drifters.io.read import Source, read_fixes, read_points
 from lagtorch.drifters.land import why_no_land
+from lagtorch.drifters.model.derivatives import vorticity_and_divergence
 from lagtorch.drifters.model.field import Field, Prediction
 from lagtorch.drifters.model.layered.describe import cautions
 from lagtorch.drifters.model.layered.field import LayeredField
@@ -66,13 +67,17 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
 
     log.info("Estimating the flow.")
     field = record.estimate()
-    sites = Sites(_sites_of(wanted, record.plane)[0] if wanted else np.empty((0, 4)), (grid.positions(), grid.times))
+    places = grid.positions()
+    scattered = _sites_of(wanted, record.plane)[0] if wanted else np.empty((0, 4))
+    sites = Sites(scattered, (places, grid.times), vorticity_and_divergence(record.plane, places))
     prediction = field.predict(sites, progress)
     on_grid = Prediction(*(values[: sites.on_grid] for values in prediction))
     at_points = Prediction(*(values[sites.on_grid :] for values in prediction))
 
     no_land = why_no_land(fixes.table["x"].to_numpy(), fixes.table["y"].to_numpy()) if fixes.geographic else None
     values = _variables(on_grid, grid.plane.north(*grid.coordinates()), len(grid.times))
+    derived = np.column_stack([on_grid.derivatives, np.sqrt(on_grid.derivative_variance.clip(min=0))])
+    values = np.concatenate([values, derived.reshape(values.shape)], axis=-1, dtype=np.float32)
     along_plane = (on_grid.mean @ [1, 1j]).astype(np.complex64).reshape(grid.shape)
     unexplained = on_grid.unexplained.astype(np.float32).reshape(grid.shape)
     velocity = field_dataset(record, grid, values, with_land=fixes.geographic and not no_land)

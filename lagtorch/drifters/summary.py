@@ -13,7 +13,7 @@ from lagtorch.drifters.model.record import DrifterRecord
 from lagtorch.drifters.model.skill import HeldOut, Skill, why_not_held_out
 from lagtorch.drifters.velocity_file import units_of
 
-FORMAT_VERSION = 3  # adds `background`, `wind` and `skill.rmse_without`
+FORMAT_VERSION = 3  # adds `background`, `wind`, `model.coast_reach` and `skill.rmse_without`
 _FEW_TRACKS = 3
 _FEW_STEPS = 100
 _UNFINISHED = "Skill was not measured, because the run ended before that."

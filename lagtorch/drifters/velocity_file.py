@@ -14,11 +14,18 @@ from lagtorch.drifters.io.units import SECONDS
 from lagtorch.drifters.land import is_land
 from lagtorch.drifters.model.record import DrifterRecord
 
-FORMAT_VERSION = 2  # adds `land`, `history`, and grids in longitude and latitude
+# Version 2 adds `land`, `history`, and grids in longitude and latitude. Version 3 adds the DERIVED variables.
+FORMAT_VERSION = 3
 VARIABLES = ("u", "v", "u_std", "v_std")
+DERIVED = ("vorticity", "divergence", "vorticity_std", "divergence_std")
 
 _NO_FILL = {"_FillValue": None}
 _COMPRESSED = {"zlib": True, "complevel": 1}
+# CF has no names for the other two cases.
+_STANDARD_NAMES = {
+    ("vorticity", "sea_water"): "ocean_relative_vorticity",
+    ("divergence", "sea_ice"): "divergence_of_sea_ice_velocity",
+}
 _DEGREES = {
     "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
     "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
@@ -39,7 +46,7 @@ def field_dataset(record: DrifterRecord, grid: Grid, values: np.ndarray, with_la
     Args:
         record: The tracks and the settings that it was estimated from.
         grid: Its times and places.
-        values: The VARIABLES, `[T, Y X, 4]`.
+        values: The VARIABLES and then the DERIVED ones, `[T, Y X, 8]`.
         with_land: Whether to add the variable `land`.
 
     Returns:
@@ -51,8 +58,8 @@ def field_dataset(record: DrifterRecord, grid: Grid, values: np.ndarray, with_la
     axes = ("lat", "lon") if grid.is_lonlat else ("y", "x")
     for name, axis, places in zip(axes, "YX", (grid.y, grid.x), strict=True):
         dataset.coords[name] = xr.Variable(name, places, _coordinate(name, units["length"]) | {"axis": axis}, _NO_FILL)
-    for index, name in enumerate(VARIABLES):
-        about = _describe(name, record.fixes.geographic, settings.medium, units["velocity"])
+    for index, name in enumerate(VARIABLES + DERIVED):
+        about = _describe(name, record.fixes.geographic, settings.medium, units)
         dataset[name] = xr.Variable(("time", *axes), values[..., index].reshape(grid.shape), about, _COMPRESSED)
     if with_land:
         land = is_land(*grid.coordinates()).reshape(grid.shape[1:]).astype(np.int8)
@@ -100,13 +107,22 @@ def _time_axis(times: np.ndarray, fixes: Fixes) -> xr.Variable:
     return xr.Variable("time", times / scale, {"long_name": "time", "units": unit}, _NO_FILL)
 
 
-def _describe(name: str, geographic: bool, medium: str, units: str) -> dict[str, str]:
-    axis, compass = ("x", "eastward") if name.startswith("u") else ("y", "northward")
-    long_name = f"{compass} velocity" if geographic else f"velocity along {axis}"
-    standard_name = f"{compass}_{medium}_velocity" if geographic else f"{medium}_{axis}_velocity"
-    about = {"long_name": long_name, "standard_name": standard_name, "ancillary_variables": f"{name}_std"}
-    if name.endswith("_std"):
-        about = {"long_name": f"standard error of {long_name}", "standard_name": f"{standard_name} standard_error"}
-    if units != "m s-1":  # a standard name would promise a physical unit
-        del about["standard_name"]
-    return about | {"units": units}
+def _describe(name: str, geographic: bool, medium: str, units: dict[str, str]) -> dict[str, str]:
+    quantity = name.removesuffix("_std")
+    if quantity in VARIABLES:
+        axis, compass = ("x", "eastward") if quantity == "u" else ("y", "northward")
+        long_name = f"{compass} velocity" if geographic else f"velocity along {axis}"
+        standard_name: str | None = f"{compass}_{medium}_velocity" if geographic else f"{medium}_{axis}_velocity"
+        unit = units["velocity"]
+    else:
+        long_name = (
+            "relative vorticity, positive if anticlockwise" if quantity == "vorticity" else "horizontal divergence"
+        )
+        standard_name = _STANDARD_NAMES.get((quantity, medium))
+        unit = "s-1" if units["time"] == "s" else "1"
+    about = {"long_name": long_name, "ancillary_variables": f"{name}_std"}
+    if name != quantity:
+        about = {"long_name": f"standard error of {long_name}"}
+    if standard_name and units["velocity"] == "m s-1":  # a standard name promises a physical unit
+        about["standard_name"] = standard_name if name == quantity else f"{standard_name} standard_error"
+    return about | {"units": unit}

@@ -18,6 +18,14 @@ class Prediction(NamedTuple):
     mean: np.ndarray  # [N, 2]
     covariance: np.ndarray  # [N, 2, 2]
     unexplained: np.ndarray  # [N] the share of the flow's variance that the tracks leave; NaN if it is not known
+    derivatives: np.ndarray  # [N, F] the means of the sites' readouts; NaN off the grid
+    derivative_variance: np.ndarray  # [N, F]
+
+    @classmethod
+    def unknown(cls, sites: Sites) -> "Prediction":
+        """Make a prediction that is NaN at all these sites, to be filled in."""
+        shapes = (2,), (2, 2), (), (sites.values - 2,), (sites.values - 2,)
+        return cls(*(np.full((len(sites), *shape), np.nan) for shape in shapes))
 
 
 class Field(ABC):

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from lagtorch.drifters.io.fixes import Fixes
+from lagtorch.drifters.land import RESOLUTION, is_land, why_no_land
 from lagtorch.drifters.model.field import Field
 from lagtorch.drifters.model.layered.field import LayeredField
 from lagtorch.drifters.model.layered.inputs import Layer, read_layers
 from lagtorch.drifters.model.learned.bands import BandModel
+from lagtorch.drifters.model.learned.coast import Waters
 from lagtorch.drifters.model.learned.field import LearnedField
-from lagtorch.drifters.model.learned.likelihood import learn_model
+from lagtorch.drifters.model.learned.likelihood import learn_coast, learn_model
 from lagtorch.drifters.model.periodic.field import NamedFlow, PeriodicField
 from lagtorch.drifters.model.periodic.tracks import unwrap
 from lagtorch.drifters.model.plane import LocalPlane, Plane
@@ -99,4 +101,9 @@ class DrifterRecord:
         return learn_model(steps, self.plane.expected_frequencies, self._threads)
 
     def _condition(self, model: BandModel, steps: DrifterSteps) -> LearnedField:
-        return LearnedField(model, steps, self.settings.estimate == "filter", self._threads, self.plane.least_error)
+        coast = None
+        if self.settings.coast and self.fixes.geographic and not why_no_land(*self.plane.unproject(steps.position)):
+            waters = Waters(lambda places: is_land(*self.plane.unproject(places)), steps.position, RESOLUTION)
+            coast = learn_coast(model, steps, waters)
+        causal = self.settings.estimate == "filter"
+        return LearnedField(model, steps, causal, self._threads, self.plane.least_error, coast)

@@ -38,6 +38,7 @@ class DrifterSteps:
     end: np.ndarray  # [S]
     position: np.ndarray  # [S, 2]
     velocity: np.ndarray  # [S, 2]
+    steering: np.ndarray | None = None  # [S, 2, 2] how a coast steers the flow at each step, if one does
 
     def __len__(self) -> int:
         return len(self.track)
@@ -76,9 +77,15 @@ class DrifterSteps:
 
     def select(self, which: np.ndarray) -> "DrifterSteps":
         """Take some steps, by their indices or by a mask."""
+        columns = (self.track, self.start, self.end, self.position, self.velocity)
+        track, start, end, position, velocity = (column[which] for column in columns)
         return DrifterSteps(
-            self.track[which], self.start[which], self.end[which], self.position[which], self.velocity[which]
+            track, start, end, position, velocity, None if self.steering is None else self.steering[which]
         )
+
+    def to_bands(self, weights: np.ndarray) -> np.ndarray:
+        """Turn weights `[S, 2, K]` of the flow at the steps into weights of the flow before a coast steers it."""
+        return weights if self.steering is None else self.steering.swapaxes(1, 2) @ weights
 
     def with_successor(self) -> np.ndarray:
         """List the indices i of the steps that step i + 1 continues."""

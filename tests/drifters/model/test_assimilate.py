@@ -91,7 +91,8 @@ def test_saved_files_follow_cf_and_keep_all_of_version_1(tmp_path):
     assimilate_tracks(sailing(10, 55), grid=4, time_step="6h", threads=1).save(tmp_path)
     folders = (tmp_path, FIXTURES / "assimilation_v2", FIXTURES / "assimilation_v1")
     today, second, first = (layout(json.loads((folder / "summary.json").read_text())) for folder in folders)
-    assert today == second | {"background": None, "wind": None, "skill": second["skill"] | {"rmse_without": {}}}
+    added = {"background": None, "wind": None, "model": second["model"] | {"coast_reach": None}}
+    assert today == second | added | {"skill": second["skill"] | {"rmse_without": {}}}
     assert second == first | {"skill": first["skill"] | {"by_distance": None}}
     for folder in folders:
         with xr.open_dataset(folder / "velocity.nc") as field:

@@ -68,7 +68,7 @@ def test_grid_and_scattered_sites_get_gaussian_conditioning(causal, noise):
     steps = steps.select(np.argsort(steps.end, kind="stable"))
     sites = Sites(instants(PLACES, TIMES[::-1]).scattered, (PLACES, TIMES[:2]))
     posterior = Posterior(model, steps, np.zeros(len(steps)), causal)
-    covariances, _ = posterior.covariance_and_residual(sites, np.ones(len(steps)))
+    covariances = posterior.spread(sites, np.ones(len(steps))).covariance
     np.testing.assert_allclose(posterior.variance(sites.table()), covariances.diagonal(0, 1, 2), atol=1e-5)
     for site, mean, covariance in zip(sites.table(), posterior.mean(sites), covariances, strict=True):
         expected = dense_posterior(model, steps.select((steps.end <= site[2]) | (not causal)), site)
@@ -215,7 +215,7 @@ def test_error_bars_are_those_of_all_the_steps_that_the_mean_uses(monkeypatch, s
 
     def ratio(std_ratio):
         field.calibration = Calibration(std_ratio=std_ratio)
-        _, local_scale, _ = field._covariance(sites, np.ones(len(steps), bool))
+        local_scale = field._variances(sites, np.ones(len(steps), bool)).local_scale
         return np.median(np.trace(field.predict(sites).covariance, axis1=1, axis2=2) / local_scale / exact) ** 0.5
 
     # They stay a little wide, as the std_ratio is measured with a fifth of the tracks hidden. Over 12 records the two

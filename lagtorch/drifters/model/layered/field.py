@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lagtorch.drifters.model.derivatives import read_off
 from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.layered.inputs import Layer
 from lagtorch.drifters.model.layered.weights import Learner, Weights, components, learn_weights, less
@@ -13,6 +14,8 @@ from lagtorch.drifters.model.learned.field import LearnedField
 from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.parallel import Progress, portion, silent
+
+_DIFFERENCE = 0.02  # the step of the differences that give the background's slopes, in lengths of the finest band
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class LayeredField(Field):
         """Predict the current. Its covariance includes the doubt about both weights."""
         background = self.background(sites)
         is_known = np.isfinite(background)
-        prediction = Prediction(np.empty((len(sites), 2)), np.empty((len(sites), 2, 2)), np.empty(len(sites)))
+        prediction = Prediction.unknown(sites)
         done = is_known.mean() if len(sites) else 0.0
         parts = (self.rest, is_known, portion(progress, 0, done)), (self.alone, ~is_known, portion(progress, done, 1))
         for field, is_wanted, report in parts:
@@ -75,12 +78,16 @@ class LayeredField(Field):
                 for whole, part in zip(prediction, field.predict(some, report), strict=True):
                     whole[indices[is_taken]] = part[is_taken]
 
-        mean, covariance, unexplained = prediction
+        mean, covariance, unexplained, derivatives, derivative_variance = prediction
         known = components(background[is_known])
         mean[is_known] += self.weights.background * known
         # Near the tracks the bands make up for a wrong weight. They cannot do so for a wrong windage.
         doubt = self.weights.background_std**2 * unexplained[is_known]
         covariance[is_known] += doubt[:, None, None] * known[:, :, None] * known[:, None]
+        if sites.values > 2 and is_known[: sites.on_grid].any():
+            of_background = self._background_derivatives(sites)[is_known]
+            derivatives[is_known] += self.weights.background * of_background
+            derivative_variance[is_known] += doubt[:, None] * of_background**2
         covariance += (self.weights.windage_std * self.weights.wind_speed) ** 2 * np.eye(2)
         unexplained[is_known] *= min(float(self.rest.model.variance.sum() / self.alone.model.variance.sum()), 1)
         return prediction
@@ -99,11 +106,20 @@ class LayeredField(Field):
         """Give the model of what the layers leave, as summary.json holds it."""
         return self.rest.describe()
 
+    def _background_derivatives(self, sites: Sites) -> np.ndarray:
+        """The readouts `[N, F]` of the background, before it is weighted. They are NaN off the grid."""
+
+        def velocities(places: np.ndarray) -> np.ndarray:
+            values = self.background(Sites(np.empty((0, 4)), (places, sites.times))).reshape(-1, len(places)).T
+            return np.stack([values.real, values.imag], axis=1)
+
+        on_grid = read_off(velocities, sites.places, sites.readouts, _DIFFERENCE * float(self.rest.model.length.min()))
+        off_grid = np.full((len(sites.scattered), sites.values - 2), np.nan)
+        return np.concatenate([*on_grid.transpose(2, 0, 1), off_grid])
+
 
 def _enclosing(sites: Sites, is_wanted: np.ndarray) -> tuple[Sites, np.ndarray]:
     """The wanted scattered sites and the smallest grid that holds the others, with their indices among all."""
     on_grid = is_wanted[: sites.on_grid].reshape(len(sites.times), len(sites.places))
     times, places = np.flatnonzero(on_grid.any(axis=1)), np.flatnonzero(on_grid.any(axis=0))
-    scattered = np.flatnonzero(is_wanted[sites.on_grid :])
-    indices = np.append(times[:, None] * len(sites.places) + places, sites.on_grid + scattered)
-    return Sites(sites.scattered[scattered], (sites.places[places], sites.times[times])), indices
+    return sites.take(times, places, np.flatnonzero(is_wanted[sites.on_grid :]))

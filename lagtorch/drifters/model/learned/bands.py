@@ -68,6 +68,7 @@ class StepPairs(NamedTuple):
     same_step: Tensor
     same_track: Tensor
     shares_fix: Tensor  # whether one step ends with the fix that starts the other
+    steering: tuple[Tensor, ...]  # the matrices [2, 2, ...] of the first and the second step, or none with no coast
 
     @classmethod
     def of(cls, steps: DrifterSteps, first: np.ndarray, second: np.ndarray) -> "StepPairs":
@@ -77,7 +78,13 @@ class StepPairs(NamedTuple):
         follows = steps.start.take(first, axis=-1) == steps.end.take(second, axis=-1)
         precedes = steps.end.take(first, axis=-1) == steps.start.take(second, axis=-1)
         flags = map(torch.from_numpy, (first == second, same_track, same_track & (follows | precedes)))
-        return cls(Lags.between(*sites), (sites[0][..., 3].clone(), sites[1][..., 3].clone()), *flags)
+        same_step, on_one_track, shares_fix = flags
+        spans = sites[0][..., 3].clone(), sites[1][..., 3].clone()
+        steering: tuple[Tensor, ...] = ()
+        if steps.steering is not None:
+            matrices = np.moveaxis(steps.steering, (-2, -1), (0, 1))
+            steering = tuple(torch.from_numpy(matrices.take(indices, axis=-1)) for indices in (first, second))
+        return cls(Lags.between(*sites), spans, same_step, on_one_track, shares_fix, steering)
 
 
 class VelocityCovariance(NamedTuple):
@@ -96,6 +103,11 @@ class VelocityCovariance(NamedTuple):
         s_xx = traceless * s_xx
         s_xy = traceless * s_xy
         return cls(isotropic + s_xx, s_xy - antisymmetric, s_xy + antisymmetric, isotropic - s_xx)
+
+    def steered(self, first: Tensor, second: Tensor) -> "VelocityCovariance":
+        """Return $A C B^T$, for the matrices `[2, 2, ...]` A at the first sites and B at the second."""
+        rows = [(of_u * self.uu + of_v * self.vu, of_u * self.uv + of_v * self.vv) for of_u, of_v in first]
+        return VelocityCovariance(*(with_u * of_u + with_v * of_v for with_u, with_v in rows for of_u, of_v in second))
 
     def matrix(self) -> Tensor:
         """Join entries `[P, Q]` into one matrix `[2 P, 2 Q]`."""
@@ -131,6 +143,19 @@ class BandModel:
         turning = len(self.frequency)
         return self.variance[:-turning].sum() + self.variance[-turning:] @ self.response(span).square()
 
+    def prior_variances(self, readouts: np.ndarray) -> np.ndarray:
+        """Return the variances `[P, F]` of readouts `[P, F, 3, 2]` of the bands at an instant.
+
+        The velocity, its vorticity, its divergence and its two rates of strain are uncorrelated at one place. A band's
+        mean squared vorticity is $16 q V (1 - s)$, its divergence has $16 q V s$, and each rate of strain $8 q V$.
+        """
+        total = 16 * (self.q * self.variance).numpy()
+        divergence = total @ self.divergent_share.numpy()
+        (u, v), (u_x, v_x), (u_y, v_y) = np.moveaxis(readouts, (2, 3), (0, 1))
+        of_slopes = (total.sum() - divergence) * (v_x - u_y) ** 2 + divergence * (u_x + v_y) ** 2
+        of_slopes += total.sum() / 2 * ((u_x - v_y) ** 2 + (v_x + u_y) ** 2)
+        return float(self.variance.sum()) * (u**2 + v**2) + of_slopes / 4
+
     def noise_variance(self, span: Tensor) -> Tensor:
         r"""Return the nugget `[P]`: the noise variance of one component of steps with these spans `[P]`.
 
@@ -155,7 +180,8 @@ class BandModel:
     def step_covariance(self, pairs: StepPairs) -> VelocityCovariance:
         r"""Return the covariance of the velocities of pairs of steps, in units of speed squared.
 
-        It is the flow's $C$, plus $I$ times the covariance of the noise. For steps $i$ and $j$ of one track, that is
+        It is the bands' $C$ as a coast steers it, plus $I$ times the covariance of the noise. For steps $i$ and $j$ of
+        one track, that is
 
         $$ \gamma^2 e^{-a(t) / a(T_\gamma)} + \epsilon^2 \frac{2 \delta_{ij} - n_{ij}}{\Delta_i \Delta_j}
         + \sigma^2 \frac{\delta_{ij}}{\Delta_i}, $$
@@ -169,8 +195,10 @@ class BandModel:
             + self.position_error**2 * ((2.0 * pairs.same_step - 1.0 * pairs.shares_fix) / (first * second))
             + (self.tracer_noise**2 / first + _JITTER * self.variance.sum()) * pairs.same_step
         )
-        isotropic, antisymmetric, traceless = self._sum_bands(pairs.lags, first, second)
-        return VelocityCovariance.of(isotropic + noise, antisymmetric, traceless, pairs.lags.s_xx, pairs.lags.s_xy)
+        flow = VelocityCovariance.of(*self._sum_bands(pairs.lags, first, second), pairs.lags.s_xx, pairs.lags.s_xy)
+        if pairs.steering:
+            flow = flow.steered(*pairs.steering)
+        return flow._replace(uu=flow.uu + noise, vv=flow.vv + noise)
 
     def bands(self) -> list[Band]:
         """List the bands as plain numbers, in order of length."""

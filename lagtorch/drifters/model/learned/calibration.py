@@ -65,6 +65,8 @@ class Calibration:
     far: float = 1.0  # where they explain nothing
     median_scale: float = 1.0  # the median local variance scale along the tracks
     std_ratio: float = 1.0  # rho, on the flow's part alone; see `fit_std_ratio`
+    energy_share: float = 0.0  # b, the share of the flow's error variance that follows the local energy
+    usual_energy: float = 1.0  # the median squared speed of the steps
 
     def factor(self, unexplained: np.ndarray) -> np.ndarray:
         """Return the factor f `[N]` where this share `[N]` of the flow's variance is unexplained."""
@@ -73,6 +75,11 @@ class Calibration:
     def flow_factor(self, unexplained: np.ndarray) -> np.ndarray:
         """Return the whole factor `[N]` for the flow itself, which includes `std_ratio`."""
         return self.factor(unexplained) * self.std_ratio ** _closeness(unexplained)
+
+    def energy_factor(self, mean: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
+        """Return the factor `[N]` on the flow's standard deviation where its estimate is `mean` `[N, 2]`."""
+        energy = np.sum(mean**2, axis=1) / self.usual_energy + unexplained
+        return np.sqrt(1 + self.energy_share * (energy - 1))
 
     @classmethod
     def fit(cls, folds: Sequence[Errors], prior_errors: np.ndarray, least_std_ratio: float = 1.0) -> "Calibration":

@@ -3,9 +3,13 @@
 If the steps' velocities $y$ have the covariance $K = L L^T$, and $k$ is their covariance with the flow at a site, the
 flow there has the mean $k^T K^{-1} y$ and the covariance $C(0) - k^T K^{-1} k$ (Rasmussen and Williams, 2006, section
 2.2). The code calls $L^{-1} y$ the innovations, $K^{-1} y$ the weights, and $L^{-1} k$ the whitened cross-covariance.
+
+The steps see the flow as a coast steers it. What is predicted here is the sum of the bands, before that.
 """
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +28,15 @@ from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.model.steps import DrifterSteps
 
 _SINGLE_PRECISION_NOISE = 1e-4  # of the flow's variance
+_ROWS_AT_ONCE = 128
+
+
+class Spread(NamedTuple):
+    """How well the bands are known at N sites."""
+
+    covariance: np.ndarray  # [N, 2, 2] of the velocity
+    derivative_variance: np.ndarray  # [N, F] of the readouts; NaN off the grid
+    chi_square: np.ndarray  # [N] the mean squared standardised residual of the steps nearby
 
 
 def step_covariance_matrix(model: BandModel, steps: DrifterSteps) -> np.ndarray:
@@ -42,7 +55,7 @@ def factorise(lower: np.ndarray) -> np.ndarray:
 
 
 class Posterior:
-    """The flow given M steps.
+    """The bands given M steps.
 
     Args:
         model: The flow's prior and the tracers' noise.
@@ -64,80 +77,100 @@ class Posterior:
         self._dtype = torch.float32 if noise > _SINGLE_PRECISION_NOISE * model.variance.sum() else torch.float64
 
     def mean(self, sites: Sites) -> np.ndarray:
-        """Return the mean `[N, 2]` of the flow."""
+        """Return the means `[N, V]` of the velocity and of the sites' readouts."""
         innovations = self._solve(self._steps.velocity.reshape(-1, 1), "N")
         if not self._causal:
-            weights = torch.from_numpy(self._solve(innovations, "T")).view(-1, 2, 1)
+            weights = self._weights(innovations)
             return kriging_mean(self._model, self._steps.sites, sites, lambda times: weights, self._dtype)
 
         def weights_until(times: np.ndarray) -> Tensor:
             distinct, which = np.unique(times, return_inverse=True)
             known = np.repeat(self._steps.end, 2)[:, None] <= distinct
-            return torch.from_numpy(self._solve(innovations * known, "T")[:, which]).reshape(-1, 2, len(times))
+            return self._weights(innovations * known)[..., which]
 
         return kriging_mean(self._model, self._steps.sites, sites, weights_until, self._dtype)
 
     def mean_given(self, data: np.ndarray) -> Callable[[Sites], np.ndarray]:
         """Return the mean `[N, 2, K]` given all steps with the velocities `[M, 2, K]`, as a function of the sites."""
-        weights = self._solve(self._solve(data.reshape(2 * len(data), -1), "N"), "T").reshape(data.shape)
-        weight_u, weight_v = (part.contiguous() for part in torch.from_numpy(weights).to(self._dtype).unbind(dim=1))
+        weights = self._weights(self._solve(data.reshape(2 * len(data), -1), "N")).to(self._dtype).flatten(0, 1)
         model, observed = self._model, self._steps.sites  # the function must not keep the large factor alive
 
         def mean(sites: Sites) -> np.ndarray:
-            means = weight_u.new_empty(len(sites), 2, data.shape[-1])
-            for block, (uu, uv, vu, vv) in covariances(model, observed, sites, means.dtype):
-                means[block] = torch.stack([uu.T @ weight_u + vu.T @ weight_v, uv.T @ weight_u + vv.T @ weight_v], 1)
+            means = weights.new_empty(len(sites), 2, weights.shape[-1])
+            for block, cross in covariances(model, observed, sites, means.dtype):
+                product = cross.view(len(weights), -1).T @ weights
+                means[block] = product.view(*cross.shape[2:], -1).transpose(1, 2)
             return means.numpy()
 
         return mean
 
     def variance(self, sites: np.ndarray) -> np.ndarray:
-        """Return the variances `[N, 2]` of the flow at a few sites `[N, 4]`. It needs no inverse of L."""
+        """Return the variances `[N, 2]` of the velocity at a few sites `[N, 4]`. It needs no inverse of L."""
         steps = self._steps
         cross = self._model.flow_covariance(torch.from_numpy(steps.sites)[:, None], torch.from_numpy(sites))
-        explained = (self._solve(cross.matrix().numpy(), "N") ** 2).reshape(len(steps), 2, -1, 2).sum(axis=1)
+        matrix = cross.matrix().numpy().reshape(len(steps), 2, -1)
+        if steps.steering is not None:
+            matrix = steps.steering @ matrix
+        whitened = self._solve(matrix.reshape(2 * len(steps), -1), "N")
+        explained = (whitened**2).reshape(len(steps), 2, -1, 2).sum(axis=1)
         if self._causal:
             explained *= (steps.end[:, None] <= end_times(sites))[..., None]
         prior = self._model.flow_variance(torch.from_numpy(sites[:, 3])).numpy()
         return prior[:, None] - explained.sum(axis=0)
 
-    def covariance_and_residual(self, sites: Sites, chi_square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the flow's covariance, and the size of the residuals near each site.
+    def spread(self, sites: Sites, chi_square: np.ndarray) -> Spread:
+        """Return the variances at some sites, and the size of the residuals near each.
 
         Args:
             sites: The N sites.
-            chi_square: The squared standardised residuals `[M]` of the steps.
-
-        Returns:
-            The covariance `[N, 2, 2]` in units of speed squared, and a weighted mean `[N]` of `chi_square`. A step's
-            weight is $E[(y - f)^2]^{-3}$, for its velocity $y$ and the flow $f$ at the site under the prior.
+            chi_square: The squared standardised residuals `[M]` of the steps. In their mean, a step has the weight
+                $E[(y - f)^2]^{-3}$, for its velocity $y$ and the flow $f$ at the site under the prior.
         """
         model = self._model
         steps = self._steps
         dtype = self._dtype
-        whitening = torch.from_numpy(self._solve(np.eye(2 * len(steps)), "N")).to(dtype).contiguous()
         table = sites.table()
         prior = model.flow_variance(torch.from_numpy(table[:, 3]))
-        step_variance = model.step_variance(torch.from_numpy(steps.span)).to(dtype)[:, None]
+        step_variance = model.step_variance(torch.from_numpy(steps.span)).to(dtype)[:, None, None]
         site_ends = torch.from_numpy(end_times(table))
-        covariance = prior[:, None, None] * torch.eye(2)
-        local_chi_square = torch.empty_like(prior)
-        for block, (uu, uv, vu, vv) in covariances(model, steps.sites, sites, dtype):
-            whitened_u = whitening @ torch.stack([uu, vu], dim=1).flatten(0, 1)
-            whitened_v = whitening @ torch.stack([uv, vv], dim=1).flatten(0, 1)
-            mean_square_difference = (step_variance - uu - vv) / prior[block].to(dtype) + 1
+        explained = prior.new_full((len(sites), sites.values), torch.nan)
+        mixed, local_chi_square = prior.new_empty(2, len(sites))
+        for block, cross in covariances(model, steps.sites, sites, dtype):
+            whitened = self._whiten(cross)
+            mean_square_difference = (step_variance - cross[:, 0, :, 0] - cross[:, 1, :, 1]) / prior[block].to(
+                dtype
+            ) + 1
             similarity = mean_square_difference.clamp_(min=1e-9).reciprocal_().pow_(3)
             if self._causal:
-                known = torch.from_numpy(steps.end)[:, None] <= site_ends[block]
+                known = torch.from_numpy(steps.end)[:, None, None] <= site_ends[block]
                 similarity *= known
-                whitened_u *= known.repeat_interleave(2, dim=0)
-                whitened_v *= known.repeat_interleave(2, dim=0)
-            mixed = (whitened_u * whitened_v).sum(dim=0)
-            explained = [whitened_u.square_().sum(dim=0), mixed, mixed, whitened_v.square_().sum(dim=0)]
-            covariance[block] -= torch.stack(explained, dim=1).view(-1, 2, 2)
-            weighted = torch.from_numpy(chi_square).to(dtype) @ similarity
+                whitened *= known[:, None, :, None]
+            whitened = whitened.flatten(0, 1)
+            mixed[block] = (whitened[:, :, 0] * whitened[:, :, 1]).sum(dim=0).double()
+            explained[block, : cross.shape[3]] = whitened.square_().sum(dim=0).mT.double()
+            weighted = torch.tensordot(torch.from_numpy(chi_square).to(dtype), similarity, dims=1)
             local_chi_square[block] = (weighted / similarity.sum(dim=0)).double()
-        return covariance.numpy(), local_chi_square.nan_to_num(nan=1.0).numpy()
+        covariance = torch.stack([prior - explained[:, 0], -mixed, -mixed, prior - explained[:, 1]], dim=1)
+        derivative_variance = -explained[:, 2:].numpy()
+        derivative_variance[: sites.on_grid] += np.tile(model.prior_variances(sites.readouts), (len(sites.times), 1))
+        return Spread(covariance.view(-1, 2, 2).numpy(), derivative_variance, local_chi_square.nan_to_num(1.0).numpy())
+
+    @cached_property
+    def _whitening(self) -> Tensor:
+        """The matrix `[2 M, 2 M]` that steers the bands' covariances with the steps, and solves with L."""
+        return self._weights(np.eye(len(self._factor))).flatten(0, 1).T.to(self._dtype).contiguous()
+
+    def _whiten(self, cross: Tensor) -> Tensor:
+        """Whiten covariances `[M, 2, ...]`. The blocks above the matrix's diagonal are zero, and are skipped."""
+        columns = cross.view(len(self._factor), -1)
+        whitened = torch.empty_like(columns)
+        for rows in block_slices(len(columns), _ROWS_AT_ONCE):
+            torch.mm(self._whitening[rows, : rows.stop], columns[: rows.stop], out=whitened[rows])
+        return whitened.view_as(cross)
+
+    def _weights(self, innovations: np.ndarray) -> Tensor:
+        """The weights `[M, 2, K]` of the bands' covariances with the steps, for innovations `[2 M, K]`."""
+        return torch.from_numpy(self._steps.to_bands(self._solve(innovations, "T").reshape(len(self._steps), 2, -1)))
 
     def _solve(self, values: np.ndarray, transpose: str) -> np.ndarray:
         """Solve with L if `transpose` is "N", or with its transpose if it is "T", for values `[2 M, ...]`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.learned.bands import BandModel
 from lagtorch.drifters.model.learned.calibration import COVERAGE, INTERVAL, Calibration, Errors, fit_std_ratio
 from lagtorch.drifters.model.learned.cells import Cell, blend, make_cells
+from lagtorch.drifters.model.learned.coast import Coast
 from lagtorch.drifters.model.learned.conditioning import Posterior
 from lagtorch.drifters.model.learned.merging import merge_steps
 from lagtorch.drifters.model.learned.screening import Screening, path_thirds, screen
@@ -29,9 +31,19 @@ _TARGETS = 64  # sites on the tracks that stand for a cell, and as many off them
 _TIME_FIRST = 2.0  # how much sooner than space the cells are cut in time
 _LOCAL_SHARE = 0.9  # the largest weight of nearby residuals in the local variance scale
 _BIAS_AS_NOISE = 0.5  # the share of a step's squared path bias that stays as noise once the bias is taken out
+_KEPT_POSTERIORS = 64  # of cells of the variance, at up to 2.4 MB each
 _FOLDS = 5
 _VALIDATION_PAIRS = 25_000_000  # the work of cross-validation, in pairs of steps that are conditioned on together
 _FITTED = ("extra_noise", "_chi_square", "_bias_variance", "_least_error", "_median_span")
+
+
+class _Variances(NamedTuple):
+    """The bands' variances at N sites, before calibration. They include the local variance scale."""
+
+    covariance: np.ndarray  # [N, 2, 2] of the velocity
+    derivative_variance: np.ndarray  # [N, F]
+    local_scale: np.ndarray  # [N]
+    unexplained: np.ndarray  # [N] the share of the prior variance that the steps leave
 
 
 class LearnedField(Field):
@@ -48,6 +60,8 @@ class LearnedField(Field):
         causal: Whether the estimate at a time uses only the steps that have ended by then.
         threads: How many cells are worked on at once.
         least_error: No standard deviation is less than this share of the speed.
+        coast: It steers the flow, if there is one.
+        calibration: The factors on the error bars. By default they are found by cross-validation.
 
     Attributes:
         steps: The S steps that the flow is conditioned on. Some are merged, and their path bias is taken out.
@@ -55,33 +69,51 @@ class LearnedField(Field):
     """
 
     def __init__(
-        self, model: BandModel, steps: DrifterSteps, causal: bool = False, threads: int = 1, least_error: float = 0.0
+        self,
+        model: BandModel,
+        steps: DrifterSteps,
+        causal: bool = False,
+        threads: int = 1,
+        least_error: float = 0.0,
+        coast: Coast | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
+        self.coast = coast
         self._least_error = least_error
         self._median_span = steps.median_span
         # A filter would have to wait for the end of a merged step.
         steps = steps.select(np.argsort(steps.end, kind="stable")) if causal else merge_steps(model, steps, EXACT_STEPS)
         self._arrange(model, steps, causal, threads)
         extra_noise, self._chi_square, path_bias = self._screen()
-        self.steps = replace(steps, velocity=steps.velocity - path_bias)
+        self.steps = replace(self.steps, velocity=steps.velocity - path_bias)
         self.extra_noise = extra_noise + _BIAS_AS_NOISE * np.mean(path_bias**2, axis=1)
         self._bias_variance = float(np.quantile(np.abs(path_bias), COVERAGE) / INTERVAL) ** 2
-        self.calibration = self._calibrate()
+        self.calibration = calibration or self._calibrate()
+
+    def given(self, steps: DrifterSteps) -> "LearnedField":
+        """Return the smoother of other steps, with the same model, coast and calibration."""
+        return LearnedField(self.model, steps, False, self._threads, self._least_error, self.coast, self.calibration)
 
     def state(self) -> dict[str, np.ndarray]:
         """Return all that was fitted, as named arrays of numbers or flags. Some have no axes."""
         state = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in ("_causal", *_FITTED)}
-        for name in ("model", "steps", "calibration"):
+        for name in ("model", "steps", "calibration", "coast") if self.coast else ("model", "steps", "calibration"):
             part = getattr(self, name)
             state |= {f"{name}_{entry.name}": np.asarray(getattr(part, entry.name)) for entry in fields(part)}
+        del state["steps_steering"]  # it follows from the coast
         return state
 
     @classmethod
     def from_state(cls, state: Mapping[str, np.ndarray], threads: int = 1) -> "LearnedField":
         """Rebuild a field from its `state`, without screening or calibrating again. A missing name is a KeyError."""
         model = BandModel(*(torch.tensor(state[f"model_{entry.name}"]) for entry in fields(BandModel)))
-        steps = DrifterSteps(*(state[f"steps_{entry.name}"] for entry in fields(DrifterSteps)))
+        steps = DrifterSteps(
+            *(state[f"steps_{entry.name}"] for entry in fields(DrifterSteps) if entry.name != "steering")
+        )
         field = cls.__new__(cls)
+        field.coast = None
+        if "coast_change" in state:
+            field.coast = Coast(*(state[f"coast_{entry.name}"][()] for entry in fields(Coast)))
         field._arrange(model, steps, bool(state["causal"]), threads)
         field.calibration = Calibration(*(float(state[f"calibration_{entry.name}"]) for entry in fields(Calibration)))
         for name in _FITTED:
@@ -90,14 +122,14 @@ class LearnedField(Field):
 
     def steering(self, positions: np.ndarray) -> np.ndarray:
         """Return the matrices `[N, 2, 2]` that turn the bands' velocity into the flow's, at places `[N, 2]`."""
-        return np.tile(np.eye(2), (len(positions), 1, 1))
+        return self.coast.steering(positions) if self.coast else np.tile(np.eye(2), (len(positions), 1, 1))
 
     def mean_given(self, data: np.ndarray) -> Callable[[Sites], np.ndarray]:
-        """Condition the flow on other velocities `[S, 2, K]` of its `steps`, for K members at once.
+        """Condition the bands on other velocities `[S, 2, K]` of its `steps`, for K members at once.
 
         Returns:
-            A function that gives the conditional means `[N, 2, K]` at N sites. It keeps the weights of each cell that
-            it has visited, so only the first visit factorises a matrix. It uses later steps too, even in a filter.
+            A function that gives the bands' means `[N, 2, K]` at N sites, before `steering`. It keeps the weights of
+            each cell, so only the first visit factorises a matrix. It uses later steps too, even in a filter.
         """
         kept: dict[int, Callable[[Sites], np.ndarray]] = {}
 
@@ -114,17 +146,24 @@ class LearnedField(Field):
 
         return mean
 
-    def std_factors(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        """Return the factors `[N]` by which calibration widens the flow's standard error, and a drifter's own noise.
+    def std_factors(self, sites: Sites, mean: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the factors by which calibration widens the model's standard deviations.
 
-        The first is relative to the posterior of `mean_given`, and the second to the model's noise and slip.
+        Args:
+            sites: The N sites.
+            mean: The bands' mean velocity `[N, 2]` there. Without it, the factors do not follow the local energy.
+
+        Returns:
+            The factor `[N]` on the errors of `mean_given`, that on a drifter's own noise and slip, and the share `[N]`
+            of the flow's variance that the steps leave unexplained.
         """
-        _, local_scale, unexplained = self._covariance(sites, self._every_step)
+        _, _, local_scale, unexplained = self._variances(sites, self._every_step)
         factor = np.sqrt(local_scale) * self.calibration.factor(unexplained)
-        return factor, factor
+        energy = 1.0 if mean is None else self.calibration.energy_factor(mean, unexplained)
+        return factor * energy, factor, unexplained
 
     def predict(self, sites: Sites, progress: Progress = silent) -> Prediction:
-        """Predict the flow, with calibrated covariances."""
+        """Predict the flow and the sites' readouts, with calibrated variances."""
         return self._predict(sites, progress)[0]
 
     def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray]:
@@ -146,6 +185,7 @@ class LearnedField(Field):
             "position_error": float(model.position_error),
             "slip": float(model.slip),
             "slip_time": float(model.slip_time),
+            "coast_reach": float(self.coast.reach) if self.coast else None,
             "calibration": self.calibration.near,
             "step_noise": (noise_factor * float(noise) + self._bias_variance) ** 0.5,
         }
@@ -153,7 +193,7 @@ class LearnedField(Field):
     def _arrange(self, model: BandModel, steps: DrifterSteps, causal: bool, threads: int) -> None:
         """Cut space and time into cells. This needs the places and times of the steps, and not their velocities."""
         self.model = model
-        self.steps = steps
+        self.steps = replace(steps, steering=self.coast.steering(steps.position) if self.coast else None)
         self._causal = causal
         self._threads = threads
         self._every_step = np.ones(len(steps), bool)
@@ -166,34 +206,45 @@ class LearnedField(Field):
         self._mean_cells = make_cells(points, EXACT_STEPS if is_exact else _MEAN_CELL, speed)
         self._variance_cells = make_cells(points, _VARIANCE_CELL, speed)
         self._choices: dict[int, np.ndarray] = {}  # the neighbourhoods of those cells, as they become known
+        self._kept: dict[int, Posterior] = {}  # and some of their posteriors
 
     def _predict(self, sites: Sites, progress: Progress) -> tuple[Prediction, np.ndarray]:
-        """The prediction, and the factor `[N]` on the model's variances that it includes."""
-        mean = self._mean(sites, portion(progress, 0, 0.5))
-        covariance, local_scale, unexplained = self._covariance(sites, self._every_step, portion(progress, 0.5, 1))
-        covariance *= self.calibration.flow_factor(unexplained)[:, None, None] ** 2
+        """The prediction, and the factor `[N]` on the variance of a drifter's noise."""
+        if self.coast:
+            readouts = self.coast.of_the_bands(sites.readouts, sites.places)
+            sites = Sites(sites.scattered, (sites.places, sites.times), readouts)
+        mean, derivatives = np.split(self._mean(sites, portion(progress, 0, 0.5)), [2], axis=1)
+        variances = self._variances(sites, self._every_step, portion(progress, 0.5, 1))
+        covariance, derivative_variance, local_scale, unexplained = variances
+        factor = self.calibration.flow_factor(unexplained) * self.calibration.energy_factor(mean, unexplained)
+        mean, covariance = self._steer(sites, mean, covariance * factor[:, None, None] ** 2)
         covariance[:, [0, 1], [0, 1]] += self._least_error**2 * np.sum(mean**2, axis=1, keepdims=True)
-        return Prediction(mean, covariance, unexplained), local_scale * self.calibration.factor(unexplained) ** 2
+        derivative_variance = derivative_variance * factor[:, None] ** 2 + (self._least_error * derivatives) ** 2
+        prediction = Prediction(mean, covariance, unexplained, derivatives, derivative_variance)
+        return prediction, local_scale * self.calibration.factor(unexplained) ** 2
+
+    def _steer(self, sites: Sites, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn the bands' mean `[N, 2]` and covariance `[N, 2, 2]` into the flow's."""
+        if not self.coast:
+            return mean, covariance
+        on_grid = np.tile(self.steering(sites.places), (len(sites.times), 1, 1))
+        matrices = np.concatenate([on_grid, self.steering(sites.scattered[:, :2])])
+        return np.einsum("nij,nj->ni", matrices, mean), matrices @ covariance @ matrices.swapaxes(1, 2)
 
     def _mean(self, sites: Sites, progress: Progress) -> np.ndarray:
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
             return self._posterior(self._neighbourhood(cell, self._mean_neighbours, self._every_step)).mean(inside)
 
-        return blend(self._mean_cells, sites, in_cell, 2, self._threads, progress)
+        return blend(self._mean_cells, sites, in_cell, sites.values, self._threads, progress)
 
-    def _covariance(
-        self, sites: Sites, allowed: np.ndarray, progress: Progress = silent
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        r"""The posterior covariance `[N, 2, 2]` at N sites, given the steps that are `allowed` `[S]`.
+    def _variances(self, sites: Sites, allowed: np.ndarray, progress: Progress = silent) -> _Variances:
+        r"""The posterior variances at N sites, given the steps that are `allowed` `[S]`.
 
-        Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. So the covariance is
+        Errors are larger than the model says in a storm or a shear zone, and smaller in a calm. So the variances are
         multiplied by the *local variance scale* $1 + 0.9 (1 - e) (\chi^2 - 1)$. Here $\chi^2$ is the mean squared
         standardised residual of the steps nearby, and $e$ the unexplained share of the prior variance.
-
-        Returns:
-            The covariance in units of speed squared, the scale `[N]` that it includes, and $e$ `[N]`.
         """
-        choices = self._choices if allowed.all() else {}
+        choices, kept = (self._choices, self._kept) if allowed.all() else ({}, {})
 
         def in_cell(cell: Cell, inside: Sites) -> np.ndarray:
             if id(cell) not in choices:
@@ -202,14 +253,18 @@ class LearnedField(Field):
                     self._selector.choose(candidates, self._targets(cell), _VARIANCE_NEIGHBOURS)
                 )
             chosen = choices[id(cell)]
-            covariance, chi_square = self._posterior(chosen).covariance_and_residual(inside, self._chi_square[chosen])
+            if len(kept) >= _KEPT_POSTERIORS:
+                kept.clear()
+            posterior = kept[id(cell)] = kept.get(id(cell)) or self._posterior(chosen)
+            covariance, derivative_variance, chi_square = posterior.spread(inside, self._chi_square[chosen])
             prior = self.model.flow_variance(torch.from_numpy(inside.table()[:, 3])).numpy()
             unexplained = np.clip(np.trace(covariance, axis1=1, axis2=2) / (2 * prior), 0, 1)
             local_scale = 1 + _LOCAL_SHARE * (1 - unexplained) * (chi_square - 1)
-            return np.column_stack([covariance.reshape(-1, 4) * local_scale[:, None], local_scale, unexplained])
+            variances = np.column_stack([covariance.reshape(-1, 4), derivative_variance]) * local_scale[:, None]
+            return np.column_stack([variances, local_scale, unexplained])
 
-        values = blend(self._variance_cells, sites, in_cell, 6, self._threads, progress)
-        return values[:, :4].reshape(-1, 2, 2), values[:, 4], values[:, 5]
+        values = blend(self._variance_cells, sites, in_cell, sites.values + 4, self._threads, progress)
+        return _Variances(values[:, :4].reshape(-1, 2, 2), values[:, 4:-2], values[:, -2], values[:, -1])
 
     def _neighbourhood(self, cell: Cell, count: int, allowed: np.ndarray) -> np.ndarray:
         """The sorted indices of a cell's kriging neighbourhood: at most `count` of the `allowed` `[S]` steps."""
@@ -268,13 +323,16 @@ class LearnedField(Field):
         hidden = self.steps.select(cell.steps[is_hidden[cell.steps]])
         given_many = self._posterior(self._neighbourhood(cell, self._mean_neighbours, ~is_hidden))
         targets = self._targets(cell)
-        given_few = self._covariance(Sites(np.concatenate([targets, hidden.sites])), ~is_hidden)
+        given_few = self._variances(Sites(np.concatenate([targets, hidden.sites])), ~is_hidden)
 
-        covariance, local_scale, unexplained = (part[: len(targets)] for part in given_few)
+        covariance, _, local_scale, unexplained = (part[: len(targets)] for part in given_few)
         variance_given_few = np.trace(covariance, axis1=1, axis2=2) / local_scale
         std_ratio = fit_std_ratio(given_many.variance(targets).sum(axis=1) / variance_given_few, unexplained)
 
-        covariance, local_scale, unexplained = (part[len(targets) :] for part in given_few)
-        error = np.abs(hidden.velocity - given_many.mean(Sites(hidden.sites)))
+        covariance, _, local_scale, unexplained = (part[len(targets) :] for part in given_few)
+        sites = Sites(hidden.sites)
+        of_bands = given_many.mean(sites)
+        mean, covariance = self._steer(sites, of_bands, covariance)
         flow_variance = covariance.diagonal(axis1=1, axis2=2)
-        return Errors(error, flow_variance, self._step_noise(local_scale, hidden), unexplained, local_scale), std_ratio
+        noise = self._step_noise(local_scale, hidden)
+        return Errors(np.abs(hidden.velocity - mean), flow_variance, noise, unexplained, local_scale), std_ratio

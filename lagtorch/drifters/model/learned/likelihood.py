@@ -10,8 +10,8 @@ So a storm or a few bad fixes do not decide the model. The blocks are capped in 
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +21,7 @@ from torch import Tensor
 
 from lagtorch.drifters.model.learned.bands import BandModel, StepPairs
 from lagtorch.drifters.model.learned.blocks import draw_blocks
+from lagtorch.drifters.model.learned.coast import Coast, Waters
 from lagtorch.drifters.model.steps import DrifterSteps
 from lagtorch.drifters.model.turning import RESOLUTION, find_turning
 from lagtorch.errors import LagtorchError
@@ -34,6 +35,9 @@ _ITERATIONS = 50
 _BOUND = 4.0  # parameters stay within this many prior standard deviations of the hyperprior's mean
 _BAND_STDS = (3.0, 1.0, 2.0, 2.0)  # the prior standard deviations of the columns of _Hyperprior.bands
 _TRACER_STD = 2.0
+_REACHES = (2, 5, 12, 30, 75)  # of a coast, in cells of its raster
+_REACH_STD = 0.5  # the prior standard deviation of its logarithm
+_NO_COAST = 0.01  # a coast is given up if it costs more likelihood than this for each step of the blocks
 
 
 @dataclass(frozen=True)
@@ -82,9 +86,7 @@ def learn_model(steps: DrifterSteps, expected: Sequence[float] = (), threads: in
         raise LagtorchError("No tracer ever moves, so there is no flow to learn. Check columns.x and columns.y.")
     blocks = draw_blocks(steps)
     hyperprior = _make_hyperprior(steps, blocks, expected)
-    batches = [steps.select(blocks[i : i + _BLOCKS_AT_ONCE]) for i in range(0, len(blocks), _BLOCKS_AT_ONCE)]
-    triangle = np.triu_indices(blocks.shape[1])
-    data = [(StepPairs.of(batch, *triangle), torch.from_numpy(batch.velocity).flatten(1)) for batch in batches]
+    data = list(_batches(steps, blocks))
 
     def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
         parts = map_in_threads(lambda batch, _: _batch_loss(hyperprior, values, speed, *batch), data, threads)
@@ -97,15 +99,63 @@ def learn_model(steps: DrifterSteps, expected: Sequence[float] = (), threads: in
     return hyperprior.model(torch.from_numpy(best.x))
 
 
+def learn_coast(model: BandModel, steps: DrifterSteps, waters: Waters) -> Coast | None:
+    """Find how far from the shore the coast steers the flow, by the same likelihood.
+
+    Where no drifter came near the shore, the prior decides: the reach is the length of the model's eddies.
+
+    Args:
+        model: The bands, as they were learned with no coast.
+        steps: The steps that they were learned from.
+        waters: The water around those.
+
+    Returns:
+        The coast, or None if there is no land, or if the drifters plainly do not heed it.
+    """
+    if not waters.has_land:
+        return None
+    blocks = draw_blocks(steps)
+    speed = steps.speed
+
+    def loss(given: DrifterSteps) -> float:
+        batches = _batches(given, blocks)
+        return sum(student_loss(_matrices(model, pairs) / speed**2, velocity / speed)[0] for pairs, velocity in batches)
+
+    length = float(model.variance.sum() / (model.variance / model.length**2).sum()) ** 0.5
+    best, least = None, math.inf
+    too_costly = loss(steps) + _NO_COAST * blocks.size
+    for cells in _REACHES:
+        coast = waters.coast(cells * waters.cell)
+        misfit = loss(replace(steps, steering=coast.steering(steps.position)))
+        cost = misfit + (math.log(coast.reach / length) / _REACH_STD) ** 2 / 2
+        if misfit > too_costly or cost > least:
+            break
+        best, least = coast, cost
+    return best
+
+
+def _batches(steps: DrifterSteps, blocks: np.ndarray) -> Iterator[tuple[StepPairs, Tensor]]:
+    """Yield the pairs i <= j of the steps of K blocks at a time, and their velocities `[K, 2 M]`."""
+    triangle = np.triu_indices(blocks.shape[1])
+    for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        batch = steps.select(blocks[first : first + _BLOCKS_AT_ONCE])
+        yield StepPairs.of(batch, *triangle), torch.from_numpy(batch.velocity).flatten(1)
+
+
+def _matrices(model: BandModel, pairs: StepPairs) -> Tensor:
+    """The covariances `[K, 2 M, 2 M]` of K blocks, from their M (M + 1) / 2 pairs."""
+    entries = torch.cat(model.step_covariance(pairs), dim=-1)
+    count = math.isqrt(entries.shape[1] // 2)
+    return entries.gather(1, _layout(count).expand(len(entries), -1)).view(-1, 2 * count, 2 * count)
+
+
 def _batch_loss(
     hyperprior: _Hyperprior, values: np.ndarray, speed: float, pairs: StepPairs, velocity: Tensor
 ) -> tuple[float, np.ndarray]:
     """The loss of K blocks with the velocities `[K, 2 M]`, and its gradient in the standardised `values`."""
     with torch.enable_grad():
         standardised = torch.tensor(values, requires_grad=True)
-        entries = torch.cat(hyperprior.model(standardised).step_covariance(pairs), dim=-1)
-        size = velocity.shape[-1]
-        covariance = entries.gather(1, _layout(size // 2).expand(len(entries), -1)).view(-1, size, size)
+        covariance = _matrices(hyperprior.model(standardised), pairs)
     loss, grad_covariance = student_loss(covariance.detach() / speed**2, velocity / speed)
     return loss, torch.autograd.grad(covariance, standardised, grad_covariance)[0].numpy() / speed**2
 

@@ -91,8 +91,10 @@ def screen(model: BandModel, steps: DrifterSteps, judged: np.ndarray, thirds: np
     path_bias = np.zeros((len(judged), 2))
     if thirds is not None:
         sites = Sites(np.concatenate([steps.sites[judged, None], thirds], axis=1).reshape(-1, 4))
-        step_weights = torch.from_numpy(weights).view(-1, 2, 1)
+        step_weights = torch.from_numpy(steps.to_bands(weights.reshape(-1, 2, 1)))
         flow = kriging_mean(model, steps.sites, sites, lambda _: step_weights, torch.float64)
         flow = flow.reshape(len(judged), -1, 2)
         path_bias = flow[:, 1:].mean(axis=1) - flow[:, 0]
+        if steps.steering is not None:
+            path_bias = np.einsum("sij,sj->si", steps.steering[judged], path_bias)
     return Screening(extra_noise[judged], chi_square[judged], path_bias)

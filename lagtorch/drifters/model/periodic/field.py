@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lagtorch import catalog
+from lagtorch.drifters.model.derivatives import read_off
 from lagtorch.drifters.model.field import Description, Field, Prediction
 from lagtorch.drifters.model.periodic.tracks import make_clock, on_clock, share_columns
 from lagtorch.drifters.model.sites import Sites
@@ -28,6 +28,7 @@ from lagtorch.tracers.tracks import Tracks
 
 _MAX_KEPT_NUMBERS = 200_000_000  # of the smoother's covariances
 _LONG_STEP = 0.02  # beyond this, the velocity is better taken at a step's middle than at its start
+_DIFFERENCE = 1e-3  # the step of the central differences that give slopes, on a square of side 2 pi
 _POINTS_AT_ONCE = 1024
 
 
@@ -107,8 +108,7 @@ class PeriodicField(Field):
         clock = self._tracks.times.numpy()
         table = sites.table()
         time = table[:, 2]
-        mean = np.full((len(sites), 2), np.nan)
-        covariance = np.full((len(sites), 2, 2), np.nan)
+        prediction = Prediction.unknown(sites)
         tick = np.where(time <= clock[-1] + 1e-6 * self._tracks.dt, self._tracks.steps_at(time), -1)
         order = np.argsort(tick, kind="stable")[np.count_nonzero(tick < 0) :]
         ticks, starts = np.unique(tick[order], return_index=True)
@@ -126,9 +126,9 @@ class PeriodicField(Field):
                     )
                 estimate = estimate.select(0)
                 for block in np.array_split(groups[index], len(groups[index]) // _POINTS_AT_ONCE + 1):
-                    mean[block], covariance[block] = _velocity(run.basis, estimate, table[block, :2])
+                    _fill(prediction, block, sites, table[block, :2], run.basis, estimate)
         self._model = run.filter.linear_model()
-        return Prediction(mean, covariance, np.full(len(sites), np.nan))
+        return prediction
 
     def predict_steps(self, steps: DrifterSteps) -> tuple[np.ndarray, np.ndarray | None]:
         prediction = self.predict(Sites(steps.sites))
@@ -158,16 +158,41 @@ class PeriodicField(Field):
             )
 
 
-def _velocity(basis: Basis, estimate: Estimate | Ensemble, places: np.ndarray) -> tuple[Tensor, Tensor | float]:
-    """The mean `[P, 2]` and the covariance `[P, 2, 2]` of one run's velocity at places `[P, 2]`.
+def _fill(
+    prediction: Prediction,
+    block: np.ndarray,
+    sites: Sites,
+    places: np.ndarray,
+    basis: Basis,
+    estimate: Estimate | Ensemble,
+) -> None:
+    """Write one run's estimate at the places `[P, 2]` into the rows `block` `[P]` of a prediction."""
 
-    They are $H m$ and $H C H^T$, where $H$ is the basis there, and the state has the mean $m$ and the covariance $C$.
+    def velocities(where: np.ndarray) -> np.ndarray:
+        """Those `[P, 2, n]` of the n members or, if there are none, of the n modes."""
+        positions = torch.from_numpy(np.ascontiguousarray(where))
+        if isinstance(estimate, Ensemble):  # a large flow's members are evaluated much faster than its matrix
+            return basis.velocity(estimate.members, positions).permute(1, 2, 0).numpy()
+        return basis.matrix(positions).view(len(positions), 2, -1).numpy()
+
+    prediction.mean[block], prediction.covariance[block] = _moments(velocities(places), estimate)
+    is_on_grid = block < sites.on_grid
+    if sites.values > 2 and is_on_grid.any():
+        rows = block[is_on_grid]
+        values = read_off(velocities, places[is_on_grid], sites.readouts[rows % len(sites.places)], _DIFFERENCE)
+        prediction.derivatives[rows], covariance = _moments(values, estimate)
+        prediction.derivative_variance[rows] = covariance.diagonal(axis1=1, axis2=2)
+
+
+def _moments(values: np.ndarray, estimate: Estimate | Ensemble) -> tuple[np.ndarray, np.ndarray]:
+    """The mean `[P, F]` and the covariance `[P, F, F]` of F quantities, given `[P, F, n]` for each member or mode.
+
+    For modes they are $H m$ and $H C H^T$, where $H$ holds the values, and the state has the mean $m$ and the
+    covariance $C$.
     """
-    positions = torch.from_numpy(np.ascontiguousarray(places))
-    if isinstance(estimate, Ensemble):  # a large flow's members are evaluated much faster than its matrix
-        members = basis.velocity(estimate.members, positions)
-        anomalies = members - members.mean(dim=0)
-        return members.mean(dim=0), torch.einsum("epi,epj->pij", anomalies, anomalies) / (len(members) - 1)
-    matrices = basis.matrix(positions).view(len(positions), 2, -1)
-    covariance = estimate.covariance_of(matrices)
-    return matrices @ estimate.mean, np.nan if covariance is None else covariance
+    if isinstance(estimate, Ensemble):
+        anomalies = values - values.mean(axis=-1, keepdims=True)
+        return values.mean(axis=-1), anomalies @ anomalies.swapaxes(1, 2) / (values.shape[-1] - 1)
+    covariance = estimate.covariance_of(torch.from_numpy(values))
+    unknown = np.full((*values.shape[:2], values.shape[1]), np.nan)
+    return values @ estimate.mean.numpy(), unknown if covariance is None else covariance.numpy()
