@@ -56,14 +56,17 @@ def test_the_page_on_sparse_fixes_runs():
     assert names["tracks"].sparse
 
 
-def test_the_api_reference_lists_every_public_name_once():
-    listed = re.findall(r"^::: lagtorch\.(\w+)", read("docs/api-reference.md"), re.MULTILINE)
-    assert sorted(listed) == sorted(lagtorch.__all__)
+def test_the_api_reference_lists_every_public_name_once_with_the_start_of_its_docstring():
+    listed = re.findall(r"^- `(\w+)`: (.+)\.$", read("docs/api-reference.md"), re.MULTILINE)
+    assert sorted(name for name, _ in listed) == sorted(lagtorch.__all__)
+    for name, line in listed:
+        assert re.match(re.escape(line) + "[.,:]", getattr(lagtorch, name).__doc__), name
 
 
 def test_the_catalogue_gives_the_sentence_of_every_filter_and_flow():
-    entry = r"^### `(\w+)`\n\n(.+)\n\n- \*\*Source:\*\* [^*]+\*\*Cost:\*\* [^*]+\*\*Use it\*\* "
-    listed = dict(re.findall(entry, read("docs/catalogue.md"), re.MULTILINE))
+    entry = r"^### `(\w+)`\n\n(.+)\n\nUse it "
+    filters_and_flows, _ = read("docs/catalogue.md").split("## Challenges")
+    listed = dict(re.findall(entry, filters_and_flows, re.MULTILINE))
     groups = ("filters", "flow")
     assert listed == {name: catalog.describe(group, name) for group in groups for name in catalog.names(group)}
 

@@ -1,6 +1,7 @@
 """A MkDocs hook that adds the tutorial notebook, and the pages that live outside docs/, to the site.
 
-Links are written for the repository, so that they work in the plain files. They are redirected here.
+Links are written for the repository, so that they work in the plain files. They are redirected here. Likewise the
+API reference is a list of one line for each name, and each line is replaced here by the name's whole docstring.
 """
 
 import base64
@@ -16,6 +17,7 @@ from mkdocs.structure.pages import Page
 ROOT = Path(__file__).parents[2]
 NOTEBOOK = "docs/tutorial.ipynb"
 OUTSIDE = ["CONTRIBUTING.md", "leaderboards/README.md", "leaderboards/*.png"]
+PUBLIC_NAME = re.compile(r"^- `(\w+)`: .*", re.MULTILINE)
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 
 
@@ -30,7 +32,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    """Point each link at the place that its target has in the site."""
+    """Point each link at the place that its target has in the site, and ask mkdocstrings for each public name."""
+    if page.file.src_uri == "api-reference.md":
+        markdown = PUBLIC_NAME.sub(r"::: lagtorch.\1", markdown)
     folder = posixpath.dirname(page.file.src_uri)
     is_outside = page.file.src_uri in OUTSIDE
 
