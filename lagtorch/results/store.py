@@ -42,10 +42,32 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Record:
-    """One filter's result on one seed. docs/sweeps.md describes each attribute.
+    """One filter's result on one seed. Its JSON file has these keys, and a `checksum` of them all.
 
-    `setting` and `options` are the labels of its row, and `settings` holds every resolved value. The defaults are
-    those of a result that never came about.
+    The defaults are those of a result that never came about. In the file, a number that is not finite is text.
+
+    Attributes:
+        experiment: With `setting`, `tracers`, `filter` and `options`, the labels of its row.
+        status: "ok", "diverged" or "failed". A failure's message is its `error`.
+        truth: The fingerprint of the truth.
+        code: The fingerprint of the code.
+        knows: What the filter was told of the flow.
+        causal: False for a smoother, which gets no rank.
+        scores: The scores that apply, by name.
+        seconds: The filter's time for this seed.
+        created: When the `command` started, in UTC.
+        settings: Every value that decides the scores, with a digest of each file that one names.
+        provenance: The versions of Python and the libraries, the processor, device, back end and threads, and the
+            working folders.
+        looks_ahead: Whether the filter used later tracks, or None where that was never found out.
+        reads: A digest of each further file that a user's code read, by its path.
+        score_versions: The version of each score, where that is above 1.
+        model_runs: The filter's cost, or None where the equations were never stepped, or the steps not counted.
+        budget: The most `model_runs` that the experiment allows a ranked row.
+        trained_on: What the filter's weights were trained on, if it says.
+        submitted: Whether the estimates came from files.
+        format_version: That of the file that it was read from. Every earlier version is read.
+        arrays: The name of the file of plain NumPy arrays, which holds the start of that file's SHA-256.
     """
 
     experiment: str
@@ -66,15 +88,15 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
-    looks_ahead: bool | None = None  # None where it was never found out
-    reads: dict[str, str] = field(default_factory=dict)  # a digest of each file that a plug-in read, by its path
-    score_versions: dict[str, int] = field(default_factory=raised_score_versions)  # those above 1
-    model_runs: float | None = None  # None where the equations were never stepped, or the steps not counted
-    budget: float | None = None  # the most `model_runs` that the experiment allows a ranked row
-    trained_on: str = ""  # what the filter's weights were trained on, if it says
-    submitted: bool = False  # whether the estimates came from files
-    format_version: int = field(default=FORMAT_VERSION, compare=False)  # of the file that it was read from
-    arrays: str | None = field(default=None, compare=False)  # the name of their file, which the store sets
+    looks_ahead: bool | None = None
+    reads: dict[str, str] = field(default_factory=dict)
+    score_versions: dict[str, int] = field(default_factory=raised_score_versions)
+    model_runs: float | None = None
+    budget: float | None = None
+    trained_on: str = ""
+    submitted: bool = False
+    format_version: int = field(default=FORMAT_VERSION, compare=False)
+    arrays: str | None = field(default=None, compare=False)
 
     @property
     def row(self) -> tuple[str, str, int, str, str]:
