@@ -18,6 +18,7 @@ from lagtorch.experiments.records.index import RECORD, Records, settings_of
 from lagtorch.experiments.records.packing import pack_record
 from lagtorch.experiments.run import Setup
 from lagtorch.experiments.twin import Twin
+from lagtorch.filters.runner import model_step
 from lagtorch.flows.plugins import users_object
 from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.grid import file_grid
@@ -87,6 +88,8 @@ def _guide(experiment: Experiment, setup: Setup, out: Path) -> str:
         problem=problem,
         times=problem.snapshots * problem.dt,
         side=file_grid(problem.flow.basis)[1],
+        model_dt=model_step(problem.filter_flow, problem.assumed_dt or problem.dt),
+        is_coarsened=problem.flow.for_filters() is not problem.flow,
         equations=inspect.getdoc(type(users_object(problem.flow))) or "",
         options={key: json.dumps(value) for key, value in options.items() if key != "_target_"},
         records="" if is_frozen else f" records={out}",

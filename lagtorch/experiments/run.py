@@ -92,7 +92,7 @@ class Setup:
         counted = plural(len(seeds), "seed")
         if self.records is not None:
             source = "the frozen records" if self.records.is_frozen else self.records.folder
-            log.info("truth: %s from %s", counted, source)
+            log.info("truth: %s from %s", f"seed {seeds[0]}" if len(seeds) == 1 else counted, source)
             return read_twin(self.problem, self.records, seeds)
         with self._display.progress("truth") as progress:
             twin = simulate_twin(self.problem, seeds, self.runtime, progress, cache)
