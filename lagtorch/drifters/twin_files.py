@@ -20,6 +20,7 @@ from lagtorch.results.atomic import write_atomically
 from lagtorch.scores.fields import FieldScores
 from lagtorch.scores.grid import file_grid
 from lagtorch.tables.files import File, Format
+from lagtorch.tables.read import read_table
 from lagtorch.tables.write import csv_bytes
 
 FORMAT_VERSION = 2  # adds the lower layer, and how the tracers were observed
@@ -146,13 +147,22 @@ def load_fields(source: FilePath | xr.Dataset, role: str) -> xr.Dataset:
 
 
 def _load_table(path: Path) -> xr.Dataset:
+    def is_known(name: str) -> bool:
+        return name.strip().lower() in (*AXES, *VARIABLES, *LOWER)
+
+    text = read_table(path, known=is_known, keep=is_known)
+    # Of "U" and "u", the second counts.
+    columns = {name.strip().lower(): name for name in sorted(text.cells.columns)}
+    if lacking := [name for name in (*AXES, "u", "v") if name not in columns]:
+        raise LagtorchError(f"{path} has no column {lacking[0]}. It needs u and v, with time, y and x.")
+    table = pd.DataFrame({key: text.numbers(name) for key, name in columns.items()}).set_index(list(AXES))
     try:
-        table = pd.read_csv(path, usecols=lambda name: name in (*AXES, *VARIABLES, *LOWER), dtype=float)
-        table = table.set_index(list(AXES))
+        if table.index.has_duplicates:
+            raise ValueError("a time and place has two rows")
         if math.prod(table.index.levshape) > 2 * len(table):
             raise ValueError("its rows do not form a grid")
         return table.to_xarray()
-    except (KeyError, ValueError) as error:
+    except ValueError as error:
         raise LagtorchError(f"{path} needs a row with u and v for each time, y and x of the truth: {error}") from None
 
 

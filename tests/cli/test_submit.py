@@ -34,10 +34,11 @@ def estimate():
     ("run", "filter", "scores"),
     [
         (SAMPLE, ["filters=enkf"], ["rmse_large", "rmse_u"]),
-        (
+        pytest.param(
             [*SMALL_QG, "seeds=1", "tracers=8"],
             ["filters=denkf", "filters.denkf.members=4"],
             ["rmse_lower", "rmse_psi"],
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -55,6 +56,7 @@ def test_a_saved_estimate_gets_the_scores_of_its_filter(tmp_path, run, filter, s
     assert not ours.submitted
 
 
+@pytest.mark.slow
 def test_an_estimate_is_saved_though_its_result_was_stored(tmp_path):
     def run(**settings):
         lagtorch.run_benchmark("far_fixes", "climatology", seeds=1, results_dir=tmp_path, **settings)
@@ -70,7 +72,8 @@ def test_a_constant_offset_scores_its_closed_form_in_any_layout(tmp_path):
     assert main(["export", *SAMPLE, f"out={tmp_path / 'given'}"]) == 0
     truth = xr.load_dataset(tmp_path / "given" / "seed0" / "truth.nc")
     shifted = (truth + 0.1).transpose("x", "time", "y").isel(y=slice(None, None, -1))
-    shifted.to_dataframe().to_csv(tmp_path / "seed0.csv")
+    table = shifted.to_dataframe().reset_index().rename(columns=str.upper)
+    table.to_csv(tmp_path / "seed0.csv", sep=";", decimal=",", index=False)
     assert submit(tmp_path, tmp_path / "results", *SAMPLE, "causal=false") == 0
     mine = by_filter(tmp_path / "results")["mine"]
     assert mine.scores["rmse"] == pytest.approx(float((0.1 / truth.std("time")).to_array().mean()))
@@ -109,6 +112,7 @@ def test_a_part_of_a_challenge_or_a_borrowed_name_is_refused(tmp_path, capsys, w
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_no_seed_is_stored_if_a_later_one_is_refused(tmp_path, capsys, estimate):
     estimate.drop_attrs().to_netcdf(tmp_path / "seed0.nc")
     (np.nan * estimate.drop_attrs()).to_netcdf(tmp_path / "seed1.nc")

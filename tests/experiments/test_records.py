@@ -82,6 +82,7 @@ def test_a_challenge_refuses_a_test_seed_that_is_not_frozen():
         lagtorch.run_benchmark("far_fixes", "tracer_mean", seeds=9)
 
 
+@pytest.mark.slow
 def test_exported_records_give_the_scores_of_a_simulated_run(tmp_path):
     settings = {"duration": 6, "seed": 3, "seeds": 1, "fix_loss": 0.1, "lifetime": 3, "lead": 0.5}
     assert export("sparse", tmp_path, **settings) == 0
