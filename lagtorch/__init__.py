@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from lagtorch.api import learn, run_filter, sample, score, simulate, smooth
     from lagtorch.catalog import make_filter, make_flow
     from lagtorch.drifters.assimilate import assimilate_tracks
+    from lagtorch.drifters.deployment.twin import export_field
+    from lagtorch.drifters.fit_file import load_fit
     from lagtorch.drifters.report.page import write_drifter_chart, write_drifter_report
     from lagtorch.drifters.twin_files import export_twin, score_field
     from lagtorch.errors import LagtorchError
@@ -54,8 +56,10 @@ __all__ = [
     "Twin",
     "TwinDataset",
     "assimilate_tracks",
+    "export_field",
     "export_twin",
     "learn",
+    "load_fit",
     "load_model",
     "load_weights",
     "make_filter",

@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-_DRIFTERS_EXTRA = ("xarray", "netCDF4", "pyproj", "zarr", "pyarrow", "openpyxl")
+_DRIFTERS_EXTRA = ("xarray", "netCDF4", "pyproj", "zarr", "pyarrow", "openpyxl", "shapely")
 _NOT_THE_USERS = (f"{Path(__file__).resolve().parent}{os.sep}", str(Path(os.__file__).parent), "<")
 
 

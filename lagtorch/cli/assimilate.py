@@ -52,7 +52,7 @@ def _assimilate(settings: Settings, composer: Composer, display: Display) -> Non
     # The field is safe now. Whatever stops the hold-out, the report is still written, without the skill.
     try:
         result = measure_skill(result)
-        save_summary(result.summary, out)
+        save_summary(result, out)
     finally:
         if result.velocity is not None:
             from lagtorch.drifters.report.page import write_drifter_report

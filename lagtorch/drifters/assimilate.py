@@ -68,7 +68,7 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
     log.info("Estimating the flow.")
     field = record.estimate()
     places = grid.positions()
-    scattered = _sites_of(wanted, record.plane)[0] if wanted else np.empty((0, 4))
+    scattered = sites_of(wanted, record.plane)[0] if wanted else np.empty((0, 4))
     sites = Sites(scattered, (places, grid.times), vorticity_and_divergence(record.plane, places))
     prediction = field.predict(sites, progress)
     on_grid = Prediction(*(values[: sites.on_grid] for values in prediction))
@@ -86,7 +86,7 @@ def estimate_field(tracks: Source, points: Source | None, options: Options, prog
         notes += cautions(field, sites, velocity["land"].to_numpy().ravel() == 0 if "land" in velocity else True)
     return Assimilation(
         velocity,
-        _at_points(at_points, wanted, record.plane, field) if wanted else None,
+        points_table(at_points, wanted, record.plane, field) if wanted else None,
         fixes.to_frame(),
         summarise(record, field, notes),
         Drawing(record, grid, along_plane, unexplained, field=field, reading=reading),
@@ -106,7 +106,7 @@ def measure_skill(result: Assimilation) -> Assimilation:
     return replace(result, summary=summary, drawing=replace(result.drawing, held_out=held_out))
 
 
-def _sites_of(points: Points, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+def sites_of(points: Points, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     """The sites `[n, 4]` of the points that have a time and a place in the plane, and which `[P]` those are."""
     sites = np.column_stack([plane.project(points.x, points.y), points.time, np.zeros(len(points.time))])
     is_usable = np.isfinite(sites).all(axis=1)
@@ -120,9 +120,9 @@ def _variables(prediction: Prediction, north: np.ndarray, times: int = 1) -> np.
     return np.concatenate([mean, np.sqrt(variance.clip(min=0))], axis=-1, dtype=np.float32)
 
 
-def _at_points(prediction: Prediction, points: Points, plane: Plane, field: Field | None = None) -> pd.DataFrame:
+def points_table(prediction: Prediction, points: Points, plane: Plane, field: Field | None = None) -> pd.DataFrame:
     """The points' table with the VARIABLES, and any windage, added. Its own columns of those names get others."""
-    sites, is_usable = _sites_of(points, plane)
+    sites, is_usable = sites_of(points, plane)
     north = plane.north(points.x[is_usable], points.y[is_usable])
     found = pd.DataFrame(_variables(prediction, north)[0], np.flatnonzero(is_usable), VARIABLES)
     if isinstance(field, LayeredField) and "wind" in field.layers:

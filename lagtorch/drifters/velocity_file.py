@@ -54,10 +54,10 @@ def field_dataset(record: DrifterRecord, grid: Grid, values: np.ndarray, with_la
     """
     settings = record.settings
     units = units_of(record.fixes)
-    dataset = xr.Dataset(coords={"time": _time_axis(grid.times, record.fixes)})
+    dataset = xr.Dataset(coords={"time": time_axis(grid.times, record.fixes)})
     axes = ("lat", "lon") if grid.is_lonlat else ("y", "x")
     for name, axis, places in zip(axes, "YX", (grid.y, grid.x), strict=True):
-        dataset.coords[name] = xr.Variable(name, places, _coordinate(name, units["length"]) | {"axis": axis}, _NO_FILL)
+        dataset.coords[name] = xr.Variable(name, places, coordinate(name, units["length"]) | {"axis": axis}, _NO_FILL)
     for index, name in enumerate(VARIABLES + DERIVED):
         about = _describe(name, record.fixes.geographic, settings.medium, units)
         dataset[name] = xr.Variable(("time", *axes), values[..., index].reshape(grid.shape), about, _COMPRESSED)
@@ -90,14 +90,14 @@ def netcdf_bytes(dataset: xr.Dataset) -> bytes:
         return path.read_bytes()
 
 
-def _coordinate(name: str, unit: str) -> dict[str, str]:
+def coordinate(name: str, unit: str) -> dict[str, str]:
     about = {"long_name": name, "units": unit}
     if unit == "m":
         about["standard_name"] = f"projection_{name}_coordinate"
     return _DEGREES.get(name, about)
 
 
-def _time_axis(times: np.ndarray, fixes: Fixes) -> xr.Variable:
+def time_axis(times: np.ndarray, fixes: Fixes) -> xr.Variable:
     if fixes.dated:
         instants = np.rint(times * 1e6).astype(np.int64).astype("datetime64[us]")
         encoding = {"units": "seconds since 1970-01-01 00:00:00", "dtype": "float64", **_NO_FILL}

@@ -35,8 +35,10 @@ class Charts:
     """The charts of one result. They share their extent and their scales of colour."""
 
     def __init__(self, result: Assimilation) -> None:
-        if result.velocity is None or result.drawing is None:
+        if result.drawing is None:
             raise LagtorchError("A dry run has no field to draw. Run again without dry_run.")
+        if result.velocity is None:
+            raise LagtorchError("The fit's velocity.nc is missing or was changed. Put it back beside fit.npz.")
         self.field = result.velocity
         self.drawing = result.drawing
         self.units = ReportUnits.of(result.summary["units"])

@@ -52,6 +52,19 @@ class LayeredField(Field):
             rest = condition(rest_model, less(steps, weights.background * background).select(np.isfinite(background)))
         return cls(weights, rest, alone, layers)
 
+    def given(self, steps: DrifterSteps) -> "LayeredField":
+        """Condition on some of the record's steps alone, and keep the weights and the learned scales."""
+        steps = less(steps, self.windage(Sites(steps.sites)))
+        rest = alone = self.alone.given(steps)
+        background = self.background(Sites(steps.sites))
+        if np.isfinite(background).any():
+            rest = self.rest.given(less(steps, self.weights.background * background).select(np.isfinite(background)))
+        return LayeredField(self.weights, rest, alone, self.layers)
+
+    def with_layers(self, layers: Mapping[str, Layer]) -> "LayeredField":
+        """Put other layers in place of its own. One that is left out is not used."""
+        return LayeredField(self.weights, self.rest if "background" in layers else self.alone, self.alone, layers)
+
     def without_background(self) -> "LayeredField":
         """Give the estimate that is made where the background is not known."""
         return LayeredField(self.weights, self.alone, self.alone, self.layers)

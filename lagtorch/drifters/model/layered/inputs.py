@@ -33,7 +33,7 @@ class Layer:
     name: str
     plane: Plane
     field: GriddedField | None
-    known: pd.Series = dataclasses.field(default_factory=lambda: _by_site(np.empty((0, 4)), np.empty(0, complex)))
+    known: pd.Series = dataclasses.field(default_factory=lambda: by_site(np.empty((0, 4)), np.empty(0, complex)))
 
     def velocity(self, positions: np.ndarray, times: np.ndarray | float) -> np.ndarray:
         """Interpolate the grid at places `[N, 2]` of the plane, and at one time or N."""
@@ -65,7 +65,7 @@ class Layer:
             return self
         sites = np.column_stack([self.plane.project(points.x, points.y), points.time, np.zeros(len(points.time))])
         velocity = _from_columns(points.velocities, self.name) * _east(self.plane, points.x, points.y)
-        known = pd.concat([_by_site(sites, velocity), self.known])
+        known = pd.concat([by_site(sites, velocity), self.known])
         return replace(self, known=known[~known.index.duplicated()])
 
 
@@ -91,7 +91,7 @@ def read_layers(
             continue
         if fixes.given.in_metres and fixes.given.in_seconds:
             require_believable(velocity, name == "wind", label)
-        layer = Layer(name, plane, grid, _by_site(steps.sites, velocity))
+        layer = Layer(name, plane, grid, by_site(steps.sites, velocity))
         is_missing = np.isnan(velocity)
         if is_missing.any():
             gaps = f"{label} {_name_gaps(steps.select(is_missing), len(steps), layer, fixes)}"
@@ -144,7 +144,7 @@ def _east(plane: Plane, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return plane.north(x, y) @ [-1j, 1]
 
 
-def _by_site(sites: np.ndarray, velocity: np.ndarray) -> pd.Series:
+def by_site(sites: np.ndarray, velocity: np.ndarray) -> pd.Series:
     is_known = np.isfinite(velocity) & np.isfinite(sites).all(axis=1)
     known = pd.Series(velocity[is_known], pd.MultiIndex.from_arrays(sites[is_known].T))
     return known[~known.index.duplicated()]
