@@ -21,7 +21,7 @@ SURVEY = Survey(eddies, drifters=30, days=15, fixes_a_day=2, fix_error=0.05)
 BLUR = 50.0  # km, the standard deviation of a Gaussian filter
 SHIFT = 100.0  # km, by which the misplaced copy is off
 WINDAGE = 0.02 * np.exp(-1j * math.radians(20))  # 2% of the wind, 20 degrees to its right
-CASES = ("none", "blurred", "misplaced", "unrelated", "wind ignored", "wind", "wind and blurred")
+CASES = ("none", "blurred", "misplaced", "unrelated", "wind ignored", "wind")
 
 
 def gridded(current: Current, spacing: float, times_a_day: int, blur: float = 0.0) -> xr.Dataset:
@@ -51,11 +51,11 @@ def draw_case(case: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, dict[st
     current = eddies(np.random.default_rng(seed))
     random = np.random.default_rng([seed, 1])
     given = {}
-    if "wind" in case:
+    if case.startswith("wind"):
         wind = weather(random)
         tracks = SURVEY.tracks(lambda place, time: current(place, time) + WINDAGE * wind(place, time), random)
-        given = {} if "ignored" in case else {"wind": gridded(wind, 100, 8)}
-    if "blurred" in case:
+        given = {"wind": gridded(wind, 100, 8)} if case == "wind" else {}
+    elif case == "blurred":
         given["background"] = gridded(current, 25, 1, BLUR)
     elif case == "misplaced":
         given["background"] = gridded(lambda place, time: current(place + SHIFT, time), 25, 1)

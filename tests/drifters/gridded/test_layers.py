@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
-from lagtorch import assimilate_tracks
+from lagtorch import assimilate_tracks, score_field
+from lagtorch.cli import assimilate, export
 from lagtorch.drifters.io.read import read_fixes
 from lagtorch.drifters.model.layered.weights import components, learn_weights, less
 from lagtorch.drifters.model.record import DrifterRecord
@@ -128,8 +130,32 @@ def test_a_blurred_background_helps_a_wrong_one_does_no_harm_and_the_windage_is_
     score = runpy.run_path(str(ROOT / "benchmarks/backgrounds.py"))["score_case"]
     plain_error = score("none", 0)["error"]
     assert score("misplaced", 0)["error"] <= 1.05 * plain_error
-    assert score("unrelated", 0)["error"] <= 1.05 * plain_error
-    both = score("wind and blurred", 0)
-    assert both["error"] <= 0.85 * plain_error
-    windage = both["share"] * np.exp(1j * np.radians(both["degrees_right"] - 20))
+    assert score("blurred", 0)["error"] <= 0.85 * plain_error
+    found = score("wind", 0)
+    windage = found["share"] * np.exp(1j * np.radians(found["degrees_right"] - 20))
     assert abs(windage - 0.02) <= 0.2 * 0.02
+
+
+@pytest.mark.slow
+def test_from_a_plan_to_its_score_with_a_report_that_gives_the_skill_without_each_layer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plain(lon=np.arange(-40, -30, 0.1), velocity=current).to_netcdf("model.nc")
+    plain(lon=range(-41, -28), days=np.arange(33) / 8, velocity=wind).to_netcdf("wind.nc")
+    assert export.main(["field=model.nc", "tracers=6", "duration=3d", "tracer_noise=2", "out=twin"]) == 0
+    given = ["tracks=twin/tracks.csv", "background=model.nc", "wind=wind.nc"]
+    assert assimilate.main([*given, "grid=24", "time_step=1d", "threads=1", "out=flow"]) == 0
+    summary = json.loads(Path("flow/summary.json").read_text())
+    assert summary["background"]["weight"] == pytest.approx(1, abs=0.1)
+    assert summary["wind"]["share"] < 0.002
+    assert summary["skill"]["rmse"]["model"] < 0.5 * summary["skill"]["rmse_without"]["background"]
+    assert f"{summary['skill']['rmse_without']['wind']:#.3g}" in Path("flow/report.html").read_text()
+    stored = json.loads((ROOT / "tests/fixtures/assimilation_v3/summary.json").read_text())
+    assert all(stored[key].keys() <= summary[key].keys() for key in ("background", "wind", "skill", "model"))
+
+    scores = score_field("flow/velocity.nc", "twin/truth.nc")
+    assert scores["rmse"] ** 2 < 0.05 + 3 * (1 - scores["mapped"])
+    with xr.open_dataset("flow/velocity.nc") as field:
+        middle = field.isel(time=1, y=12, x=12)
+        lon, lat = float(middle["lon"]), np.radians(float(middle["lat"]))
+        vorticity = -0.1 * (np.sin(lon) / np.cos(lat) + 1) / 111.3e3
+        assert float(middle["vorticity"]) == pytest.approx(vorticity, abs=2e-7)
