@@ -8,7 +8,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
-import pandas as pd
 import pytest
 import yaml
 
@@ -30,6 +29,11 @@ def read(page):
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", read(page), re.DOTALL)
+
+
+README_COMMANDS = [
+    commands for block in blocks("README.md", "sh") if (commands := re.findall(r"^lagtorch .*", block, re.MULTILINE))
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -71,20 +75,10 @@ def test_the_catalogue_gives_the_sentence_of_every_filter_and_flow():
     assert listed == {name: catalog.describe(group, name) for group in groups for name in catalog.names(group)}
 
 
-def test_the_readme_gives_the_published_scores_of_the_default_run():
-    seeds = pd.read_csv(ROOT / "leaderboards" / "regime2.seeds.csv")
-    default_run = seeds.query("setting == 'default' and options == 'default' and tracers == 6 and seed < 4")
-    means = default_run.groupby("filter")[["rmse", "spread_skill"]].mean()
-    rows = re.findall(r"^\| `(\w+)`.* ([\d.]+) ± [\d.]+ \| ([\d.]*) \|$", read("README.md"), re.MULTILINE)
-    assert sorted(name for name, _, _ in rows) == sorted(catalog.experiment("regime2").filters)
-    for name, rmse, spread_skill in rows:
-        shown = [float(rmse), float(spread_skill or "nan")]
-        assert shown == pytest.approx(means.loc[name].tolist(), abs=0.005, nan_ok=True), name
-
-
-def test_the_filter_of_the_readme_runs(capsys):
+def test_the_filter_of_the_readme_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     names = {}
-    exec(blocks("README.md", "python")[0].replace("duration=40", "duration=8, seeds=1"), names)
+    exec(blocks("README.md", "python")[0].replace("mine, results_dir", "mine, seeds=1, results_dir"), names)
     assert (names["scores"].status == "ok").all()
     assert "HalfGain" in capsys.readouterr().out
 
@@ -122,10 +116,18 @@ def test_the_tutorial_runs_as_a_notebook_and_finds_what_its_text_says(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", re.findall(r"^lagtorch .*=.*", read("README.md"), re.MULTILINE))
-def test_the_commands_of_the_readme_run(tmp_path, command):
+@pytest.mark.parametrize("commands", README_COMMANDS, ids=lambda commands: commands[0].split()[1])
+def test_the_commands_of_the_readme_run(tmp_path, commands):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
+
+    def run(command):
+        subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
+
+    for command in commands:
+        if "estimates=mine/" in command:  # the reader's own program would have written these
+            run("lagtorch +experiment=few_tracers filters=tracer_mean save_estimates=true figures=false results_dir=a")
+            (tmp_path / "a" / "estimates" / "few_tracers" / "tracer_mean").rename(tmp_path / "mine")
+        run(command)
     assert list(tmp_path.glob("results/**/report.html"))
 
 

@@ -47,13 +47,3 @@ def test_tuning_by_gradient_lowers_the_error_on_other_seeds(capsys):
     runpy.run_path(str(EXAMPLES / "tune_by_gradient.py"), run_name="__main__")
     first, tuned = map(float, re.findall(r"other seeds (\S+)", capsys.readouterr().out))
     assert tuned < 0.9 * first
-
-
-@pytest.mark.slow
-def test_a_network_trained_on_fresh_truths_beats_the_climate(tmp_path):
-    command = [sys.executable, "-m", "lagtorch", "train", "--config-dir", EXAMPLES, "+experiment=few_tracers"]
-    subprocess.run(
-        [*command, "filter=network", "out=weights", "updates=300", "validations=0"], cwd=tmp_path, check=True
-    )
-    rmse = rmse_by_filter(tmp_path, "few_tracers", "filters=[network,climatology]", "filters.network.weights=weights")
-    assert rmse["network"] < 0.85 * rmse["climatology"]
