@@ -23,7 +23,7 @@ from lagtorch.results.leaderboards import write_leaderboards, write_retired
 from lagtorch.results.load import load_leaderboard
 from lagtorch.results.parse import column_name
 from lagtorch.results.ranking import RANKED_BY, ranked_tables
-from lagtorch.results.rows import PUBLISHED, Row
+from lagtorch.results.rows import CHALLENGES, PUBLISHED, Row
 from lagtorch.results.scores import in_order
 from lagtorch.results.store import Store
 
@@ -80,7 +80,7 @@ def _draw(options: argparse.Namespace) -> int:
 
     path = _locate(options.path)
     rows = _load(path, options.published)
-    titles = options.table or [name for name in published.CHALLENGES if any(row.key.experiment == name for row in rows)]
+    titles = options.table or [name for name in CHALLENGES if any(row.key.experiment == name for row in rows)]
     if not titles:
         raise LagtorchError(f"{path} holds no challenge. Name the tables to draw, as in --table qg,128.")
     problems = choose_tables(ranked_tables(rows), titles)

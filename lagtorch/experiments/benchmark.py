@@ -75,13 +75,13 @@ def run_benchmark(
     settings |= {"results_dir": results_dir, "rerun": rerun}
     settings = {key: value for key, value in settings.items() if value is not None}
     composer = catalog.built_in() if config_dir is None else Composer(config_dir)
-    chosen = _read_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
+    chosen = compose_experiment(composer, experiment, filters, settings, is_stored=results_dir is not None)
     if chosen.save_estimates and results_dir is None:
         raise LagtorchError("save_estimates needs a results_dir to write to.")
     call = Command("lagtorch.run_benchmark", composer.folders)
     # A plain call leaves Python's imports alone, as it may come from a plug-in or from one of several threads.
     imports = nullcontext() if results_dir is None and config_dir is None else call.running()
-    with _choose_display(progress).attached() as display, imports:
+    with display_for(progress).attached() as display, imports:
         if results_dir is None:
             results, setup = _run(chosen, display)
         else:
@@ -137,7 +137,8 @@ def _table(tracers: int, results: Results, parts: Iterable[str]) -> pd.DataFrame
     return table
 
 
-def _choose_display(progress: bool | str) -> Display:
+def display_for(progress: bool | str) -> Display:
+    """Choose how a Python call shows its progress, given its argument of that name."""
     require_choice("progress", str(progress), ("auto", "True", "False"))
     is_notebook = "ipykernel" in sys.modules and sys.modules["IPython"].get_ipython() is not None
     if is_notebook and progress:
@@ -145,7 +146,7 @@ def _choose_display(progress: bool | str) -> Display:
     return Display() if progress is True else Quiet()
 
 
-def _read_experiment(
+def compose_experiment(
     composer: Composer, subject: object, filters: object, settings: Values, is_stored: bool
 ) -> Experiment:
     """Compose the files of an experiment or a flow, and lay the caller's filters and settings over them."""

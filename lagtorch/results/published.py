@@ -10,9 +10,7 @@ from lagtorch.errors import LagtorchError
 from lagtorch.results.load import Leaderboard, load_leaderboard
 from lagtorch.results.matching import match_rows
 from lagtorch.results.ranking import RANKED_BY
-from lagtorch.results.rows import ProblemKey, Row
-
-CHALLENGES = ("far_fixes", "few_tracers", "coarse_model")
+from lagtorch.results.rows import CHALLENGES, ProblemKey, Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries a copy of the repository's folder.

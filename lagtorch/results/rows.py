@@ -17,6 +17,7 @@ DEFAULT = "default"
 TEST = "test"
 TUNING = "tuning"
 FIRST_TUNING_SEED = 1000
+CHALLENGES = ("far_fixes", "few_tracers", "coarse_model")  # their test records ship with the package
 PUBLISHED = "published"
 SUBMITTED = "submitted"
 # What a row says of its filter and its rules, which is the same for all its seeds.

@@ -15,7 +15,7 @@ from torch import Tensor
 from lagtorch import catalog
 from lagtorch.config.composer import Composer
 from lagtorch.errors import LagtorchError
-from lagtorch.experiments.benchmark import _read_experiment
+from lagtorch.experiments.benchmark import compose_experiment
 from lagtorch.experiments.experiment import Experiment
 from lagtorch.experiments.problem import Problem
 from lagtorch.limits import require_memory
@@ -44,7 +44,7 @@ def read_experiment(
     """Compose an experiment, or a flow, with one filter. A setting that is None is the experiment's own."""
     composer = catalog.built_in() if config_dir is None else Composer(config_dir)
     given = {name: value for name, value in settings.items() if value is not None}
-    return _read_experiment(composer, experiment, [filter], given, is_stored=True)
+    return compose_experiment(composer, experiment, [filter], given, is_stored=True)
 
 
 def fresh_record(problem: Problem, seed: int, name: str) -> Record:

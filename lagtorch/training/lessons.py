@@ -14,11 +14,10 @@ from lagtorch.experiments.progress import Quiet
 from lagtorch.experiments.run import Setup
 from lagtorch.experiments.stored.objects import plain
 from lagtorch.experiments.twin import Twin, simulate_twin, tracks_of
+from lagtorch.results.rows import FIRST_TUNING_SEED
 from lagtorch.tracers.tracks import Tracks
 from lagtorch.training import processes
 from lagtorch.training.recipe import Recipe
-
-_FIRST_TUNING_SEED = 1000
 
 
 class Lesson:
@@ -36,7 +35,7 @@ class Lesson:
         self.problem = setup.problem
         self.runtime = setup.runtime
         self._experiment = experiment
-        self._seeds = range(_FIRST_TUNING_SEED, _FIRST_TUNING_SEED + recipe.validation_seeds)
+        self._seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + recipe.validation_seeds)
         intervals = self.problem.fixes - 1
         if recipe.cycles > intervals:
             raise LagtorchError(f"cycles={recipe.cycles} is more than a record's {intervals} intervals between fixes.")

@@ -14,7 +14,7 @@ from lagtorch.config.settings import takes_settings
 from lagtorch.config.targets import build
 from lagtorch.devices import cpu_by_default
 from lagtorch.errors import LagtorchError
-from lagtorch.experiments.benchmark import _choose_display
+from lagtorch.experiments.benchmark import display_for
 from lagtorch.experiments.experiment import Experiment
 from lagtorch.experiments.progress import Display, Quiet
 from lagtorch.filters.networks import move_in_place
@@ -67,7 +67,7 @@ def train(
     Returns:
         The trained filter, whose `trained_on` says what it has seen.
     """
-    with _choose_display(progress).attached() as display:
+    with display_for(progress).attached() as display:
         return run_training(filter, experiment, out, filter_options, loss, config_dir, display, settings)
 
 

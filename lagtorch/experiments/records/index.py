@@ -17,12 +17,11 @@ from lagtorch.experiments.experiment import Experiment
 from lagtorch.experiments.stored.files import named_files
 from lagtorch.experiments.stored.objects import plain
 from lagtorch.results.atomic import write_atomically
-from lagtorch.results.rows import FIRST_TUNING_SEED
+from lagtorch.results.rows import CHALLENGES, FIRST_TUNING_SEED
 
 FORMAT_VERSION = 1  # of the index and of each record
 RECORD = "record.npz"
 FROZEN_DIR = Path(__file__).resolve().parents[2] / "frozen"
-CHALLENGES = ("far_fixes", "few_tracers", "coarse_model")
 
 
 @dataclass(frozen=True)
