@@ -1,6 +1,7 @@
 """The error of the whole map, and whether its intervals hold, in currents that are known everywhere.
 
     python benchmarks/known_currents.py              # a table of errors and of cover
+    python benchmarks/known_currents.py --slopes     # the same for vorticity and divergence
     python benchmarks/known_currents.py --shore      # the flow across a made-up shore, with and without the coast
     python benchmarks/known_currents.py --scaling    # the cost of a record, and of one ten times as long
 
@@ -151,7 +152,7 @@ def turbulence(seed: int, count: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def score_map(tracks: pd.DataFrame, points: pd.DataFrame, **settings: object) -> dict[str, float]:
-    """Score the map at the points, and its intervals in each third of them by their distance from the tracks."""
+    """Score the map at the points, and its intervals by their distance from the tracks and in the fastest quarter."""
     found = lagtorch.assimilate_tracks(tracks, points=points, grid=2, holdout=0, **settings).points
     true = points[["u_true", "v_true"]].to_numpy()
     error = found[["u", "v"]].to_numpy() - true
@@ -161,12 +162,38 @@ def score_map(tracks: pd.DataFrame, points: pd.DataFrame, **settings: object) ->
     distance, _ = KDTree(tracks[["x", "y", "time"]] * scale).query(points[["x", "y", "time"]] * scale)
     near, middle, far = (is_held[third].mean() for third in np.array_split(np.argsort(distance), 3))
     zero, rmse = (math.sqrt((values**2).sum(axis=1).mean()) for values in (true, error))
-    return {"zero": zero, "error": rmse, "covered": is_held.mean(), "near": near, "middle": middle, "far": far}
+    speed = np.hypot(*true.T)
+    fastest = is_held[speed > np.quantile(speed, 0.75)].mean()
+    covers = {"covered": is_held.mean(), "near": near, "middle": middle, "far": far, "fastest": fastest}
+    return {"zero": zero, "error": rmse} | covers
 
 
 def score_survey(name: str, seed: int) -> dict[str, float]:
     """Score the map in one of the NAMES."""
     return score_map(*turbulence(seed)) if name == "qg" else score_map(*SURVEYS[name].draw(seed), **UNITS)
+
+
+def score_derivatives(name: str, seed: int) -> dict[str, dict[str, float]]:
+    """Score the written vorticity and divergence in one of the SURVEYS, at the grid points in the square, per day."""
+    random = np.random.default_rng(seed)
+    current = SURVEYS[name].current(random)
+    tracks = SURVEYS[name].tracks(current, random)
+    field = lagtorch.assimilate_tracks(tracks, grid=24, time_step=2.3, holdout=0, **UNITS).velocity
+    field = field.sel(x=slice(0, 1e3 * SIDE), y=slice(0, 1e3 * SIDE))
+    places = (field["x"].to_numpy() + 1j * field["y"].to_numpy()[:, None]).ravel() / 1e3
+    true = np.concatenate([slopes(current, places, at) for at in field["time"].to_numpy()])
+    scores = {}
+    for quantity, values in (("vorticity", true.imag), ("divergence", true.real)):
+        error = 86400 * field[quantity].to_numpy().ravel() - values
+        is_held = np.abs(error) <= INTERVAL * 86400 * field[f"{quantity}_std"].to_numpy().ravel()
+        zero, rmse = (math.sqrt(np.mean(each**2)) for each in (values, error))
+        scores[quantity] = {"zero": zero, "error": rmse, "covered": is_held.mean()}
+    return scores
+
+
+def slopes(current: Current, places: np.ndarray, time: float) -> np.ndarray:
+    """The divergence plus i times the vorticity, by differences over a kilometre."""
+    return sum((current(places + way / 2, time) - current(places - way / 2, time)) / way for way in (1, 1j))
 
 
 def shore(along: np.ndarray) -> np.ndarray:
@@ -239,15 +266,22 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scaling", type=float, nargs="?", const=20, metavar="DAYS")
     parser.add_argument("--shore", action="store_true")
+    parser.add_argument("--slopes", action="store_true")
     arguments = parser.parse_args()
+    if arguments.slopes:
+        for name in arguments.names or SURVEYS:
+            print(name, pd.DataFrame(score_derivatives(name, arguments.seed)).round(3), sep="\n", flush=True)
+        return
     if arguments.shore:
         print(pd.DataFrame(score_shore(arguments.seed), ["no coast", "coast"]).round(3))
         return
     if arguments.scaling:
         time_records(arguments.scaling, arguments.seed)
         return
-    print("| current | error of zero | error | cover | nearest third | middle third | furthest third |")
-    print("|---" * 7 + "|")
+    print(
+        "| current | error of zero | error | cover | nearest third | middle third | furthest third | fastest quarter |"
+    )
+    print("|---" * 8 + "|")
     for name in arguments.names or NAMES:
         zero, error, *covers = score_survey(name, arguments.seed).values()
         print(f"| {name} | {zero:.3f} | {error:.3f} |", *(f"{cover:.0%} |" for cover in covers), flush=True)

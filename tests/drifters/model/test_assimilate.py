@@ -34,6 +34,14 @@ def test_the_field_is_the_true_one_within_its_error_bars(result):
     assert float(np.hypot(inside.u - u, inside.v - v).mean()) < 0.08
 
 
+def test_vorticity_and_divergence_are_the_true_ones_within_their_error_bars(result):
+    inside = result.velocity.sel(x=slice(1.5, 3.5), y=slice(1, 3), time=slice(0.5, 2.5))
+    error = inside.vorticity - 2 * np.sin(inside.x - 0.3 * inside.time) * np.sin(inside.y)
+    assert float(np.abs(error).mean()) < 0.15
+    assert float(np.abs(inside.divergence).mean()) < 0.05
+    assert 0.3 < float(np.sqrt(((error / inside.vorticity_std) ** 2).mean())) < 1.5
+
+
 def test_it_beats_the_baselines_on_held_out_tracks(result):
     skill = result.summary["skill"]
     assert len(skill["ids"]) == skill["tracks"] == 5
@@ -94,6 +102,11 @@ def test_saved_files_follow_cf_and_keep_all_of_version_1(tmp_path):
     added = {"background": None, "wind": None, "model": second["model"] | {"coast_reach": None}}
     assert today == second | added | {"skill": second["skill"] | {"rmse_without": {}}}
     assert second == first | {"skill": first["skill"] | {"by_distance": None}}
+    with xr.open_dataset(tmp_path / "velocity.nc") as field, xr.open_dataset(FIXTURES / "velocity_v3.nc") as stored:
+        assert field.attrs["lagtorch_format"] == stored.attrs["lagtorch_format"] == 3
+        assert set(field.variables) == set(stored.variables)
+        assert field.vorticity.attrs["standard_name"] == "ocean_relative_vorticity"
+        assert field.vorticity.attrs["units"] == field.divergence_std.attrs["units"] == "s-1"
     for folder in folders:
         with xr.open_dataset(folder / "velocity.nc") as field:
             assert field.u.dims == ("time", "y", "x")

@@ -231,6 +231,20 @@ def test_calibration_finds_the_factors_and_gives_up_the_std_ratio_before_it_blam
     true = Calibration(near, 1.5, std_ratio=std_ratio)
     spread = np.hypot(2 * true.flow_factor(unexplained), true.factor(unexplained))[:, None]
     ones = np.ones((50_000, 2))
-    errors = Errors(np.abs(random.normal(size=ones.shape)) * spread, 4 * ones, ones[:, :1], unexplained, ones[:, 0])
+    absolute = np.abs(random.normal(size=ones.shape)) * spread
+    errors = Errors(absolute, 4 * ones, ones[:, :1], unexplained, ones[:, 0], ones, ones[:, 0])
     found = Calibration.fit([errors], prior_errors=np.full((10, 2), 1.5 * INTERVAL), least_std_ratio=0.6)
     assert (found.near, found.far, found.std_ratio) == pytest.approx((near, 1.5, std_ratio), rel=0.05)
+
+
+def test_intervals_widen_in_fast_water_and_then_hold_as_often_as_they_say():
+    random = np.random.default_rng(0)
+    unexplained, estimate = random.uniform(0, 0.5, 50_000), random.normal(size=(50_000, 2))
+    true = Calibration(middle=0.5, usual_energy=1.4)
+    absolute = np.abs(random.normal(size=estimate.shape)) * true.energy_factor(estimate, unexplained)[:, None]
+    ones = np.ones_like(estimate)
+    errors = Errors(absolute, ones, 0 * ones[:, :1], unexplained, ones[:, 0], estimate, np.hypot(*estimate.T))
+    found = Calibration().following_energy([errors], usual_energy=1.4)
+    factor = found.energy_factor(estimate, unexplained)
+    assert np.mean(absolute <= INTERVAL * factor[:, None]) == pytest.approx(0.9, abs=0.01)
+    assert factor[errors.speed > 2.5].mean() > 2 * factor[errors.speed < 0.1].mean()

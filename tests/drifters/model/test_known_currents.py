@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.known_currents import NAMES, score_survey
+from benchmarks.known_currents import NAMES, score_derivatives, score_survey
 from lagtorch import assimilate_tracks
 
 CASES = Path(__file__).parents[2] / "fixtures" / "estimates"
@@ -21,14 +21,20 @@ def test_the_error_is_small_and_the_intervals_hold(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
-def test_intervals_hold_near_the_tracks_and_far_from_them(name, request):
+def test_intervals_hold_near_the_tracks_and_far_from_them(name):
     scores = score_survey(name, seed=0)
     assert scores["error"] < 0.8 * scores["zero"]
-    is_covered = 0.85 <= scores["covered"] <= 0.95
-    assert is_covered or name == "qg"
-    if name == "jet":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="the model is the same everywhere, and a jet is not"))
+    assert 0.85 <= scores["covered"] <= 0.95
     assert all(0.8 <= scores[third] <= 0.97 for third in ("near", "middle", "far"))
-    if not is_covered:
-        assert scores["covered"] == pytest.approx(0.85, abs=0.01)
-        pytest.xfail("turbulence is covered 85% of the time, and falls on either side of that bound")
+    if name in ("eddies", "jet", "qg"):
+        assert 0.85 <= scores["fastest"] <= 0.95
+
+
+@pytest.mark.slow
+def test_vorticity_and_divergence_lie_within_their_intervals():
+    vorticity, divergence = score_derivatives("eddies", seed=0).values()
+    assert vorticity["error"] < 0.7 * vorticity["zero"]
+    assert 0.85 <= vorticity["covered"] <= 0.95
+    # These eddies have no divergence at all, which no interval around a small estimate should miss often.
+    assert divergence["error"] < 0.05 * vorticity["zero"]
+    assert divergence["covered"] >= 0.85

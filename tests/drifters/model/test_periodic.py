@@ -191,3 +191,14 @@ def test_scoring_a_table_against_a_stored_truth(tmp_path, version):
 def test_an_incomplete_estimate_gets_no_score(spoil, message):
     with pytest.raises(LagtorchError, match=message):
         score_field(spoil(xr.load_dataset(FIXTURE)), FIXTURE)
+
+
+@pytest.mark.parametrize("name", ["exact", "enkbf"])
+def test_vorticity_and_divergence_are_those_of_the_written_velocity(twin, name):
+    tracks = tracks_table(twin).query("time <= 1")
+    field = assimilate_tracks(tracks, filter=name, estimate="filter", **SMALL | {"grid": 8}).velocity.isel(time=1)
+    wavenumbers = np.fft.fftfreq(8, 1 / 8)
+    spectrum = np.fft.fft2(field.u + 1j * field.v)
+    slopes = np.fft.ifft2((1j * wavenumbers + wavenumbers[:, None]) * spectrum)  # d/dx - i d/dy of u + i v
+    np.testing.assert_allclose(field.divergence + 1j * field.vorticity, slopes, atol=1e-4)
+    assert float(field.divergence_std.max()) < 1e-4 < 0.1 < float(field.vorticity_std.min())

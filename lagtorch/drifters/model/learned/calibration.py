@@ -3,11 +3,23 @@ r"""Scaling the posterior's standard deviations by cross-validation, so that int
 Let $e$ be the share of the flow's prior variance that the steps leave unexplained at a site. The *closeness*
 $c = 1 - \sqrt{e}$ falls from 1 on the tracks to 0 far from them. The noise's standard deviation is multiplied by
 $f = f_\text{far} (f_\text{near} / f_\text{far})^c$, and the flow's by $f \rho^c$. The ratio $\rho \le 1$ allows for the
-mean being conditioned on more steps than the variance. These forms are lagtorch's own.
+mean being conditioned on more steps than the variance.
+
+The flow's variance also follows the local energy $E$: the squared speed of the estimate, over that of the median step.
+It is multiplied by
+
+$$ \frac{1 + s E + 2 \max(E - 5, 0)}{1 + 0.4 s (1 - e)} \, m^{2 c (1 - c)}, \qquad s = 16 e^{3/2}. $$
+
+The estimate is shrunk towards zero, and the more so the larger $e$ is. The terms in $s$ allow for fast water being
+faster than it seems, and slow water slower. The last term of the numerator is for water that is faster than a flow
+with the same statistics everywhere would often be, such as a jet. Tracks in a jet follow each other, so hiding some of
+them does not show how little is known beside them. The factor $m$ then restores the cover at middling distances. These
+forms are lagtorch's own, and their constants were fitted to the made-up currents of benchmarks/known_currents.py.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +32,12 @@ INTERVAL = float(norm.ppf((1 + COVERAGE) / 2))  # half-width in standard deviati
 _FEWEST_ERRORS = 40
 _SMALLEST_FACTOR = 0.1
 _LARGEST_FACTOR = 100.0
+_SHRINKAGE_WEIGHT = 16.0
+_NEUTRAL_ENERGY = 0.4
+_JET_ENERGY = 5.0
+_JET_WEIGHT = 2.0
+_LEAST_WEIGHT = 0.01  # with less, no hidden step is at a middling distance, and m stays 1
+_MIDDLE_PULL = 0.01  # the cover that is given up to bring log m nearer to 0 by one
 
 
 class Errors(NamedTuple):
@@ -30,6 +48,8 @@ class Errors(NamedTuple):
     noise: np.ndarray  # [P, 1] and the part that is due to the tracer
     unexplained: np.ndarray  # [P] the share of the flow's variance that the other tracks left
     local_scale: np.ndarray  # [P] the local variance scale, which both variances include
+    estimate: np.ndarray  # [P, 2] the velocity that was predicted, before a coast steers it
+    speed: np.ndarray  # [P] that of the step itself
 
 
 def fit_std_ratio(ratios: np.ndarray, unexplained: np.ndarray) -> float:
@@ -57,6 +77,16 @@ def _closeness(unexplained: np.ndarray) -> np.ndarray:
     return 1 - np.sqrt(np.clip(unexplained, 0, 1))
 
 
+def _middling(unexplained: np.ndarray) -> np.ndarray:
+    """The weight 2 c (1 - c), `[N]`, which is zero on the tracks and far from them."""
+    closeness = _closeness(unexplained)
+    return 2 * closeness * (1 - closeness)
+
+
+def _join(folds: Sequence[Errors]) -> Errors:
+    return Errors._make(np.concatenate(column) for column in zip(*folds, strict=True))
+
+
 @dataclass(frozen=True)
 class Calibration:
     """Factors on the model's standard deviations."""
@@ -65,8 +95,8 @@ class Calibration:
     far: float = 1.0  # where they explain nothing
     median_scale: float = 1.0  # the median local variance scale along the tracks
     std_ratio: float = 1.0  # rho, on the flow's part alone; see `fit_std_ratio`
-    energy_share: float = 0.0  # b, the share of the flow's error variance that follows the local energy
-    usual_energy: float = 1.0  # the median squared speed of the steps
+    middle: float = 1.0  # m
+    usual_energy: float = math.inf  # the median squared speed of the steps; with infinity, E is not followed
 
     def factor(self, unexplained: np.ndarray) -> np.ndarray:
         """Return the factor f `[N]` where this share `[N]` of the flow's variance is unexplained."""
@@ -78,8 +108,38 @@ class Calibration:
 
     def energy_factor(self, mean: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
         """Return the factor `[N]` on the flow's standard deviation where its estimate is `mean` `[N, 2]`."""
-        energy = np.sum(mean**2, axis=1) / self.usual_energy + unexplained
-        return np.sqrt(1 + self.energy_share * (energy - 1))
+        if math.isinf(self.usual_energy):
+            return np.ones(len(mean))
+        energy = np.sum(mean**2, axis=1) / self.usual_energy
+        shrinkage = _SHRINKAGE_WEIGHT * unexplained**1.5
+        widening = 1 + shrinkage * energy + _JET_WEIGHT * np.maximum(energy - _JET_ENERGY, 0)
+        widening /= 1 + shrinkage * _NEUTRAL_ENERGY * (1 - unexplained)
+        return np.sqrt(widening * self.middle ** _middling(unexplained))
+
+    def following_energy(self, folds: Sequence[Errors], usual_energy: float) -> "Calibration":
+        """Let the intervals follow the local energy, and find the factor m with which they have the stated COVERAGE.
+
+        Args:
+            folds: The errors of cross-validation. The fastest quarter of their steps counts double.
+            usual_energy: The median squared speed of the steps.
+        """
+        errors = _join(folds)
+        widened = replace(self, usual_energy=usual_energy)
+        weights = _middling(errors.unexplained) * (1 + (errors.speed > np.quantile(errors.speed, 0.75)))
+        if len(weights) < _FEWEST_ERRORS or weights.mean() < _LEAST_WEIGHT:
+            return widened
+        of_flow = errors.flow_variance * self.flow_factor(errors.unexplained)[:, None] ** 2
+        of_tracer = errors.noise * self.factor(errors.unexplained)[:, None] ** 2
+
+        def surplus(logarithm: float) -> float:
+            factor = replace(widened, middle=math.exp(logarithm)).energy_factor(errors.estimate, errors.unexplained)
+            ratios = errors.absolute**2 / (INTERVAL**2 * (of_flow * factor[:, None] ** 2 + of_tracer))
+            # Whether an interval holds is rounded off, so that the result depends smoothly on the errors.
+            cover = np.average(np.mean(1 / (1 + np.minimum(ratios, 10) ** 20), axis=1), weights=weights)
+            # The factor m may take back what the local energy adds to the mean variance, but no more.
+            return min(float(cover) - COVERAGE + _MIDDLE_PULL * logarithm, float(np.mean(factor**2)) - 1)
+
+        return replace(widened, middle=math.exp(brentq(surplus, -1 / _MIDDLE_PULL, 1 / _MIDDLE_PULL)))
 
     @classmethod
     def fit(cls, folds: Sequence[Errors], prior_errors: np.ndarray, least_std_ratio: float = 1.0) -> "Calibration":
@@ -97,7 +157,7 @@ class Calibration:
         """
         if sum(len(fold.local_scale) for fold in folds) < _FEWEST_ERRORS:
             return cls()
-        errors = Errors._make(np.concatenate(column) for column in zip(*folds, strict=True))
+        errors = _join(folds)
         far = max(float(np.quantile(prior_errors, COVERAGE)) / INTERVAL, 1.0)
         median_scale = float(np.median(errors.local_scale))
 

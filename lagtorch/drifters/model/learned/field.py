@@ -68,6 +68,8 @@ class LearnedField(Field):
         extra_noise: The variance `[S]` that each of their components has beyond the model's noise.
     """
 
+    steps: DrifterSteps
+
     def __init__(
         self,
         model: BandModel,
@@ -107,13 +109,12 @@ class LearnedField(Field):
     def from_state(cls, state: Mapping[str, np.ndarray], threads: int = 1) -> "LearnedField":
         """Rebuild a field from its `state`, without screening or calibrating again. A missing name is a KeyError."""
         model = BandModel(*(torch.tensor(state[f"model_{entry.name}"]) for entry in fields(BandModel)))
-        steps = DrifterSteps(
-            *(state[f"steps_{entry.name}"] for entry in fields(DrifterSteps) if entry.name != "steering")
-        )
+        steps = DrifterSteps(*(state[f"steps_{name}"] for name in ("track", "start", "end", "position", "velocity")))
         field = cls.__new__(cls)
         field.coast = None
         if "coast_change" in state:
-            field.coast = Coast(*(state[f"coast_{entry.name}"][()] for entry in fields(Coast)))
+            lengths = float(state["coast_cell"]), float(state["coast_reach"])
+            field.coast = Coast(state["coast_corner"], *lengths, state["coast_change"])
         field._arrange(model, steps, bool(state["causal"]), threads)
         field.calibration = Calibration(*(float(state[f"calibration_{entry.name}"]) for entry in fields(Calibration)))
         for name in _FITTED:
@@ -316,7 +317,10 @@ class LearnedField(Field):
         chosen = [trials[index] for index in random.permutation(len(trials))[:count]]
         errors, std_ratios = zip(*(self._cross_validate(fold == number, cell) for cell, number in chosen), strict=True)
         prior_std = self.model.step_variance(torch.from_numpy(steps.span)).sqrt().numpy()
-        return Calibration.fit(errors, np.abs(steps.velocity) / prior_std[:, None], float(np.median(std_ratios)))
+        calibration = Calibration.fit(errors, np.abs(steps.velocity) / prior_std[:, None], float(np.median(std_ratios)))
+        # If most steps stand still, as in fast ice, a share of the upper quartile stands in for the median.
+        usual_energy = max(float(np.median(np.sum(steps.velocity**2, axis=1))), steps.speed**2 / 16)
+        return calibration.following_energy(errors, usual_energy or np.inf)
 
     def _cross_validate(self, is_hidden: np.ndarray, cell: Cell) -> tuple[Errors, float]:
         """Predict the hidden steps of a cell of the mean from the others, and fit `std_ratio` there."""
@@ -335,4 +339,5 @@ class LearnedField(Field):
         mean, covariance = self._steer(sites, of_bands, covariance)
         flow_variance = covariance.diagonal(axis1=1, axis2=2)
         noise = self._step_noise(local_scale, hidden)
-        return Errors(np.abs(hidden.velocity - mean), flow_variance, noise, unexplained, local_scale), std_ratio
+        error, speed = np.abs(hidden.velocity - mean), np.hypot(*hidden.velocity.T)
+        return Errors(error, flow_variance, noise, unexplained, local_scale, of_bands, speed), std_ratio
