@@ -5,6 +5,7 @@ space and time, but only at the nodes that some member is near. They are interpo
 in time.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -102,8 +103,10 @@ class Lattice:
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The index of the first of each distinct row of whole numbers `[N, D]`, and which of them each row is."""
     columns = [column - column.min() for column in rows.T]
-    keys = np.ravel_multi_index(columns, [column.max() + 1 for column in columns])
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    sizes = [int(column.max()) + 1 for column in columns]
+    if math.prod(sizes) >= 2**62:  # one number for each row is far faster to sort, but cannot hold such a range
+        return np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
+    return np.unique(np.ravel_multi_index(columns, sizes), return_index=True, return_inverse=True)[1:]
 
 
 def _cubic(x: np.ndarray) -> np.ndarray:
