@@ -19,18 +19,19 @@ class Currents:
         missed: The names of the layers that had no value where a member needed one.
     """
 
-    def __init__(self, field: LayeredField, count: int, random: np.random.Generator) -> None:
+    def __init__(self, field: LayeredField, count: int, random: np.random.Generator, for_paths: bool = False) -> None:
         self.missed: set[str] = set()
         self._field = field
         self._count = count
+        self._is_for_paths = for_paths
         self._random, self._random_alone = random.spawn(2)
         self._windage = field.weights.windage + field.weights.windage_std * complex_normal(self._random, count)
-        self.rest = self.alone if field.rest is field.alone else Draws(field.rest, count, self._random)
+        self.rest = self.alone if field.rest is field.alone else Draws(field.rest, count, self._random, for_paths)
 
     @cached_property
     def alone(self) -> Draws:
         """The draws that serve where no background is known."""
-        return Draws(self._field.alone, self._count, self._random_alone)
+        return Draws(self._field.alone, self._count, self._random_alone, self._is_for_paths)
 
     def at(self, sites: np.ndarray) -> np.ndarray:
         """Return all members' currents `[N, M]` at sites `[N, 4]`, without windage."""

@@ -61,10 +61,14 @@ class PriorDraws:
 
 
 class Draws:
-    """M draws of a field's bands, given its steps. Their spread is calibrated as the field's error bars are."""
+    """M draws of a field's bands, given its steps. Their spread is calibrated as the field's error bars are.
 
-    def __init__(self, field: LearnedField, count: int, random: np.random.Generator) -> None:
+    The error bars narrow where the nearest residuals are small. Draws `for_paths` do not count on such a calm.
+    """
+
+    def __init__(self, field: LearnedField, count: int, random: np.random.Generator, for_paths: bool = False) -> None:
         self.field = field
+        self._is_for_paths = for_paths
         self.count = count
         self._prior = PriorDraws(field.model, count, random)
         steps = field.steps
@@ -76,8 +80,17 @@ class Draws:
         """Return the velocities `[N, M]` at sites `[N, 4]`, before the coast acts on them."""
         parts = self._mean_given(Sites(sites))
         means = parts[:, 0] + 1j * parts[:, 1]
-        factor = self.field.std_factors(Sites(sites), parts[..., 0])[0]
+        factor = self.factors(sites, parts[..., 0])[0]
         return means[:, :1] + factor[:, None] * (self._prior(sites) - means[:, 1:])
+
+    def factors(self, sites: np.ndarray, mean: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors `[N]` on the flow's errors and on a drifter's noise, as `std_factors` does."""
+        of_flow, of_noise, unexplained = self.field.std_factors(Sites(sites), mean)
+        if self._is_for_paths:
+            # On a track, the local scale rests on that track's last few residuals, which may be small by chance.
+            widening = np.maximum(self.field.calibration.factor(unexplained) / of_noise, 1)
+            return widening * of_flow, widening * of_noise
+        return of_flow, of_noise
 
     def flow(self, sites: np.ndarray) -> np.ndarray:
         """Return the flow's velocities `[N, M]` at sites `[N, 4]`."""

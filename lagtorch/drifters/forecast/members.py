@@ -16,7 +16,6 @@ from lagtorch.drifters.model.layered.field import LayeredField
 from lagtorch.drifters.model.layered.weights import components
 from lagtorch.drifters.model.learned.bands import StepPairs
 from lagtorch.drifters.model.record import DrifterRecord
-from lagtorch.drifters.model.sites import Sites
 from lagtorch.drifters.paths import Drift, Shore, follow
 from lagtorch.errors import LagtorchError
 from lagtorch.parallel import Progress, portion, silent
@@ -49,7 +48,7 @@ def carry(
         Their places `[T, P, M, 2]` in the plane at the `leads` `[T]`, and the names of the layers that some have left.
     """
     random = np.random.default_rng(ensemble.seed)
-    currents = Currents(field, ensemble.members, random)
+    currents = Currents(field, ensemble.members, random, for_paths=True)
     steps = field.rest.steps
     spacing, interval = resolution(field.rest.model)
     # The errors grow quickly after the last fix, which a long interval would blur.
@@ -98,7 +97,7 @@ class OwnMotion:
     def __init__(self, draws: Draws, starts: Starts, random: np.random.Generator) -> None:
         model = draws.field.model
         sites = np.column_stack([starts.position, starts.time, np.zeros(len(starts))])
-        factor = draws.field.std_factors(Sites(sites))[1][:, None]
+        factor = draws.factors(sites)[1][:, None]
         self._random = random
         self._slip_time = float(model.slip_time)
         self._slip_std = factor * float(model.slip)

@@ -15,6 +15,7 @@ from lagtorch.drifters.paths import Shore
 from lagtorch.errors import LagtorchError
 
 _FURTHEST_INLAND = 5e3  # metres
+_FURTHEST_AWAY = 20  # times the extent of tracks in x and y
 _SAME_PLACE = 0.02  # of the way that a drifter goes in a usual step
 
 
@@ -56,6 +57,10 @@ class Starts:
             f"is over {MAX_DIAMETER / 1e3:,.0f} km from the tracks. Check the order of longitude and latitude.",
         )
         paths = record.paths
+        if not record.fixes.geographic:
+            away = np.linalg.norm(position - paths.position.mean(axis=0), axis=1)
+            is_far = away > _FURTHEST_AWAY * np.ptp(paths.position, axis=0).max()
+            _refuse_any(is_far, f"is over {_FURTHEST_AWAY} times the tracks' extent from them. Check its unit.")
         near = _SAME_PLACE * record.steps.speed * record.steps.median_span
         track = np.full(len(position), -1)
         for row, (time, place) in enumerate(zip(points.time, position, strict=True)):

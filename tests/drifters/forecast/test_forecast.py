@@ -131,8 +131,10 @@ def test_the_best_guess_follows_the_true_tracks_both_ways(plain, tracks, start, 
 
 
 def test_a_start_far_from_the_tracks_is_said_to_be_beyond_them(plain):
-    forecast = plain.forecast(pd.DataFrame({"time": [2, 1e7], "x": [2, 1e7], "y": [2, 1e7]}), 0.2, members=10)
+    forecast = plain.forecast(pd.DataFrame({"time": [2, 5000], "x": [2, 80], "y": 2}), 0.2, members=10)
     assert "beyond what the tracks can tell for 1 of the 2 starts" in forecast.warnings[0]
+    with pytest.raises(LagtorchError, match="Check its unit"):
+        plain.forecast(pd.DataFrame({"time": [2], "x": 2000, "y": 2000}), 0.2)
 
 
 @pytest.mark.slow
