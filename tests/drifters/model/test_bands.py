@@ -32,6 +32,12 @@ def test_covariance_is_that_of_the_sum_over_modes(lag):
     np.testing.assert_allclose(closed, sum_over_modes(model, lag), atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_places_that_are_very_far_apart_are_independent(dtype):
+    here, there = torch.tensor([[0, 0, 0, 0], [1e6, 0, 0, 0]], dtype=dtype)[:, None]
+    assert not torch.stack(band_model().flow_covariance(here, there)).any()
+
+
 def test_a_step_sees_the_mean_of_a_turning_band_over_its_span():
     model = band_model(variance=[0, 0, 1.0], time_scale=[1e9] * 3, frequency=[-2.5])
     instants = np.column_stack([np.zeros((200, 2)), (np.arange(200) + 0.5) / 200 - 0.5, np.zeros(200)])

@@ -244,9 +244,9 @@ class BandModel:
 
 
 def decay(exponent: Tensor) -> Tensor:
-    """Return the exponential, overwriting its argument. It is kept from zero, because tiny numbers are very slow."""
+    """Return the exponential, overwriting its argument. Tiny values become zero, because they are very slow."""
     least = _SMALLEST_EXPONENT[exponent.dtype]
-    return (torch.threshold_(exponent, least, least) * math.log2(math.e)).exp2_()
+    return (torch.threshold_(exponent, least, -math.inf) * math.log2(math.e)).exp2_()
 
 
 def band_spectrum(wavenumbers: np.ndarray, length: float, std: float) -> np.ndarray:
