@@ -8,10 +8,12 @@ names a function of `TABLES` and its arguments, and whatever stands between the 
 
 import re
 import shlex
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from statistics import fmean
 
 import pandas as pd
 from claims import Results, all_claims
@@ -21,13 +23,19 @@ from lagtorch.results.digits import significant, with_interval
 from lagtorch.results.display.across import group_sweeps, sweep_table
 from lagtorch.results.display.layout import Markdown
 from lagtorch.results.display.ranked import ranked_table
+from lagtorch.results.labels import take_out
 from lagtorch.results.load import load_leaderboard
 from lagtorch.results.ranking import ranked_tables
-from lagtorch.results.rows import DEFAULT, TEST, Row
+from lagtorch.results.rows import DEFAULT, TEST, ProblemKey, Row
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "leaderboards"
-PAGES = ("docs/paper.md", "docs/leaderboards.md", "docs/turbulence.md", "leaderboards/README.md")
+PAGES = (ROOT / "README.md", PUBLISHED / "README.md", *sorted(ROOT.glob("docs/*.md")))
+CHALLENGES = {
+    "far_fixes": "6 tracers that are seldom seen",
+    "few_tracers": "64 tracers in turbulence",
+    "coarse_model": "the same, with a wrong model",
+}
 REQUEST = re.compile(r"(<!-- pages\.py (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -57,10 +65,53 @@ def sweep(experiment: str, score: str = "rmse", beside: str = "spread_skill") ->
     return Markdown().table(replace(table, columns=table.columns | {beside: ranges}))
 
 
-def ranked(experiment: str, scores: str, setting: str = DEFAULT) -> str:
-    """Several scores, in a ranked table for each tracer count."""
-    tables = [ranked_table(rows, scores.split(",")) for rows in ranked_tables(rows_of(experiment, setting)).values()]
+def across(experiment: str, key: str, usual: str, filters: str, tracers: str = "6") -> str:
+    """The mean `rmse` of some filters at each value of a setting, on the seeds that all these rows share.
+
+    `usual` is the experiment's own value of that setting, which the CSV files leave out.
+    """
+    labels = filters.split(",")
+    rows = [
+        row
+        for row in published_rows()
+        if take_out(row.key, key)[0].problem == ProblemKey(experiment, DEFAULT, int(tracers))
+        and row.key.label in labels
+    ]
+    seeds = set.intersection(*(set(row.results) for row in rows))
+    cells: dict[str, dict[str, str]] = defaultdict(dict)
+    for row in rows:
+        value = take_out(row.key, key)[1].replace(DEFAULT, usual)
+        results = [row.results[seed] for seed in seeds]
+        has_finished = all(result.status == "ok" for result in results)
+        mean = f"{fmean(result.scores['rmse'] for result in results):.2f}" if has_finished else "diverges"
+        cells[value][row.key.label] = mean
+    values = sorted(cells, key=float)
+    lines = [[f"`{label}`", *(cells[value].get(label, "") for value in values)] for label in labels]
+    return markdown([f"`{key}`", *(f"{float(value):g}" for value in values)], lines)
+
+
+def ranked(experiment: str, scores: str, setting: str = DEFAULT, tracers: str = "", filters: str = "") -> str:
+    """Several scores, in a ranked table for each tracer count or for one. `filters` keeps only those rows."""
+    rows = rows_of(experiment, setting)
+    if tracers:
+        rows = [row for row in rows if row.key.tracers == int(tracers)]
+    if filters:
+        rows = [row for row in rows if row.key.label in filters.split(",")]
+    tables = [ranked_table(table, scores.split(",")) for table in ranked_tables(rows).values()]
     return "\n\n".join(Markdown().table(table) for table in tables)
+
+
+def challenges() -> str:
+    """Who leads each challenge and at what cost, beside the network and the baseline."""
+    lines = []
+    for name, problem in CHALLENGES.items():
+        (rows,) = ranked_tables(rows_of(name, DEFAULT)).values()
+        leader = rows[0]
+        scores = {row.key.label: f"{row.means['rmse'].mean:.2f}" for row in rows if not row.unfinished}
+        cost = f"{leader.model_runs or 0:.0f} of {leader.budget:g}"
+        lead = [f"`{leader.key.filter}`", f"**{scores[leader.key.label]}**", cost]
+        lines.append([f"`{name}`", problem, *lead, scores.get("neural", ""), scores["climatology"]])
+    return markdown(["challenge", "problem", "leader", "its `rmse`", "model runs", "`neural`", "`climatology`"], lines)
 
 
 def training() -> str:
@@ -85,19 +136,20 @@ def claims() -> str:
 
 
 def beside_the_paper(experiment: str) -> str:
-    """Our means beside the figures that the paper's authors list."""
+    """Our means at each tracer count, with the figures that the paper's authors list in brackets."""
     ours = {(row.key.label, row.key.tracers): row.means for row in rows_of(experiment, DEFAULT)}
+    theirs = pd.read_csv(ROOT / "benchmarks" / "published.csv")
+    theirs = theirs[theirs.experiment == experiment]
     lines = []
-    for theirs in pd.read_csv(ROOT / "benchmarks" / "published.csv").to_dict("records"):
-        if theirs["experiment"] == experiment:
-            means = ours[theirs["filter"], theirs["tracers"]]
-            lines.append([f"`{theirs['filter']}`", theirs["tracers"]])
-            for score in ("rmse", "corr"):
-                lines[-1] += [f"{means[score].mean:.3f}", f"{theirs[score]:.2f}"]
-    return markdown(["filter", "tracers", "rmse", "published", "corr", "published"], lines)
+    for score in ("rmse", "corr"):
+        for name, listed in theirs.groupby("filter", sort=False):
+            pairs = zip(listed.tracers, listed[score], strict=True)
+            cells = [f"{ours[name, tracers][score].mean:.2f} ({value:.2f})" for tracers, value in pairs]
+            lines.append([f"{score} of `{name}`", *cells])
+    return markdown(["tracers", *map(str, theirs.tracers.unique())], lines)
 
 
-TABLES: list[Callable[..., str]] = [sweep, ranked, training, claims, beside_the_paper]
+TABLES: list[Callable[..., str]] = [sweep, across, ranked, challenges, training, claims, beside_the_paper]
 
 
 def answer(request: re.Match[str]) -> str:
@@ -107,7 +159,7 @@ def answer(request: re.Match[str]) -> str:
 
 
 def main() -> None:
-    for page in (ROOT / name for name in PAGES):
+    for page in PAGES:
         page.write_text(REQUEST.sub(answer, page.read_text(encoding="utf-8")), encoding="utf-8")
 
 
