@@ -30,11 +30,13 @@ def require_shared_truths(rows: Iterable[Row]) -> None:
 
 
 def publish(results: Path, published: Path) -> None:
-    """Join the test rows of `results` with those in the folder `published`, and write its files again."""
-    rows = {row.key: row for row in load_leaderboard(published).rows}
-    rows |= {row.key: row for row in load_leaderboard(results).rows if row.key.split == TEST}
-    require_shared_truths(rows.values())
-    write_rows(rows.values(), published)
+    """Join the test rows of `results` with those in `published`, and write their experiments' files."""
+    new = {row.key: row for row in load_leaderboard(results).rows if row.key.split == TEST}
+    experiments = {key.experiment for key in new}
+    old = {row.key: row for row in load_leaderboard(published).rows if row.key.experiment in experiments}
+    rows = (old | new).values()
+    require_shared_truths(rows)
+    write_rows(rows, published)
 
 
 if __name__ == "__main__":
