@@ -2,7 +2,7 @@
 # A challenge: the intermittent topographic model, with six tracers that are seen only every 2 time units.
 defaults:
   - override /flow: regime2
-  - override /filters: [esmda, enkf, lsm_climate, tracer_mean, climatology]
+  - override /filters: [esmda, denkf, lsm_climate, tracer_mean, climatology]
 
 tracers: 6
 seeds: 8
@@ -14,7 +14,11 @@ budget: 400
 assumed:
   dt: 0.01  # filters step the equations ten times more coarsely than the truth does
 
-# Tuned on seeds from 1000 up.
+# Tuned on seeds from 1000 up, by `make tune-challenges`. The other plain filters follow denkf.
 filters:
-  enkf: {shear: true, relaxation: 0.3}
-  esmda: {dt: 0.025}
+  denkf: {shear: true, relaxation: 0.6}
+  eakf: {shear: true, relaxation: 0.6}
+  enkf: {shear: true, relaxation: 0.6}
+  etkf: {shear: true, relaxation: 0.6}
+  esmda: {dt: 0.025}  # longer steps buy members, and at 0.04 the fastest currents blow up
+  var4d: {shear: true}
