@@ -40,4 +40,4 @@ def test_the_tables_of_the_pages_are_those_of_the_published_files(monkeypatch):
     pages = importlib.import_module("pages")
     for page in pages.PAGES:
         text = page.read_text(encoding="utf-8")
-        assert pages.REQUEST.sub(pages.answer, text) == text, f"Run benchmarks/pages.py, for {page.name} is out of date."
+        assert pages.REQUEST.sub(pages.answer, text) == text, f"Run benchmarks/pages.py for {page.name}."
