@@ -73,7 +73,7 @@ challenges: $(VENV)/.run
 	$(TIMED) +experiment=far_fixes 'filters=[esmda,denkf,enkf,etkf,eakf,enkbf,lsm,lsm_swept,lsm_climate,tracer_mean,climatology]'
 	$(TIMED) +experiment=far_fixes filters=esmda filters.esmda.members=35
 	$(TIMED) +experiment=far_fixes filters=denkf filters.denkf.members=400
-	$(TIMED) +experiment=few_tracers,coarse_model 'filters=[denkf,eakf,letkf,lsm,lsm_climate,tracer_mean,climatology]'
+	$(TIMED) +experiment=few_tracers,coarse_model 'filters=[denkf,eakf,lsm,lsm_climate,tracer_mean,climatology]'
 	$(TIMED) +experiment=few_tracers filters=neural
 	$(TIMED) +experiment=few_tracers filters=denkf filters.denkf.members=80,320
 	$(TIMED) +experiment=coarse_model filters=denkf filters.denkf.members=80,256
