@@ -142,6 +142,7 @@ benchmarks: $(VENV)/.run
 	$(BIN)/python benchmarks/calls.py
 	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/turbulence.py
+	$(BIN)/python benchmarks/drift.py cost
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
