@@ -71,7 +71,8 @@ def test_a_spreadsheet_changes_nothing(tmp_path, name, form):
 
     def outcome(path):
         comparison = compare(load_leaderboard(VERSION_1).rows, load_leaderboard(path).rows)
-        return repr(comparison)
+        verdicts = [(row.key, row.change, row.p, row.verdict, row.remark) for row in comparison.rows]
+        return repr((verdicts, comparison.only_old, comparison.only_new))
 
     assert outcome(resaved) == outcome(original)
 
@@ -84,7 +85,7 @@ def test_a_users_own_table_has_no_interval(tmp_path):
 
 def test_missing_labels_are_filled_in_aloud(tmp_path):
     board = load_leaderboard(write(tmp_path / "gb.csv", "filter,tracers,rmse\nmine,6,0.4\n"))
-    assert board.rows[0].key == ("gb", "default", 6, "mine", "default", "test")
+    assert board.rows[0].key == ("gb", "default", 6, "mine", "default", "test", False)
     assert len(board.notes) == 3
 
 
