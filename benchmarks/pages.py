@@ -98,8 +98,6 @@ def ranked(experiment: str, scores: str, setting: str = DEFAULT, tracers: str = 
     if filters:
         rows = [row for row in rows if row.key.label in filters.split(",")]
     tables = [ranked_table(table, scores.split(",")) for table in ranked_tables(rows).values()]
-    # What a network was trained on is too long for a cell.
-    tables = [table.select(name for name in table.columns if name != "trained_on") for table in tables]
     return "\n\n".join(Markdown().table(table) for table in tables)
 
 

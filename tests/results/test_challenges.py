@@ -61,6 +61,7 @@ def test_a_row_over_the_budget_has_no_rank_in_whichever_file_is_read(tmp_path, k
     assert standings(rows) == standings(rows_of(records)) == [(1, "full", ""), (None, "over", "submitted")]
     assert {row.trained_on for row in rows} == {"=qg, 2000 updates", ""}
     assert "its 160.4 model_runs are over the budget of 160" in render(records, width=200)
+    assert "full was trained on =qg, 2000 updates." in render(records, width=70)
 
 
 def test_the_budget_holds_for_a_row_that_names_none_or_counts_only_some_seeds():

@@ -10,7 +10,7 @@ from itertools import zip_longest
 
 from lagtorch.results.digits import PLUS_MINUS
 
-_TEXT_COLUMNS = ("filter", "source", "knows", "trained_on", "seeds", "95% interval", "test", "verdict")
+_TEXT_COLUMNS = ("filter", "source", "knows", "seeds", "95% interval", "test", "verdict")
 _GAP = "  "
 _NARROWEST_NAMES = 12
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*|<>\[\]&~$]|(?<![^\W_])_|_(?![^\W_])")

@@ -24,7 +24,6 @@ _PRIORITY = (
     "model_runs",
     "knows",
     "spread_skill",
-    "trained_on",
     "rmse_lower",
     "error_d",
     "error_sigma",
@@ -88,10 +87,10 @@ def ranked_table(rows: list[Row], scores: Sequence[str] = ()) -> TextTable:
         columns[score] = [with_interval(row.means[score]) if score in row.means else "" for row in rows]
     columns["seconds"] = [significant(row.seconds, 2) for row in rows]
     columns["model_runs"] = [_describe_model_runs(row) for row in rows]
-    columns["trained_on"] = [row.trained_on for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     bold = {(name, line) for name in columns for line in leading}
-    return TextTable(title, columns, bold, _legend(rows, gaps) + outdated_legend(rows, columns))
+    trained = [f"{row.key.label} was trained on {row.trained_on}." for row in rows if row.trained_on]
+    return TextTable(title, columns, bold, _legend(rows, gaps) + outdated_legend(rows, columns) + trained)
 
 
 def best_lines(rows: Sequence[Row | None], score: str) -> list[int]:
