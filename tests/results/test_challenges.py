@@ -82,7 +82,7 @@ def test_an_own_row_is_ranked_among_the_published_ones_of_its_table_alone():
     rows, notes = with_published(rows_of(MINE))
     expected = [(1, "denkf learn=[drag,beta] members=80", "published"), (2, "mine", ""), (3, "denkf", "published")]
     assert (standings(rows), notes) == (expected, [])
-    assert re.search(r"2 +mine +yours .* few_tracers\n", render(MINE, width=200))
+    assert re.search(r"(?s)2 +mine +yours .*\nmine was trained on few_tracers\.", render(MINE, width=200))
 
 
 @pytest.mark.parametrize(
