@@ -60,6 +60,7 @@ def test_tab_completion(project, monkeypatch, typed, expected):
     assert project.run_bare("-sc", "install=bash").out.strip().endswith("hydra_bash_completion lagtorch")
 
 
+@pytest.mark.slow
 def test_a_search_goes_past_a_diverged_trial_and_stores_each(project):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     search = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "hydra.sweeper.n_jobs=1"]

@@ -113,6 +113,7 @@ def test_two_sweeps_into_one_folder_keep_all_rows(project):
 
 
 @pytest.mark.parametrize("launcher", [[], pytest.param(["-m", "tracers=3,4", *JOBLIB], marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_ctrl_c_on_a_terminal_keeps_what_finished(project, launcher):
     project.write("hold")
     ours, theirs = pty.openpty()

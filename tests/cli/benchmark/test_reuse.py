@@ -36,6 +36,7 @@ def test_only_what_is_missing_is_computed(project, computed):
     assert project.rmse() == pytest.approx(in_parts, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_sweeps_and_separate_commands_add_to_one_table_for_each_experiment(project, computed):
     project.write("experiment/other.yaml", "# @package _global_\ndefaults: [tiny, _self_]\ntracer_noise: 0.5\n")
     assert project.run("-m", "+experiment=tiny,other", "seeds=1", "filters.nudge.gain=1,2", "flow.peak=2").code == 0

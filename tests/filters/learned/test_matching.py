@@ -32,6 +32,7 @@ def test_matching_a_long_path_recovers_its_model():
     np.testing.assert_allclose(found.equilibrium()[1], model.equilibrium()[1], rtol=0.05, atol=0.01)
 
 
+@pytest.mark.slow
 def test_learning_from_tracks_recovers_the_model_and_a_saved_one_filters_the_same(tmp_path):
     model = small_model((0,))
     twin = lagtorch.simulate(model, 12, duration=600, dt=0.01)
